@@ -1,0 +1,33 @@
+"""Rotation- and mirror-equivariant CNNs. Importing this package does not import torch."""
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from filtra_cli.models.network import Network
+
+__version__ = "0.1.0"
+__all__ = ["__version__", "build_model", "load_model"]
+
+
+def build_model(preset: str | os.PathLike[str], overrides: Mapping[str, object] | None = None) -> "Network":
+    """The untrained network of a preset or YAML file, with settings such as `{"model.group": "d4"}` changed.
+
+    It takes floats in [0, 1] shaped (batch, channels, height, width), and returns logits or a direction (x, y).
+    """
+    from filtra_cli.config.datasets import default_spec
+    from filtra_cli.config.resolve import resolve_any
+    from filtra_cli.models.network import Network
+
+    config = resolve_any(preset, overrides or {})
+    return Network(config, default_spec(config))
+
+
+def load_model(run: str | os.PathLike[str]) -> "Network":
+    """The trained network of a run folder (its best checkpoint) or a checkpoint file, in eval mode, on the CPU."""
+    from pathlib import Path
+
+    from filtra_cli.training.checkpoints import read_checkpoint
+
+    return read_checkpoint(Path(run)).network()

@@ -1,0 +1,63 @@
+"""The `filtra` command: its subcommands, and the one place where errors become messages."""
+
+import io
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from filtra_cli import __version__
+from filtra_cli.cli import output, presets, train
+from filtra_cli.errors import FiltraError, first_line
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command("train")(train.train)
+app.command("presets")(presets.presets)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"filtra {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False,
+) -> None:
+    """Train, evaluate, check, export and draw rotation- and mirror-equivariant CNNs.
+
+    Start with: filtra train --preset quickstart
+    """
+
+
+def _explain(error: Exception) -> tuple[str, int]:
+    if isinstance(error, FiltraError):
+        return str(error), error.status
+    text = str(error).lower()
+    if isinstance(error, MemoryError) or "out of memory" in text or "can't allocate memory" in text:
+        return "Out of memory. Try a smaller --batch-size, smaller images or a narrower model.width.", 1
+    if isinstance(error, OSError):
+        return f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}.", 1
+    return f"{type(error).__name__}: {first_line(error)}\nThis may be a bug. FILTRA_DEBUG=1 shows where.", 1
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="filtra")
+    except Exception as error:
+        if os.environ.get("FILTRA_DEBUG"):
+            raise
+        message, status = _explain(error)
+        output.note(message if status > 128 else f"Error: {message}", "yellow" if status > 128 else "red")
+        sys.exit(status)

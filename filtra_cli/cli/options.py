@@ -1,0 +1,46 @@
+"""Flags that several commands share."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from filtra_cli.config.resolve import override_settings, parse_assignments, resolve
+from filtra_cli.config.schema import Config
+from filtra_cli.config.values import Settings
+from filtra_cli.errors import InputError
+
+_RUN_HELP = "A run folder or a checkpoint file."
+Run = Annotated[Path, typer.Argument(metavar="RUN", help=_RUN_HELP, show_default=False)]
+OptionalRun = Annotated[Path | None, typer.Argument(metavar="[RUN]", help=_RUN_HELP, show_default=False)]
+Preset = Annotated[str | None, typer.Option("--preset", metavar="NAME", help="A preset; see `filtra presets`.")]
+ConfigFile = Annotated[Path | None, typer.Option("--config", metavar="FILE", help="A YAML config.")]
+Assignments = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a setting, such as train.lr=1e-3.")
+]
+Data = Annotated[Path | None, typer.Option("--data", metavar="PATH", help="A folder of images, or an .npz file.")]
+Limit = Annotated[int | None, typer.Option("--limit", metavar="N", help="Keep N images of each split.")]
+BatchSize = Annotated[int | None, typer.Option("--batch-size", metavar="N", help="Images in a batch.")]
+Device = Annotated[str | None, typer.Option("--device", metavar="D", help="auto, cpu, cuda or cuda:N.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON value and nothing else.")]
+
+
+def overrides(assignments: list[str] | None, flags: Mapping[str, object]) -> Settings:
+    """The settings from `--set` and from the flags that were given, which may not contradict each other."""
+    assigned = override_settings(parse_assignments(assignments or []))
+    given = override_settings({key: value for key, value in flags.items() if value is not None})
+    for key in assigned.keys() & given.keys():
+        if assigned[key] != given[key]:
+            raise InputError(f"{key} is {assigned[key]} by --set but {given[key]} by its own flag. Keep one.")
+    return assigned | given
+
+
+def untrained(run: Path | None, preset: str | None, file: Path | None, assignments: list[str] | None) -> Config | None:
+    """For a command that takes a run, a config or neither: the config, if that is what it was given."""
+    configured = preset is not None or file is not None
+    if run is not None and (configured or assignments):
+        raise InputError("Give either a run, or --preset or --config with any --set; not both.")
+    if assignments and not configured:
+        raise InputError("--set needs --preset or --config.")
+    return resolve(preset, file, overrides(assignments, {})) if configured else None

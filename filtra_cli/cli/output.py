@@ -1,0 +1,89 @@
+"""Printing. Results go to standard output and everything else to standard error; users' text stays text."""
+
+import csv
+import json
+import re
+import shlex
+import shutil
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+
+
+def plain(value: object, style: str = "") -> Text:
+    """Text that neither rich nor the terminal will interpret."""
+    return Text(_CONTROL.sub(lambda match: repr(match[0])[1:-1], str(value)), style)
+
+
+def _console(errors: bool) -> Console:
+    console = Console(stderr=errors, highlight=False)
+    if not console.is_terminal:
+        console.width = 10_000  # a pipe gets whole lines
+    return console
+
+
+def say(message: str, style: str = "") -> None:
+    _console(False).print(plain(message, style), soft_wrap=True)
+
+
+def note(message: str, style: str = "") -> None:
+    _console(True).print(plain(message, style), soft_wrap=True)
+
+
+def show_facts(facts: Mapping[str, str]) -> None:
+    grid = Table.grid(padding=(0, 2))
+    grid.add_column(style="bold")
+    grid.add_column(overflow="fold")
+    for name, value in facts.items():
+        grid.add_row(plain(name), plain(value))
+    console = _console(True)
+    for line in console.render_lines(grid, pad=False):
+        console.print(Text.assemble(*((part.text, part.style or "") for part in line)), soft_wrap=True)
+
+
+def show_table(header: Sequence[str], rows: Iterable[Sequence[object]], title: str = "", left: int = 1) -> None:
+    """The first `left` columns are aligned left and the others right."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for number, name in enumerate(header):
+        table.add_column(plain(name), justify="left" if number < left else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*(cell if isinstance(cell, Text) else plain(cell) for cell in row))
+    if title:
+        say(title, "bold")
+    _console(False).print(table)
+
+
+def show_json(value: object) -> None:
+    print(json.dumps(value, indent=1, allow_nan=False))
+
+
+def show_csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def inert(cell: object) -> object:
+        risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
+        return f"'{cell}" if risky and not re.fullmatch(r"[-+][0-9.]+", str(cell)) else cell
+
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow(header)
+    writer.writerows([inert(cell) for cell in row] for row in rows)
+
+
+def show_score(result: Mapping[str, object]) -> None:
+    if "accuracy" in result:
+        say(f"Test accuracy {result['accuracy']:.2f}% on {result['samples']:,} images", "bold")
+    else:
+        say(f"Test angle error {result['angle_error_deg']:.2f}° on {result['samples']:,} images", "bold")
+
+
+def command_name() -> str:
+    """How to call this program again: `filtra`, or the path that it was called by if that is not on PATH."""
+    if shutil.which("filtra") or not sys.argv[0].endswith("filtra"):
+        return "filtra"
+    return shlex.quote(sys.argv[0])

@@ -1,0 +1,59 @@
+"""filtra train"""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from filtra_cli.cli import options, output
+from filtra_cli.errors import InputError
+from filtra_cli.training import launch
+
+
+def train(
+    preset: options.Preset = None,
+    config: options.ConfigFile = None,
+    assignments: options.Assignments = None,
+    data: options.Data = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="The run folder; by default under runs/.")] = None,
+    task: Annotated[str | None, typer.Option(metavar="NAME", help="classify or direction.")] = None,
+    epochs: Annotated[int | None, typer.Option(metavar="N", help="Passes over the training images.")] = None,
+    max_steps: Annotated[int | None, typer.Option(metavar="N", help="Stop after N steps at most.")] = None,
+    batch_size: options.BatchSize = None,
+    limit: options.Limit = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", help="Seeds the weights and the batches.")] = None,
+    device: options.Device = None,
+    init: Annotated[Path | None, typer.Option(metavar="RUN", help="Fine-tune this run's network.")] = None,
+    resume: Annotated[Path | None, typer.Option(metavar="RUN", help="Go on with an interrupted run.")] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Train a network, then test it."""
+    if launch.assist():
+        return
+    flags = {"task": task, "data.path": data, "data.limit": limit, "train.init": init, "train.device": device}
+    numbers = {"train.epochs": epochs, "train.max_steps": max_steps, "train.batch_size": batch_size, "train.seed": seed}
+    changes = options.overrides(assignments, {**flags, **numbers})
+    if resume is not None:
+        if preset is not None or config is not None or out is not None:
+            raise InputError("--resume keeps the run's own config and folder; drop --preset, --config and --out.")
+        result = launch.resume(resume, changes, output.show_facts)
+    else:
+        if preset is None and config is None:
+            if data is None:
+                raise InputError("Say what to train: try --preset quickstart, or --preset images --data PATH.")
+            preset = "images"
+        result = launch.start(launch.new_config(preset, config, changes), out, output.show_facts)
+    if as_json:
+        output.show_json(result)
+        return
+    output.show_score(result)
+    run, command = shlex.quote(result["run"]), output.command_name()
+    output.note(
+        f"Trained for {result['minutes']:.1f} minutes. Try next:\n"
+        f"  {command} check-equivariance {run}\n"
+        f"  {command} eval {run} --by-angle\n"
+        f"  {command} visualize-filters {run} --out filters.png\n"
+        f"  {command} export {run} --format onnx --out model.onnx\n"
+        f"  {command} train --preset images --data YOUR_FOLDER"
+    )

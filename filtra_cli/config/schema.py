@@ -1,0 +1,128 @@
+"""Every setting, with its type, range and default. docs/config.md says what each one means."""
+
+from dataclasses import dataclass, field
+from typing import Annotated, Literal, NamedTuple
+
+from filtra_cli import limits
+
+CONFIG_FORMAT = 1
+
+
+class Range(NamedTuple):
+    low: float
+    high: float
+
+
+Count = Annotated[int, Range(1, 10**9)]
+Seed = Annotated[int, Range(0, 2**32 - 1)]
+Share = Annotated[float, Range(0, 0.9999)]
+Rate = Annotated[float, Range(1e-12, 1e38)]
+Side = Annotated[int, Range(1, limits.MAX_INPUT_SIDE)]
+Channels = Annotated[int, Range(1, limits.MAX_LAYER_CHANNELS)]
+Small = Annotated[int, Range(1, 64)]
+
+
+@dataclass(frozen=True)
+class DataConfig:
+    name: Literal["images", "mnist", "kmnist", "fmnist", "emnist", "cifar10", "fmnist-sample"] = "images"
+    path: str | None = None
+    limit: Count | None = None
+    size: Side | None = None
+    max_size: Side = 64
+    channels: Annotated[int, Range(1, limits.MAX_IMAGE_CHANNELS)] | None = None
+    val_fraction: Annotated[float, Range(0.001, 0.5)] = 0.1
+    test_fraction: Annotated[float, Range(0.001, 0.5)] = 0.2
+    split_seed: Seed = 0
+    turn_test: bool = False
+
+
+@dataclass(frozen=True)
+class AugmentConfig:
+    rotate: bool = True
+    mirror: bool = False
+    shift: Annotated[float, Range(0, 0.5)] = 0.0
+    scale: Annotated[float, Range(0, 0.5)] = 0.0
+    fill: Literal["zeros", "reflection"] = "zeros"
+
+
+@dataclass(frozen=True)
+class ModelConfig:
+    backbone: Literal["convnet", "wide_resnet"] = "convnet"
+    group: str = "c8"
+    conv: Literal["filtra", "r2conv", "vanilla"] = "filtra"
+    basis: Literal["paper", "complete"] = "complete"
+    interpolation: Literal["bilinear", "nearest", "bicubic", "gaussian"] = "bilinear"
+    bandwidth: Annotated[float, Range(0, 4)] | None = None
+    engine: Literal["auto", "dense", "spectral"] = "auto"
+    kernel_size: Annotated[int, Range(1, limits.MAX_KERNEL_SIZE)] = 5
+    channels: tuple[Channels, ...] = (64, 96, 128, 192, 256)
+    width: Annotated[float, Range(0.001, 64)] = 1.0
+    depth: Annotated[int, Range(10, 202)] = 28
+    unpadded: tuple[Small, ...] = ()
+    pool_after: tuple[Small, ...] = (1, 3)
+    pool_size: Small = 2
+    reduce_to: Side | None = None
+    batch_norm: bool = True
+    dropout: Share = 0.0
+    global_pool: Literal["mean", "max"] = "mean"
+    group_pool: Literal["max", "mean", "both"] = "both"
+    hidden: Channels = 128
+    mask: bool = False
+
+
+@dataclass(frozen=True)
+class TrainConfig:
+    epochs: Count = 10
+    max_steps: Count | None = None
+    batch_size: Annotated[int, Range(1, 2**20)] = 128
+    optimizer: Literal["adam", "adamw", "sgd", "muon"] = "adamw"
+    lr: Rate = 6e-3
+    momentum: Share = 0.9
+    weight_decay: Annotated[float, Range(0, 10)] = 0.02
+    schedule: Literal["constant", "linear", "step"] = "linear"
+    warmup: Share = 0.1
+    step_epochs: Count = 45
+    step_factor: Annotated[float, Range(0, 1)] = 0.2
+    label_smoothing: Share = 0.0
+    direction_loss: Literal["mse", "distance"] = "distance"
+    average: Share = 0.0
+    seed: Seed = 0
+    init: str | None = None
+    device: str = "auto"
+    precision: Literal["auto", "float32", "mixed"] = "auto"
+    checkpoint_minutes: Annotated[float, Range(0, 10**6)] = 5.0
+    log_every: Count = 10
+
+
+@dataclass(frozen=True)
+class PaperConfig:
+    """The cell of the paper's Table 2 that a preset stands for, and the figure that the paper prints there."""
+
+    cell: str | None = None
+    figure: float | None = None
+
+
+@dataclass(frozen=True)
+class Config:
+    preset: str | None = None
+    description: str = ""
+    task: Literal["classify", "direction"] = "classify"
+    data: DataConfig = field(default_factory=DataConfig)
+    augment: AugmentConfig = field(default_factory=AugmentConfig)
+    model: ModelConfig = field(default_factory=ModelConfig)
+    train: TrainConfig = field(default_factory=TrainConfig)
+    paper: PaperConfig = field(default_factory=PaperConfig)
+
+    @property
+    def metric(self) -> str:
+        """The JSON key of this task's score."""
+        return "accuracy" if self.task == "classify" else "angle_error_deg"
+
+    @property
+    def masked(self) -> bool:
+        """A direction network always sees a disk: the corners of a turned square would give the angle away."""
+        return self.model.mask or self.task == "direction"
+
+    @property
+    def turns_test(self) -> bool:
+        return self.data.turn_test or self.task == "direction"

@@ -1,0 +1,58 @@
+"""The file formats of the public data sets: IDX, and CIFAR-10's batches."""
+
+import gzip
+import io
+import math
+import pickle
+import zlib
+from typing import Any
+
+import numpy as np
+
+from filtra_cli.errors import InputError, first_line
+
+
+def read_idx(data: bytes, source: str) -> np.ndarray:
+    """An IDX file of unsigned bytes, gzipped or not, whatever its name says."""
+    try:
+        while data.startswith(b"\x1f\x8b"):  # a browser may have compressed it again
+            data = gzip.decompress(data)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"Cannot read {source}: {first_line(error)}. Fetch the file again.") from error
+    if len(data) < 4 or data[:3] != b"\0\0\x08":
+        raise InputError(f"{source} is no IDX file of bytes. Fetch the file again.")
+    start = 4 + 4 * data[3]
+    shape = [int.from_bytes(data[at : at + 4], "big") for at in range(4, start, 4)]
+    if len(data) - start != math.prod(shape):
+        raise InputError(f"{source} is truncated or corrupt: its length does not match its header. Fetch it again.")
+    return np.frombuffer(data, np.uint8, offset=start).reshape(shape)
+
+
+class _ArrayUnpickler(pickle.Unpickler):
+    """Rebuilds NumPy arrays and nothing else, so a batch file cannot run code."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        allowed = {
+            ("numpy", "ndarray"): np.ndarray,
+            ("numpy", "dtype"): np.dtype,
+            ("numpy.core.multiarray", "_reconstruct"): np.empty(0).__reduce__()[0],
+            ("numpy.core.numeric", "_frombuffer"): np.empty(0).__reduce_ex__(5)[0],
+            ("_codecs", "encode"): lambda text, _: text.encode("latin1"),
+        }
+        key = module.replace("numpy._core", "numpy.core"), name
+        if key not in allowed:
+            raise pickle.UnpicklingError(f"it refers to {module}.{name}")
+        return allowed[key]
+
+
+def read_cifar_batch(data: bytes, source: str) -> tuple[np.ndarray, np.ndarray]:
+    """The images and labels of one batch, of the Python version or, if named `.bin`, the binary one."""
+    try:
+        if source.endswith(".bin"):
+            rows = np.frombuffer(data, np.uint8).reshape(-1, 3073)
+            return rows[:, 1:].reshape(-1, 3, 32, 32), rows[:, 0]
+        batch = _ArrayUnpickler(io.BytesIO(data), encoding="latin1").load()
+        batch = {key.decode() if isinstance(key, bytes) else key: value for key, value in batch.items()}
+        return np.asarray(batch["data"], np.uint8).reshape(-1, 3, 32, 32), np.asarray(batch["labels"], np.int64)
+    except Exception as error:  # a damaged pickle can raise anything
+        raise InputError(f"{source} is no CIFAR-10 batch: {first_line(error)}.") from error

@@ -1,0 +1,36 @@
+"""Errors whose message is meant for the user, each with its exit status."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class FiltraError(Exception):
+    """The work failed."""
+
+    status = 1
+
+
+class InputError(FiltraError, ValueError):
+    """A flag, setting or file cannot be used as given."""
+
+    status = 2
+
+
+class Interrupted(FiltraError):
+    """A signal stopped the work. The status is 128 plus its number, as in a shell."""
+
+    def __init__(self, message: str, signal_number: int) -> None:
+        super().__init__(message)
+        self.status = 128 + signal_number
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """A sentence, with a leading space, that offers the nearest known word; empty if none is near."""
+    nearest = difflib.get_close_matches(word.lower(), list(known), n=1, cutoff=0.5)
+    return f" Did you mean '{nearest[0]}'?" if nearest else ""
+
+
+def first_line(error: BaseException) -> str:
+    """The opening line of another library's error, which may run to pages."""
+    lines = str(error).strip().splitlines()
+    return lines[0] if lines else type(error).__name__

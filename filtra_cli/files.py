@@ -1,0 +1,90 @@
+"""Writing files so that a reader sees the old contents or the new, never a part."""
+
+import json
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filtra_cli.errors import FiltraError, InputError
+
+STAGING_PREFIX = ".partial-"
+
+
+class WriteError(FiltraError):
+    """The disk is full, or refuses us."""
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise WriteError(f"Cannot write {path}: {error.strerror or error}.") from error
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A temporary path that takes the place of `path` if the block succeeds, and vanishes if it does not."""
+    with _writing(path), tempfile.TemporaryDirectory(prefix=STAGING_PREFIX, dir=path.parent) as staging:
+        staged = Path(staging) / path.name
+        yield staged
+        with staged.open("rb+") as file:
+            os.fsync(file.fileno())
+        staged.replace(path)
+
+
+def append(path: Path, data: bytes) -> None:
+    """Add to a log. This alone is not atomic: a resumed run rewrites or overrides its logs."""
+    with _writing(path):
+        path.parent.mkdir(exist_ok=True)
+        with path.open("ab") as file:
+            file.write(data)
+
+
+def write_bytes(path: Path, data: bytes | memoryview) -> None:
+    with replacing(path) as staged:
+        staged.write_bytes(data)
+
+
+def write_text(path: Path, text: str) -> None:
+    write_bytes(path, text.encode("utf-8", "backslashreplace"))
+
+
+def write_json(path: Path, value: object) -> None:
+    write_text(path, json.dumps(value, indent=1) + "\n")
+
+
+def read_json(path: Path, newest_format: int) -> dict[str, Any]:
+    """Read one of our JSON files, all of which carry a format version."""
+    try:
+        value = json.loads(path.read_bytes())
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', None) or 'it is not JSON'}.") from error
+    if not isinstance(value, dict):
+        raise InputError(f"{path} was not written by filtra.")
+    check_format(value.get("format"), newest_format, path)
+    return value
+
+
+def check_format(version: object, newest: int, source: object) -> None:
+    if not isinstance(version, int) or version < 1:
+        raise InputError(f"{source} has no valid format version.")
+    if version > newest:
+        raise InputError(f"{source} has format {version}, newer than this filtra reads ({newest}). Upgrade filtra.")
+
+
+def prepare_output(path: Path, suffixes: tuple[str, ...] = ()) -> Path:
+    """Check a path that the user named for a result, and make its folder."""
+    path = path.expanduser()
+    if suffixes and path.suffix.lower() not in suffixes:
+        raise InputError(f"The name {path} must end in {' or '.join(suffixes)}.")
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; name a file.")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {path.parent}: {error.strerror}.") from error
+    return path

@@ -1,0 +1,10 @@
+"""Bounds past which input is refused at once instead of exhausting the machine."""
+
+MAX_ROTATIONS = 64
+MAX_KERNEL_SIZE = 15
+MAX_INPUT_SIDE = 4096
+MAX_IMAGE_PIXELS = 100_000_000
+MAX_IMAGE_CHANNELS = 512
+MAX_LAYER_CHANNELS = 16_384
+MAX_CONFIG_BYTES = 256 * 1024
+MAX_CONFIG_NODES = 10_000

@@ -1,0 +1,1 @@
+"""Backbones and heads, each written once for FILTRA, R2Conv and plain convolutions."""

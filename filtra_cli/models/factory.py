@@ -1,0 +1,48 @@
+"""The one place where the three rows of the paper's table differ."""
+
+from torch import nn
+
+from filtra_cli.config.schema import ModelConfig
+from filtra_cli.errors import InputError
+from filtra_cli.limits import MAX_LAYER_CHANNELS
+from filtra_cli.nn import FieldType, Group, SteerableConv2d
+
+
+class LayerFactory:
+    """Makes field types and convolutions. A vanilla network has the same channels, under the group C1."""
+
+    def __init__(self, config: ModelConfig) -> None:
+        self.config = config
+        self.order = Group.parse(config.group).order
+        self.group = Group(1) if config.conv == "vanilla" else Group.parse(config.group)
+
+    def features(self, channels: float) -> FieldType:
+        """Regular fields with about that many channels: the nearest whole number of them, and at least one."""
+        total = max(1, int(channels / self.order + 0.5)) * self.order
+        if total > MAX_LAYER_CHANNELS:
+            raise InputError(f"A layer of {total} channels is over the limit of {MAX_LAYER_CHANNELS}.")
+        return FieldType.regular(self.group, total // self.group.order)
+
+    def conv(
+        self, source: FieldType, target: FieldType, size: int, stride: int = 1, padding: int = 0, bias: bool = False
+    ) -> nn.Module:
+        config = self.config
+        if config.conv == "vanilla":
+            plain = nn.Conv2d(source.channels, target.channels, size, stride, padding, bias=bias)
+            nn.init.kaiming_normal_(plain.weight, nonlinearity="relu")
+            plain.weight.data = plain.weight.data.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
+            if plain.bias is not None:
+                nn.init.zeros_(plain.bias)
+            return plain
+        return SteerableConv2d(
+            source,
+            target,
+            size,
+            stride,
+            padding,
+            bias=bias,
+            basis="harmonic" if config.conv == "r2conv" else config.basis,
+            interpolation=config.interpolation,
+            bandwidth=config.bandwidth,
+            engine=config.engine,
+        )

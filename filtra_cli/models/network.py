@@ -1,0 +1,90 @@
+"""A whole network: preprocessing, backbone and head."""
+
+import torch
+from torch import Tensor, nn
+
+from filtra_cli.config.datasets import DataSpec
+from filtra_cli.config.schema import Config
+from filtra_cli.errors import InputError
+from filtra_cli.models.backbones import BACKBONES
+from filtra_cli.models.factory import LayerFactory
+from filtra_cli.models.heads import class_head, direction_head
+from filtra_cli.nn import FieldPool2d, FieldType, Group, SteerableConv2d
+from filtra_cli.nn.centring import leftover
+from filtra_cli.symmetry.planar import disk
+
+
+class Preprocess(nn.Module):
+    """Normalise each channel, and if `masked` zero what lies outside the inscribed disk."""
+
+    mean: Tensor
+    std: Tensor
+
+    def __init__(self, field_type: FieldType, spec: DataSpec, masked: bool) -> None:
+        super().__init__()
+        self.in_type = self.out_type = field_type
+        self.masked = masked
+        self.register_buffer("mean", torch.tensor(spec.mean).view(-1, 1, 1))
+        self.register_buffer("std", torch.tensor(spec.std).view(-1, 1, 1))
+
+    def forward(self, x: Tensor) -> Tensor:
+        self.in_type.require(x)
+        x = (x - self.mean) / self.std
+        if self.masked:
+            x = x * disk(x.shape[2], x.shape[3], x.device)
+        return x.contiguous(memory_format=torch.channels_last)
+
+
+class Network(nn.Module):
+    """Maps images in [0, 1], shaped (batch, channels, height, width), to logits or to a direction (x, y).
+
+    `in_type` and `out_type` state the symmetry that the task has, which a vanilla network does not obey.
+    """
+
+    def __init__(self, config: Config, spec: DataSpec) -> None:
+        super().__init__()
+        self.config, self.spec = config, spec
+        make, group = LayerFactory(config.model), Group.parse(config.model.group)
+        image = FieldType.trivial(make.group, spec.channels)
+        self.preprocess = Preprocess(image, spec, config.masked)
+        self.backbone, features = BACKBONES[config.model.backbone](make, image, spec.size)
+        self.in_type = FieldType.trivial(group, spec.channels)
+        if config.task == "classify":
+            self.head = class_head(make, features, len(spec.classes))
+            self.out_type = FieldType.trivial(group, len(spec.classes))
+        else:
+            self.head = direction_head(make, features)
+            self.out_type = FieldType.vector(group)
+        self.require_size(spec.size)
+
+    def require_size(self, side: int) -> None:
+        """Refuse an image side that some window would not fit, without running the network."""
+        length = side
+        for name, layer in self.backbone.named_modules():
+            if isinstance(layer, nn.Conv2d):
+                window, stride, padding = layer.kernel_size[0], layer.stride[0], int(layer.padding[0])
+            elif isinstance(layer, SteerableConv2d | FieldPool2d):
+                window, stride, padding = layer.kernel_size, layer.stride, layer.padding
+            else:
+                continue
+            try:
+                leftover(length, window, stride, padding)
+            except InputError:
+                raise InputError(
+                    f"An image of {side} pixels a side is too small for this network: only {length} are left at "
+                    f"{name}, whose window is {window}. Raise data.size, or shorten model.pool_after."
+                ) from None
+            if not name.endswith("shortcut"):
+                length = (length + 2 * padding - window) // stride + 1
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.head(self.backbone(self.preprocess(images)))
+
+
+def count_weights(module: nn.Module) -> int:
+    return sum(weight.numel() for weight in module.parameters())
+
+
+def convolutions(module: nn.Module) -> dict[str, SteerableConv2d | nn.Conv2d]:
+    """A module's convolutions by name, in order."""
+    return {name: layer for name, layer in module.named_modules() if isinstance(layer, SteerableConv2d | nn.Conv2d)}

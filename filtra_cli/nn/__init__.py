@@ -1,0 +1,27 @@
+"""Equivariant layers on plain tensors. docs/layers.md shows them at work."""
+
+from filtra_cli.nn.containers import FieldSequential, Residual
+from filtra_cli.nn.conv import SteerableConv2d
+from filtra_cli.nn.conversion import e2cnn_channel_order, from_e2cnn
+from filtra_cli.nn.norm import FieldBatchNorm2d
+from filtra_cli.nn.pointwise import FieldDropout, FieldReLU
+from filtra_cli.nn.pooling import FieldPool2d, GlobalPool2d, GroupPool
+from filtra_cli.symmetry.fields import FieldType
+from filtra_cli.symmetry.groups import Element, Group
+
+__all__ = [
+    "Element",
+    "FieldBatchNorm2d",
+    "FieldDropout",
+    "FieldPool2d",
+    "FieldReLU",
+    "FieldSequential",
+    "FieldType",
+    "GlobalPool2d",
+    "Group",
+    "GroupPool",
+    "Residual",
+    "SteerableConv2d",
+    "e2cnn_channel_order",
+    "from_e2cnn",
+]

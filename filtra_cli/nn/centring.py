@@ -1,0 +1,52 @@
+"""Keeping strided windows symmetric about the centre of an image.
+
+Where the stride does not divide the room that a window has to move in, torch drops the leftover pixels
+from the far edge alone, and a turned image loses different pixels from an upright one.
+"""
+
+from typing import NamedTuple
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from filtra_cli.errors import InputError
+
+
+def leftover(length: int, window: int, stride: int, padding: int) -> int:
+    """How many pixels of an axis the last window fails to reach."""
+    room = length + 2 * padding - window
+    if room < 0:
+        raise InputError(
+            f"The image is too small for this network: a window of {window} pixels meets a feature map "
+            f"of {length}. Use larger images, or fewer pools and strides."
+        )
+    return room % stride
+
+
+class Centring(NamedTuple):
+    """What to do before a strided convolution, each entry as (height, width)."""
+
+    average: tuple[int, int]
+    average_padding: tuple[int, int]
+    crop: tuple[int, int]
+    padding: tuple[int, int]
+
+    def apply(self, x: Tensor) -> Tensor:
+        if self.average != (1, 1):
+            x = F.avg_pool2d(x, self.average, 1, self.average_padding)
+        if self.crop != (0, 0):
+            x = F.pad(x, [-self.crop[1], -self.crop[1], -self.crop[0], -self.crop[0]])
+        return x
+
+
+def centre_convolution(height: int, width: int, window: int, stride: int, padding: int) -> Centring:
+    """Share the leftover between both edges; an odd pixel is split by averaging neighbours."""
+
+    def along(length: int) -> tuple[int, int, int, int]:
+        spare = leftover(length, window, stride, padding)
+        odd, margin = spare % 2, padding - spare // 2
+        spill = 1 if odd and margin > 0 else 0
+        return 1 + odd, spill, max(0, -margin), max(0, margin - spill)
+
+    rows, cols = along(height), along(width)
+    return Centring((rows[0], cols[0]), (rows[1], cols[1]), (rows[2], cols[2]), (rows[3], cols[3]))

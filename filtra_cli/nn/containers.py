@@ -1,0 +1,51 @@
+"""Containers that check their layers' types."""
+
+from collections import OrderedDict
+from typing import Any
+
+from torch import Tensor, nn
+
+from filtra_cli.errors import InputError
+from filtra_cli.symmetry.fields import FieldType
+
+
+def end_types(module: nn.Module) -> tuple[FieldType | None, FieldType | None]:
+    """The first input type and the last output type that a module or its layers declare."""
+    if hasattr(module, "in_type") and hasattr(module, "out_type"):
+        ends: Any = module.in_type, module.out_type
+        return ends
+    typed = [ends for ends in map(end_types, module.children()) if ends[0] is not None]
+    return (typed[0][0], typed[-1][1]) if typed else (None, None)
+
+
+class FieldSequential(nn.Sequential):
+    """`nn.Sequential`, refusing neighbours whose field types disagree. Layers without types pass unchecked."""
+
+    def __init__(self, *layers: nn.Module | OrderedDict[str, nn.Module]) -> None:
+        super().__init__(*layers)  # type: ignore[arg-type]
+        given = None
+        for name, layer in self.named_children():
+            wanted, result = end_types(layer)
+            if given is not None and wanted is not None and given != wanted:
+                raise InputError(
+                    f"Layer {name} takes {wanted} fields of {wanted.group}, "
+                    f"but the layer before it gives {given} fields of {given.group}."
+                )
+            given = result
+
+
+class Residual(nn.Module):
+    """body(x) + shortcut(x), where the shortcut defaults to x itself."""
+
+    def __init__(self, body: nn.Module, shortcut: nn.Module | None = None) -> None:
+        super().__init__()
+        self.body, self.shortcut = body, shortcut
+        self.in_type, self.out_type = end_types(body)
+        other = (self.in_type, self.in_type) if shortcut is None else end_types(shortcut)
+        if None not in (self.in_type, *other) and other != (self.in_type, self.out_type):
+            raise InputError(
+                f"The body maps {self.in_type} to {self.out_type}, but the shortcut {other[0]} to {other[1]}."
+            )
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.body(x) + (x if self.shortcut is None else self.shortcut(x))

@@ -1,0 +1,184 @@
+"""The steerable convolution."""
+
+import math
+from collections.abc import Callable, Hashable
+from typing import Self, TypeVar
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from filtra_cli.errors import InputError
+from filtra_cli.nn.cache import FilterCache
+from filtra_cli.nn.centring import Centring, centre_convolution
+from filtra_cli.nn.engines import choice, spectral
+from filtra_cli.nn.engines.geometry import Axis, Geometry
+from filtra_cli.nn.kernels import Kernel, TransformedKernel, kernel_between
+from filtra_cli.symmetry.bases import Basis
+from filtra_cli.symmetry.fields import FieldType, join
+from filtra_cli.symmetry.representations import Regular
+
+T = TypeVar("T")
+
+
+class SteerableConv2d(nn.Module):
+    """A convolution whose filter obeys K(gx) = ρ_out(g) K(x) ρ_in(g)⁻¹, so that layer(g·f) = g·layer(f).
+
+    The law is exact at every size for quarter turns and mirrors, and holds up to interpolation for other
+    angles. It maps (batch, in_type.channels, height, width) to the size that `nn.Conv2d` would give, in
+    channels-last memory.
+
+    `basis` is `paper` (FILTRA's boxed equations), `complete` (every group convolution) or `harmonic`
+    (R2Conv's). `interpolation` applies to the first two and `bandwidth` to the last. `engine` is `auto`,
+    `dense` or `spectral`; the last serves regular-to-regular layers under an even N, and others stay dense.
+
+    >>> layer = SteerableConv2d(FieldType.trivial("d8", 3), FieldType.regular("d8", 4), 5, padding=2)
+    >>> tuple(layer(torch.rand(2, 3, 20, 31)).shape)
+    (2, 64, 20, 31)
+    """
+
+    def __init__(
+        self,
+        in_type: FieldType,
+        out_type: FieldType,
+        kernel_size: int,
+        stride: int = 1,
+        padding: int = 0,
+        dilation: int = 1,
+        bias: bool = True,
+        *,
+        basis: str = "complete",
+        interpolation: str = "bilinear",
+        bandwidth: float | None = None,
+        engine: str = "auto",
+    ) -> None:
+        super().__init__()
+        if in_type.group != out_type.group:
+            raise InputError(f"The input belongs to {in_type.group} but the output to {out_type.group}.")
+        if not all(isinstance(n, int) for n in (stride, padding, dilation)) or min(stride, dilation, padding + 1) < 1:
+            raise InputError("Stride and dilation are whole numbers from 1, and padding from 0, for both axes.")
+        if engine not in choice.ENGINES:
+            raise InputError(f"The engine is one of {', '.join(choice.ENGINES)}, not '{engine}'.")
+        self.in_type, self.out_type = in_type, out_type
+        self.kernel_size, self.stride, self.padding, self.dilation = kernel_size, stride, padding, dilation
+        self.basis, self.engine = Basis(basis, kernel_size, interpolation, bandwidth), engine
+        self.kernels = nn.ModuleList(
+            kernel_between(self.basis, target, source) for target in out_type.blocks for source in in_type.blocks
+        )
+        if not any(weight.numel() for weight in self._weights()):
+            raise InputError(f"No {kernel_size}x{kernel_size} kernel maps {in_type} to {out_type}; try a larger one.")
+        biased = sum(block.fields for block in out_type.blocks if block.representation.permutes)
+        self.bias = nn.Parameter(torch.empty(biased)) if bias and biased else None
+        self.has_spectrum = in_type.group.rotations % 2 == 0 and all(
+            len(side.blocks) == 1 and isinstance(side.blocks[0].representation, Regular) for side in (in_type, out_type)
+        )
+        self.choices: dict[str, str] = {}  # the engine that `auto` took for each shape
+        self._cache = FilterCache()
+        self.reset_parameters()
+
+    def _rows(self) -> list[list[Kernel]]:
+        kernels = [kernel for kernel in self.kernels if isinstance(kernel, Kernel)]
+        width = len(self.in_type.blocks)
+        return [kernels[start : start + width] for start in range(0, len(kernels), width)]
+
+    def _weights(self) -> list[Tensor]:
+        return [kernel.weight for row in self._rows() for kernel in row]
+
+    def reset_parameters(self) -> None:
+        """He initialisation: a channel that a ReLU may follow gets twice its input's mean square."""
+        for block, row in zip(self.out_type.blocks, self._rows(), strict=True):
+            gain = sum(kernel.gain() for kernel in row) or 1.0
+            for kernel in row:
+                nn.init.normal_(kernel.weight, std=math.sqrt((2 if block.representation.permutes else 1) / gain))
+        if self.bias is not None:
+            nn.init.zeros_(self.bias)
+
+    def expanded_weight(self) -> Tensor:
+        """The plain filter, shaped (output channel, input channel, kernel_size, kernel_size)."""
+        rows = [join([kernel.expand().flatten(3, 4).flatten(0, 1) for kernel in row], 2) for row in self._rows()]
+        return join(rows, 0).contiguous().unflatten(1, (self.kernel_size, self.kernel_size)).permute(0, 3, 1, 2)
+
+    def expanded_bias(self) -> Tensor | None:
+        """One value for each output channel: shared within a regular or trivial field, zero in any other."""
+        if self.bias is None:
+            return None
+        parts, start = [], 0
+        for block in self.out_type.blocks:
+            if block.representation.permutes:
+                parts.append(self.bias[start : start + block.fields].repeat(block.representation.size))
+                start += block.fields
+            else:
+                parts.append(self.bias.new_zeros(block.channels))
+        return join(parts, 0)
+
+    def centring(self, height: int, width: int) -> Centring:
+        """What this layer does to an input of that size to keep its stride symmetric."""
+        window = self.dilation * (self.kernel_size - 1) + 1
+        return centre_convolution(height, width, window, self.stride, self.padding)
+
+    def forward(self, x: Tensor) -> Tensor:
+        self.in_type.require(x)
+        centring = self.centring(int(x.shape[2]), int(x.shape[3]))
+        x = centring.apply(x)
+        geometry = Geometry(
+            Axis(int(x.shape[2]), self.kernel_size, self.stride, centring.padding[0], self.dilation),
+            Axis(int(x.shape[3]), self.kernel_size, self.stride, centring.padding[1], self.dilation),
+        )
+        return self._run(self._choose(x, geometry), x, geometry)
+
+    def _choose(self, x: Tensor, geometry: Geometry) -> str:
+        if not self.has_spectrum or torch.jit.is_tracing() or torch.compiler.is_exporting() or x.shape[0] == 0:
+            return "dense"
+        if self.engine != "auto":
+            return self.engine
+        sizes = geometry, x.shape[0], self.in_type.channels, self.out_type.channels
+        if not spectral.holds_data(x):
+            return choice.by_rule(*sizes, cached=False)
+        mode = "backward" if torch.is_grad_enabled() else "cached" if self._may_cache(x) else "forward"
+        dtype = str(spectral.working_dtype(x)).removeprefix("torch.")
+        key = f"{x.shape[0]}x{x.shape[2]}x{x.shape[3]} {x.device.type} {dtype} {mode}"
+        if key not in self.choices:
+            self.choices[key] = (
+                choice.by_rule(*sizes, cached=mode == "cached")
+                if x.device.type == "cpu"
+                else choice.by_timing(lambda engine, y: self._run(engine, y, geometry), x, self._weights())
+            )
+        return self.choices[key]
+
+    def _run(self, engine: str, x: Tensor, geometry: Geometry) -> Tensor:
+        bias = self.expanded_bias()
+        if engine == "dense":
+            weight = self._cached(x, "dense", self.expanded_weight)
+            padding = geometry.rows.padding, geometry.cols.padding
+            return F.conv2d(x, weight, bias, self.stride, padding, self.dilation)
+        kernel, dtype = self.kernels[0], spectral.working_dtype(x)
+        assert isinstance(kernel, TransformedKernel)
+
+        def with_matrices() -> tuple[Tensor, Tensor | None]:
+            half = kernel.expand_half()
+            return half, spectral.frequency_matrices(half, geometry, dtype) if self._may_cache(x) else None
+
+        half, matrices = self._cached(x, geometry, with_matrices)
+        result = spectral.convolve(x, half, geometry, matrices)
+        return result if bias is None else result.add_(bias[:, None, None])
+
+    def _may_cache(self, x: Tensor) -> bool:
+        # On a GPU, checking the weights would stall the queue for longer than expanding them takes.
+        idle = not (self.training or torch.is_grad_enabled() or torch.jit.is_tracing())
+        return idle and x.device.type == "cpu" and all(map(spectral.holds_data, [x, *self._weights()]))
+
+    def _cached(self, x: Tensor, key: Hashable, build: Callable[[], T]) -> T:
+        if not self._may_cache(x):
+            return build()
+        return self._cache.get((key, spectral.working_dtype(x)), self._weights(), build)
+
+    def train(self, mode: bool = True) -> Self:
+        if mode:
+            self._cache.clear()
+        return super().train(mode)
+
+    def extra_repr(self) -> str:
+        return (
+            f"{self.in_type.group}: {self.in_type} -> {self.out_type}, kernel_size={self.kernel_size}, "
+            f"stride={self.stride}, padding={self.padding}, basis={self.basis.name}"
+        )

@@ -1,0 +1,54 @@
+"""Choosing the faster engine for one layer and one shape."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from filtra_cli.nn.engines.geometry import Geometry
+
+ENGINES = ("auto", "dense", "spectral")
+
+
+def by_rule(geometry: Geometry, batch: int, inputs: int, outputs: int, cached: bool) -> str:
+    """Compare estimated costs, counted in the time of one dense multiply.
+
+    The constants were fitted on a CPU with benchmarks/engine_rule.py. The rule reads no clock, so a seed
+    reproduces a run. `cached` says that neither engine has to build its filters.
+    """
+    rows, cols = geometry
+    pairs, taps = inputs * outputs, rows.taps * cols.taps
+    dense = pairs * taps * (batch * rows.outputs * cols.outputs + 30)
+
+    piece, images = geometry.piece, batch * math.prod(geometry.pieces)
+    values = piece.rows.period * piece.cols.period
+    per_value = 200 + 4 * (piece.rows.length + piece.cols.length) + 100 * geometry.tiled
+    mixing = pairs * values * (1.5 * images + (20 if cached else taps + 20))
+    spectral = mixing + images * values * (inputs + outputs) * per_value + 3e7
+    return "spectral" if spectral < 0.8 * dense else "dense"
+
+
+def by_timing(run: Callable[[str, Tensor], Tensor], x: Tensor, weights: Sequence[Tensor]) -> str:
+    """Time both engines on a copy of `x`, with the backward pass if one is coming. No gradient is kept."""
+    x = x.detach().requires_grad_(torch.is_grad_enabled())
+    leaves = [x, *(weight for weight in weights if weight.requires_grad)]
+
+    def seconds(engine: str) -> float:
+        device = torch.get_device_module(x.device)
+        device.synchronize()
+        start = time.perf_counter()
+        result = run(engine, x)
+        if result.requires_grad:
+            torch.autograd.grad(result, leaves, torch.ones_like(result))
+        device.synchronize()
+        return time.perf_counter() - start
+
+    def best(engine: str) -> float:
+        try:
+            return min(seconds(engine) for _ in range(4))
+        except torch.OutOfMemoryError:
+            return math.inf
+
+    return min(("dense", "spectral"), key=best)

@@ -1,0 +1,98 @@
+"""Convolution between regular fields as one real matrix product for each frequency."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from filtra_cli.nn.engines import blocked, direct
+from filtra_cli.nn.engines.geometry import Geometry
+from filtra_cli.nn.engines.tiles import tilings
+from filtra_cli.nn.engines.transforms import Plan, cached_plan, make_plan
+
+
+def holds_data(x: Tensor) -> bool:
+    """Whether `x` is an ordinary tensor, and not a stand-in that a compiler or transform is following."""
+    return (
+        not torch.compiler.is_compiling()
+        and type(x) in (Tensor, torch.nn.Parameter)
+        and not x.is_meta
+        and not torch._C._are_functorch_transforms_active()
+        and forward_ad.unpack_dual(x).tangent is None
+    )
+
+
+def working_dtype(x: Tensor) -> torch.dtype:
+    """The precision that `conv2d` would use here, given autocast."""
+    kind = x.device.type
+    if kind != "meta" and x.dtype != torch.float64 and torch.is_autocast_enabled(kind):
+        return torch.get_autocast_dtype(kind)
+    return x.dtype
+
+
+def _forward(
+    images: Tensor, kernel: Tensor, geometry: Geometry, plan: Plan, matrices: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    with torch.autocast("cpu", enabled=False):
+        if not geometry.tiled:
+            return blocked.forward(images.contiguous(), kernel, plan, matrices)
+        source, target = tilings(geometry)
+        result, spectrum = blocked.forward(source.cut(images), kernel, plan, matrices)
+        return target.join(result), spectrum
+
+
+class _Blocked(torch.autograd.Function):
+    """The blocked engine under autograd, on tensors shaped (batch, channel, y, x)."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, kernel: Tensor, geometry: Geometry, plan: Plan) -> Tensor:
+        result, spectrum = _forward(x.permute(0, 2, 3, 1), kernel, geometry, plan, None)
+        ctx.save_for_backward(x, kernel, spectrum)
+        ctx.geometry, ctx.plan = geometry, plan
+        # Detached, it is no view in autograd's eyes, and so may be changed in place.
+        return result.permute(0, 3, 1, 2).detach()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None, None]:
+        x, kernel, spectrum = ctx.saved_tensors
+        geometry, plan = ctx.geometry, ctx.plan
+        gradient = gradient.permute(0, 2, 3, 1)
+        with torch.autocast("cpu", enabled=False):
+            if torch.is_grad_enabled() or not holds_data(gradient):  # the gradient is itself being followed
+                pullback = torch.func.vjp(
+                    lambda *given: direct.convolve(given[0], given[1], geometry, plan), x.permute(0, 2, 3, 1), kernel
+                )[1]
+                back, kernel_back = pullback(gradient)
+            elif geometry.tiled:
+                source, target = tilings(geometry)
+                back, kernel_back = blocked.backward(target.cut(gradient), spectrum, kernel, plan)
+                back = source.join(back)
+            else:
+                back, kernel_back = blocked.backward(gradient.contiguous(), spectrum, kernel, plan)
+        return back.permute(0, 3, 1, 2), kernel_back, None, None
+
+
+def _flat(kernel: Tensor, dtype: torch.dtype) -> Tensor:
+    return kernel.to(dtype).reshape(2 * kernel.shape[0], -1)
+
+
+def frequency_matrices(kernel: Tensor, geometry: Geometry, dtype: torch.dtype) -> Tensor:
+    """The matrices of all frequencies at once, which inference can keep between calls."""
+    return cached_plan(geometry.piece, dtype, kernel.device).table @ _flat(kernel, dtype)
+
+
+def convolve(x: Tensor, kernel: Tensor, geometry: Geometry, matrices: Tensor | None = None) -> Tensor:
+    """Convolve `x`, shaped (batch, channel, y, x). The result is channels-last.
+
+    `kernel` is the half of the filter that fixes the rest: (tap, input channel, first half of the outputs).
+    `matrices` is the result of `frequency_matrices`, for use without gradients.
+    """
+    x = x.to(working_dtype(x))
+    kernel, ordinary = _flat(kernel, x.dtype), holds_data(x) and holds_data(kernel)
+    plan = (cached_plan if ordinary else make_plan)(geometry.piece, x.dtype, x.device)
+    if not ordinary or x.device.type != "cpu":
+        return direct.convolve(x.permute(0, 2, 3, 1), kernel, geometry, plan).permute(0, 3, 1, 2)
+    if matrices is not None:
+        return _forward(x.permute(0, 2, 3, 1), kernel, geometry, plan, matrices)[0].permute(0, 3, 1, 2)
+    return _Blocked.apply(x, kernel, geometry, plan)

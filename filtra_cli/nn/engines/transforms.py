@@ -1,0 +1,120 @@
+"""The constant matrices of the spectral engine.
+
+A feature map has two halves of channels, a and b, which the half turn swaps. Its spectrum holds the Fourier
+transforms of a + b and of i(a - b). In that basis a steerable kernel is one real matrix for each frequency,
+which serves the real and the imaginary part alike.
+
+Axes: y, x pixel; u, v frequency down and across; w both; r real or imaginary; h half; s sum or difference;
+t tap.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from filtra_cli.nn.engines.geometry import Axis, Geometry
+
+
+class Transform(NamedTuple):
+    """The linear map from pixels (y, x, h) to a spectrum (r, w, s), as one or two matrix products.
+
+    `across` maps (x, h) to (r, v, s) in each row, and `down` then maps (y, r) to (r, u). For a small image
+    `down` is absent and `across` does the whole job.
+    """
+
+    across: Tensor
+    down: Tensor | None
+    height: int
+    width: int
+
+
+class Plan(NamedTuple):
+    """Everything that depends on the geometry alone. The output transform is applied transposed."""
+
+    source: Transform
+    target: Transform
+    table: Tensor  # from taps (t, h) to the matrices of all frequencies (w, s out, s in)
+
+    @property
+    def frequencies(self) -> int:
+        return self.table.shape[0] // 4
+
+
+def _range(count: int) -> Tensor:
+    return torch.arange(count, dtype=torch.float64, device="cpu")
+
+
+def _frequencies(geometry: Geometry) -> tuple[Tensor, Tensor, Tensor]:
+    """Half of the frequency plane as (u, v), with the share of the inverse transform that each carries.
+
+    Frequencies across sit between the usual ones. That flips the sign of what wraps around, which is only
+    padding, and pairs each v with a distinct -v, except for v = π under an odd period.
+    """
+    down, across = geometry.rows.period, geometry.cols.period
+    columns = (across + 1) // 2
+    kept = []
+    for u in range(down):
+        for v in range(columns):
+            if 2 * v + 1 < across:
+                kept.append((u, v, 2))
+            elif not geometry.joint or 2 * u % down == 0:
+                kept.append((u, v, 1))
+            elif 2 * u < down:
+                kept.append((u, v, 2))
+    us, vs, counts = torch.tensor(kept, dtype=torch.float64, device="cpu").unbind(1)
+    return us * (2 * math.pi / down), (vs + 0.5) * (2 * math.pi / across), counts / (2 * down * across)
+
+
+def _phases(u: Tensor, v: Tensor, y: Tensor, x: Tensor) -> Tensor:
+    return (u[:, None, None] * y[:, None] + v[:, None, None] * x).flatten(1)
+
+
+def _analysis(phases: Tensor) -> Tensor:
+    """From phases (w, x) to the matrix (r, w, s) × (x, h)."""
+    cos, sin = phases.cos(), phases.sin()
+    sums, differences = torch.stack([cos, -sin]), torch.stack([sin, cos])
+    halves = [torch.stack([sums, sums], -1), torch.stack([differences, -differences], -1)]
+    return torch.stack(halves, 2).reshape(4 * phases.shape[0], -1)
+
+
+def _transform(geometry: Geometry, y: Tensor, x: Tensor, dtype: torch.dtype, device: torch.device) -> Transform:
+    u, v, _ = _frequencies(geometry)
+    if geometry.joint:
+        return Transform(_analysis(_phases(u, v, y, x)).to(device, dtype), None, len(y), len(x))
+    columns = (geometry.cols.period + 1) // 2
+    phases = u[::columns, None] * y
+    cos, sin = phases.cos(), phases.sin()
+    down = torch.stack([torch.stack([cos, sin], -1), torch.stack([-sin, cos], -1)]).reshape(-1, 2 * len(y))
+    return Transform(_analysis(v[:columns, None] * x).to(device, dtype), down.to(device, dtype), len(y), len(x))
+
+
+def _centres(axis: Axis) -> Tensor:
+    return _range(axis.outputs) * axis.stride - axis.padding + (axis.window - 1) / 2
+
+
+def _offsets(axis: Axis) -> Tensor:
+    return _range(axis.taps) * axis.dilation - (axis.window - 1) / 2
+
+
+def make_plan(geometry: Geometry, dtype: torch.dtype, device: torch.device) -> Plan:
+    rows, cols = geometry
+    u, v, shares = _frequencies(geometry)
+    phases = _phases(u, v, _offsets(rows), _offsets(cols))
+    cos, sin = phases.cos() * shares[:, None], phases.sin() * shares[:, None]
+    blocks = [(cos, cos), (sin, -sin), (-sin, -sin), (cos, -cos)]
+    table = torch.stack([torch.stack(block, -1) for block in blocks], 1).reshape(4 * len(u), -1)
+    return Plan(
+        _transform(geometry, _range(rows.length), _range(cols.length), dtype, device),
+        _transform(geometry, _centres(rows), _centres(cols), dtype, device),
+        table.to(device, dtype),
+    )
+
+
+@lru_cache(maxsize=128)
+def cached_plan(geometry: Geometry, dtype: torch.dtype, device: torch.device) -> Plan:
+    # A plan first needed under inference mode must still serve a later backward pass.
+    with torch.inference_mode(False):
+        return make_plan(geometry, dtype, device)

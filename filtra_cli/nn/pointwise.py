@@ -1,0 +1,55 @@
+"""Layers that treat each pixel alone."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from filtra_cli.errors import InputError
+from filtra_cli.symmetry.fields import FieldType, join
+
+
+def require_permutation(field_type: FieldType, what: str) -> None:
+    if not field_type.permutes:
+        raise InputError(f"{what} breaks the symmetry of {field_type}; it needs regular or trivial fields.")
+
+
+class FieldReLU(nn.Module):
+    """`nn.ReLU`, refusing the field types whose symmetry it would break."""
+
+    def __init__(self, field_type: FieldType, inplace: bool = False) -> None:
+        super().__init__()
+        require_permutation(field_type, "ReLU")
+        self.in_type = self.out_type = field_type
+        self.inplace = inplace
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.relu(x, self.inplace)
+
+
+class FieldDropout(nn.Module):
+    """Zero whole fields with probability `p`, and scale the others by 1 / (1 - p).
+
+    A field is dropped across the whole image, so each draw is equivariant. With `per_pixel`, as in
+    `nn.Dropout`, every pixel draws anew, and only the distribution is.
+    """
+
+    def __init__(self, field_type: FieldType, p: float = 0.5, per_pixel: bool = False) -> None:
+        super().__init__()
+        if not 0 <= p < 1:
+            raise InputError(f"The dropout probability is at least 0 and below 1, not {p}.")
+        self.in_type = self.out_type = field_type
+        self.p, self.per_pixel = p, per_pixel
+
+    def forward(self, x: Tensor) -> Tensor:
+        self.in_type.require(x)
+        if not self.training or self.p == 0:
+            return x
+        pixels = x.shape[2:] if self.per_pixel else (1, 1)
+        masks = []
+        for block in self.in_type.blocks:
+            kept = torch.rand(x.shape[0], *pixels, block.fields, device=x.device) >= self.p
+            masks.append((kept.to(x.dtype) / (1 - self.p)).repeat(1, 1, 1, block.representation.size))
+        return x * join(masks, -1).permute(0, 3, 1, 2)
+
+    def extra_repr(self) -> str:
+        return f"p={self.p}"

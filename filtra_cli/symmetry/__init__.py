@@ -1,0 +1,1 @@
+"""Groups, representations and filter bases. Knows nothing of torch modules."""

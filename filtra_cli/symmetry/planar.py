@@ -1,0 +1,39 @@
+"""Moving the pixels of images shaped (batch, channels, height, width)."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+
+def warp(images: Tensor, sources: Tensor, fill: str = "zeros", mode: str = "bilinear") -> Tensor:
+    """Resample each image: the output at p is the input at `sources @ (p, 1)`.
+
+    `sources` is (batch, 2, 3), in pixels from the centre, with x to the right and y up.
+    """
+    height, width = images.shape[-2:]
+    x = torch.arange(width, dtype=images.dtype, device=images.device) - (width - 1) / 2
+    y = (height - 1) / 2 - torch.arange(height, dtype=images.dtype, device=images.device)
+    points = torch.stack([x.expand(height, -1), y[:, None].expand(-1, width), x.new_ones(height, width)], -1)
+    to_unit_square = torch.stack([sources[:, 0] * (2 / width), sources[:, 1] * (-2 / height)], -1)
+    grid = (points.flatten(0, 1) @ to_unit_square).unflatten(1, (height, width))
+    return F.grid_sample(images, grid, mode=mode, padding_mode=fill, align_corners=False)
+
+
+def turn(images: Tensor, degrees: float, mirror: bool = False, mode: str = "bilinear") -> Tensor:
+    """Mirror left to right if asked, then turn counter-clockwise. Quarter turns are exact."""
+    if mirror:
+        images = images.flip(-1)
+    if degrees % 90 == 0:
+        return images.rot90(int(degrees // 90), (-2, -1))
+    cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
+    sources = images.new_tensor([[cos, sin, 0], [-sin, cos, 0]])
+    return warp(images, sources.expand(len(images), 2, 3), mode=mode)
+
+
+def disk(height: int, width: int, device: torch.device | None = None, margin: float = 0) -> Tensor:
+    """A (height, width) mask of the pixels whose centres lie in the inscribed disk, less a margin."""
+    y = torch.arange(height, device=device) * 2 - (height - 1)
+    x = torch.arange(width, device=device) * 2 - (width - 1)
+    return y[:, None] ** 2 + x**2 <= (min(height, width) - 2 * margin) ** 2

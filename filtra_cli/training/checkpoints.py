@@ -1,0 +1,108 @@
+"""Checkpoints: plain tensors and built-in values, versioned, and read without running any code."""
+
+import io
+import warnings
+import zipfile
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from filtra_cli import __version__, files
+from filtra_cli.config.datasets import DataSpec
+from filtra_cli.config.schema import Config
+from filtra_cli.config.values import from_tree, to_tree
+from filtra_cli.errors import InputError
+from filtra_cli.models.network import Network
+from filtra_cli.training.runs import RunFolder
+
+CHECKPOINT_FORMAT = 1
+_KIND = "filtra checkpoint"
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """`weights` are the ones to use; `training`, present in `last.pt`, is all else that resuming needs."""
+
+    path: Path
+    config: Config
+    spec: DataSpec
+    weights: dict[str, Tensor]
+    training: dict[str, Any] | None
+
+    def network(self, config: Config | None = None) -> Network:
+        """The trained network in eval mode, leaving torch's random state as it was."""
+        with torch.random.fork_rng(devices=[]):
+            network = Network(config or self.config, self.spec)
+        try:
+            network.load_state_dict(self.weights)
+        except RuntimeError as error:
+            raise InputError(f"The weights in {self.path} do not fit the network that it describes.") from error
+        return network.eval()
+
+
+def write_checkpoint(path: Path, network: Network, training: dict[str, Any] | None = None) -> None:
+    contents = {
+        "kind": _KIND,
+        "format": CHECKPOINT_FORMAT,
+        "filtra": __version__,
+        "config": to_tree(network.config),
+        "spec": asdict(network.spec),
+        "weights": {name: tensor.cpu() for name, tensor in network.state_dict().items()},
+        "training": training,
+    }
+    # Serialised in memory first: torch's own writer hides a full disk behind an obscure error.
+    buffer = io.BytesIO()
+    torch.save(contents, buffer)
+    files.write_bytes(path, buffer.getbuffer())
+
+
+def _locate(run: Path) -> Path:
+    run = run.expanduser()
+    if not run.exists():
+        raise InputError(f"There is no run folder or checkpoint at {run}.")
+    if not run.is_dir():
+        return run
+    folder = RunFolder(run)
+    for path in (folder.best, folder.last):
+        if path.exists():
+            return path
+    remedy = "Go on with it using `filtra train --resume`." if folder.config_file.exists() else "Is it a run folder?"
+    raise InputError(f"{run} holds no checkpoint. {remedy}")
+
+
+def _load(path: Path) -> object:
+    try:
+        # One open file for both readings, as a live run may replace the checkpoint in between.
+        with path.open("rb") as file, warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            started_well = file.read(2) == b"PK"
+            try:
+                intact = zipfile.ZipFile(file).testzip() is None
+            except Exception:  # damage shows as many types of error
+                intact = False
+            if not intact and (started_well or path.stat().st_size < 2):
+                raise InputError(f"{path} is truncated or corrupt. Use the run's other checkpoint, or copy it again.")
+            file.seek(0)
+            try:
+                return torch.load(file, map_location="cpu", weights_only=True) if intact else None
+            except Exception:  # anything that the restricted loader refuses is not ours
+                return None
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+
+
+def read_checkpoint(run: Path) -> Checkpoint:
+    """Read a checkpoint file, or the best checkpoint of a run folder."""
+    path = _locate(run)
+    contents = _load(path)
+    if not isinstance(contents, dict) or contents.get("kind") != _KIND:
+        raise InputError(f"{path} is not a filtra checkpoint. Pass a run folder, or its best.pt or last.pt.")
+    files.check_format(contents.get("format"), CHECKPOINT_FORMAT, path)
+    try:
+        config, spec = from_tree(contents["config"], str(path)), DataSpec(**contents["spec"])
+        return Checkpoint(path, config, spec, dict(contents["weights"]), contents["training"])
+    except (KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"{path} is an incomplete filtra checkpoint.") from error

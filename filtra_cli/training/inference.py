@@ -1,0 +1,83 @@
+"""Using a trained run: testing it again, and predicting on new pictures."""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from filtra_cli.config.datasets import PUBLIC, DataSpec
+from filtra_cli.config.values import Settings, build, settings_of
+from filtra_cli.data import pixels
+from filtra_cli.data.arrays import fitted_rows, image_arrays
+from filtra_cli.data.datasets import Split, load_test
+from filtra_cli.data.folders import find_pictures
+from filtra_cli.errors import InputError
+from filtra_cli.models.network import Network
+from filtra_cli.training.checkpoints import read_checkpoint
+from filtra_cli.training.devices import pick_device
+from filtra_cli.training.runs import RunFolder
+from filtra_cli.training.scoring import NotFinite, angles
+
+
+def trained_network(run: Path, overrides: Settings) -> Network:
+    """A run's network on the device asked for, not the one that it was trained on."""
+    checkpoint = read_checkpoint(run)
+    settings = settings_of(checkpoint.config) | {"train.device": "auto"}
+    folder = RunFolder.of(run)
+    if checkpoint.path in (folder.best, folder.last) and folder.config_file.is_file():
+        settings["data.path"] = folder.read_config().data.path  # a resumed run may have been told a new place
+    config = build(settings | overrides)
+    return checkpoint.network(config).to(pick_device(config.train.device))
+
+
+def test_split(run: Path, network: Network, elsewhere: bool) -> Split:
+    config = network.config
+    assignment = None if config.data.name in PUBLIC else RunFolder.of(run).read_split()
+    return load_test(config, network.spec, assignment, elsewhere)
+
+
+def _fitted(paths: Sequence[Path], spec: DataSpec) -> Iterator[tuple[str, np.ndarray]]:
+    for path in paths:
+        if path.suffix.lower() == ".npz":
+            for array in image_arrays(path).values():
+                for number, row in enumerate(fitted_rows(array, spec)):
+                    yield f"{path}:{array.name}[{number}]", row
+        else:
+            yield str(path), pixels.fit(pixels.read_picture(path)[None], spec.channels, spec.size, path)[0]
+
+
+def list_inputs(paths: Sequence[Path]) -> list[Path]:
+    """The files named, and the pictures in and below the folders named."""
+    found = []
+    for path in map(Path.expanduser, paths):
+        if not path.exists():
+            raise InputError(f"There is no file or folder at {path}.")
+        inside = list(find_pictures(path)) if path.is_dir() else [path]
+        if not inside:
+            raise InputError(f"There are no images in {path}.")
+        found += inside
+    return found
+
+
+@torch.no_grad()
+def predict(network: Network, paths: Sequence[Path]) -> list[dict[str, Any]]:
+    """For each picture its `path`, with `label` and `probability` or with `angle_deg`."""
+    spec, results = network.spec, list[dict[str, Any]]()
+    total = None if any(path.suffix.lower() == ".npz" for path in paths) else len(paths)
+    items = (item for item in tqdm(_fitted(paths, spec), "predicting", total, False, unit="image", disable=None))
+    while batch := list(islice(items, network.config.train.batch_size)):
+        names, rows = zip(*batch, strict=True)
+        outputs = network(pixels.to_unit(np.stack(rows)).to(network.preprocess.mean.device)).cpu().double()
+        if not outputs.isfinite().all():
+            raise NotFinite("The network's output is NaN or infinite.")
+        if spec.classes:
+            chances, numbers = (values.tolist() for values in outputs.softmax(1).max(1))
+            answers = [{"label": spec.classes[n], "probability": p} for n, p in zip(numbers, chances, strict=True)]
+        else:
+            answers = [{"angle_deg": angle} for angle in angles(outputs).tolist()]
+        results += [{"path": name, **answer} for name, answer in zip(names, answers, strict=True)]
+    return results

@@ -1,0 +1,83 @@
+"""Claiming a run folder for a new or a resumed run.
+
+A new run's config is on disk before torch is imported, so even a run killed in its first second resumes.
+"""
+
+import contextlib
+import shlex
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from filtra_cli.config.resolve import file_settings
+from filtra_cli.config.schema import Config
+from filtra_cli.config.values import Settings, build, settings_of
+from filtra_cli.errors import FiltraError, InputError, Interrupted
+from filtra_cli.training.ranks import Ranks
+from filtra_cli.training.runs import RunFolder, make_folder
+
+Result = dict[str, Any]
+Announce = Callable[[dict[str, str]], None]
+
+
+def new_config(preset: str | None, file: Path | None, overrides: Settings) -> Config:
+    """With `train.init`, the parent's network takes the place of the preset's."""
+    settings = file_settings(preset, file)
+    if parent := (settings | overrides).get("train.init"):
+        from filtra_cli.training.finetune import inherited_settings
+
+        settings |= inherited_settings(Path(parent))
+    return build(settings | overrides)
+
+
+@contextlib.contextmanager
+def _with_remedy(folder: RunFolder) -> Iterator[None]:
+    """Add to a failure how to go on."""
+    command = f"filtra train --resume {shlex.quote(str(folder.path))}"
+    try:
+        yield
+    except KeyboardInterrupt:
+        raise Interrupted(f"Stopped. Go on with: {command}", 2) from None
+    except FiltraError as error:
+        if not isinstance(error, InputError) and folder.config_file.exists():
+            kept = "The last good checkpoint is kept. " if folder.last.exists() else ""
+            error.args = (f"{error}\n{kept}Go on with: {command}",)
+        raise
+
+
+def start(config: Config, out: Path | None, announce: Announce) -> Result:
+    """Train a new run, then test it."""
+    folder, existed = make_folder(out, config.preset or "run")
+    with folder.locked(), _with_remedy(folder):
+        folder.require_empty()
+        try:
+            folder.write_config(config)
+            from filtra_cli.training.session import lead
+
+            return lead(folder, config, {}, announce)
+        except Exception:
+            if not (folder.path / "metrics.csv").exists():
+                folder.discard(keep_folder=existed)
+            raise
+
+
+def resume(run: Path, overrides: Settings, announce: Announce) -> Result:
+    """Go on from a run's last checkpoint, or from its start if it has none yet."""
+    folder = RunFolder.of(run)
+    if not folder.config_file.is_file():
+        raise InputError(f"There is no run to resume at {run}: {folder.config_file} is missing.")
+    with folder.locked(), _with_remedy(folder):
+        config = build(settings_of(folder.read_config()) | overrides)
+        from filtra_cli.training.session import lead
+
+        return lead(folder, config, overrides, announce)
+
+
+def assist() -> bool:
+    """Do the share of a rank other than the first, if this process is one."""
+    if Ranks.from_environment().leads:
+        return False
+    from filtra_cli.training.session import follow
+
+    follow()
+    return True

@@ -1,0 +1,150 @@
+"""The training loop.
+
+Every random draw is a function of the seed and the step, so a checkpoint needs no generator state, and
+a run resumed from any step repeats the unbroken one.
+"""
+
+import math
+import time
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from filtra_cli.data.augment import Batch, make_batch, training_poses
+from filtra_cli.data.datasets import Dataset
+from filtra_cli.errors import InputError, Interrupted
+from filtra_cli.training.checkpoints import write_checkpoint
+from filtra_cli.training.logs import Logs, Row
+from filtra_cli.training.optimizers import learning_rate
+from filtra_cli.training.runs import RunFolder
+from filtra_cli.training.scoring import NotFinite, score
+from filtra_cli.training.stepping import Stepper
+from filtra_cli.training.watch import Watch
+
+
+@dataclass
+class Progress:
+    """`losses` are those since the last row of `history`. `best` is the best validation score and loss."""
+
+    fingerprint: int
+    threads: int
+    step: int = 0
+    seconds: float = 0.0
+    best: tuple[float, float] | None = None
+    best_step: int = 0
+    losses: list[float] = field(default_factory=list)
+    history: list[Row] = field(default_factory=list)
+
+
+class Loop:
+    def __init__(self, stepper: Stepper, data: Dataset, folder: RunFolder, progress: Progress) -> None:
+        self.stepper, self.data, self.folder, self.progress = stepper, data, folder, progress
+        self.config, self.ranks, self.watch = stepper.config, stepper.ranks, Watch()
+        train = self.config.train
+        # Batches are all of one size; the few images left over are different ones in each epoch.
+        self.batch_size = min(train.batch_size, len(data.train))
+        self.steps_per_epoch = len(data.train) // self.batch_size
+        self.total = min(train.epochs * self.steps_per_epoch, train.max_steps or 10**18)
+        if self.batch_size < self.ranks.size:
+            raise InputError(f"A batch of {self.batch_size} cannot be shared by {self.ranks.size} ranks.")
+        self.busy_seconds = self.spent_seconds = 0.0  # of this process: in the network, and in all
+        self._order: tuple[int, np.ndarray] | None = None
+
+    def batch(self, step: int) -> Batch:
+        """This rank's share of the batch that follows `step` finished ones."""
+        seed, (epoch, place) = self.config.train.seed, divmod(step, self.steps_per_epoch)
+        if self._order is None or self._order[0] != epoch:
+            self._order = epoch, np.random.RandomState([seed, 0, epoch]).permutation(len(self.data.train))
+        rows = self._order[1][place * self.batch_size : (place + 1) * self.batch_size]
+        poses = training_poses(self.config.augment, self.data.spec.size, len(rows), seed, step)
+        share = slice(self.ranks.rank, None, self.ranks.size)
+        return make_batch(self.config, self.data.train, rows[share], poses.select(share), self.stepper.device)
+
+    def run(self) -> None:
+        progress = self.progress
+        logs = None
+        if self.ranks.leads:
+            logs = Logs(self.folder, self.config.metric, progress.history, progress.step, self.total)
+        try:
+            with self.watch.listening():
+                self._train(logs)
+        finally:
+            if logs is not None:
+                logs.close()
+
+    def _train(self, logs: Logs | None) -> None:
+        progress, train = self.progress, self.config.train
+        pending: list[Tensor] = []
+        saved_at = progress.seconds
+        while progress.step < self.total:
+            batch = self.batch(progress.step)
+            rate = learning_rate(train, progress.step, self.total, self.steps_per_epoch)
+            start = time.monotonic()
+            pending.append(self.stepper.step(batch, self.batch_size, progress.step, rate))
+            busy = time.monotonic() - start
+            progress.step += 1
+            self._tick(busy)
+            if logs is not None:
+                logs.advance()
+            validate = progress.step % self.steps_per_epoch == 0 or progress.step == self.total
+            log = validate or progress.step % train.log_every == 0 or progress.step == 1
+            if not log and self.stepper.device.type != "cpu":
+                continue  # reading a loss would make the host wait for the GPU
+
+            due = progress.seconds - saved_at >= 60 * train.checkpoint_minutes
+            stop, save = self._agree(pending, due)
+            pending = []
+            if log:
+                row = self._row(rate, validate)
+                if logs is not None:
+                    logs.row(row, self.stepper.product)
+            if validate or save or stop:
+                self._save()
+                saved_at = progress.seconds
+            if stop and progress.step < self.total:
+                raise Interrupted(f"Stopped at step {progress.step} of {self.total}.", stop)
+
+    def _tick(self, busy: float) -> None:
+        lap = self.watch.lap()
+        self.progress.seconds += lap
+        if busy <= lap:  # otherwise the process was suspended
+            self.busy_seconds, self.spent_seconds = self.busy_seconds + busy, self.spent_seconds + lap
+
+    def _agree(self, pending: list[Tensor], due: bool) -> tuple[int, bool]:
+        """Sum the losses over the ranks, and settle whether all of them stop (by which signal) or save."""
+        signal = self.watch.stop_signal
+        *values, signals, stopping, saving = self.ranks.total([*torch.stack(pending).tolist(), signal, signal > 0, due])
+        if not all(map(math.isfinite, values)):
+            raise NotFinite(f"The loss became NaN or infinite by step {self.progress.step}.")
+        self.progress.losses += values
+        return int(signals // max(1, stopping)), saving > 0
+
+    def _row(self, rate: float, validate: bool) -> Row:
+        progress = self.progress
+        row = {"step": progress.step, "epoch": round(progress.step / self.steps_per_epoch, 4), "lr": rate}
+        row["loss"] = sum(progress.losses) / len(progress.losses)
+        if validate:
+            start = time.monotonic()
+            result = score(self.stepper.product, self.data.val, ranks=self.ranks)
+            self._tick(time.monotonic() - start)
+            row |= {"val_loss": result.loss, f"val_{self.config.metric}": result.value}
+            rank = (-result.value if self.config.task == "classify" else result.value, result.loss)
+            if progress.best is None or rank < progress.best:
+                progress.best, progress.best_step = rank, progress.step
+                if self.ranks.leads:  # before last.pt, which must never claim a best that is not there
+                    write_checkpoint(self.folder.best, self.stepper.product)
+        row["seconds"] = round(progress.seconds, 2)
+        progress.losses = []
+        progress.history.append(row)
+        return row
+
+    def _save(self) -> None:
+        if not self.stepper.is_finite():
+            raise NotFinite(f"The weights became NaN or infinite by step {self.progress.step}.")
+        if self.ranks.leads:
+            state: dict[str, Any] = {**self.stepper.state(), "progress": asdict(self.progress)}
+            write_checkpoint(self.folder.last, self.stepper.product, state)
+            self.folder.write_record("engines", {"layers": state["engines"]})

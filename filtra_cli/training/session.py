@@ -1,0 +1,181 @@
+"""One process's part in a run: load, train, test and record."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from filtra_cli.config.datasets import PUBLIC
+from filtra_cli.config.schema import Config
+from filtra_cli.config.values import Settings, differences, to_tree
+from filtra_cli.data.datasets import Dataset, load_dataset
+from filtra_cli.data.splits import Assignment
+from filtra_cli.errors import InputError
+from filtra_cli.models.network import Network, count_weights
+from filtra_cli.training import devices, finetune
+from filtra_cli.training.checkpoints import Checkpoint, read_checkpoint
+from filtra_cli.training.launch import Announce, Result
+from filtra_cli.training.loop import Loop, Progress
+from filtra_cli.training.ranks import Ranks
+from filtra_cli.training.runs import RunFolder
+from filtra_cli.training.scoring import NotFinite, Score, score
+from filtra_cli.training.stepping import Stepper
+
+# What a resumed run may change. Any other setting shapes the weights, the optimiser's state or the batches.
+RESUMABLE = {"data.path", "model.engine", "description"} | {
+    f"train.{name}"
+    for name in (
+        *("epochs", "max_steps", "lr", "momentum", "weight_decay", "schedule", "warmup", "step_epochs"),
+        *("step_factor", "device", "precision", "checkpoint_minutes", "log_every"),
+    )
+}
+
+
+@dataclass(frozen=True)
+class Brief:
+    """All that the ranks need from the disk of rank 0, which the others may not see."""
+
+    folder: RunFolder
+    config: Config
+    overrides: Settings
+    assignment: Assignment | None
+    last: Checkpoint | None
+    parent: Checkpoint | None
+
+
+def _brief(folder: RunFolder, config: Config, overrides: Settings) -> Brief:
+    last = read_checkpoint(folder.last) if folder.last.exists() else None
+    if last is not None and last.training is None:
+        raise InputError(f"{last.path} holds weights but no training state. Start from it with --init.")
+    for key, value in differences(last.config if last else folder.read_config(), config).items():
+        if key not in RESUMABLE:
+            raise InputError(
+                f"A resumed run cannot change {key} (to {value}). Start a new run, with --init to keep the weights."
+            )
+    parent = read_checkpoint(Path(config.train.init)) if config.train.init and last is None else None
+    return Brief(folder, config, overrides, folder.read_split(), last, parent)
+
+
+def _check_length(loop: Loop, overrides: Settings) -> None:
+    train, step = loop.config.train, loop.progress.step
+    by_epochs = train.epochs * loop.steps_per_epoch
+    if loop.total < step:
+        raise InputError(f"The run has taken {step} steps already, more than the {loop.total} now asked for.")
+    if overrides.keys() & {"train.epochs", "train.max_steps"} == {"train.epochs"} and loop.total < by_epochs:
+        raise InputError(
+            f"--epochs {train.epochs} would be ignored, as the run stops at {train.max_steps} steps. "
+            "Raise --max-steps too, or lift it with --set train.max_steps=null."
+        )
+    if "train.epochs" not in overrides and (overrides.get("train.max_steps") or 0) > by_epochs:
+        raise InputError(f"--max-steps would be ignored, as the run's epochs end at step {by_epochs}. Raise --epochs.")
+    idle = {key for key in overrides if key.startswith("train.")} - {"train.device", "train.epochs", "train.max_steps"}
+    if idle and step == loop.total:
+        raise InputError(f"{min(idle)} would be ignored, as the run is finished. Extend it with --epochs.")
+
+
+def _prepare(brief: Brief, ranks: Ranks) -> Loop:
+    config, last = brief.config, brief.last
+    device = devices.pick_device(config.train.device, ranks.local)
+    data = load_dataset(config, brief.assignment, last.spec if last else None)
+    spec = finetune.keep_normalisation(config, data.spec, brief.parent) if brief.parent else data.spec
+    torch.manual_seed(config.train.seed)
+    network = Network(config, spec)
+    if brief.parent is not None:
+        finetune.inherit_weights(network, brief.parent)
+    stepper, progress = Stepper(network, device, ranks), Progress(data.fingerprint(), torch.get_num_threads())
+    if last is not None and last.training is not None:
+        fingerprint, progress = progress.fingerprint, Progress(**last.training["progress"])
+        if progress.fingerprint != fingerprint:
+            raise InputError(
+                f"The images in {config.data.path or config.data.name} are not those that the run began with. "
+                "Restore them, or start a new run with --init."
+            )
+        stepper.restore(last.weights, last.training)
+        if progress.threads <= devices.usable_cores():
+            torch.set_num_threads(progress.threads)  # sums are rounded differently under another count
+    loop = Loop(stepper, data, brief.folder, progress)
+    _check_length(loop, brief.overrides)
+    return loop
+
+
+def _overview(loop: Loop) -> dict[str, str]:
+    config, data, stepper = loop.config, loop.data, loop.stepper
+    model, spec = config.model, data.spec
+    kind = f"{model.conv}, {model.basis} basis" if model.conv == "filtra" else model.conv
+    shown = ", ".join(spec.classes[:12]) + (", ..." if len(spec.classes) > 12 else "")
+    start = f", from step {loop.progress.step}" if loop.progress.step else ""
+    precision = str(stepper.dtype or torch.float32).removeprefix("torch.")
+    return {
+        "run": str(loop.folder.path),
+        "images": f"{len(data.train):,} train, {len(data.val):,} validation, {len(data.test):,} test",
+        "input": f"{spec.size}x{spec.size}, {spec.channels} channel{'s' * (spec.channels > 1)}",
+        "task": f"{len(spec.classes)} classes: {shown}" if spec.classes else "direction",
+        "network": f"{model.group.upper()} {model.backbone} ({kind}), {count_weights(stepper.network):,} weights",
+        "training": f"{loop.total:,} steps of {loop.batch_size} images{start}",
+        "device": f"{stepper.device}, {precision}" + (f", {loop.ranks.size} ranks" if loop.ranks.size > 1 else ""),
+    }
+
+
+def _train_and_test(loop: Loop) -> Score:
+    try:
+        loop.run()
+    except NotFinite as error:
+        raise NotFinite(f"{error} Try a lower train.lr.") from None
+    folder, stepper, data = loop.folder, loop.stepper, loop.data
+    weights = loop.ranks.share(read_checkpoint(folder.path).weights if loop.ranks.leads else None)
+    stepper.product.load_state_dict(weights)
+    return score(stepper.product, data.test, ranks=loop.ranks)
+
+
+def _record(loop: Loop, data: Dataset, test: Score) -> dict[str, Any]:
+    config, progress, stepper = loop.config, loop.progress, loop.stepper
+    validated = [row for row in progress.history if "val_loss" in row]
+    best = next((row for row in validated if row["step"] == progress.best_step), {})
+    return {
+        "preset": config.preset,
+        "samples": test.samples,
+        config.metric: test.value,
+        "loss": test.loss,
+        f"val_{config.metric}": best.get(f"val_{config.metric}"),
+        "first_loss": progress.history[0]["loss"],
+        "last_loss": progress.history[-1]["loss"],
+        "steps": progress.step,
+        "best_step": progress.best_step,
+        "train_samples": len(data.train),
+        "weights": count_weights(stepper.network),
+        "minutes": round(progress.seconds / 60, 2),
+        "overhead_percent": round(100 * (1 - loop.busy_seconds / loop.spent_seconds), 2)
+        if loop.spent_seconds
+        else None,
+        "precision": str(stepper.dtype or torch.float32).removeprefix("torch."),
+        "hardware": devices.hardware(stepper.device),
+        "ranks": loop.ranks.size,
+    }
+
+
+def lead(folder: RunFolder, config: Config, overrides: Settings, announce: Announce) -> Result:
+    """Run as rank 0, holding the folder's lock. The folder changes only once the request is known to be good."""
+    ranks, brief = Ranks.from_environment(), _brief(folder, config, overrides)
+    with ranks.connected():
+        loop = _prepare(ranks.share(brief), ranks)
+        announce(_overview(loop))
+        if loop.progress.step < loop.total:
+            folder.result.unlink(missing_ok=True)
+        folder.write_config(config)
+        if brief.last is None:
+            folder.write_record("versions", {**devices.versions(), "hardware": devices.hardware(loop.stepper.device)})
+        if brief.assignment is None and config.data.name not in PUBLIC:
+            folder.write_record("split", {**loop.data.assignment})
+        result = _record(loop, loop.data, _train_and_test(loop))
+    validated = [row for row in loop.progress.history if "val_loss" in row]
+    record = {**result, "versions": devices.versions(), "config": to_tree(config), "validation": validated}
+    folder.write_record("result", record)
+    return {"run": str(folder.path), **result}
+
+
+def follow() -> None:
+    """Run as any other rank, which touches no file of the run."""
+    ranks = Ranks.from_environment()
+    with ranks.connected():
+        _train_and_test(_prepare(ranks.share(None), ranks))

@@ -1,0 +1,89 @@
+"""One optimiser step, and all the state that steps change."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from filtra_cli.data.augment import Batch
+from filtra_cli.models.network import Network, convolutions
+from filtra_cli.nn import FieldBatchNorm2d, SteerableConv2d
+from filtra_cli.training.devices import autocast_dtype
+from filtra_cli.training.optimizers import make_optimizer, update_average
+from filtra_cli.training.ranks import Ranks
+from filtra_cli.training.scoring import losses
+
+
+class Stepper:
+    """`network` is trained; `product`, its moving average if there is one, is scored and kept."""
+
+    def __init__(self, network: Network, device: torch.device, ranks: Ranks) -> None:
+        self.config, self.device, self.ranks = network.config, device, ranks
+        self.network = network.to(device)
+        self.product = copy.deepcopy(network) if self.config.train.average else network
+        self.optimizer = make_optimizer(network, self.config.train)
+        self.dtype = autocast_dtype(self.config.train.precision, device)
+        self.scaler = torch.amp.GradScaler(device.type, enabled=self.dtype == torch.float16)
+        self.runner: nn.Module = network
+        for trained, kept in zip(
+            self._steerable(network).values(), self._steerable(self.product).values(), strict=True
+        ):
+            kept.choices = trained.choices
+        if ranks.size > 1:
+            for layer in network.modules():
+                if isinstance(layer, FieldBatchNorm2d):
+                    layer.synchronise = True
+            # Left alone, DDP regroups its buckets after a process's first step. A resumed run would then add
+            # gradients in another order than an unbroken one; looking for unused weights keeps them fixed.
+            self.runner = DistributedDataParallel(network, broadcast_buffers=False, find_unused_parameters=True)
+
+    @staticmethod
+    def _steerable(network: Network) -> dict[str, SteerableConv2d]:
+        return {name: layer for name, layer in convolutions(network).items() if isinstance(layer, SteerableConv2d)}
+
+    def step(self, batch: Batch, global_size: int, number: int, rate: float) -> Tensor:
+        """Learn from this rank's share of a batch, and return its part of the batch's mean loss."""
+        seed = int(np.random.SeedSequence([self.config.train.seed, number, self.ranks.rank]).generate_state(1)[0])
+        (torch.default_generator.manual_seed if self.device.type == "cpu" else torch.manual_seed)(seed)
+        for group in self.optimizer.param_groups:
+            group["lr"] = rate
+        if not self.network.training:
+            self.runner.train()
+        with torch.autocast(self.device.type, self.dtype, enabled=self.dtype is not None):
+            outputs = self.runner(batch.images)
+        loss = losses(self.config, outputs, batch.targets).sum() / global_size
+        self.optimizer.zero_grad()
+        self.scaler.scale(loss * self.ranks.size).backward()
+        self.scaler.step(self.optimizer)
+        self.scaler.update()
+        if self.product is not self.network:
+            update_average(self.product, self.network, self.config.train.average, number)
+        return loss.detach()
+
+    def is_finite(self) -> bool:
+        return all(bool(tensor.isfinite().all()) for tensor in self.network.state_dict().values())
+
+    def engine_choices(self) -> dict[str, dict[str, str]]:
+        return {name: dict(layer.choices) for name, layer in self._steerable(self.network).items() if layer.choices}
+
+    def state(self) -> dict[str, Any]:
+        """What a checkpoint needs besides the product's weights."""
+        return {
+            "unaveraged": None if self.product is self.network else self.network.state_dict(),
+            "optimizer": self.optimizer.state_dict()["state"],
+            "scaler": self.scaler.state_dict(),
+            "engines": self.engine_choices(),
+        }
+
+    def restore(self, weights: dict[str, Tensor], state: dict[str, Any]) -> None:
+        """The optimiser's settings come from the config, so a resumed run may change them."""
+        self.product.load_state_dict(weights)
+        self.network.load_state_dict(state["unaveraged"] or weights)
+        self.optimizer.load_state_dict({**self.optimizer.state_dict(), "state": state["optimizer"]})
+        if state["scaler"]:
+            self.scaler.load_state_dict(state["scaler"])
+        for name, layer in self._steerable(self.network).items():
+            layer.choices.update(state["engines"].get(name, {}))

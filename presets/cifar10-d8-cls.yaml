@@ -1,0 +1,5 @@
+extends: bases/paper-cifar10
+description: CIFAR-10 classes, D8, FILTRA
+model.group: d8
+paper.cell: cifar10-d8-cls
+paper.figure: 92.8

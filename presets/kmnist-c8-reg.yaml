@@ -1,0 +1,6 @@
+extends: bases/paper-direction
+description: KMNIST direction, C8, FILTRA
+data.name: kmnist
+model.group: c8
+paper.cell: kmnist-c8-reg
+paper.figure: 3.2

@@ -1,0 +1,6 @@
+extends: bases/paper-mnist
+description: MNIST classes, C8, FILTRA
+data.name: mnist
+model.group: c8
+paper.cell: mnist-c8-cls
+paper.figure: 98.9

@@ -1,0 +1,6 @@
+extends: bases/fast
+description: A small C8 network on the bundled Fashion-MNIST sample; needs no download
+data:
+  name: fmnist-sample
+train:
+  epochs: 10
