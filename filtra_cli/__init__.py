@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from filtra_cli.analysis.equivariance import check_equivariance
     from filtra_cli.models.network import Network
 
 __version__ = "0.1.0"
-__all__ = ["__version__", "build_model", "load_model"]
+__all__ = ["__version__", "build_model", "check_equivariance", "load_model"]
 
 
 def build_model(preset: str | os.PathLike[str], overrides: Mapping[str, object] | None = None) -> "Network":
@@ -31,3 +32,11 @@ def load_model(run: str | os.PathLike[str]) -> "Network":
     from filtra_cli.training.checkpoints import read_checkpoint
 
     return read_checkpoint(Path(run)).network()
+
+
+def __getattr__(name: str) -> object:
+    if name == "check_equivariance":
+        from filtra_cli.analysis.equivariance import check_equivariance
+
+        return check_equivariance
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from filtra_cli import __version__
-from filtra_cli.cli import output, presets, train
+from filtra_cli.cli import bench, check, evaluate, export, output, predict, presets, report, train, visualize
 from filtra_cli.errors import FiltraError, first_line
 
 app = typer.Typer(
@@ -19,7 +19,14 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command("train")(train.train)
+app.command("eval")(evaluate.evaluate)
+app.command("predict")(predict.predict)
+app.command("check-equivariance")(check.check)
+app.command("export")(export.export)
+app.command("visualize-filters")(visualize.visualize)
 app.command("presets")(presets.presets)
+app.command("report")(report.report)
+app.command("bench")(bench.bench)
 
 
 def _show_version(asked: bool) -> None:

@@ -1,5 +1,6 @@
 """Flags that several commands share."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated
@@ -10,6 +11,7 @@ from filtra_cli.config.resolve import override_settings, parse_assignments, reso
 from filtra_cli.config.schema import Config
 from filtra_cli.config.values import Settings
 from filtra_cli.errors import InputError
+from filtra_cli.limits import MAX_INPUT_SIDE
 
 _RUN_HELP = "A run folder or a checkpoint file."
 Run = Annotated[Path, typer.Argument(metavar="RUN", help=_RUN_HELP, show_default=False)]
@@ -23,6 +25,7 @@ Data = Annotated[Path | None, typer.Option("--data", metavar="PATH", help="A fol
 Limit = Annotated[int | None, typer.Option("--limit", metavar="N", help="Keep N images of each split.")]
 BatchSize = Annotated[int | None, typer.Option("--batch-size", metavar="N", help="Images in a batch.")]
 Device = Annotated[str | None, typer.Option("--device", metavar="D", help="auto, cpu, cuda or cuda:N.")]
+Size = Annotated[str | None, typer.Option("--size", metavar="H[xW]", help="The input size, if not the network's own.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON value and nothing else.")]
 
 
@@ -44,3 +47,13 @@ def untrained(run: Path | None, preset: str | None, file: Path | None, assignmen
     if assignments and not configured:
         raise InputError("--set needs --preset or --config.")
     return resolve(preset, file, overrides(assignments, {})) if configured else None
+
+
+def parse_size(text: str | None) -> tuple[int, int] | None:
+    if text is None:
+        return None
+    match = re.fullmatch(r"([0-9]{1,9})(?:[x×]([0-9]{1,9}))?", text.strip().lower())
+    size = (int(match[1]), int(match[2] or match[1])) if match else (0, 0)
+    if min(size) < 1 or max(size) > MAX_INPUT_SIDE:
+        raise InputError(f"--size takes H or HxW, such as 28 or 30x45, each from 1 to {MAX_INPUT_SIDE}; not '{text}'.")
+    return size

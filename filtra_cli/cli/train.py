@@ -47,7 +47,8 @@ def train(
     if as_json:
         output.show_json(result)
         return
-    output.show_score(result)
+    if result["samples"]:
+        output.show_score(result)
     run, command = shlex.quote(result["run"]), output.command_name()
     output.note(
         f"Trained for {result['minutes']:.1f} minutes. Try next:\n"

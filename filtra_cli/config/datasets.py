@@ -36,6 +36,12 @@ PUBLIC = {
     "cifar10": DataSpec(3, 32, _CIFAR_CLASSES, (0.491, 0.482, 0.447), (0.247, 0.243, 0.262)),
 }
 
+# The official numbers of training and test images.
+SIZES = dict.fromkeys(("mnist", "kmnist", "fmnist"), (60_000, 10_000)) | {
+    "emnist": (112_800, 18_800),
+    "cifar10": (50_000, 10_000),
+}
+
 
 def default_spec(config: Config) -> DataSpec:
     """The spec of a public data set, or a stand-in with ten classes for images that have not been seen yet."""

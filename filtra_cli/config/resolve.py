@@ -15,7 +15,7 @@ from filtra_cli.files import check_format
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the presets inside the package; a checkout keeps them beside it.
 PRESETS = _PACKAGE / "presets" if (_PACKAGE / "presets").is_dir() else _PACKAGE.parent / "presets"
-_PATH_KEYS = ("data.path", "train.init")
+PATH_KEYS = ("data.path", "train.init")
 _MOST_FILES = 64
 
 
@@ -42,7 +42,7 @@ def _is_file_name(name: str) -> bool:
 
 def _anchored(settings: Settings, folder: Path) -> Settings:
     """Paths made absolute, so that a run can be resumed from any working directory."""
-    paths = {key: settings[key] for key in _PATH_KEYS if settings.get(key) is not None}
+    paths = {key: settings[key] for key in PATH_KEYS if settings.get(key) is not None}
     return settings | {key: os.path.abspath(folder / os.path.expanduser(path)) for key, path in paths.items()}
 
 

@@ -92,6 +92,8 @@ class TrainConfig:
     precision: Literal["auto", "float32", "mixed"] = "auto"
     checkpoint_minutes: Annotated[float, Range(0, 10**6)] = 5.0
     log_every: Count = 10
+    validate_every: Count = 1
+    test: bool = True
 
 
 @dataclass(frozen=True)

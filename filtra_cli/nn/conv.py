@@ -14,6 +14,7 @@ from filtra_cli.nn.centring import Centring, centre_convolution
 from filtra_cli.nn.engines import choice, spectral
 from filtra_cli.nn.engines.geometry import Axis, Geometry
 from filtra_cli.nn.kernels import Kernel, TransformedKernel, kernel_between
+from filtra_cli.nn.modes import holds_data, working_dtype
 from filtra_cli.symmetry.bases import Basis
 from filtra_cli.symmetry.fields import FieldType, join
 from filtra_cli.symmetry.representations import Regular
@@ -132,10 +133,10 @@ class SteerableConv2d(nn.Module):
         if self.engine != "auto":
             return self.engine
         sizes = geometry, x.shape[0], self.in_type.channels, self.out_type.channels
-        if not spectral.holds_data(x):
+        if not holds_data(x):
             return choice.by_rule(*sizes, cached=False)
         mode = "backward" if torch.is_grad_enabled() else "cached" if self._may_cache(x) else "forward"
-        dtype = str(spectral.working_dtype(x)).removeprefix("torch.")
+        dtype = str(working_dtype(x)).removeprefix("torch.")
         key = f"{x.shape[0]}x{x.shape[2]}x{x.shape[3]} {x.device.type} {dtype} {mode}"
         if key not in self.choices:
             self.choices[key] = (
@@ -151,7 +152,7 @@ class SteerableConv2d(nn.Module):
             weight = self._cached(x, "dense", self.expanded_weight)
             padding = geometry.rows.padding, geometry.cols.padding
             return F.conv2d(x, weight, bias, self.stride, padding, self.dilation)
-        kernel, dtype = self.kernels[0], spectral.working_dtype(x)
+        kernel, dtype = self.kernels[0], working_dtype(x)
         assert isinstance(kernel, TransformedKernel)
 
         def with_matrices() -> tuple[Tensor, Tensor | None]:
@@ -165,12 +166,12 @@ class SteerableConv2d(nn.Module):
     def _may_cache(self, x: Tensor) -> bool:
         # On a GPU, checking the weights would stall the queue for longer than expanding them takes.
         idle = not (self.training or torch.is_grad_enabled() or torch.jit.is_tracing())
-        return idle and x.device.type == "cpu" and all(map(spectral.holds_data, [x, *self._weights()]))
+        return idle and x.device.type == "cpu" and all(map(holds_data, [x, *self._weights()]))
 
     def _cached(self, x: Tensor, key: Hashable, build: Callable[[], T]) -> T:
         if not self._may_cache(x):
             return build()
-        return self._cache.get((key, spectral.working_dtype(x)), self._weights(), build)
+        return self._cache.get((key, working_dtype(x)), self._weights(), build)
 
     def train(self, mode: bool = True) -> Self:
         if mode:

@@ -1,23 +1,10 @@
 """Batch normalisation with statistics shared across each field."""
 
 import torch
-import torch.distributed as dist
-import torch.nn.functional as F
 from torch import Tensor, nn
 
+from filtra_cli.nn.moments import across_ranks, channel_moments, scale_and_shift
 from filtra_cli.symmetry.fields import Block, FieldType, join
-
-
-class _SumOverRanks(torch.autograd.Function):
-    @staticmethod
-    def forward(_: object, x: Tensor) -> Tensor:
-        total = x.clone()
-        dist.all_reduce(total)
-        return total
-
-    @staticmethod
-    def backward(_: object, gradient: Tensor) -> Tensor:
-        return _SumOverRanks.apply(gradient)
 
 
 class FieldBatchNorm2d(nn.Module):
@@ -50,58 +37,43 @@ class FieldBatchNorm2d(nn.Module):
             start += block.fields
         return spans
 
-    def _affine(self, block: Block, span: slice, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        scale = (variance + self.eps).rsqrt()
+    def _affine(self, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+        """From the statistics of each field to the scale and shift of each channel."""
+        scale = (variances + self.eps).rsqrt()
         if self.weight is not None:
-            scale = scale * self.weight[span]
-        return scale, (self.bias[span] - mean * scale) * block.representation.permutes
+            scale = scale * self.weight
+        shift, scales, shifts = self.bias - means * scale, [], []
+        for block, span in self._spans():
+            scales.append(scale[span].repeat(block.representation.size))
+            shifts.append(shift[span].repeat(block.representation.size) * block.representation.permutes)
+        return join(scales, 0), join(shifts, 0)
 
     def affine(self) -> tuple[Tensor, Tensor]:
         """The scale and shift that eval mode applies to each channel."""
-        scales, shifts = [], []
-        for block, span in self._spans():
-            scale, shift = self._affine(block, span, self.running_mean[span], self.running_var[span])
-            scales.append(scale.repeat(block.representation.size))
-            shifts.append(shift.repeat(block.representation.size))
-        return join(scales, 0), join(shifts, 0)
+        return self._affine(self.running_mean, self.running_var)
 
     def forward(self, x: Tensor) -> Tensor:
         self.in_type.require(x)
-        if not self.training:
-            scale, shift = self.affine()
-            return F.batch_norm(x, torch.zeros_like(scale), torch.ones_like(scale) - 1e-5, scale, shift, eps=1e-5)
-        parts = x.permute(0, 2, 3, 1).split([block.channels for block in self.in_type.blocks], -1)
-        if len(parts) == 1:
-            parts = (x.permute(0, 2, 3, 1),)  # spares the backward pass a copy
-        results = [
-            self._normalise(part.reshape(-1, block.fields), block, span).view(part.shape)
-            for part, (block, span) in zip(parts, self._spans(), strict=True)
-        ]
-        return join(results, -1).permute(0, 3, 1, 2)
+        scale, shift = self._affine(*self._statistics(x)) if self.training else self.affine()
+        return scale_and_shift(x, scale, shift)
 
-    def _normalise(self, samples: Tensor, block: Block, span: slice) -> Tensor:
-        """Normalise (sample, field) by its own statistics, and update the running ones."""
-        running_mean, running_var = self.running_mean[span], self.running_var[span]
-        if block.representation.permutes and not self.synchronise and samples.shape[0] > 1:
-            weight = None if self.weight is None else self.weight[span]
-            return F.batch_norm(
-                samples, running_mean, running_var, weight, self.bias[span], True, self.momentum, self.eps
-            )
-
-        def total(x: Tensor) -> Tensor:
-            return _SumOverRanks.apply(x) if self.synchronise else x
-
-        wide = samples.to(torch.promote_types(samples.dtype, torch.float32))
-        sums = total(torch.cat([wide.sum(0), wide.new_full((1,), len(wide))]))
-        count, centred = sums[-1].detach(), block.representation.permutes
-        mean = sums[:-1] / count * centred
-        variance = total((wide - mean).square().sum(0)) / count
+    def _statistics(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The batch's mean and variance for each field, which also update the running ones."""
+        mean, variance = channel_moments(x)
+        count = mean.new_full((1,), x.numel() // x.shape[1])
+        if self.synchronise:
+            mean, variance, count = across_ranks(mean, variance, count)
+        means, variances, corrections = [], [], []
+        for block, part in self.in_type.split(torch.stack([mean, variance])):
+            centred, samples = block.representation.permutes, count * block.representation.size
+            means.append(part[0].mean(0) * centred)
+            variances.append((part[1] + (part[0] - means[-1]).square()).mean(0))
+            corrections.append((samples / (samples - int(centred)).clamp(min=1)).expand(block.fields))
+        mean, variance = join(means, 0).to(self.bias.dtype), join(variances, 0).to(self.bias.dtype)
         with torch.no_grad():
-            unbiased = variance * count / (count - int(centred)).clamp(min=1)
-            running_mean.lerp_(mean.to(running_mean.dtype), self.momentum)
-            running_var.lerp_(unbiased.to(running_var.dtype), self.momentum)
-        scale, shift = self._affine(block, span, mean, variance)
-        return torch.addcmul(shift, wide, scale).to(samples.dtype)
+            self.running_mean.lerp_(mean, self.momentum)
+            self.running_var.lerp_(variance * join(corrections, 0).to(variance.dtype), self.momentum)
+        return mean, variance
 
     def extra_repr(self) -> str:
         return f"{self.in_type.group}: {self.in_type}"

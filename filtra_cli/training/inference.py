@@ -40,7 +40,7 @@ def test_split(run: Path, network: Network, elsewhere: bool) -> Split:
     return load_test(config, network.spec, assignment, elsewhere)
 
 
-def _fitted(paths: Sequence[Path], spec: DataSpec) -> Iterator[tuple[str, np.ndarray]]:
+def fitted_inputs(paths: Sequence[Path], spec: DataSpec) -> Iterator[tuple[str, np.ndarray]]:
     for path in paths:
         if path.suffix.lower() == ".npz":
             for array in image_arrays(path).values():
@@ -68,7 +68,7 @@ def predict(network: Network, paths: Sequence[Path]) -> list[dict[str, Any]]:
     """For each picture its `path`, with `label` and `probability` or with `angle_deg`."""
     spec, results = network.spec, list[dict[str, Any]]()
     total = None if any(path.suffix.lower() == ".npz" for path in paths) else len(paths)
-    items = (item for item in tqdm(_fitted(paths, spec), "predicting", total, False, unit="image", disable=None))
+    items = (item for item in tqdm(fitted_inputs(paths, spec), "predicting", total, False, unit="image", disable=None))
     while batch := list(islice(items, network.config.train.batch_size)):
         names, rows = zip(*batch, strict=True)
         outputs = network(pixels.to_unit(np.stack(rows)).to(network.preprocess.mean.device)).cpu().double()

@@ -89,8 +89,9 @@ class Loop:
             self._tick(busy)
             if logs is not None:
                 logs.advance()
-            validate = progress.step % self.steps_per_epoch == 0 or progress.step == self.total
-            log = validate or progress.step % train.log_every == 0 or progress.step == 1
+            epoch_ends = progress.step % self.steps_per_epoch == 0
+            validate = progress.step % (self.steps_per_epoch * train.validate_every) == 0 or progress.step == self.total
+            log = validate or epoch_ends or progress.step % train.log_every == 0 or progress.step == 1
             if not log and self.stepper.device.type != "cpu":
                 continue  # reading a loss would make the host wait for the GPU
 
@@ -101,7 +102,7 @@ class Loop:
                 row = self._row(rate, validate)
                 if logs is not None:
                     logs.row(row, self.stepper.product)
-            if validate or save or stop:
+            if validate or epoch_ends or save or stop:
                 self._save()
                 saved_at = progress.seconds
             if stop and progress.step < self.total:

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 
 from filtra_cli.config.datasets import PUBLIC
+from filtra_cli.config.resolve import PATH_KEYS, preset_names, resolve
 from filtra_cli.config.schema import Config
-from filtra_cli.config.values import Settings, differences, to_tree
+from filtra_cli.config.values import Settings, build, differences, settings_of, to_tree
 from filtra_cli.data.datasets import Dataset, load_dataset
 from filtra_cli.data.splits import Assignment
 from filtra_cli.errors import InputError
@@ -27,7 +28,7 @@ RESUMABLE = {"data.path", "model.engine", "description"} | {
     f"train.{name}"
     for name in (
         *("epochs", "max_steps", "lr", "momentum", "weight_decay", "schedule", "warmup", "step_epochs"),
-        *("step_factor", "device", "precision", "checkpoint_minutes", "log_every"),
+        *("step_factor", "device", "precision", "checkpoint_minutes", "log_every", "validate_every", "test"),
     )
 }
 
@@ -69,7 +70,9 @@ def _check_length(loop: Loop, overrides: Settings) -> None:
         )
     if "train.epochs" not in overrides and (overrides.get("train.max_steps") or 0) > by_epochs:
         raise InputError(f"--max-steps would be ignored, as the run's epochs end at step {by_epochs}. Raise --epochs.")
-    idle = {key for key in overrides if key.startswith("train.")} - {"train.device", "train.epochs", "train.max_steps"}
+    idle = {key for key in overrides if key.startswith("train.")} - {
+        f"train.{name}" for name in ("device", "epochs", "max_steps", "test")
+    }
     if idle and step == loop.total:
         raise InputError(f"{min(idle)} would be ignored, as the run is finished. Extend it with --epochs.")
 
@@ -117,26 +120,28 @@ def _overview(loop: Loop) -> dict[str, str]:
     }
 
 
-def _train_and_test(loop: Loop) -> Score:
+def _train_and_test(loop: Loop) -> Score | None:
     try:
         loop.run()
     except NotFinite as error:
         raise NotFinite(f"{error} Try a lower train.lr.") from None
+    if not loop.config.train.test:
+        return None
     folder, stepper, data = loop.folder, loop.stepper, loop.data
     weights = loop.ranks.share(read_checkpoint(folder.path).weights if loop.ranks.leads else None)
     stepper.product.load_state_dict(weights)
     return score(stepper.product, data.test, ranks=loop.ranks)
 
 
-def _record(loop: Loop, data: Dataset, test: Score) -> dict[str, Any]:
+def _record(loop: Loop, data: Dataset, test: Score | None) -> dict[str, Any]:
     config, progress, stepper = loop.config, loop.progress, loop.stepper
     validated = [row for row in progress.history if "val_loss" in row]
     best = next((row for row in validated if row["step"] == progress.best_step), {})
     return {
         "preset": config.preset,
-        "samples": test.samples,
-        config.metric: test.value,
-        "loss": test.loss,
+        "samples": test.samples if test else 0,
+        config.metric: test.value if test else None,
+        "loss": test.loss if test else None,
         f"val_{config.metric}": best.get(f"val_{config.metric}"),
         "first_loss": progress.history[0]["loss"],
         "last_loss": progress.history[-1]["loss"],
@@ -154,6 +159,12 @@ def _record(loop: Loop, data: Dataset, test: Score) -> dict[str, Any]:
     }
 
 
+def _without_folders(config: Config) -> Config:
+    """The config with each path cut to its last part, since results are what people pass around."""
+    settings = settings_of(config)
+    return build(settings | {key: Path(settings[key]).name for key in PATH_KEYS if settings[key]})
+
+
 def lead(folder: RunFolder, config: Config, overrides: Settings, announce: Announce) -> Result:
     """Run as rank 0, holding the folder's lock. The folder changes only once the request is known to be good."""
     ranks, brief = Ranks.from_environment(), _brief(folder, config, overrides)
@@ -168,8 +179,9 @@ def lead(folder: RunFolder, config: Config, overrides: Settings, announce: Annou
         if brief.assignment is None and config.data.name not in PUBLIC:
             folder.write_record("split", {**loop.data.assignment})
         result = _record(loop, loop.data, _train_and_test(loop))
-    validated = [row for row in loop.progress.history if "val_loss" in row]
-    record = {**result, "versions": devices.versions(), "config": to_tree(config), "validation": validated}
+    validated, shareable = [row for row in loop.progress.history if "val_loss" in row], _without_folders(config)
+    record = {**result, "versions": devices.versions(), "config": to_tree(shareable), "validation": validated}
+    record["changes"] = differences(resolve(config.preset), shareable) if config.preset in preset_names() else {}
     folder.write_record("result", record)
     return {"run": str(folder.path), **result}
 

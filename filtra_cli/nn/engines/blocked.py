@@ -8,6 +8,7 @@ Images are (batch, y, x, channel), spectra (batch · r, frequency, channel), and
 """
 
 from collections.abc import Iterator
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -23,8 +24,13 @@ def _blocks(count: int, bytes_each: int) -> Iterator[slice]:
     return (slice(start, min(count, start + step)) for start in range(0, count, step))
 
 
+def _packed(x: Tensor) -> Tensor:
+    """Single and double precision products read any strides. Reduced ones would copy at every use, slowly."""
+    return x.contiguous() if x.element_size() < 4 else x
+
+
 def _multiply(matrix: Tensor, x: Tensor, columns: int, out: Tensor | None = None) -> Tensor:
-    x = x.view(-1, matrix.shape[1], columns)
+    x, matrix = x.view(-1, matrix.shape[1], columns), _packed(matrix)
     return torch.bmm(matrix.expand(len(x), -1, -1), x, out=None if out is None else out.view(len(x), -1, columns))
 
 
@@ -55,48 +61,45 @@ def _synthesise(spectrum: Tensor, transform: Transform) -> Tensor:
     return images
 
 
-def _rows(plan: Plan, block: slice) -> Tensor:
-    return plan.table[4 * block.start : 4 * block.stop]
-
-
-def _frequency_blocks(source: Tensor, outputs: int) -> Iterator[slice]:
-    rows, frequencies, inputs = source.shape
-    return _blocks(frequencies, max(rows * outputs // 2, inputs * outputs // 4) * source.element_size())
+def _frequency_blocks(source: Tensor, half: int) -> Iterator[tuple[slice, slice]]:
+    """Blocks of frequencies, each with its rows of the plan's table."""
+    frequencies, rows, inputs = source.shape
+    for block in _blocks(frequencies, max(rows, inputs) * half * source.element_size()):
+        yield block, slice(2 * block.start, 2 * block.stop)
 
 
 def forward(images: Tensor, kernel: Tensor, plan: Plan, matrices: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """The output images and the input's spectrum. `matrices` is `plan.table @ kernel`, if already at hand."""
-    source = _analyse(images, plan.source, plan.frequencies)
-    rows, frequencies, inputs = source.shape
+    """The output images, and the input's spectrum with frequency first.
+
+    `matrices` is `plan.table @ kernel`, if that is already at hand.
+    """
+    source = _packed(_analyse(images, plan.source, plan.frequencies).transpose(0, 1))
+    frequencies, rows, inputs = source.shape
     half = 2 * kernel.shape[1] // inputs
     target = allocate(source, rows, frequencies, 2, half)
-    for block in _frequency_blocks(source, 2 * half):
-        mixing = _rows(plan, block) @ kernel if matrices is None else matrices[4 * block.start : 4 * block.stop]
-        mixing, given = mixing.view(-1, 2, inputs, half), source[:, block].transpose(0, 1)
-        for s in range(2):
-            target[:, block, s] = torch.bmm(given, mixing[:, s]).transpose(0, 1)
+    for (block, table_rows), s in product(_frequency_blocks(source, half), range(2)):
+        mixing = plan.table[s, table_rows] @ kernel if matrices is None else matrices[s, table_rows]
+        target[:, block, s] = torch.bmm(source[block], mixing.view(-1, inputs, half)).transpose(0, 1)
     return _synthesise(target.flatten(2), plan.target), source
 
 
 def backward(gradient: Tensor, source: Tensor, kernel: Tensor, plan: Plan) -> tuple[Tensor, Tensor]:
     """The gradients of the images and of the kernel, from that of the output and the input's spectrum."""
-    target = _analyse(gradient, plan.target, plan.frequencies)
-    inputs, half = source.shape[2], target.shape[2] // 2
-    source_gradient = allocate(source, *source.shape)
+    frequencies, rows, inputs = source.shape
+    target = _analyse(gradient, plan.target, frequencies).unflatten(2, (2, -1)).permute(2, 1, 0, 3)
+    half = target.shape[-1]
+    source_gradient = allocate(source, rows, frequencies, inputs)
     kernel_gradient = torch.zeros_like(kernel, dtype=torch.promote_types(kernel.dtype, torch.float32))
-    for block in _frequency_blocks(source, 2 * half):
-        table = _rows(plan, block)
-        mixing = (table @ kernel).view(-1, 2, inputs, half)
-        sums, differences = target[:, block].transpose(0, 1).split(half, 2)
-        back = torch.bmm(sums, mixing[:, 0].mT).baddbmm_(differences, mixing[:, 1].mT)
+    for block, table_rows in _frequency_blocks(source, half):
+        back = source.new_empty(source[block].shape)
+        for s in range(2):
+            table, wanted = plan.table[s, table_rows], _packed(target[s, block])
+            mixing = (table @ kernel).view(-1, inputs, half)
+            back.baddbmm_(wanted, mixing.mT, beta=s)
+            products = torch.bmm(source[block].mT, wanted, out=mixing).view(len(table), -1)
+            if kernel_gradient.dtype == kernel.dtype:
+                kernel_gradient.addmm_(table.T, products)
+            else:
+                kernel_gradient += table.T @ products
         source_gradient[:, block] = back.transpose(0, 1)
-        given = source[:, block].permute(1, 2, 0)
-        products = mixing.view(2, -1, inputs, half)
-        torch.bmm(given, sums, out=products[0])
-        torch.bmm(given, differences, out=products[1])
-        table = table.view(-1, 2, 2, len(kernel)).transpose(0, 1).reshape(-1, len(kernel))
-        if kernel_gradient.dtype == kernel.dtype:
-            kernel_gradient.addmm_(table.T, products.view(len(table), -1))
-        else:
-            kernel_gradient += table.T @ products.view(len(table), -1)
     return _synthesise(source_gradient, plan.source), kernel_gradient

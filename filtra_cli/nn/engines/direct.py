@@ -20,8 +20,8 @@ def _convolve_whole(images: Tensor, kernel: Tensor, plan: Plan) -> Tensor:
     spectrum = source.across @ images.reshape(-1, source.across.shape[1], inputs // 2)
     if source.down is not None:
         spectrum = source.down @ spectrum.reshape(batch, source.down.shape[1], -1)
-    mixing = (plan.table @ kernel).view(plan.frequencies, 2, inputs, half)
-    spectrum = torch.einsum("bwi,wsio->bwso", spectrum.reshape(2 * batch, -1, inputs), mixing)
+    mixing = (plan.table @ kernel).view(2, plan.frequencies, inputs, half)
+    spectrum = torch.einsum("bwi,swio->bwso", spectrum.reshape(2 * batch, -1, inputs), mixing)
     if target.down is not None:
         spectrum = target.down.T @ spectrum.reshape(batch, target.down.shape[0], -1)
     result = target.across.T @ spectrum.reshape(-1, target.across.shape[0], half)

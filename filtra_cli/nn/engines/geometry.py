@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 # Up to this many pixels, one matrix over both axes is cheaper than one for each.
-JOINT_PIXELS = 49
+JOINT_PIXELS = 36
 # A longer axis is cut into tiles, since a transform costs more for each pixel the longer it is.
 LONGEST_AXIS = 36
 

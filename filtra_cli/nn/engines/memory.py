@@ -18,4 +18,4 @@ def allocate(like: Tensor, *shape: int) -> Tensor:
     raw = np.empty(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     storage = torch.from_numpy(raw[start : start + size]).untyped_storage()
-    return like.new_empty(0).set_(storage, 0, shape)
+    return like.new_empty(0).set_(storage).resize_(shape)

@@ -4,31 +4,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from filtra_cli.nn.engines import blocked, direct
 from filtra_cli.nn.engines.geometry import Geometry
 from filtra_cli.nn.engines.tiles import tilings
 from filtra_cli.nn.engines.transforms import Plan, cached_plan, make_plan
-
-
-def holds_data(x: Tensor) -> bool:
-    """Whether `x` is an ordinary tensor, and not a stand-in that a compiler or transform is following."""
-    return (
-        not torch.compiler.is_compiling()
-        and type(x) in (Tensor, torch.nn.Parameter)
-        and not x.is_meta
-        and not torch._C._are_functorch_transforms_active()
-        and forward_ad.unpack_dual(x).tangent is None
-    )
-
-
-def working_dtype(x: Tensor) -> torch.dtype:
-    """The precision that `conv2d` would use here, given autocast."""
-    kind = x.device.type
-    if kind != "meta" and x.dtype != torch.float64 and torch.is_autocast_enabled(kind):
-        return torch.get_autocast_dtype(kind)
-    return x.dtype
+from filtra_cli.nn.modes import holds_data, working_dtype
 
 
 def _forward(

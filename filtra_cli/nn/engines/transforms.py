@@ -36,11 +36,11 @@ class Plan(NamedTuple):
 
     source: Transform
     target: Transform
-    table: Tensor  # from taps (t, h) to the matrices of all frequencies (w, s out, s in)
+    table: Tensor  # from taps (t, h) to the matrices of all frequencies (s out, w · s in)
 
     @property
     def frequencies(self) -> int:
-        return self.table.shape[0] // 4
+        return self.table.shape[1] // 2
 
 
 def _range(count: int) -> Tensor:
@@ -104,8 +104,8 @@ def make_plan(geometry: Geometry, dtype: torch.dtype, device: torch.device) -> P
     u, v, shares = _frequencies(geometry)
     phases = _phases(u, v, _offsets(rows), _offsets(cols))
     cos, sin = phases.cos() * shares[:, None], phases.sin() * shares[:, None]
-    blocks = [(cos, cos), (sin, -sin), (-sin, -sin), (cos, -cos)]
-    table = torch.stack([torch.stack(block, -1) for block in blocks], 1).reshape(4 * len(u), -1)
+    blocks = torch.stack([cos, cos, sin, -sin, -sin, -sin, cos, -cos]).unflatten(0, (2, 2, 2))
+    table = blocks.permute(0, 3, 1, 4, 2).reshape(2, 2 * len(u), -1)
     return Plan(
         _transform(geometry, _range(rows.length), _range(cols.length), dtype, device),
         _transform(geometry, _centres(rows), _centres(cols), dtype, device),

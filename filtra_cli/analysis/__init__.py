@@ -1,0 +1,1 @@
+"""Equivariance checks, figures, reports and benchmarks."""

@@ -1,0 +1,1 @@
+"""Time and memory, always as ratios from one run."""

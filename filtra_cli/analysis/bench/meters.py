@@ -1,0 +1,55 @@
+"""Clocks and memory gauges."""
+
+import multiprocessing
+import re
+import statistics
+import time
+from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import torch
+
+Work = Callable[[], object]
+
+
+def race(works: Mapping[str, Work], device: torch.device, rounds: int) -> dict[str, float]:
+    """The median seconds of each work, after a warm-up. They take turns, so a slow spell hits them all."""
+    synchronise = torch.get_device_module(device).synchronize
+
+    def seconds(work: Work, repeats: int) -> float:
+        synchronise()
+        start = time.perf_counter()
+        for _ in range(repeats):
+            work()
+        synchronise()
+        return (time.perf_counter() - start) / repeats
+
+    warm = {name: seconds(work, 1) for name, work in works.items()}
+    warm = {name: first if first > 2 else seconds(works[name], 1) for name, first in warm.items()}
+    repeats = {name: max(1, min(50, round(max(0.02, max(warm.values()) / 2) / once))) for name, once in warm.items()}
+    times = [{name: seconds(work, repeats[name]) for name, work in works.items()} for _ in range(rounds)]
+    return {name: statistics.median(taken[name] for taken in times) for name in works}
+
+
+def _resident(field: str) -> int:
+    match = re.search(rf"{field}:\s*(\d+) kB", Path("/proc/self/status").read_text())
+    return 1024 * int(match[1]) if match else 0
+
+
+def _peak(prepare: Callable[..., Work], arguments: tuple[Any, ...], device: torch.device) -> float:
+    torch.optim.SGD([torch.zeros(1)])  # the first optimiser imports much; that is no cost of the work
+    before = _resident("VmRSS") if device.type == "cpu" else 0
+    work = prepare(*arguments)
+    for _ in range(2):  # the second step has the optimiser's state to hold
+        work()
+    return _resident("VmHWM") - before if device.type == "cpu" else torch.cuda.max_memory_allocated(device)
+
+
+def peak_megabytes(prepare: Callable[..., Work], arguments: tuple[Any, ...], device: torch.device) -> float | None:
+    """The most memory that preparing and doing the work adds to a fresh process; `None` where we cannot tell."""
+    if device.type != "cuda" and not (device.type == "cpu" and Path("/proc/self/status").exists()):
+        return None
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_peak, prepare, arguments, device).result() / 1e6

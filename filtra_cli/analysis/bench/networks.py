@@ -1,0 +1,99 @@
+"""A preset's network beside the same one with dense, plain and e2cnn layers."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from filtra_cli.analysis.bench import rival
+from filtra_cli.analysis.bench.meters import Work, peak_megabytes, race
+from filtra_cli.analysis.suite import seeded_network
+from filtra_cli.config.datasets import default_spec
+from filtra_cli.config.schema import Config
+from filtra_cli.data.augment import Batch, make_batch, training_poses
+from filtra_cli.data.datasets import Split
+from filtra_cli.models.network import Network, convolutions, count_weights
+from filtra_cli.nn import SteerableConv2d
+from filtra_cli.training.devices import hardware
+from filtra_cli.training.ranks import Ranks
+from filtra_cli.training.stepping import Stepper
+
+_CHANGES: dict[str, dict[str, Any]] = {"dense": {"engine": "dense"}, "plain": {"conv": "vanilla"}}
+
+
+def _network(config: Config, variant: str) -> Network:
+    network = seeded_network(replace(config, model=replace(config.model, **_CHANGES.get(variant, {}))))
+    if variant == "e2cnn":
+        rival.swap_in(network)
+    return network
+
+
+def _loader(config: Config, device: torch.device) -> Callable[[], Batch]:
+    """Draws and augments a batch of random images, as training does."""
+    spec, count = default_spec(config), config.train.batch_size
+    images = np.random.RandomState(0).randint(0, 256, (count, spec.channels, spec.size, spec.size), np.uint8)
+    split = Split(images, np.arange(count) % len(spec.classes), np.arange(count))
+    return lambda: make_batch(
+        config, split, split.positions, training_poses(config.augment, spec.size, count, 0, 0), device
+    )
+
+
+def _step(network: Network, device: torch.device) -> Work:
+    stepper, batch = Stepper(network, device, Ranks()), _loader(network.config, device)()
+    return partial(stepper.step, batch, len(batch.images), 0, 1e-6)
+
+
+def _fresh_step(config: Config, variant: str, device: torch.device) -> Work:
+    return _step(_network(config, variant), device)
+
+
+def _expansions(networks: dict[str, Network], device: torch.device, rounds: int) -> list[dict[str, Any]]:
+    """The paper's δt: seconds to turn each layer's weights into a plain filter."""
+    rows = []
+    for name, layer in convolutions(networks["filtra"]).items():
+        if isinstance(layer, SteerableConv2d):
+            works: dict[str, Work] = {"filtra": layer.expanded_weight}
+            if "e2cnn" in networks:
+                theirs: Any = networks["e2cnn"].get_submodule(name)
+                works["e2cnn"] = theirs.conv.expand_parameters
+            engines = [engine for key, engine in layer.choices.items() if key.endswith("backward")]
+            engine = engines[0] if engines else layer.engine if layer.has_spectrum else "dense"
+            rows.append({"layer": name, "engine": engine, "seconds": race(works, device, rounds)})
+    return rows
+
+
+def _infer(networks: dict[str, Network], images: Tensor, rounds: int) -> dict[str, float]:
+    with torch.no_grad():
+        return race(
+            {name: partial(network.eval(), images) for name, network in networks.items()}, images.device, rounds
+        )
+
+
+def bench_network(config: Config, device: torch.device, rounds: int, with_rival: bool, memory: bool) -> dict[str, Any]:
+    """Seconds, weights and megabytes, each by variant. `filtra` is the config as it stands."""
+    variants = ["filtra", "plain"] if config.model.conv == "vanilla" else ["filtra", "dense", "plain"]
+    if with_rival and rival.installed() and "dense" in variants:
+        variants.append("e2cnn")
+    networks = {variant: _network(config, variant).to(device) for variant in variants}
+    load = _loader(config, device)
+    steps = race({name: _step(network, device) for name, network in networks.items()}, device, rounds)
+    images = load().images
+    return {
+        "preset": config.preset,
+        "hardware": hardware(device),
+        "batch_size": config.train.batch_size,
+        "train_step": steps,
+        "loading": race({"filtra": load}, device, rounds)["filtra"],
+        "expansion": _expansions(networks, device, rounds),
+        "inference": _infer(networks, images, rounds),
+        "inference_single": _infer(networks, images[:1], 3 * rounds),
+        "weights": {name: count_weights(network) for name, network in networks.items()},
+        "peak_megabytes": {
+            name: peak_megabytes(_fresh_step, (config, name, device), device) if memory else None
+            for name in ("filtra", "plain")
+        },
+    }

@@ -1,0 +1,209 @@
+"""Finished runs, gathered into the cells of the paper's Table 2. Imports no torch."""
+
+import shlex
+import statistics
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from filtra_cli import files
+from filtra_cli.config.datasets import SIZES
+from filtra_cli.config.resolve import preset_names, resolve
+from filtra_cli.config.schema import Config
+from filtra_cli.config.values import from_tree
+from filtra_cli.errors import InputError
+from filtra_cli.training.runs import RUN_FORMAT, RunFolder
+
+METHODS = {"filtra": ("FILTRA", ""), "r2conv": ("R2Conv", "-r2conv"), "vanilla": ("Conv", "-conv")}
+# Settings that do not make a run another experiment.
+_INCIDENTAL = {"description", "data.path", "model.engine", "model.conv", "paper.figure"} | {
+    f"train.{name}" for name in ("seed", "device", "checkpoint_minutes", "log_every")
+}
+
+
+@dataclass(frozen=True)
+class Run:
+    config: Config
+    record: dict[str, Any]
+
+    @property
+    def score(self) -> float:
+        return float(self.record[self.config.metric])
+
+    @property
+    def changes(self) -> dict[str, str]:
+        """How the run differed from its preset, as it would be typed."""
+        return {key: _typed(value) for key, value in self.record.get("changes", {}).items() if key not in _INCIDENTAL}
+
+    @property
+    def shortened(self) -> bool:
+        """Whether it took fewer steps or saw fewer images than its preset and data set call for."""
+        config, changes = self.config, self.changes
+        preset = resolve(config.preset) if config.preset in preset_names() else config
+        if "train.epochs" in changes and config.train.epochs < preset.train.epochs:
+            return True
+        train, test = SIZES.get(config.data.name, (0, 0))
+        partial = (
+            self.record["samples"] < test or self.record["train_samples"] < train * (1 - config.data.val_fraction) - 1
+        )
+        return partial or bool(changes.keys() & {"train.max_steps", "data.limit"})
+
+    @property
+    def column(self) -> str:
+        config = self.config
+        if config.paper.cell is not None:
+            return config.paper.cell.rpartition("-")[0]
+        return f"{config.data.path or config.data.name} {config.model.group}"
+
+    @property
+    def method(self) -> str:
+        name, preset = METHODS[self.config.model.conv][0], self.config.preset
+        if self.config.paper.cell is None:
+            return f"{name}, {preset or 'own config'}"
+        return f"{name}, fast recipe" if preset and preset.endswith("-fast") else name
+
+    @property
+    def paper(self) -> float | None:
+        """The paper's figure for this cell and kind of convolution."""
+        name = f"{self.config.paper.cell}{METHODS[self.config.model.conv][1]}"
+        return resolve(name).paper.figure if name in preset_names() else None
+
+    @property
+    def command(self) -> str:
+        config = self.config
+        words = ["filtra", "train", *(["--preset", config.preset] if config.preset else ["--config", "config.yaml"])]
+        if config.data.path:
+            words += ["--data", config.data.path]
+        conv = {"model.conv": config.model.conv} if "model.conv" in self.record.get("changes", {}) else {}
+        for key, value in (conv | self.changes).items():
+            words += ["--set", f"{key}={value}"]
+        return shlex.join([*words, "--seed", str(config.train.seed)])
+
+
+def _typed(value: object) -> str:
+    if isinstance(value, list):
+        return ",".join(map(str, value))
+    return "null" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
+
+
+@dataclass(frozen=True)
+class Cell:
+    """Runs that differ in nothing but their seed. `spread` is their sample standard deviation."""
+
+    task: str
+    column: str
+    method: str
+    shortened: bool
+    overrides: str
+    runs: int
+    seeds: list[int]
+    mean: float
+    spread: float | None
+    paper: float | None
+
+
+def _result_files(path: Path) -> list[Path]:
+    if not path.exists():
+        raise InputError(f"There is no run at {path}.")
+    if path.is_file() and path.suffix == ".json":
+        return [path]
+    folder = RunFolder.of(path)
+    if folder.result.exists():
+        return [folder.result]
+    if folder.config_file.exists():
+        return []
+    if path.is_file() or not (found := sorted(path.rglob("result.json"))):
+        raise InputError(f"{path} is no run, and holds no finished one.")
+    return found
+
+
+def read_runs(paths: Iterable[Path]) -> tuple[list[Run], list[Path]]:
+    """The tested runs at or below these paths, and those left out for having no test score."""
+    runs, skipped = {}, []
+    for path in map(Path.expanduser, paths):
+        found = _result_files(path)
+        skipped += [] if found else [path]
+        for file in found:
+            record = files.read_json(file, RUN_FORMAT)
+            if not {"config", "samples", "train_samples", "minutes"} <= record.keys():
+                raise InputError(f"{file} is not the result of a run.")
+            if record["samples"]:
+                runs[file.resolve()] = Run(from_tree(record["config"], str(file)), record)
+            else:
+                skipped.append(file.parent)
+    if not runs:
+        raise InputError(f"{skipped[0]} has no test score yet. Finish it with `filtra train --resume`.")
+    return sorted(runs.values(), key=_table_order), skipped
+
+
+def _table_order(run: Run) -> tuple[object, ...]:
+    config, datasets = run.config, list(SIZES)
+    place = datasets.index(config.data.name) if config.data.name in datasets else len(datasets)
+    return config.task, place, run.column, list(METHODS).index(config.model.conv), run.method, list(run.changes.items())
+
+
+def cells(runs: Sequence[Run]) -> list[Cell]:
+    groups: dict[tuple[str, str, str, bool, str], list[Run]] = {}
+    for run in runs:
+        overrides = ", ".join(f"{key}={value}" for key, value in run.changes.items())
+        groups.setdefault((run.config.task, run.column, run.method, run.shortened, overrides), []).append(run)
+    return [
+        Cell(
+            *key,
+            len(members),
+            sorted(run.config.train.seed for run in members),
+            statistics.fmean(run.score for run in members),
+            statistics.stdev(run.score for run in members) if len(members) > 1 else None,
+            members[0].paper,
+        )
+        for key, members in groups.items()
+    ]
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+
+def layout(found: Sequence[Cell], most_columns: int) -> tuple[list[Table], list[str]]:
+    """Tables with a row for each method and a column for each data set and group, and their footnotes."""
+    notes = list(dict.fromkeys((cell.shortened, cell.overrides) for cell in found if cell.shortened or cell.overrides))
+
+    def row_name(cell: Cell) -> str:
+        key = cell.shortened, cell.overrides
+        if key not in notes:
+            return cell.method
+        return f"{cell.method} ({'shortened' if cell.shortened else 'overridden'}, note {notes.index(key) + 1})"
+
+    def entry(cell: Cell) -> str:
+        spread = "" if cell.spread is None else f" ± {cell.spread:.2f} (n={cell.runs})"
+        return f"{cell.mean:.2f}{spread}" + ("" if cell.paper is None else f" (paper {cell.paper})")
+
+    tables = []
+    for task, title in (("classify", "Accuracy, %"), ("direction", "Angle error, degrees")):
+        entries = {(row_name(cell), cell.column): entry(cell) for cell in found if cell.task == task}
+        columns = list(dict.fromkeys(column for _, column in entries))
+        for start in range(0, len(columns), most_columns):
+            shown = columns[start : start + most_columns]
+            names = dict.fromkeys(name for name, column in entries if column in shown)
+            rows = [[name, *(entries.get((name, column), "") for column in shown)] for name in names]
+            tables.append(Table(title, ["method", *shown], rows))
+    return tables, [f"Note {n}: {text or 'only part of the data set'}." for n, (_, text) in enumerate(notes, 1)]
+
+
+def details(runs: Sequence[Run]) -> Table:
+    """How each run was made."""
+    rows = [
+        [
+            run.command,
+            f"{run.score:.2f}",
+            f"{run.record['steps']:,}",
+            f"{run.record['minutes']:.1f}",
+            f"{run.record['hardware']}, {run.record['precision']}",
+        ]
+        for run in runs
+    ]
+    return Table("Runs", ["command", "test", "steps", "minutes", "hardware"], rows)

@@ -1,0 +1,76 @@
+"""What `filtra check-equivariance` checks: one network, or every kind of layer and the paper's backbone."""
+
+from collections.abc import Sequence
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import nn
+
+from filtra_cli import nn as layers
+from filtra_cli.analysis.equivariance import Report, check_equivariance
+from filtra_cli.config.datasets import default_spec
+from filtra_cli.config.resolve import resolve
+from filtra_cli.config.schema import Config
+from filtra_cli.data.pixels import to_unit
+from filtra_cli.models.network import Network
+from filtra_cli.nn import FieldType, SteerableConv2d
+from filtra_cli.symmetry.planar import disk
+from filtra_cli.training.inference import fitted_inputs, list_inputs
+
+Size = tuple[int, int]
+_MOST_IMAGES = 32
+
+
+def seeded_network(config: Config) -> Network:
+    torch.manual_seed(config.train.seed)
+    return Network(config, default_spec(config)).eval()
+
+
+def check_network(network: Network, size: Size | None, pictures: Sequence[Path] = ()) -> Report:
+    spec, images = network.spec, None
+    size = size or (spec.size, spec.size)
+    network.require_size(min(size))
+    if pictures:
+        rows = [row for _, row in islice(fitted_inputs(list_inputs(pictures), spec), _MOST_IMAGES)]
+        images = to_unit(np.stack(rows)) * disk(spec.size, spec.size)
+    return check_equivariance(network, size=size, images=images)
+
+
+def _layer_kinds(group: str) -> dict[str, nn.Module]:
+    regular, irrep = FieldType.regular(group, 2), FieldType.irrep(group, 0, 1)
+    named = {"trivial": FieldType.trivial(group, 2), "irrep": irrep, "regular": regular}
+    mixed = regular + irrep + named["trivial"]
+    pairs = [(name, "regular") for name in named] + [("regular", "trivial"), ("regular", "irrep")]
+    kinds: dict[str, nn.Module] = {
+        f"{source} → {target}": SteerableConv2d(named[source], named[target], 5, padding=2, basis="paper")
+        for source, target in pairs
+    }
+    return kinds | {
+        "complete basis": SteerableConv2d(mixed, mixed, 5, padding=2),
+        "harmonic basis": SteerableConv2d(mixed, mixed, 5, padding=2, basis="harmonic"),
+        "spectral engine": SteerableConv2d(regular, regular, 5, padding=2, engine="spectral"),
+        "stride 2": SteerableConv2d(regular, regular, 5, stride=2, padding=2),
+        "batch norm": layers.FieldBatchNorm2d(mixed),
+        "ReLU": layers.FieldReLU(regular),
+        "max pool": layers.FieldPool2d(regular, 3, 2),
+        "mean pool": layers.FieldPool2d(mixed, 2, mode="mean"),
+        "global pool": layers.GlobalPool2d(mixed),
+        "group pool": layers.GroupPool(mixed),
+    }
+
+
+def check_everything(size: Size | None) -> dict[str, Report]:
+    reports = {}
+    for group in ("c8", "d8"):
+        network = seeded_network(resolve(f"fmnist-{group}-cls"))
+        whole = check_network(network, size)
+        for name, layer in _layer_kinds(group).items():
+            with torch.no_grad():  # a bias of zero or a scale of one would hide a fault
+                for key, tensor in layer.state_dict().items():
+                    if not key.startswith("kernels"):
+                        tensor.uniform_(0.1, 0.5)
+            reports[f"{group.upper()} {name}"] = check_equivariance(layer, size=size or (24, 27))
+        reports[f"{group.upper()} paper's network"] = whole
+    return reports

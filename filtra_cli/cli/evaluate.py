@@ -1,0 +1,75 @@
+"""filtra eval"""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from filtra_cli import files
+from filtra_cli.cli import options, output
+from filtra_cli.errors import InputError
+from filtra_cli.training.runs import RunFolder
+
+_MOST_COLUMNS = 20
+
+
+def _show(result: dict[str, Any], metric: str) -> None:
+    if "by_angle" in result:
+        rows = [(f"{row['angle_deg']:g}°", f"{row[metric]:.2f}") for row in result["by_angle"]]
+        output.show_table(["turned by", "accuracy %" if metric == "accuracy" else "angle error °"], rows, left=0)
+    if "confusion" in result and len(result["classes"]) <= _MOST_COLUMNS:
+        names = result["classes"]
+        counts = [(f"{number} {name}", *result["confusion"][number]) for number, name in enumerate(names)]
+        output.show_table(["true, by predicted", *map(str, range(len(names)))], counts)
+    output.show_score(result)
+    for path in result.get("plots", ()):
+        output.note(f"Wrote {path}")
+
+
+def evaluate(
+    run: options.Run,
+    data: options.Data = None,
+    limit: options.Limit = None,
+    full: Annotated[bool, typer.Option("--full", help="Test every image, even if the run had a --limit.")] = False,
+    by_angle: Annotated[bool, typer.Option("--by-angle", help="Also score at each turn, and plot it.")] = False,
+    angles: Annotated[int, typer.Option(metavar="N", min=1, max=360, help="How many turns --by-angle tries.")] = 24,
+    confusion: Annotated[bool, typer.Option("--confusion", help="Also show and plot the confusion matrix.")] = False,
+    plots: Annotated[Path | None, typer.Option(metavar="DIR", help="Where plots go; by default the run.")] = None,
+    batch_size: options.BatchSize = None,
+    device: options.Device = None,
+    as_json: options.Json = False,
+) -> None:
+    """Score a run on its test images."""
+    if full and limit is not None:
+        raise InputError("Choose one of --full and --limit.")
+    flags = {"data.path": data, "data.limit": limit, "train.device": device, "train.batch_size": batch_size}
+    changes = options.overrides(None, flags) | ({"data.limit": None} if full else {})
+    from filtra_cli.training import inference
+    from filtra_cli.training.scoring import score
+
+    network = inference.trained_network(run, changes)
+    metric, classes = network.config.metric, network.spec.classes
+    if confusion and not classes:
+        raise InputError("A direction run has no classes, and so no confusion matrix.")
+    split = inference.test_split(run, network, elsewhere=data is not None)
+    test, folder = score(network, split), plots or RunFolder.of(run).path
+    result: dict[str, Any] = {"run": str(run), "samples": test.samples, metric: test.value, "loss": test.loss}
+    if by_angle or confusion:
+        from filtra_cli.analysis.figures import scores
+
+        result["plots"] = []
+        if by_angle:
+            path = files.prepare_output(folder / "by-angle.png")
+            values = {turn: score(network, split, turn).value for turn in (360 * n / angles for n in range(angles))}
+            result["by_angle"] = [{"angle_deg": turn, metric: value} for turn, value in values.items()]
+            scores.draw_by_angle(values, metric, path)
+            result["plots"].append(str(path))
+        if confusion:
+            path = files.prepare_output(folder / "confusion.png")
+            result |= {"classes": classes, "confusion": test.confusion}
+            scores.draw_confusion(test.confusion, classes, path)
+            result["plots"].append(str(path))
+    if as_json:
+        output.show_json(result)
+    else:
+        _show(result, metric)

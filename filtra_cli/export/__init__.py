@@ -1,0 +1,1 @@
+"""Networks as plain convolutions, in files that run without this package."""

@@ -1,0 +1,3 @@
+# Our recipe for direction.
+extends: bases/fast
+task: direction

@@ -1,0 +1,96 @@
+"""Small data sets in real formats, and comparisons."""
+
+import gzip
+import os
+import pickle
+from pathlib import Path
+
+import numpy as np
+import torch
+from PIL import Image
+
+from filtra_cli.data.public import SAMPLE
+
+FIXTURES = Path(__file__).parent / "fixtures"
+ROOT = Path(__file__).parents[1]
+
+
+class MakesAFolder:
+    """Unpickled without restriction, this leaves a folder called `ran`."""
+
+    def __reduce__(self):
+        return os.mkdir, ("ran",)
+
+
+def sets(**settings):
+    return [word for key, value in settings.items() for word in ("--set", f"{key.replace('__', '.')}={value}")]
+
+
+TINY = [
+    *sets(model__channels="16,16", model__pool_after=1, model__group="d4", model__hidden=32),
+    *sets(train__precision="float32", train__device="cpu", train__batch_size=8),
+]
+
+
+def relative_error(found, expected):
+    return ((found - expected).norm() / expected.norm()).item()
+
+
+def randomise(module):
+    """Give biases and running statistics values that training might, so that a fault in them shows."""
+    with torch.no_grad():
+        for name, tensor in module.state_dict().items():
+            if name.endswith(("bias", "running_mean")):
+                tensor.normal_(std=0.1)
+            elif name.endswith("running_var") or (name.endswith("weight") and tensor.dim() == 1):
+                tensor.uniform_(0.5, 1.5)
+    return module
+
+
+def same_weights(first, second):
+    first, second = (torch.load(path, weights_only=True)["weights"] for path in (first, second))
+    return first.keys() == second.keys() and all(torch.equal(first[name], second[name]) for name in first)
+
+
+def fashion(split, count):
+    with np.load(SAMPLE) as sample:
+        return sample[f"x_{split}"][:count], sample[f"y_{split}"][:count]
+
+
+def idx_bytes(array):
+    return bytes([0, 0, 8, array.ndim]) + np.array(array.shape, ">u4").tobytes() + array.astype(np.uint8).tobytes()
+
+
+def write_idx_set(folder, prefixes=("train", "t10k"), compress=True, counts=(200, 60)):
+    folder.mkdir(parents=True, exist_ok=True)
+    for prefix, split, count in zip(prefixes, ("train", "test"), counts, strict=True):
+        for name, array in zip(("images-idx3", "labels-idx1"), fashion(split, count), strict=True):
+            data = gzip.compress(idx_bytes(array), mtime=0) if compress else idx_bytes(array)
+            (folder / f"{prefix}-{name}-ubyte{'.gz' * compress}").write_bytes(data)
+    return folder
+
+
+def write_cifar(folder):
+    batches = folder / "cifar-10-batches-py"
+    batches.mkdir(parents=True)
+    rng = np.random.default_rng(0)
+    for name in [*(f"data_batch_{n}" for n in range(1, 6)), "test_batch"]:
+        batch = {b"data": rng.integers(0, 256, (10, 3072), np.uint8), b"labels": list(range(10))}
+        (batches / name).write_bytes(pickle.dumps(batch, 2))
+    return folder
+
+
+def arrow(colour, rng, side=16):
+    """An upright T of one colour on faint noise."""
+    image = rng.integers(0, 40, (side, side, 3), np.uint8)
+    image[3:6, 3:-3, colour] = image[3:-2, side // 2 - 1 : side // 2 + 1, colour] = 230
+    return image
+
+
+def write_class_folders(folder, names=("blue", "green [bold]", "=réd"), count=20):
+    rng = np.random.default_rng(0)
+    for number, name in enumerate(names):
+        (folder / name).mkdir(parents=True)
+        for index in range(count):
+            Image.fromarray(arrow(2 - number % 3, rng)).save(folder / name / f"{index}.png")
+    return folder

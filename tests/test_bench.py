@@ -1,0 +1,45 @@
+"""That the benchmark runs and reports everything. How fast things are is no matter for a test."""
+
+import sys
+
+import pytest
+import torch
+from helpers import sets
+
+from filtra_cli.analysis.bench import meters, scaling
+
+SMALL = [
+    "bench",
+    "--preset",
+    "fmnist-c8-reg",
+    *sets(model__width=0.06),
+    "--batch-size",
+    2,
+    "--rounds",
+    1,
+    "--no-memory",
+]
+
+
+def test_a_preset_beside_its_rivals(filtra):
+    pytest.importorskip("e2cnn")
+    result = filtra(*SMALL, "--json").json
+    for key in ("train_step", "inference", "inference_single", "weights"):
+        assert list(result[key]) == ["filtra", "dense", "plain", "e2cnn"] and min(result[key].values()) > 0
+    assert result["weights"]["plain"] > 8 * result["weights"]["filtra"]
+    assert [list(layer["seconds"]) for layer in result["expansion"]] == [["filtra", "e2cnn"]] * 8
+
+
+def test_the_tables(filtra, monkeypatch):
+    assert "δt backbone.conv6" in filtra(*SMALL, "--no-e2cnn").out
+    monkeypatch.setattr(scaling, "SIDES", (8,))
+    assert "8×8" in filtra("bench", "--large", "--rounds", 1, "--no-memory").out
+
+
+def fills_200_megabytes():
+    return lambda: torch.ones(50_000_000)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_the_memory_gauge_sees_a_known_allocation():
+    assert 190 < meters.peak_megabytes(fills_200_megabytes, (), torch.device("cpu")) < 260

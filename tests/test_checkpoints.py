@@ -1,0 +1,60 @@
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import FIXTURES, MakesAFolder
+
+from filtra_cli import load_model
+
+RUN = FIXTURES / "run-format-1"
+
+
+def test_a_format_1_checkpoint_gives_its_recorded_outputs():
+    images = torch.from_numpy(np.random.RandomState(0).rand(2, 1, 28, 28)).float()
+    expected = torch.tensor(json.loads((FIXTURES / "run-format-1-outputs.json").read_text()))
+    network = load_model(RUN)
+    assert not network.training
+    torch.testing.assert_close(network(images), expected, rtol=1e-4, atol=1e-5)
+
+
+def test_a_format_1_run_folder_is_reported_evaluated_and_resumed(filtra):
+    run, recorded = shutil.copytree(RUN, "run"), json.loads((RUN / "result.json").read_text())
+    assert filtra("report", run, "--json").json[0]["mean"] == recorded["accuracy"]
+    assert filtra("eval", run, "--json").json["loss"] == pytest.approx(recorded["loss"], rel=1e-4)
+    assert filtra("train", "--resume", run, "--epochs", 3, "--json").json["steps"] > recorded["steps"]
+
+
+def test_loading_leaves_the_random_state_alone():
+    before = torch.get_rng_state()
+    load_model(RUN / "last.pt")
+    assert torch.equal(before, torch.get_rng_state())
+
+
+def flip_a_byte(path):
+    data = bytearray(path.read_bytes())
+    data[data.index(torch.load(path)["weights"]["head.hidden.weight"].numpy().tobytes())] ^= 1
+    path.write_bytes(data)
+
+
+@pytest.mark.parametrize(
+    ("damage", "words"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:3000]), "truncated"),
+        (lambda path: path.write_bytes(b""), "truncated"),
+        (flip_a_byte, "corrupt"),
+        (lambda path: path.write_text("some text"), "not a filtra checkpoint"),
+        (lambda path: torch.save({"weight": torch.ones(1)}, path), "not a filtra checkpoint"),
+        (lambda path: torch.save(torch.load(path) | {"training": MakesAFolder()}, path), "not a filtra checkpoint"),
+        (lambda path: torch.save(torch.load(path) | {"format": 2}, path), "format 2, newer"),
+        (lambda path: torch.save(torch.load(path) | {"weights": {}}, path), "do not fit"),
+        (Path.unlink, "no run folder or checkpoint"),
+    ],
+)
+def test_a_bad_checkpoint_is_refused_by_name(filtra, damage, words):
+    path = Path(shutil.copy(RUN / "best.pt", "model.pt"))
+    damage(path)
+    message = filtra("eval", path, status=2).err
+    assert words in message and "model.pt" in message and not Path("ran").exists()

@@ -1,0 +1,80 @@
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import onnx
+import pytest
+import torch
+from helpers import ROOT, randomise, relative_error
+
+from filtra_cli import build_model, load_model
+from filtra_cli.export import exporter, onnx_format
+from filtra_cli.export.program import lower
+
+NETWORKS = {
+    "cifar10-d8-cls": {"model.width": 1, "model.depth": 16},
+    "cifar10-c8-cls-conv": {"model.width": 1, "model.depth": 10},
+    "mnist-d8-reg-r2conv": {"model.width": 0.1},
+    "images": {"model.width": 0.3, "data.size": 100, "model.engine": "spectral"},
+}
+
+
+@pytest.mark.parametrize("preset", NETWORKS)
+def test_every_architecture_exports(preset, tmp_path):
+    network = randomise(build_model(preset, NETWORKS[preset])).eval()
+    exporter.export(network, "onnx", tmp_path / "m.onnx", (34, 37))
+    x = torch.rand(5, network.spec.channels, 34, 37)
+    assert relative_error(onnx_format.load(tmp_path / "m.onnx")(x), network(x)) < 1e-4
+
+
+def test_norms_are_folded(class_run):
+    steps = lower(load_model(class_run), (16, 16)).steps
+    assert [step["op"] for step in steps[2:7]] == ["conv2d", "max_pool2d", "relu", "conv2d", "relu"]
+
+
+def test_the_documented_loaders_work_without_the_package(filtra, class_run):
+    for kind in ("onnx", "pt2", "safetensors"):
+        filtra("export", class_run, "--format", kind, "--out", f"model.{kind}")
+    images = torch.rand(5, 3, 16, 16)
+    np.save("images.npy", images.numpy())
+    loaders = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "export.md").read_text("utf-8"), re.S)
+    script = "import sys, json, numpy, torch\nsys.modules['filtra_cli'] = None\n" + "".join(
+        f"images = torch.from_numpy(numpy.load('images.npy'))\n{loader}print(json.dumps([classes, outputs.tolist()]))\n"
+        for loader in loaders
+    )
+    printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert len(printed.stdout.splitlines()) == 3, printed.stderr
+    network = load_model(class_run)
+    for classes, outputs in map(json.loads, printed.stdout.splitlines()):
+        assert tuple(classes) == network.spec.classes and relative_error(torch.tensor(outputs), network(images)) < 1e-4
+
+
+def test_metadata_and_names(filtra, direction_run):
+    filtra("export", direction_run, "--out", "new folder/m.onnx")
+    model = onnx.load("new folder/m.onnx")
+    assert {item.key: item.value for item in model.metadata_props}["input_size"] == "[3, 16, 16]"
+    assert (model.graph.input[0].name, model.graph.output[0].name) == ("images", "direction")
+
+
+def test_a_wrong_export_leaves_no_file_and_spares_an_old_one(filtra, class_run, monkeypatch):
+    def faulty(network, size):
+        program = lower(network, size)
+        program.tensors["backbone.conv1.bias"] += 0.1
+        return program
+
+    monkeypatch.setattr(exporter, "lower", faulty)
+    Path("old.onnx").write_text("old")
+    for name in ("old.onnx", "new.safetensors"):
+        assert "differs" in filtra("export", class_run, "--out", name, status=1).err
+    assert [(path.name, path.read_text()) for path in Path().iterdir()] == [("old.onnx", "old")]
+
+
+def test_bad_requests(filtra, class_run):
+    assert "onnx, pt2, safetensors" in filtra("export", class_run, "--out", "m.bin", status=2).err
+    assert (
+        "part of the run"
+        in filtra("export", class_run, "--format", "pt2", "--out", class_run / "best.pt", status=2).err
+    )

@@ -1,0 +1,95 @@
+import pytest
+import torch
+from helpers import randomise, relative_error
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch._subclasses import FakeTensorMode
+
+from filtra_cli import build_model
+from filtra_cli.errors import InputError
+from filtra_cli.models.network import convolutions
+from filtra_cli.symmetry.probes import rough_images
+
+NETWORKS = {
+    "fmnist-c8-cls": {"model.width": 0.1},
+    "fmnist-d8-cls-r2conv": {"model.width": 0.1},
+    "mnist-d8-reg": {"model.width": 0.1, "model.engine": "spectral"},
+    "mnist-c8-reg-r2conv": {"model.width": 0.1},
+    "cifar10-d8-cls": {"model.width": 1, "model.depth": 10},
+    "cifar10-c8-cls-r2conv": {"model.width": 1, "model.depth": 16, "model.engine": "spectral"},
+    "images": {"model.width": 0.3, "data.size": 100},
+}
+
+
+def symmetry_error(network, x):
+    """By the laws that the interface states, with no help from the package."""
+    y, direction = network(x), network.config.task == "direction"
+    turned = torch.stack([-y[:, 1], y[:, 0]], 1) if direction else y
+    errors = [relative_error(network(torch.rot90(x, 1, (2, 3))), turned)]
+    if network.config.model.group.startswith("d"):
+        errors.append(relative_error(network(x.flip(3)), y * y.new_tensor([-1, 1]) if direction else y))
+    return max(errors)
+
+
+@pytest.mark.parametrize("preset", NETWORKS)
+@settings(max_examples=4)
+@given(st.integers(20, 45), st.integers(20, 45))
+def test_whole_networks_are_exact_at_every_size(preset, height, width):
+    torch.manual_seed(0)
+    network = randomise(build_model(preset, NETWORKS[preset])).eval()
+    x = rough_images(2, network.spec.channels, (height, width))
+    with torch.no_grad():
+        assert symmetry_error(network, x.float()) < 1e-4
+        assert symmetry_error(network.double(), x) < 1e-10
+
+
+def test_a_vanilla_network_is_not():
+    network = build_model("fmnist-c8-reg-conv", {"model.width": 0.1})
+    assert symmetry_error(network, rough_images(2, 1, (28, 28)).float()) > 0.1
+
+
+@pytest.mark.parametrize("group", ["d1", "d2", "d3", "d6", "d7", "d12"])
+def test_directions_mirror_under_any_dihedral_group(group):
+    network = build_model("mnist-d8-reg", {"model.width": 0.1, "model.group": group}).double()
+    x = rough_images(2, 1, (28, 28))
+    assert relative_error(network(x.flip(3)), network(x) * torch.tensor([-1, 1])) < 1e-10
+
+
+@pytest.mark.parametrize("suffix", ["", "-r2conv", "-conv"])
+def test_the_three_rows_have_the_papers_shapes(suffix):
+    with torch.device("meta"):
+        network = build_model(f"mnist-d8-cls{suffix}")
+    shapes = []
+    for layer in convolutions(network).values():
+        layer.register_forward_hook(lambda _, __, y: shapes.append(tuple(y.shape[1:3])))
+    assert network(torch.empty(1, 1, 28, 28, device="meta")).shape == (1, 10)
+    assert shapes == [(128, 26), (192, 26), (256, 12), (384, 12), (512, 5), (768, 3)]
+
+
+def test_a_direction_network_ignores_the_corners():
+    network, x = build_model("mnist-c8-reg", {"model.width": 0.1}), torch.rand(1, 1, 28, 28)
+    changed = x.clone()
+    changed[..., :3, :3] = 1
+    assert torch.equal(network(x), network(changed))
+
+
+@pytest.mark.parametrize("engine", ["auto", "dense", "spectral"])
+@pytest.mark.parametrize("preset", ["mnist-d8-reg", "cifar10-d8-cls", "images"])
+def test_no_tensor_is_left_on_the_host(preset, engine):
+    """Fake tensors refuse to mix devices, as real ones on a GPU do."""
+    with FakeTensorMode(), torch.device("meta"):
+        network = build_model(preset, NETWORKS[preset] | {"model.engine": engine})
+        x = torch.rand(4, network.spec.channels, 48, 48)
+    with x.fake_mode:
+        network(x).sum().backward()
+        assert network.eval()(x).device.type == "meta"
+        with pytest.raises(RuntimeError, match="device"):
+            network(torch.rand(x.shape))
+    assert all(weight.grad.device.type == "meta" for weight in network.parameters())
+
+
+def test_a_small_image_is_refused_by_name():
+    with pytest.raises(InputError, match="too small"):
+        build_model("images", {"data.size": 3})
+    with pytest.raises(InputError, match="too small"):
+        build_model("mnist-c8-cls", {"model.width": 0.1})(torch.rand(1, 1, 8, 8))

@@ -1,0 +1,49 @@
+from itertools import product
+
+import pytest
+from helpers import sets, write_cifar, write_idx_set
+
+from filtra_cli.config.resolve import preset_names, resolve
+
+CELLS = [
+    f"{data}-{group}-{task}"
+    for data, group, task in product(("mnist", "kmnist", "fmnist", "emnist", "cifar10"), ("c8", "d8"), ("cls", "reg"))
+    if (data, task) != ("cifar10", "reg")
+]
+PAPER = [cell + row for cell, row in product(CELLS, ("", "-r2conv", "-conv")) if cell + row != "cifar10-d8-cls-conv"]
+
+
+def test_the_presets_are_the_papers_53_and_ours():
+    assert len(PAPER) == 53
+    assert set(preset_names()) == {*PAPER, *(f"{cell}-fast" for cell in CELLS), "quickstart", "images"}
+
+
+@pytest.mark.parametrize("name", PAPER + [f"{cell}-fast" for cell in CELLS])
+def test_a_preset_is_what_its_name_says(name):
+    (data, group, task, *row), config = name.split("-"), resolve(name)
+    assert (config.data.name, config.model.group, config.paper.cell) == (data, group, f"{data}-{group}-{task}")
+    assert config.task == {"cls": "classify", "reg": "direction"}[task]
+    assert config.model.conv == {"r2conv": "r2conv", "conv": "vanilla"}.get("".join(row), "filtra")
+    assert config.augment.mirror == (group == "d8" or data == "cifar10")
+    assert config.turns_test == (data != "cifar10") and config.paper.figure > 0
+    if row != ["fast"]:
+        assert config.model.basis == "paper" and config.train.epochs == (260 if data == "cifar10" else 60)
+
+
+def distinct_networks():
+    configs = {name: resolve(name) for name in preset_names() if name not in ("images", "quickstart")}
+    shape = {"mnist": "ten", "kmnist": "ten", "fmnist": "ten"}
+    return {(c.model, c.task, shape.get(c.data.name, c.data.name)): name for name, c in configs.items()}.values()
+
+
+@pytest.mark.parametrize("name", distinct_networks())
+def test_each_distinct_network_takes_a_step(filtra, tmp_path, name):
+    data, width = tmp_path / "data", 0.1
+    if name.startswith("cifar10"):
+        write_cifar(data)
+        width = 0.1 if name.endswith("fast") else 1
+    else:
+        write_idx_set(data, ("emnist-balanced-train", "emnist-balanced-test") if name[0] == "e" else ("train", "t10k"))
+    flags = ["--data", data, "--max-steps", 1, "--limit", 4, *sets(model__width=width), "--json"]
+    result = filtra("train", "--preset", name, *flags).json
+    assert result["steps"] == 1 and result["samples"] == 4 and 0 < result["last_loss"] < 100

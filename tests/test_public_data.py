@@ -1,0 +1,134 @@
+import functools
+import hashlib
+import http.server
+import pickle
+import shutil
+import tarfile
+import threading
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import MakesAFolder, fashion, write_cifar, write_idx_set
+
+from filtra_cli.config.resolve import resolve
+from filtra_cli.data import download
+from filtra_cli.data.datasets import load_dataset
+from filtra_cli.errors import FiltraError, InputError
+
+EMNIST = ("emnist-balanced-train", "emnist-balanced-test")
+
+
+def load(name, path=None):
+    return load_dataset(resolve(f"{name}-c8-cls", None, {"data.path": path}))
+
+
+def assert_is_the_sample(data, transposed=False):
+    images, labels = fashion("test", 60)
+    assert np.array_equal(data.test.images[:, 0], images.swapaxes(1, 2) if transposed else images)
+    assert np.array_equal(data.test.labels, labels)
+    assert (len(data.train), len(data.val)) == (190, 10)
+
+
+@pytest.mark.parametrize("compress", [True, False])
+@pytest.mark.parametrize("inside", [".", "FashionMNIST/raw", "raw"])
+def test_idx_layouts(tmp_path, inside, compress):
+    write_idx_set(tmp_path / inside, compress=compress)
+    assert_is_the_sample(load("fmnist", tmp_path))
+
+
+def test_emnist_is_untransposed_loose_or_zipped(tmp_path):
+    assert_is_the_sample(load("emnist", write_idx_set(tmp_path / "loose", EMNIST)), transposed=True)
+    with zipfile.ZipFile(tmp_path / "gzip.zip", "w") as archive:
+        for path in (tmp_path / "loose").iterdir():
+            archive.write(path, f"gzip/{path.name}")
+    assert_is_the_sample(load("emnist", tmp_path), transposed=True)
+
+
+def test_kmnist_npz_files(tmp_path):
+    for split, count in (("train", 200), ("test", 60)):
+        for role, array in zip(("imgs", "labels"), fashion(split, count), strict=True):
+            np.savez_compressed(tmp_path / f"kmnist-{split}-{role}.npz", array)
+    assert_is_the_sample(load("kmnist", tmp_path))
+
+
+def test_cifar_unpacked_or_archived(tmp_path):
+    batches = write_cifar(tmp_path / "loose") / "cifar-10-batches-py"
+    with tarfile.open(tmp_path / "cifar-10-python.tar.gz", "w:gz") as archive:
+        archive.add(batches, batches.name)
+    expected = pickle.loads((batches / "test_batch").read_bytes())[b"data"].reshape(10, 3, 32, 32)
+    for root in (batches, batches.parent, tmp_path):
+        assert np.array_equal(load("cifar10", root).test.images, expected)
+
+
+def test_a_cifar_batch_runs_no_code(tmp_path):
+    (write_cifar(tmp_path) / "cifar-10-batches-py/data_batch_2").write_bytes(pickle.dumps(MakesAFolder()))
+    with pytest.raises(InputError, match="data_batch_2 is no CIFAR-10 batch"):
+        load("cifar10", tmp_path)
+    assert not Path("ran").exists()
+
+
+@pytest.mark.parametrize("compress", [True, False])
+def test_missing_and_truncated_files_are_named(tmp_path, compress):
+    labels = next(write_idx_set(tmp_path, compress=compress).glob("t10k-labels*"))
+    labels.write_bytes(labels.read_bytes()[:-9])
+    with pytest.raises(InputError, match=labels.name):
+        load("mnist", tmp_path)
+    labels.unlink()
+    with pytest.raises(InputError, match=r"Put t10k-images-idx3-ubyte\.gz, t10k-labels"):
+        load("mnist", tmp_path)
+
+
+@pytest.fixture
+def mirror(tmp_path, idx_folder, monkeypatch):
+    """A loopback server of our own, with small files under torchvision's names."""
+    served, release = shutil.copytree(idx_folder, tmp_path / "served"), threading.Event()
+
+    class Handler(http.server.SimpleHTTPRequestHandler):
+        def copyfile(self, source, target):
+            server.downloads += 1
+            target.write(source.read(None if server.mode == "well" else 20))
+            if server.mode == "stall":
+                release.wait(10)
+
+        def log_message(self, *_):
+            pass
+
+    server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), functools.partial(Handler, directory=served))
+    server.mode, server.downloads = "well", 0
+    address = f"http://127.0.0.1:{server.server_port}/"
+    checksums = [(path.name, hashlib.md5(path.read_bytes()).hexdigest()) for path in sorted(served.iterdir())]
+    monkeypatch.setattr("torchvision.datasets.KMNIST.resources", checksums)
+    monkeypatch.setattr("torchvision.datasets.KMNIST.mirrors", [f"{address}gone/"])
+    monkeypatch.setattr(download, "TIMEOUT_SECONDS", 1.0)
+    for name, value in {"FILTRA_MIRROR": address, "FILTRA_OFFLINE": "0", "no_proxy": "127.0.0.1"}.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setenv("FILTRA_CACHE", str(tmp_path / "cache"))
+    threading.Thread(target=server.serve_forever, kwargs={"poll_interval": 0.01}, daemon=True).start()
+    yield server
+    release.set()
+    server.shutdown()
+    server.server_close()
+
+
+def test_a_download_happens_once(mirror):
+    assert_is_the_sample(load("kmnist"))
+    assert_is_the_sample(load("kmnist"))
+    assert mirror.downloads == 4
+
+
+@pytest.mark.parametrize("mode", ["cut", "stall", "gone"])
+def test_a_failed_download_keeps_nothing_and_says_what_to_do(mirror, tmp_path, monkeypatch, mode):
+    mirror.mode = mode
+    if mode == "gone":
+        monkeypatch.delenv("FILTRA_MIRROR")
+    with pytest.raises(FiltraError, match=r"Cannot download .* Put t10k-images.*kmnist.*FILTRA_MIRROR"):
+        load("kmnist")
+    assert list((tmp_path / "cache/kmnist").iterdir()) == []
+
+
+@pytest.mark.parametrize(("name", "count"), [("mnist", 4), ("kmnist", 4), ("fmnist", 4), ("emnist", 1), ("cifar10", 1)])
+def test_torchvision_still_lists_the_files(name, count):
+    found = download.resources(name)
+    assert len(found) == count and all(url.endswith(item.name) for item in found for url in item.urls)

@@ -1,0 +1,187 @@
+"""Interruptions, failures and torchrun."""
+
+import errno
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import TINY, same_weights, sets
+
+from filtra_cli.training import loop
+from filtra_cli.training.runs import RunFolder
+from filtra_cli.training.stepping import Stepper
+
+
+@pytest.fixture
+def command(pictures):
+    extras = sets(model__dropout=0.2, model__engine="spectral", train__average=0.9, train__log_every=3)
+    return ["train", "--data", pictures, *TINY, *extras, "--epochs", 4]
+
+
+def at_step(monkeypatch, when, action):
+    """Do something once, just before that step."""
+    original, done = Stepper.step, []
+
+    def step(self, batch, size, number, rate):
+        if number == when and not done:
+            done.append(True)
+            action(self)
+        return original(self, batch, size, number, rate)
+
+    monkeypatch.setattr(Stepper, "step", step)
+
+
+def assert_same_run(first, second):
+    for name in ("best.pt", "last.pt"):
+        assert same_weights(f"{first}/{name}", f"{second}/{name}")
+    tables = [
+        [line.split(",") for line in Path(run, "metrics.csv").read_text().splitlines()] for run in (first, second)
+    ]
+    assert [row[:2] + row[3:] for row in tables[0]] == [row[:2] + row[3:] for row in tables[1]]
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "number"), [("muon", signal.SIGINT), ("adam", signal.SIGTERM), ("sgd", signal.SIGTERM)]
+)
+def test_a_signal_saves_and_the_resumed_run_is_the_unbroken_one(filtra, command, monkeypatch, optimizer, number):
+    command += sets(train__optimizer=optimizer)
+    filtra(*command, "--out", "whole")
+    at_step(monkeypatch, 6, lambda _: signal.raise_signal(number))
+    stopped = filtra(*command, "--out", "broken", status=128 + number)
+    assert "Stopped at step 7" in stopped.err and "--resume broken" in stopped.err
+    assert "from step 7" in filtra("train", "--resume", "broken").err
+    assert_same_run("whole", "broken")
+
+
+@pytest.mark.parametrize("wait_for", ["config.yaml", "last.pt"])
+def test_kill_9(filtra, command, wait_for):
+    command += sets(train__checkpoint_minutes=0, train__validate_every=4)
+    filtra(*command, "--out", "whole")
+    with subprocess.Popen([sys.executable, "-m", "filtra_cli", *map(str, command), "--out", "killed"]) as process:
+        while not Path("killed", wait_for).exists() and process.poll() is None:
+            time.sleep(0.002)
+        process.kill()
+    assert not Path("killed/result.json").exists()
+    filtra("train", "--resume", "killed")
+    assert_same_run("whole", "killed")
+    assert not list(Path("killed").glob(".partial*"))
+
+
+def test_more_epochs_extend_a_run(filtra, command):
+    command += sets(train__schedule="constant")
+    filtra(*command, "--out", "whole")
+    filtra(*command, "--epochs", 2, "--out", "extended")
+    filtra("train", "--resume", "extended/last.pt", "--epochs", 4)
+    assert_same_run("whole", "extended")
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (["--seed", 3], "cannot change train.seed"),
+        (["--limit", 9], "cannot change data.limit"),
+        (sets(model__group="c4"), "cannot change model.group"),
+        (["--preset", "quickstart"], "drop --preset"),
+        (["--epochs", 2], "steps already"),
+        (["--max-steps", 999], "would be ignored"),
+        (sets(train__lr=0.5), "would be ignored"),
+    ],
+)
+def test_a_refused_override_changes_nothing(filtra, class_run, flags, words):
+    run = shutil.copytree(class_run, Path("run"))
+    before = {path: path.read_bytes() for path in run.glob("*.*")}
+    assert words in filtra("train", "--resume", run, *flags, status=2).err
+    assert before == {path: path.read_bytes() for path in run.glob("*.*")}
+
+
+def test_an_accepted_override_is_applied_and_kept(filtra, class_run):
+    run = shutil.copytree(class_run, Path("run"))
+    filtra("train", "--resume", run, "--epochs", 7, *sets(train__lr=1e-12, train__schedule="constant"))
+    before, after = (torch.load(folder / "last.pt")["weights"]["head.hidden.weight"] for folder in (class_run, run))
+    torch.testing.assert_close(before, after)
+    assert RunFolder(run).read_config().train.lr == 1e-12
+
+
+def test_changed_images_are_refused(filtra, class_run, pictures):
+    data, run = shutil.copytree(pictures, Path("data")), shutil.copytree(class_run, Path("run"))
+    first, *_, last = json.loads((run / "split.json").read_text())["train"]
+    shutil.copy(data / first, data / last)
+    assert "not those that the run began with" in filtra("train", "--resume", run, "--data", data, status=2).err
+
+
+def test_nan_stops_and_leaves_the_last_good_checkpoint(filtra, command, monkeypatch):
+    filtra(*command, "--out", "whole")
+    at_step(monkeypatch, 7, lambda stepper: stepper.network.head.hidden.bias.data.fill_(torch.nan))
+    message = filtra(*command, "--out", "broken", status=1).err
+    assert "NaN" in message and "train.lr" in message and "last good checkpoint" in message
+    filtra("train", "--resume", "broken")
+    assert_same_run("whole", "broken")
+
+
+def test_a_full_disk_stops_and_leaves_the_last_good_checkpoint(filtra, command, monkeypatch):
+    def full(path, data):
+        with path.open("wb") as file:
+            file.write(data[:100])
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    filtra(*command, "--out", "whole")
+    with pytest.MonkeyPatch.context() as disk:
+        at_step(monkeypatch, 7, lambda _: disk.setattr(Path, "write_bytes", full))
+        assert "No space left" in filtra(*command, "--out", "broken", status=1).err
+    assert not list(Path("broken").glob(".partial*"))
+    assert "from step 5" in filtra("train", "--resume", "broken").err
+    assert_same_run("whole", "broken")
+
+
+def test_checkpoints_come_by_time_too(filtra, command, monkeypatch):
+    saved = []
+    monkeypatch.setattr(loop.Watch, "lap", lambda _: 30.0)
+    monkeypatch.setattr(loop.Loop, "_save", lambda self: saved.append(self.progress.step))
+    filtra(*command, "--max-steps", 5, *sets(train__checkpoint_minutes=1))
+    assert saved == [2, 4, 5]
+
+
+def test_two_processes_cannot_write_one_run(filtra, class_run, command):
+    run = shutil.copytree(class_run, Path("run"))
+    with RunFolder(run).locked():
+        assert "Another process" in filtra("train", "--resume", run, status=2).err
+        assert "Another process" in filtra(*command, "--out", run, status=2).err
+
+
+def torchrun(*arguments):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    loopback = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0", "OMP_NUM_THREADS": "1"}
+    done = subprocess.run(
+        [sys.executable, *launcher, "--local-addr=127.0.0.1", "-m", "filtra_cli", *map(str, arguments), "--json"],
+        capture_output=True,
+        text=True,
+        timeout=300,
+        env=os.environ | loopback,
+    )
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def test_two_ranks_match_one_process_and_resume(filtra, pictures):
+    # A batch of 7 is shared unevenly, and so are the 11 test images.
+    recipe = sets(train__optimizer="sgd", train__schedule="constant", train__batch_size=7, data__test_fraction=0.18)
+    flags = ["train", "--data", pictures, *TINY, *recipe]
+    alone = filtra(*flags, "--epochs", 2, "--out", "alone", "--json").json
+    torchrun(*flags, "--max-steps", 4, "--epochs", 2, "--out", "shared")
+    shared = torchrun("train", "--resume", "shared", *sets(train__max_steps="null"))
+    assert (shared["ranks"], shared["samples"], shared["steps"]) == (2, 11, alone["steps"])
+    assert len(list(Path("shared/tensorboard").iterdir())) == 2
+    weights = [torch.load(f"{run}/last.pt")["weights"] for run in ("alone", "shared")]
+    torch.testing.assert_close(*weights, rtol=1e-3, atol=1e-4)
+    assert filtra("eval", "shared", "--json").json["loss"] == pytest.approx(shared["loss"], rel=1e-5)

@@ -1,0 +1,148 @@
+import csv
+import json
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import TINY, fashion, same_weights, sets, write_class_folders
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch._subclasses import FakeTensorMode
+
+from filtra_cli import load_model
+from filtra_cli.config.resolve import resolve
+from filtra_cli.config.schema import TrainConfig
+from filtra_cli.data.augment import Poses, held_out_poses, make_batch, training_poses
+from filtra_cli.data.datasets import Split
+from filtra_cli.training import optimizers
+from filtra_cli.training.scoring import angles
+from filtra_cli.training.stepping import Stepper
+
+CPU = torch.device("cpu")
+SPLIT = Split(fashion("test", 8)[0][:, None], np.arange(8), np.arange(8))
+
+
+@pytest.mark.parametrize(("preset", "metric"), [("fmnist-d8-reg", "angle_error_deg"), ("quickstart", "accuracy")])
+def test_training_lowers_the_loss_and_eval_repeats_the_score(filtra, idx_folder, preset, metric):
+    flags = ["--max-steps", 30, "--limit", 50, "--batch-size", 16, *sets(model__width=0.25, train__lr=1e-3)]
+    data = [] if preset == "quickstart" else ["--data", idx_folder]
+    trained = filtra("train", "--preset", preset, *data, *flags, "--json").json
+    assert trained["last_loss"] < trained["first_loss"] and trained["run"] == str(Path("runs", preset))
+    again = filtra("eval", trained["run"], "--json").json
+    assert (again["samples"], again[metric]) == (50, trained[metric])
+
+
+def test_a_run_folder_holds_its_record(class_run):
+    assert {path.name for path in class_run.iterdir()} - {".lock"} == {
+        *("config.yaml", "versions.json", "split.json", "engines.json", "result.json"),
+        *("metrics.csv", "tensorboard", "best.pt", "last.pt"),
+    }
+    rows = list(csv.DictReader((class_run / "metrics.csv").read_text().splitlines()))
+    scores = {
+        int(row["step"]): (-float(row["val_accuracy"]), float(row["val_loss"])) for row in rows if row["val_loss"]
+    }
+    result = json.loads((class_run / "result.json").read_text())
+    assert len(scores) == 6 and result["best_step"] == min(scores, key=scores.get) and result["accuracy"] > 90
+    events = EventAccumulator(str(class_run / "tensorboard")).Reload()
+    assert [event.step for event in events.Scalars("val/accuracy")] == list(scores)
+    assert "filters/backbone.conv1" in events.Tags()["images"]
+    assert str(class_run.parents[1]) not in (class_run / "result.json").read_text()
+
+
+def test_a_seed_reproduces_a_run_and_no_run_is_overwritten(filtra, pictures):
+    flags = ["train", "--data", pictures, *TINY, "--max-steps", 3, "--json"]
+    runs = [Path(filtra(*flags, "--seed", seed).json["run"]) for seed in (1, 1, 2)]
+    assert [run.name for run in runs] == ["images", "images-2", "images-3"]
+    assert same_weights(runs[0] / "last.pt", runs[1] / "last.pt")
+    assert not same_weights(runs[0] / "last.pt", runs[2] / "last.pt")
+    before = {path: path.read_bytes() for path in runs[0].glob("*.*")}
+    assert "--resume" in filtra(*flags, "--out", runs[0], status=2).err
+    assert before == {path: path.read_bytes() for path in runs[0].glob("*.*")}
+
+
+def test_both_engines_give_the_same_losses(filtra, pictures):
+    flags = ["train", "--data", pictures, *TINY, "--max-steps", 5, "--json"]
+    dense, spectral = (filtra(*flags, *sets(model__engine=engine)).json for engine in ("dense", "spectral"))
+    assert spectral["last_loss"] == pytest.approx(dense["last_loss"], rel=1e-3)
+
+
+@pytest.mark.parametrize("mirror", [False, True])
+def test_a_pose_and_its_direction_follow_the_interface(mirror):
+    poses = Poses(np.full(8, np.pi / 2), np.full(8, mirror), np.ones(8), np.zeros((8, 2)))
+    images, targets = make_batch(resolve("mnist-d8-reg"), SPLIT, SPLIT.positions, poses, CPU)
+    upright = torch.from_numpy(SPLIT.images) / 255
+    torch.testing.assert_close(images, torch.rot90(upright.flip(3) if mirror else upright, 1, (2, 3)))
+    torch.testing.assert_close(targets, torch.tensor([[-1.0, 0.0]] * 8))
+    torch.testing.assert_close(angles(targets), torch.full((8,), 90.0))
+
+
+def test_test_poses_are_uniform_and_ignore_limit_and_seed():
+    config, many = resolve("mnist-d8-cls"), Split(None, np.zeros(4000), np.arange(4000))
+    poses = held_out_poses(config, many)
+    assert np.histogram(poses.angle, 8, (0, 2 * np.pi))[0].min() > 430 and 0.47 < poses.mirror.mean() < 0.53
+    few = held_out_poses(resolve("mnist-d8-cls", None, {"train.seed": 5}), Split(None, np.zeros(2), np.array([3, 70])))
+    assert np.array_equal(few.angle, poses.angle[[3, 70]])
+    assert not held_out_poses(resolve("mnist-c8-cls"), many).mirror.any()
+    assert (held_out_poses(resolve("cifar10-d8-cls"), many).sources() == np.eye(2, 3)).all()
+
+
+def test_cifar_augmentation_is_a_padded_crop():
+    poses = training_poses(resolve("cifar10-c8-cls").augment, 32, 500, 0, 0)
+    assert set(poses.offset.flatten()) == set(range(-4, 5)) and not poses.angle.any() and poses.mirror.any()
+
+
+def test_batches_are_augmented_on_the_device():
+    config = resolve("mnist-d8-reg")
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        batch = make_batch(
+            config, SPLIT, SPLIT.positions, training_poses(config.augment, 28, 8, 0, 0), torch.device("meta")
+        )
+    assert batch.images.device.type == batch.targets.device.type == "meta"
+
+
+def test_schedules():
+    config = TrainConfig(lr=1, schedule="step", step_epochs=2, step_factor=0.5)
+    assert [optimizers.learning_rate(config, step, 100, 10) for step in (0, 19, 20, 45)] == [1, 1, 0.5, 0.25]
+    rates = [
+        optimizers.learning_rate(replace(config, schedule="linear", warmup=0.2), step, 100, 10) for step in range(100)
+    ]
+    assert np.argmax(rates) == 20 and 0 < rates[0] < 0.05 and 0 < rates[-1] < 0.01
+
+
+def test_muon_evens_out_a_matrix_and_is_adamw_for_a_vector():
+    matrix, vector = torch.zeros(4, 3, 3), torch.ones(5)
+    twin = vector.clone()
+    muon = optimizers.Muon([{"params": [matrix], "orthogonal": True}, {"params": [vector]}], 1.0, 0.9)
+    adamw = torch.optim.AdamW([twin], 1.0, (0.9, 0.99), weight_decay=0)
+    matrix.grad = torch.randn(4, 3, 3) * torch.tensor([1, 3, 10, 30]).view(4, 1, 1)
+    for step in range(3):
+        vector.grad = twin.grad = torch.randn(5)
+        muon.step(), adamw.step()
+        if step == 0:
+            values = torch.linalg.svdvals(matrix.flatten(1))
+            assert values.max() < 2 * values.min()
+    torch.testing.assert_close(vector, twin)
+
+
+def test_fine_tuning_on_new_classes(filtra, class_run, tmp_path):
+    write_class_folders(tmp_path / "new", ("w", "x", "y", "z"), 6)
+    filtra("train", "--init", class_run, "--data", "new", "--out", "run", "--max-steps", 1, *sets(train__lr=1e-9))
+    parent, child = load_model(class_run), load_model("run")
+    assert child.spec.classes == ("w", "x", "y", "z") and child(torch.rand(1, 3, 16, 16)).shape == (1, 4)
+    torch.testing.assert_close(child.backbone.conv2.expanded_weight(), parent.backbone.conv2.expanded_weight())
+    assert torch.equal(child.preprocess.mean, parent.preprocess.mean)
+    assert "does not fit" in filtra("train", "--init", class_run, "--data", "new", *sets(model__width=2), status=2).err
+    filtra("train", "--init", class_run, "--data", "new", "--task", "direction", "--max-steps", 1)
+
+
+def test_running_out_of_memory_suggests_a_smaller_batch(filtra, pictures, monkeypatch):
+    monkeypatch.setattr(Stepper, "step", lambda *_: torch.empty(2**60, dtype=torch.uint8))
+    assert "smaller --batch-size" in filtra("train", "--data", pictures, *TINY, status=1).err
+
+
+def test_a_moved_run_still_works(filtra, class_run):
+    moved = shutil.copytree(class_run, "else where/[é]")
+    assert filtra("eval", moved, "--json").json["loss"] == filtra("eval", class_run, "--json").json["loss"]
+    assert filtra("train", "--resume", moved, "--epochs", 7, "--json").json["steps"] == 35
