@@ -63,7 +63,7 @@ def test_a_users_module_with_plain_layers():
     image, fields = FieldType.trivial("c4", 3), FieldType.regular("c4", 4)
     layers = [SteerableConv2d(image, fields, 3), nn.GELU(), GlobalPool2d(fields), GroupPool(fields), nn.Flatten()]
     assert check_equivariance(nn.Sequential(*layers, nn.Linear(4, 16), nn.ReLU(), nn.Linear(16, 2)).double()).passed
-    layers[1] = nn.Conv2d(16, 16, 1)
+    layers[1] = nn.Conv2d(16, 16, 1).double()
     assert check_equivariance(nn.Sequential(*layers)).first_failure == "1"
 
 

@@ -30,7 +30,7 @@ def test_the_same_kernels_with_no_more_weights(group, size):
     j, half = int(group[0] == "d"), int(group[1]) // 2
     kinds = [
         FieldType.trivial(group),
-        FieldType.vector(group),
+        FieldType.irrep(group, 0, 1),
         FieldType.irrep(group, j, half),
         FieldType.regular(group),
     ]
@@ -52,8 +52,8 @@ def test_the_same_kernels_with_no_more_weights(group, size):
 
 @pytest.mark.parametrize(("group", "options"), [("c8", {}), ("d4", {"stride": 2}), ("d8", {"frequencies_cutoff": 3.0})])
 def test_a_trained_layer_converts(group, options):
-    source = FieldType.trivial(group, 2) + FieldType.regular(group, 2) + FieldType.vector(group)
-    target = FieldType.vector(group) + FieldType.regular(group, 2) + FieldType.trivial(group)
+    source = FieldType.trivial(group, 2) + FieldType.regular(group, 2) + FieldType.irrep(group, 0, 1)
+    target = FieldType.irrep(group, 0, 1) + FieldType.regular(group, 2) + FieldType.trivial(group)
     theirs = e2cnn.nn.R2Conv(e2cnn_type(source), e2cnn_type(target), 5, padding=2, initialize=False, **options)
     x = e2cnn.nn.GeometricTensor(torch.randn(2, source.channels, 9, 9), theirs.in_type)
     optimizer = torch.optim.Adam(theirs.parameters(), 0.1)

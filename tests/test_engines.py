@@ -14,7 +14,7 @@ sides = st.one_of(st.integers(1, 14), st.integers(33, 60))
 def outputs_and_gradients(layer, engine, x):
     layer.engine = engine
     y = layer(x)
-    weights = torch.randn(y.shape, generator=torch.Generator().manual_seed(1), dtype=y.dtype)
+    weights = torch.randn(y.shape, generator=torch.Generator().manual_seed(1)).to(y.dtype)
     return y, *torch.autograd.grad(y, [x, *layer.parameters()], weights)
 
 

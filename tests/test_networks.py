@@ -77,15 +77,15 @@ def test_a_direction_network_ignores_the_corners():
 @pytest.mark.parametrize("preset", ["mnist-d8-reg", "cifar10-d8-cls", "images"])
 def test_no_tensor_is_left_on_the_host(preset, engine):
     """Fake tensors refuse to mix devices, as real ones on a GPU do."""
-    with FakeTensorMode(), torch.device("meta"):
-        network = build_model(preset, NETWORKS[preset] | {"model.engine": engine})
-        x = torch.rand(4, network.spec.channels, 48, 48)
-    with x.fake_mode:
-        network(x).sum().backward()
-        assert network.eval()(x).device.type == "meta"
+    network = build_model(preset, NETWORKS[preset] | {"model.engine": engine}).to("meta")
+    shape = 4, network.spec.channels, 48, 48
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        outputs = network(torch.rand(shape, device="meta"))
+        gradients = torch.autograd.grad(outputs.sum(), list(network.parameters()))
+        assert network.eval()(torch.rand(shape, device="meta")).device.type == "meta"
         with pytest.raises(RuntimeError, match="device"):
-            network(torch.rand(x.shape))
-    assert all(weight.grad.device.type == "meta" for weight in network.parameters())
+            network(torch.rand(shape))
+    assert all(gradient.device.type == "meta" for gradient in gradients)
 
 
 def test_a_small_image_is_refused_by_name():

@@ -87,7 +87,6 @@ def mirror(tmp_path, idx_folder, monkeypatch):
 
     class Handler(http.server.SimpleHTTPRequestHandler):
         def copyfile(self, source, target):
-            server.downloads += 1
             target.write(source.read(None if server.mode == "well" else 20))
             if server.mode == "stall":
                 release.wait(10)
@@ -96,7 +95,7 @@ def mirror(tmp_path, idx_folder, monkeypatch):
             pass
 
     server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), functools.partial(Handler, directory=served))
-    server.mode, server.downloads = "well", 0
+    server.mode = "well"
     address = f"http://127.0.0.1:{server.server_port}/"
     checksums = [(path.name, hashlib.md5(path.read_bytes()).hexdigest()) for path in sorted(served.iterdir())]
     monkeypatch.setattr("torchvision.datasets.KMNIST.resources", checksums)
@@ -114,8 +113,8 @@ def mirror(tmp_path, idx_folder, monkeypatch):
 
 def test_a_download_happens_once(mirror):
     assert_is_the_sample(load("kmnist"))
+    mirror.mode = "cut"
     assert_is_the_sample(load("kmnist"))
-    assert mirror.downloads == 4
 
 
 @pytest.mark.parametrize("mode", ["cut", "stall", "gone"])

@@ -1,6 +1,7 @@
 """Containers that check their layers' types."""
 
 from collections import OrderedDict
+from collections.abc import Iterator
 from typing import Any
 
 from torch import Tensor, nn
@@ -9,13 +10,20 @@ from filtra_cli.errors import InputError
 from filtra_cli.symmetry.fields import FieldType
 
 
+def _declared(module: nn.Module) -> Iterator[tuple[Any, Any]]:
+    if hasattr(module, "in_type") and hasattr(module, "out_type"):
+        yield module.in_type, module.out_type
+    elif isinstance(module, nn.Conv2d | nn.Linear):
+        yield None, None  # it may change the channels, to no known type
+    else:
+        for child in module.children():
+            yield from _declared(child)
+
+
 def end_types(module: nn.Module) -> tuple[FieldType | None, FieldType | None]:
     """The first input type and the last output type that a module or its layers declare."""
-    if hasattr(module, "in_type") and hasattr(module, "out_type"):
-        ends: Any = module.in_type, module.out_type
-        return ends
-    typed = [ends for ends in map(end_types, module.children()) if ends[0] is not None]
-    return (typed[0][0], typed[-1][1]) if typed else (None, None)
+    ends = list(_declared(module))
+    return (ends[0][0], ends[-1][1]) if ends else (None, None)
 
 
 class FieldSequential(nn.Sequential):
@@ -42,7 +50,7 @@ class Residual(nn.Module):
         self.body, self.shortcut = body, shortcut
         self.in_type, self.out_type = end_types(body)
         other = (self.in_type, self.in_type) if shortcut is None else end_types(shortcut)
-        if None not in (self.in_type, *other) and other != (self.in_type, self.out_type):
+        if None not in (self.in_type, self.out_type, *other) and other != (self.in_type, self.out_type):
             raise InputError(
                 f"The body maps {self.in_type} to {self.out_type}, but the shortcut {other[0]} to {other[1]}."
             )

@@ -30,7 +30,9 @@ def _representation(theirs: Any, group: Group) -> Representation:
     if theirs.name == "regular":
         return Regular(group)
     if theirs.irreducible:
-        return Irrep(group, int(theirs.attributes.get("flip_frequency", 0)), int(theirs.attributes["frequency"]))
+        # e2cnn labels its two-channel irreps j = 1, but their matrices are those of the paper's j = 0.
+        j = int(theirs.attributes.get("flip_frequency", 0)) if theirs.size == 1 else 0
+        return Irrep(group, j, int(theirs.attributes["frequency"]))
     raise InputError(f"Only regular and irreducible fields can be converted, not '{theirs.name}'.")
 
 

@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from filtra_cli.nn import FieldType, SteerableConv2d
@@ -15,25 +16,31 @@ def installed() -> bool:
     return importlib.util.find_spec("e2cnn") is not None
 
 
-class _OldNumpy:
-    """NumPy as e2cnn expects it: `copy=False` once meant "only if needed"."""
+class _Amended:
+    """A module with some of its names replaced."""
+
+    def __init__(self, module: object, **names: object) -> None:
+        vars(self).update(names, _module=module)
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(np, name)
+        return getattr(self._module, name)
 
-    @staticmethod
-    def array(values: Any, copy: bool = True, **options: Any) -> np.ndarray:
-        return (np.array if copy else np.asarray)(values, **options)
+
+def _old_array(values: Any, copy: bool = True, **options: Any) -> np.ndarray:
+    """`copy=False` once meant "only if needed"."""
+    return np.array(values, **options) if copy else np.asarray(values, **options)
 
 
 def import_e2cnn() -> Any:
-    """e2cnn 0.2.3, with its two uses of removed NumPy features mended from outside."""
+    """e2cnn 0.2.3, with its uses of features removed from NumPy and torch mended from outside."""
     import e2cnn.gspaces
     import e2cnn.nn
     from e2cnn.kernels import irreps_basis, utils
+    from e2cnn.nn.modules.r2_conv import basisexpansion_singleblock as block
 
     warnings.filterwarnings("ignore", module="e2cnn")
-    utils.np = _OldNumpy()
+    utils.np = _Amended(np, array=_old_array)
+    block.np, block.torch = _Amended(np, uint8=np.bool_), _Amended(torch, uint8=torch.bool)
     for kind in vars(irreps_basis).values():
         if isinstance(kind, type) and kind.__name__.startswith("R2"):
             kind.__hash__ = lambda self: hash((self.in_irrep, self.out_irrep))  # type: ignore[method-assign,assignment,misc]
@@ -48,7 +55,7 @@ def e2cnn_type(field_type: FieldType) -> Any:
         if isinstance(representation, Regular):
             fields += [space.regular_repr] * count
         else:
-            # Under C_N an irrep has only k. For two channels, e2cnn knows only j = 1.
+            # Under C_N an irrep has only k. e2cnn labels every two-channel irrep j = 1.
             j = 1 if representation.size == 2 else representation.j
             fields += [space.irrep(*([j] if group.mirrors else []), representation.k)] * count
     return e2cnn.nn.FieldType(space, fields)

@@ -1,0 +1,7 @@
+extends: bases/fast-direction
+description: KMNIST direction, D8, our recipe (not measured)
+data.name: kmnist
+model.group: d8
+augment.mirror: true
+paper.cell: kmnist-d8-reg
+paper.figure: 3.6

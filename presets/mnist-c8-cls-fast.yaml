@@ -1,0 +1,6 @@
+extends: bases/fast
+description: MNIST classes, C8, our recipe
+data.name: mnist
+model.group: c8
+paper.cell: mnist-c8-cls
+paper.figure: 98.9

@@ -1,0 +1,7 @@
+extends: bases/fast
+description: MNIST classes, D8, our recipe
+data.name: mnist
+model.group: d8
+augment.mirror: true
+paper.cell: mnist-d8-cls
+paper.figure: 98.1
