@@ -156,11 +156,11 @@ class SteerableConv2d(nn.Module):
         assert isinstance(kernel, TransformedKernel)
 
         def with_matrices() -> tuple[Tensor, Tensor | None]:
-            half = kernel.expand_half()
-            return half, spectral.frequency_matrices(half, geometry, dtype) if self._may_cache(x) else None
+            folded = kernel.expand_folded()
+            return folded, spectral.frequency_matrices(folded, geometry, dtype) if self._may_cache(x) else None
 
-        half, matrices = self._cached(x, geometry, with_matrices)
-        result = spectral.convolve(x, half, geometry, matrices)
+        folded, matrices = self._cached(x, geometry, with_matrices)
+        result = spectral.convolve(x, folded, geometry, matrices)
         return result if bias is None else result.add_(bias[:, None, None])
 
     def _may_cache(self, x: Tensor) -> bool:

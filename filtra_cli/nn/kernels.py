@@ -83,22 +83,35 @@ class TransformedKernel(Kernel):
             smooth = np.square(copies.sum(2)).sum(1) @ np.square(columns.sum(1)).sum(1)
         return float(noise + smooth) / 2 * self.source.fields / self.target.representation.size
 
-    def _products(self, weight: Tensor, elements: int) -> Tensor:
-        """From weights (a, b, c·t) to the first rows of the kernel, shaped (g, h, x, a, b)."""
-        a, b = weight.shape[:2]
-        _, components, filters = self.columns.shape
-        mixed = self.columns[:elements].flatten(0, 1) @ weight.permute(2, 0, 1).reshape(filters, -1)
-        taps = self.copies[:elements, None].mT @ mixed.view(elements, components, -1, a * b)
-        return taps.unflatten(-1, (a, b))
-
     def expand(self) -> Tensor:
-        products = self._products(self.weight, len(self.copies))
+        products = _products(self.weight, self.columns, self.copies[:, None])
         return products.permute(1, 3, 2, 0, 4) if self.transposed else products.permute(0, 3, 2, 1, 4)
 
-    def expand_half(self) -> Tensor:
-        """The first half of the output channels, shaped (x, input channel, output channel)."""
-        products = self._products(self.weight.transpose(0, 1), len(self.copies) // 2)
-        return products.permute(2, 1, 3, 0, 4).reshape(products.shape[2], self.source.channels, -1)
+    def expand_folded(self) -> Tensor:
+        """The filter as the spectral engine takes it, shaped (s out, s in, x, h · i, g · o).
+
+        Each s is 0 for the sums of the channels that the half turn swaps, and 1 for their differences, so g
+        and h run over half of the group. Between like kinds the filter is even and between unlike ones odd,
+        so x runs over half of the taps, each added to or taken from its opposite.
+        """
+        half, taps = len(self.copies) // 2, (self.copies.shape[2] + 1) // 2
+        first, second = self.columns[:half].chunk(2, 1)
+        near, far = self.copies[:half, :, :taps], self.copies[:half].flip(2)[:, :, :taps]
+        even, odd = near + far, near - far
+        products = _products(
+            self.weight.transpose(0, 1),
+            torch.stack([first + second, first - second], 1),
+            torch.stack([torch.cat([even, odd], 2), torch.cat([odd, even], 2)], 1)[:, :, None],
+        )
+        folded = products.unflatten(3, (2, taps)).permute(3, 1, 4, 2, 5, 0, 6)
+        return folded.reshape(2, 2, taps, self.source.channels // 2, -1)
+
+
+def _products(weight: Tensor, columns: Tensor, copies: Tensor) -> Tensor:
+    """From weights (a, b, c · t), columns (..., c) and copies (..., t, x) to filters (..., x, a, b)."""
+    a, b = weight.shape[:2]
+    mixed = columns.flatten(0, -2) @ weight.permute(2, 0, 1).reshape(columns.shape[-1], -1)
+    return (copies.mT @ mixed.view(*columns.shape[:-1], -1, a * b)).unflatten(-1, (a, b))
 
 
 class IrrepKernel(Kernel):

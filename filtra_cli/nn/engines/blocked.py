@@ -3,8 +3,8 @@
 Transforms go through the batch a few images at a time, and channel mixing through the spectrum a few
 frequencies at a time. The matrix of a frequency is built when it is needed, so training never stores it.
 
-Images are (batch, y, x, channel), spectra (batch · r, frequency, channel), and a kernel is
-(tap · h, input channel / 2 · output channel / 2).
+Images are (batch, y, x, channel), spectra (batch · r, frequency, channel), and a folded kernel is
+(s out, s in, tap, input channel / 2, output channel / 2), with the axes of `transforms`.
 """
 
 from collections.abc import Iterator
@@ -61,25 +61,30 @@ def _synthesise(spectrum: Tensor, transform: Transform) -> Tensor:
     return images
 
 
-def _frequency_blocks(source: Tensor, half: int) -> Iterator[tuple[slice, slice]]:
-    """Blocks of frequencies, each with its rows of the plan's table."""
+def _frequency_blocks(source: Tensor, half: int) -> Iterator[slice]:
     frequencies, rows, inputs = source.shape
-    for block in _blocks(frequencies, max(rows, inputs) * half * source.element_size()):
-        yield block, slice(2 * block.start, 2 * block.stop)
+    return _blocks(frequencies, max(rows, inputs) * half * source.element_size())
+
+
+def _mixing(table: Tensor, kernel: Tensor) -> Tensor:
+    """For one kind of output: from table (s, w, t) and kernel (s, t, i, o) to matrices (w, s · i, o)."""
+    matrices = kernel.new_empty(table.shape[1], 2, *kernel.shape[2:])
+    for s in range(2):
+        torch.mm(table[s], kernel[s].flatten(1), out=matrices[:, s].flatten(1))
+    return matrices.flatten(1, 2)
 
 
 def forward(images: Tensor, kernel: Tensor, plan: Plan, matrices: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """The output images, and the input's spectrum with frequency first.
 
-    `matrices` is `plan.table @ kernel`, if that is already at hand.
+    `matrices` are those of all frequencies, if they are already at hand.
     """
     source = _packed(_analyse(images, plan.source, plan.frequencies).transpose(0, 1))
-    frequencies, rows, inputs = source.shape
-    half = 2 * kernel.shape[1] // inputs
+    (frequencies, rows, _), half = source.shape, kernel.shape[-1]
     target = allocate(source, rows, frequencies, 2, half)
-    for (block, table_rows), s in product(_frequency_blocks(source, half), range(2)):
-        mixing = plan.table[s, table_rows] @ kernel if matrices is None else matrices[s, table_rows]
-        target[:, block, s] = torch.bmm(source[block], mixing.view(-1, inputs, half)).transpose(0, 1)
+    for block, s in product(_frequency_blocks(source, half), range(2)):
+        mixing = _mixing(plan.table[s, :, block], kernel[s]) if matrices is None else matrices[s, block]
+        target[:, block, s] = torch.bmm(source[block], mixing).transpose(0, 1)
     return _synthesise(target.flatten(2), plan.target), source
 
 
@@ -87,19 +92,15 @@ def backward(gradient: Tensor, source: Tensor, kernel: Tensor, plan: Plan) -> tu
     """The gradients of the images and of the kernel, from that of the output and the input's spectrum."""
     frequencies, rows, inputs = source.shape
     target = _analyse(gradient, plan.target, frequencies).unflatten(2, (2, -1)).permute(2, 1, 0, 3)
-    half = target.shape[-1]
-    source_gradient = allocate(source, rows, frequencies, inputs)
-    kernel_gradient = torch.zeros_like(kernel, dtype=torch.promote_types(kernel.dtype, torch.float32))
-    for block, table_rows in _frequency_blocks(source, half):
+    source_gradient, kernel_gradient = allocate(source, rows, frequencies, inputs), allocate(kernel, *kernel.shape)
+    for block in _frequency_blocks(source, kernel.shape[-1]):
         back = source.new_empty(source[block].shape)
         for s in range(2):
-            table, wanted = plan.table[s, table_rows], _packed(target[s, block])
-            mixing = (table @ kernel).view(-1, inputs, half)
+            table, wanted = plan.table[s, :, block], _packed(target[s, block])
+            mixing = _mixing(table, kernel[s])
             back.baddbmm_(wanted, mixing.mT, beta=s)
-            products = torch.bmm(source[block].mT, wanted, out=mixing).view(len(table), -1)
-            if kernel_gradient.dtype == kernel.dtype:
-                kernel_gradient.addmm_(table.T, products)
-            else:
-                kernel_gradient += table.T @ products
+            products = torch.bmm(source[block].mT, wanted, out=mixing).view(len(mixing), 2, -1)
+            for kind, total in enumerate(kernel_gradient[s].flatten(2)):
+                total.addmm_(table[kind].T, products[:, kind], beta=int(block.start > 0))
         source_gradient[:, block] = back.transpose(0, 1)
     return _synthesise(source_gradient, plan.source), kernel_gradient

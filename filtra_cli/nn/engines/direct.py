@@ -12,16 +12,20 @@ from filtra_cli.nn.engines.geometry import Geometry
 from filtra_cli.nn.engines.transforms import Plan
 
 
+def mixing_matrices(kernel: Tensor, plan: Plan) -> Tensor:
+    """The matrices of all frequencies, shaped (s out, w, s in · i, o)."""
+    return (plan.table @ kernel.flatten(3)).transpose(1, 2).reshape(2, plan.frequencies, -1, kernel.shape[-1])
+
+
 def _convolve_whole(images: Tensor, kernel: Tensor, plan: Plan) -> Tensor:
     source, target = plan.source, plan.target
     batch, inputs = images.shape[0], images.shape[-1]
-    half = 2 * kernel.shape[1] // inputs
+    half = kernel.shape[-1]
 
     spectrum = source.across @ images.reshape(-1, source.across.shape[1], inputs // 2)
     if source.down is not None:
         spectrum = source.down @ spectrum.reshape(batch, source.down.shape[1], -1)
-    mixing = (plan.table @ kernel).view(2, plan.frequencies, inputs, half)
-    spectrum = torch.einsum("bwi,swio->bwso", spectrum.reshape(2 * batch, -1, inputs), mixing)
+    spectrum = torch.einsum("bwi,swio->bwso", spectrum.reshape(2 * batch, -1, inputs), mixing_matrices(kernel, plan))
     if target.down is not None:
         spectrum = target.down.T @ spectrum.reshape(batch, target.down.shape[0], -1)
     result = target.across.T @ spectrum.reshape(-1, target.across.shape[0], half)
@@ -29,7 +33,7 @@ def _convolve_whole(images: Tensor, kernel: Tensor, plan: Plan) -> Tensor:
 
 
 def convolve(images: Tensor, kernel: Tensor, geometry: Geometry, plan: Plan) -> Tensor:
-    """Convolve images (b, y, x, channel) with a kernel (t · h, i · o)."""
+    """Convolve images (b, y, x, channel) with a folded kernel (s out, s in, t, i, o)."""
     if not geometry.tiled:
         return _convolve_whole(images, kernel, plan)
     tiles = images

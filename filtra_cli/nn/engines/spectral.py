@@ -54,23 +54,19 @@ class _Blocked(torch.autograd.Function):
         return back.permute(0, 3, 1, 2), kernel_back, None, None
 
 
-def _flat(kernel: Tensor, dtype: torch.dtype) -> Tensor:
-    return kernel.to(dtype).reshape(2 * kernel.shape[0], -1)
-
-
 def frequency_matrices(kernel: Tensor, geometry: Geometry, dtype: torch.dtype) -> Tensor:
     """The matrices of all frequencies at once, which inference can keep between calls."""
-    return cached_plan(geometry.piece, dtype, kernel.device).table @ _flat(kernel, dtype)
+    return direct.mixing_matrices(kernel.to(dtype), cached_plan(geometry.piece, dtype, kernel.device))
 
 
 def convolve(x: Tensor, kernel: Tensor, geometry: Geometry, matrices: Tensor | None = None) -> Tensor:
     """Convolve `x`, shaped (batch, channel, y, x). The result is channels-last.
 
-    `kernel` is the half of the filter that fixes the rest: (tap, input channel, first half of the outputs).
+    `kernel` is a folded filter, as from `TransformedKernel.expand_folded`.
     `matrices` is the result of `frequency_matrices`, for use without gradients.
     """
     x = x.to(working_dtype(x))
-    kernel, ordinary = _flat(kernel, x.dtype), holds_data(x) and holds_data(kernel)
+    kernel, ordinary = kernel.to(x.dtype).contiguous(), holds_data(x) and holds_data(kernel)
     plan = (cached_plan if ordinary else make_plan)(geometry.piece, x.dtype, x.device)
     if not ordinary or x.device.type != "cpu":
         return direct.convolve(x.permute(0, 2, 3, 1), kernel, geometry, plan).permute(0, 3, 1, 2)

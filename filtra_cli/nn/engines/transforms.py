@@ -36,11 +36,11 @@ class Plan(NamedTuple):
 
     source: Transform
     target: Transform
-    table: Tensor  # from taps (t, h) to the matrices of all frequencies (s out, w · s in)
+    table: Tensor  # (s out, s in, w, t): from a folded filter to the matrices of all frequencies
 
     @property
     def frequencies(self) -> int:
-        return self.table.shape[1] // 2
+        return self.table.shape[2]
 
 
 def _range(count: int) -> Tensor:
@@ -102,10 +102,12 @@ def _offsets(axis: Axis) -> Tensor:
 def make_plan(geometry: Geometry, dtype: torch.dtype, device: torch.device) -> Plan:
     rows, cols = geometry
     u, v, shares = _frequencies(geometry)
-    phases = _phases(u, v, _offsets(rows), _offsets(cols))
-    cos, sin = phases.cos() * shares[:, None], phases.sin() * shares[:, None]
-    blocks = torch.stack([cos, cos, sin, -sin, -sin, -sin, cos, -cos]).unflatten(0, (2, 2, 2))
-    table = blocks.permute(0, 3, 1, 4, 2).reshape(2, 2 * len(u), -1)
+    taps = rows.taps * cols.taps
+    phases = _phases(u, v, _offsets(rows), _offsets(cols))[:, : (taps + 1) // 2]
+    # A centre tap is its own opposite, and so was counted twice.
+    shares = shares[:, None] * torch.where(2 * _range(phases.shape[1]) + 1 == taps, 0.5, 1.0)
+    cos, sin = phases.cos() * shares, phases.sin() * shares
+    table = torch.stack([cos, sin, -sin, cos]).unflatten(0, (2, 2))
     return Plan(
         _transform(geometry, _range(rows.length), _range(cols.length), dtype, device),
         _transform(geometry, _centres(rows), _centres(cols), dtype, device),
