@@ -10,5 +10,4 @@ model:
   group: d8
   reduce_to: 40
 train:
-  batch_size: 64
-  epochs: 30
+  epochs: auto

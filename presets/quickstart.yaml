@@ -3,4 +3,5 @@ description: A small C8 network on the bundled Fashion-MNIST sample; needs no do
 data:
   name: fmnist-sample
 train:
-  epochs: 10
+  epochs: 16
+  validate_every: 2

@@ -100,6 +100,7 @@ def test_split_folders_litter_and_a_missing_class(tmp_path):
     for name in ("Train/a/._0.png", "Train/a/Thumbs.db", "Train/a/notes.txt", "README.md"):
         (root / name).write_text("no picture")
     (root / "Train/a/0.png").rename(root / "Train/a/no extension")
+    shutil.copy(root / "Train/b/0.png", root / "Train/preview.png")
     (root / "Train/a/loop").symlink_to(root / "Train")
     data = load(tmp_path)
     assert data.spec.classes == ("a", "b", "é")

@@ -110,6 +110,13 @@ def test_an_accepted_override_is_applied_and_kept(filtra, class_run):
     assert RunFolder(run).read_config().train.lr == 1e-12
 
 
+def test_a_run_that_lost_its_last_checkpoint_is_not_started_over(filtra, class_run):
+    run = shutil.copytree(class_run, Path("run"))
+    (run / "last.pt").unlink()
+    assert "--init" in filtra("train", "--resume", run, status=2).err
+    assert same_weights(run / "best.pt", class_run / "best.pt")
+
+
 def test_changed_images_are_refused(filtra, class_run, pictures):
     data, run = shutil.copytree(pictures, Path("data")), shutil.copytree(class_run, Path("run"))
     first, *_, last = json.loads((run / "split.json").read_text())["train"]

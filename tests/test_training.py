@@ -17,6 +17,7 @@ from filtra_cli.config.schema import TrainConfig
 from filtra_cli.data.augment import Poses, held_out_poses, make_batch, training_poses
 from filtra_cli.data.datasets import Split
 from filtra_cli.training import optimizers
+from filtra_cli.training.loop import automatic_epochs
 from filtra_cli.training.scoring import angles
 from filtra_cli.training.stepping import Stepper
 
@@ -102,6 +103,10 @@ def test_batches_are_augmented_on_the_device():
     assert batch.images.device.type == batch.targets.device.type == "meta"
 
 
+def test_automatic_epochs():
+    assert [automatic_epochs(steps) for steps in (1, 50, 10_000)] == [150, 30, 8]
+
+
 def test_schedules():
     config = TrainConfig(lr=1, schedule="step", step_epochs=2, step_factor=0.5)
     assert [optimizers.learning_rate(config, step, 100, 10) for step in (0, 19, 20, 45)] == [1, 1, 0.5, 0.25]
@@ -138,8 +143,10 @@ def test_fine_tuning_on_new_classes(filtra, class_run, tmp_path):
 
 
 def test_running_out_of_memory_suggests_a_smaller_batch(filtra, pictures, monkeypatch):
-    monkeypatch.setattr(Stepper, "step", lambda *_: torch.empty(2**60, dtype=torch.uint8))
-    assert "smaller --batch-size" in filtra("train", "--data", pictures, *TINY, status=1).err
+    with monkeypatch.context() as patch:
+        patch.setattr(Stepper, "step", lambda *_: torch.empty(2**60, dtype=torch.uint8))
+        assert "smaller --batch-size" in filtra("train", "--data", pictures, *TINY, "--epochs", 1, status=1).err
+    assert filtra("train", "--resume", "runs/images", "--batch-size", 6, "--json").json["steps"] == 7
 
 
 def test_a_moved_run_still_works(filtra, class_run):

@@ -1,5 +1,6 @@
 """Finished runs, gathered into the cells of the paper's Table 2. Imports no torch."""
 
+import math
 import shlex
 import statistics
 from collections.abc import Iterable, Sequence
@@ -41,7 +42,7 @@ class Run:
         """Whether it took fewer steps or saw fewer images than its preset and data set call for."""
         config, changes = self.config, self.changes
         preset = resolve(config.preset) if config.preset in preset_names() else config
-        if "train.epochs" in changes and config.train.epochs < preset.train.epochs:
+        if "train.epochs" in changes and (config.train.epochs or 0) < (preset.train.epochs or math.inf):
             return True
         train, test = SIZES.get(config.data.name, (0, 0))
         partial = (

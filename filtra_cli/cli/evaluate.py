@@ -66,8 +66,8 @@ def evaluate(
             result["plots"].append(str(path))
         if confusion:
             path = files.prepare_output(folder / "confusion.png")
-            result |= {"classes": classes, "confusion": test.confusion}
-            scores.draw_confusion(test.confusion, classes, path)
+            result |= {"classes": classes, "confusion": test.confusion(split, len(classes))}
+            scores.draw_confusion(result["confusion"], classes, path)
             result["plots"].append(str(path))
     if as_json:
         output.show_json(result)

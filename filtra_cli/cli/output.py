@@ -37,14 +37,8 @@ def note(message: str, style: str = "") -> None:
 
 
 def show_facts(facts: Mapping[str, str]) -> None:
-    grid = Table.grid(padding=(0, 2))
-    grid.add_column(style="bold")
-    grid.add_column(overflow="fold")
     for name, value in facts.items():
-        grid.add_row(plain(name), plain(value))
-    console = _console(True)
-    for line in console.render_lines(grid, pad=False):
-        console.print(Text.assemble(*((part.text, part.style or "") for part in line)), soft_wrap=True)
+        _console(True).print(plain(f"{name:10}", "bold"), plain(value), sep="", soft_wrap=True)
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[object]], title: str = "", left: int = 1) -> None:

@@ -72,7 +72,7 @@ class ModelConfig:
 
 @dataclass(frozen=True)
 class TrainConfig:
-    epochs: Count = 10
+    epochs: Count | None = None
     max_steps: Count | None = None
     batch_size: Annotated[int, Range(1, 2**20)] = 128
     optimizer: Literal["adam", "adamw", "sgd", "muon"] = "adamw"

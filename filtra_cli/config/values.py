@@ -74,6 +74,7 @@ def _convert(value: object, kind: Any) -> object:
             raise ValueError("true or false (or on, off, yes, no)")
         return _SWITCHES[word]
     if kind is str:
+        value = "" if value is None else value
         if not isinstance(value, str | os.PathLike) or "\0" in str(value):
             raise ValueError("text")
         return str(value)

@@ -2,6 +2,7 @@
 
 import os
 import statistics
+import sys
 import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -16,7 +17,7 @@ from filtra_cli.data.store import DiskImages, Images
 from filtra_cli.errors import InputError
 
 # A file with one of these endings must be a readable picture. Any other file is one if it opens as one.
-_SUFFIXES = {f".{name}" for name in "png jpg jpeg jpe jfif tif tiff bmp gif webp ppm pgm pbm jp2 avif tga heic".split()}
+_SUFFIXES = {f".{name}" for name in "png jpg jpeg jpe jfif tif tiff bmp gif webp ppm pgm pbm jp2 avif heic".split()}
 _LITTER = {"__macosx", "__pycache__", "@eadir", "$recycle.bin", "thumbs.db", "desktop.ini"}
 
 
@@ -72,17 +73,23 @@ class FolderSource(Source):
                 raise InputError(f"{self.root} has split folders, but also '{stray}', which is no split. Move it.")
             splits = {}  # a class that happens to be called "train"
         self.parts: dict[str, Part] = {}
+        strays = []
         for parts in nested if splits else found:
             inside = parts[1:] if splits else parts
             if len(inside) == 1 and needs_classes:
-                raise InputError(
-                    f"{self.root.joinpath(*parts)} is in no class folder. Move it into one; "
-                    "or, for pictures without classes, pass --task direction."
-                )
+                strays.append("/".join(parts))
+                continue
             key = _composed("/".join(parts))
             self.paths[key] = self.root.joinpath(*parts)
             label = _composed(inside[0]) if len(inside) > 1 else ""
             self.parts.setdefault(splits[parts[0]] if splits else "train", {})[key] = label
+        if not self.parts:
+            raise InputError(
+                f"The pictures in {self.root} are in no class folders. Make one for each class; "
+                "or, for pictures without classes, pass --task direction."
+            )
+        if strays:
+            print(f"Left out {len(strays)} picture(s) in no class folder, such as {strays[0]!r}.", file=sys.stderr)
 
     def part(self, split: str) -> Part:
         return self.parts.get(split, {})

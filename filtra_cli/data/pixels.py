@@ -19,7 +19,7 @@ from filtra_cli.errors import InputError, first_line
 from filtra_cli.limits import MAX_IMAGE_PIXELS
 
 # Formats that Pillow decodes itself; some others start an outside program.
-FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM", "JPEG2000", "AVIF", "TGA")
+FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM", "JPEG2000", "AVIF")
 _GREY_MODES = ("1", "L", "LA", "La", "I", "F")
 _LUMA = (0.299, 0.587, 0.114)
 

@@ -54,7 +54,7 @@ def start(config: Config, out: Path | None, announce: Announce) -> Result:
             folder.write_config(config)
             from filtra_cli.training.session import lead
 
-            return lead(folder, config, {}, announce)
+            return lead(folder, config, announce)
         except Exception:
             if not (folder.path / "metrics.csv").exists():
                 folder.discard(keep_folder=existed)
@@ -70,7 +70,7 @@ def resume(run: Path, overrides: Settings, announce: Announce) -> Result:
         config = build(settings_of(folder.read_config()) | overrides)
         from filtra_cli.training.session import lead
 
-        return lead(folder, config, overrides, announce)
+        return lead(folder, config, announce)
 
 
 def assist() -> bool:

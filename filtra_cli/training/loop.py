@@ -31,12 +31,18 @@ class Progress:
 
     fingerprint: int
     threads: int
+    ranks: int
     step: int = 0
     seconds: float = 0.0
     best: tuple[float, float] | None = None
     best_step: int = 0
     losses: list[float] = field(default_factory=list)
     history: list[Row] = field(default_factory=list)
+
+
+def automatic_epochs(steps_per_epoch: int) -> int:
+    """About 1,500 steps, so that a small data set still learns, in no fewer than 8 and no more than 150 epochs."""
+    return max(8, min(150, round(1500 / steps_per_epoch)))
 
 
 class Loop:
@@ -47,7 +53,8 @@ class Loop:
         # Batches are all of one size; the few images left over are different ones in each epoch.
         self.batch_size = min(train.batch_size, len(data.train))
         self.steps_per_epoch = len(data.train) // self.batch_size
-        self.total = min(train.epochs * self.steps_per_epoch, train.max_steps or 10**18)
+        self.epochs = train.epochs or automatic_epochs(self.steps_per_epoch)
+        self.total = min(self.epochs * self.steps_per_epoch, train.max_steps or 10**18)
         if self.batch_size < self.ranks.size:
             raise InputError(f"A batch of {self.batch_size} cannot be shared by {self.ranks.size} ranks.")
         self.busy_seconds = self.spent_seconds = 0.0  # of this process: in the network, and in all

@@ -43,6 +43,11 @@ class RunFolder:
     def result(self) -> Path:
         return self.path / "result.json"
 
+    @property
+    def has_saved(self) -> bool:
+        """Whether the run ever wrote `last.pt`. If it did, starting it over would lose work."""
+        return any(path.exists() for path in (self.last, self.result, self.path / "engines.json"))
+
     def read_config(self) -> Config:
         return resolve(None, self.config_file)
 

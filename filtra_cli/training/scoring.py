@@ -34,12 +34,16 @@ def angles(directions: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Score:
-    """`value` is percent correct or mean degrees of error. `confusion` has a row for each true class."""
+    """`value` is percent correct or mean degrees of error. `predicted` are the classes given by this rank."""
 
     value: float
     loss: float
     samples: int
-    confusion: list[list[int]]
+    predicted: list[int]
+
+    def confusion(self, split: Split, classes: int) -> list[list[int]]:
+        """Counts with a row for each true class and a column for each predicted one."""
+        return np.bincount(split.labels * classes + self.predicted, minlength=classes**2).reshape(classes, -1).tolist()
 
 
 class NotFinite(FiltraError):
@@ -53,8 +57,8 @@ def score(network: Network, split: Split, degrees: float | None = None, ranks: R
     Whole batches are dealt to the ranks, so that every image counts once.
     """
     config, device, ranks = network.config, network.preprocess.mean.device, ranks or Ranks()
-    poses, classes, size = held_out_poses(config, split, degrees), len(network.spec.classes), config.train.batch_size
-    confusion, loss, error = torch.zeros(classes**2, dtype=torch.long), 0.0, 0.0
+    poses, size = held_out_poses(config, split, degrees), config.train.batch_size
+    predicted, loss, total = [], 0.0, 0.0
     network.eval()
     starts = range(ranks.rank * size, len(split), ranks.size * size)
     for start in tqdm(starts, "scoring", unit="batch", leave=False, disable=None if ranks.leads else True):
@@ -63,12 +67,11 @@ def score(network: Network, split: Split, degrees: float | None = None, ranks: R
         outputs, targets = network(images).cpu(), targets.cpu()
         loss += losses(config, outputs, targets).sum().item()
         if config.task == "classify":
-            confusion += torch.bincount(targets * classes + outputs.argmax(1), minlength=classes**2)
+            predicted += outputs.argmax(1).tolist()
+            total += 100 * (outputs.argmax(1) == targets).sum().item()
         else:
-            error += ((angles(outputs.double()) - angles(targets.double()) + 180) % 360 - 180).abs().sum().item()
-    loss, error, *counts = ranks.total([loss, error, *confusion.tolist()])
+            total += ((angles(outputs.double()) - angles(targets.double()) + 180) % 360 - 180).abs().sum().item()
+    loss, total = ranks.total([loss, total])
     if not math.isfinite(loss):
         raise NotFinite("The network's output is NaN or infinite.")
-    matrix = np.array(counts, np.int64).reshape(classes, classes)
-    total = 100 * int(matrix.trace()) if config.task == "classify" else error
-    return Score(total / len(split), loss / len(split), len(split), matrix.tolist())
+    return Score(total / len(split), loss / len(split), len(split), predicted)

@@ -9,7 +9,7 @@ import torch
 from filtra_cli.config.datasets import PUBLIC
 from filtra_cli.config.resolve import PATH_KEYS, preset_names, resolve
 from filtra_cli.config.schema import Config
-from filtra_cli.config.values import Settings, build, differences, settings_of, to_tree
+from filtra_cli.config.values import build, differences, settings_of, to_tree
 from filtra_cli.data.datasets import Dataset, load_dataset
 from filtra_cli.data.splits import Assignment
 from filtra_cli.errors import InputError
@@ -39,40 +39,41 @@ class Brief:
 
     folder: RunFolder
     config: Config
-    overrides: Settings
+    changed: set[str]
     assignment: Assignment | None
     last: Checkpoint | None
     parent: Checkpoint | None
 
 
-def _brief(folder: RunFolder, config: Config, overrides: Settings) -> Brief:
+def _brief(folder: RunFolder, config: Config) -> Brief:
     last = read_checkpoint(folder.last) if folder.last.exists() else None
-    if last is not None and last.training is None:
-        raise InputError(f"{last.path} holds weights but no training state. Start from it with --init.")
-    for key, value in differences(last.config if last else folder.read_config(), config).items():
-        if key not in RESUMABLE:
+    if folder.has_saved and (last is None or last.training is None):
+        raise InputError(f"{folder.last} is missing, or holds no training state. Start anew from the run with --init.")
+    changes = differences(last.config if last else folder.read_config(), config)
+    for key, value in changes.items():
+        # Until there is a checkpoint, only the stored split holds the run to anything.
+        if key not in RESUMABLE and (last is not None or key.startswith(("data.", "task"))):
             raise InputError(
                 f"A resumed run cannot change {key} (to {value}). Start a new run, with --init to keep the weights."
             )
     parent = read_checkpoint(Path(config.train.init)) if config.train.init and last is None else None
-    return Brief(folder, config, overrides, folder.read_split(), last, parent)
+    return Brief(folder, config, set(changes), folder.read_split(), last, parent)
 
 
-def _check_length(loop: Loop, overrides: Settings) -> None:
+def _check_changes(loop: Loop, changed: set[str]) -> None:
+    """Refuse a change that could have no effect."""
     train, step = loop.config.train, loop.progress.step
-    by_epochs = train.epochs * loop.steps_per_epoch
+    by_epochs, lengths = loop.epochs * loop.steps_per_epoch, {"train.epochs", "train.max_steps"}
     if loop.total < step:
         raise InputError(f"The run has taken {step} steps already, more than the {loop.total} now asked for.")
-    if overrides.keys() & {"train.epochs", "train.max_steps"} == {"train.epochs"} and loop.total < by_epochs:
+    if changed & lengths == {"train.epochs"} and loop.total < by_epochs:
         raise InputError(
-            f"--epochs {train.epochs} would be ignored, as the run stops at {train.max_steps} steps. "
+            f"--epochs {loop.epochs} would be ignored, as the run stops at {train.max_steps} steps. "
             "Raise --max-steps too, or lift it with --set train.max_steps=null."
         )
-    if "train.epochs" not in overrides and (overrides.get("train.max_steps") or 0) > by_epochs:
+    if changed & lengths == {"train.max_steps"} and (train.max_steps or 0) > by_epochs:
         raise InputError(f"--max-steps would be ignored, as the run's epochs end at step {by_epochs}. Raise --epochs.")
-    idle = {key for key in overrides if key.startswith("train.")} - {
-        f"train.{name}" for name in ("device", "epochs", "max_steps", "test")
-    }
+    idle = {key for key in changed if key.startswith("train.")} - lengths - {"train.device", "train.test"}
     if idle and step == loop.total:
         raise InputError(f"{min(idle)} would be ignored, as the run is finished. Extend it with --epochs.")
 
@@ -86,7 +87,8 @@ def _prepare(brief: Brief, ranks: Ranks) -> Loop:
     network = Network(config, spec)
     if brief.parent is not None:
         finetune.inherit_weights(network, brief.parent)
-    stepper, progress = Stepper(network, device, ranks), Progress(data.fingerprint(), torch.get_num_threads())
+    stepper = Stepper(network, device, ranks)
+    progress = Progress(data.fingerprint(), torch.get_num_threads(), ranks.size)
     if last is not None and last.training is not None:
         fingerprint, progress = progress.fingerprint, Progress(**last.training["progress"])
         if progress.fingerprint != fingerprint:
@@ -95,10 +97,10 @@ def _prepare(brief: Brief, ranks: Ranks) -> Loop:
                 "Restore them, or start a new run with --init."
             )
         stepper.restore(last.weights, last.training)
-        if progress.threads <= devices.usable_cores():
+        if progress.ranks == ranks.size and progress.threads <= devices.usable_cores():
             torch.set_num_threads(progress.threads)  # sums are rounded differently under another count
     loop = Loop(stepper, data, brief.folder, progress)
-    _check_length(loop, brief.overrides)
+    _check_changes(loop, brief.changed)
     return loop
 
 
@@ -165,9 +167,9 @@ def _without_folders(config: Config) -> Config:
     return build(settings | {key: Path(settings[key]).name for key in PATH_KEYS if settings[key]})
 
 
-def lead(folder: RunFolder, config: Config, overrides: Settings, announce: Announce) -> Result:
+def lead(folder: RunFolder, config: Config, announce: Announce) -> Result:
     """Run as rank 0, holding the folder's lock. The folder changes only once the request is known to be good."""
-    ranks, brief = Ranks.from_environment(), _brief(folder, config, overrides)
+    ranks, brief = Ranks.from_environment(), _brief(folder, config)
     with ranks.connected():
         loop = _prepare(ranks.share(brief), ranks)
         announce(_overview(loop))

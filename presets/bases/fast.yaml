@@ -9,6 +9,7 @@ model:
   global_pool: max
 train:
   epochs: 8
+  batch_size: 64
   optimizer: muon
   lr: 2e-2
   label_smoothing: 0.05
