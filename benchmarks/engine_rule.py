@@ -18,7 +18,7 @@ from filtra_cli.training.devices import pick_device
 
 
 def shapes(count: int) -> Iterator[dict[str, int]]:
-    rng = random.Random(0)
+    rng = random.Random(1)  # the rule was fitted on the shapes of seed 0
     while count:
         shape = {
             "batch": rng.choice([1, 1, 2, 8, 32, 128]),

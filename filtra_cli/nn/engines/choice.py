@@ -20,14 +20,15 @@ def by_rule(geometry: Geometry, batch: int, inputs: int, outputs: int, cached: b
     """
     rows, cols = geometry
     pairs, taps = inputs * outputs, rows.taps * cols.taps
-    dense = pairs * taps * (batch * rows.outputs * cols.outputs + 30)
+    dense = pairs * taps * (batch * rows.outputs * cols.outputs + (45 if cached else 150)) + 1.3e7
 
-    piece, images = geometry.piece, batch * math.prod(geometry.pieces)
+    piece, tiles = geometry.piece, math.prod(geometry.pieces)
     values = piece.rows.period * piece.cols.period
-    per_value = 200 + 4 * (piece.rows.length + piece.cols.length) + 100 * geometry.tiled
-    mixing = pairs * values * (1.5 * images + (20 if cached else taps + 20))
-    spectral = mixing + images * values * (inputs + outputs) * per_value + 3e7
-    return "spectral" if spectral < 0.8 * dense else "dense"
+    building = pairs * (15 * values if cached else 40 * values + 60 * taps)
+    transforming = (inputs + outputs) * ((135 if cached else 100) + 3.3 * (piece.rows.length + piece.cols.length))
+    spectral = building + batch * tiles * values * (pairs + transforming) + 2e6 * tiles + 2e7
+    # The estimates are good to about a quarter, and dense must keep every case that is in doubt.
+    return "spectral" if spectral < 0.75 * dense else "dense"
 
 
 def by_timing(run: Callable[[str, Tensor], Tensor], x: Tensor, weights: Sequence[Tensor]) -> str:
