@@ -5,7 +5,7 @@ from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 
 from filtra_cli.nn import FieldType, SteerableConv2d
-from filtra_cli.nn.engines import blocked, choice, memory, spectral
+from filtra_cli.nn.engines import choice, memory, mixing, spectral
 from filtra_cli.nn.engines.geometry import Axis, Geometry
 
 sides = st.one_of(st.integers(1, 14), st.integers(33, 60))
@@ -18,8 +18,8 @@ def outputs_and_gradients(layer, engine, x):
     return y, *torch.autograd.grad(y, [x, *layer.parameters()], weights)
 
 
-@pytest.mark.parametrize("path", ["blocked", "direct"])
-@settings(max_examples=80)
+@pytest.mark.parametrize("path", ["blocked", "grouped", "direct"])
+@settings(max_examples=60)
 @given(
     st.sampled_from(["c2", "c4", "c6", "c8", "c16", "d2", "d4", "d6", "d8"]),
     st.sampled_from(["paper", "complete", "harmonic"]),
@@ -33,6 +33,8 @@ def outputs_and_gradients(layer, engine, x):
 @example("c8", "paper", 26, 26, 5, 1, 2, 1)
 @example("d8", "paper", 5, 5, 5, 1, 1, 1)
 @example("c4", "complete", 40, 3, 1, 3, 5, 1)
+@example("c2", "complete", 90, 70, 2, 3, 12, 1)
+@example("d2", "complete", 100, 81, 5, 2, 2, 1)
 def test_spectral_matches_dense(path, group, basis, height, width, size, stride, padding, dilation):
     assume(min(height, width) + 2 * padding > dilation * (size - 1))
     source, target = FieldType.regular(group, 2), FieldType.regular(group, 3)
@@ -42,8 +44,9 @@ def test_spectral_matches_dense(path, group, basis, height, width, size, stride,
     expected = outputs_and_gradients(layer.double(), "dense", x.double())
     assume(expected[1].any())  # a long stride may see nothing but padding
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(blocked, "BLOCK_BYTES", 2**13)  # several blocks, the last one short
-        patch.setattr(torch.nn.functional, "conv2d", None)
+        patch.setattr(memory, "BLOCK_BYTES", 2**13)  # several blocks, the last one short
+        patch.setattr(mixing, "MANY_ROWS", 0 if path == "grouped" else 10**9)
+        patch.setattr(layer, "expanded_weight", None)  # the dense engine would call it
         if path == "direct":
             patch.setattr(spectral, "holds_data", lambda _: False)
         found = outputs_and_gradients(layer.float(), "spectral", x)

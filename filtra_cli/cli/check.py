@@ -100,8 +100,8 @@ def check(
     if images and run is None and untrained is None:
         raise InputError("--images needs a run, --preset or --config.")
     from filtra_cli.analysis import suite
+    from filtra_cli.nn.engines.memory import keep_freed_memory
     from filtra_cli.training.checkpoints import read_checkpoint
-    from filtra_cli.training.devices import keep_freed_memory
 
     keep_freed_memory()
     if run is not None:

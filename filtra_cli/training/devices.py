@@ -1,9 +1,7 @@
 """Picking a device and a precision, and describing the machine."""
 
-import ctypes
 import os
 import platform
-import sys
 from importlib import metadata
 from pathlib import Path
 
@@ -11,6 +9,7 @@ import torch
 
 from filtra_cli import __version__
 from filtra_cli.errors import InputError
+from filtra_cli.nn.engines.memory import keep_freed_memory
 
 
 def pick_device(name: str, local_rank: int | None = None) -> torch.device:
@@ -31,14 +30,6 @@ def pick_device(name: str, local_rank: int | None = None) -> torch.device:
     if device.type == "cpu":
         keep_freed_memory()
     return device
-
-
-def keep_freed_memory() -> None:
-    """Ask glibc to reuse large blocks. By default each step maps them anew, and pays for every page."""
-    if sys.platform == "linux" and platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold = -1, -3
-        ctypes.CDLL(None).mallopt(trim_threshold, 2**30)
-        ctypes.CDLL(None).mallopt(mmap_threshold, 2**28)
 
 
 def usable_cores() -> int:

@@ -9,15 +9,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from filtra_cli.nn.engines.geometry import Geometry
+from filtra_cli.nn.engines.mixing import all_matrices
 from filtra_cli.nn.engines.transforms import Plan
 
 
-def mixing_matrices(kernel: Tensor, plan: Plan) -> Tensor:
-    """The matrices of all frequencies, shaped (s out, w, s in · i, o)."""
-    return (plan.table @ kernel.flatten(3)).transpose(1, 2).reshape(2, plan.frequencies, -1, kernel.shape[-1])
-
-
-def _convolve_whole(images: Tensor, kernel: Tensor, plan: Plan) -> Tensor:
+def _convolve_whole(images: Tensor, kernel: Tensor, piece: Geometry, plan: Plan) -> Tensor:
     source, target = plan.source, plan.target
     batch, inputs = images.shape[0], images.shape[-1]
     half = kernel.shape[-1]
@@ -25,23 +21,23 @@ def _convolve_whole(images: Tensor, kernel: Tensor, plan: Plan) -> Tensor:
     spectrum = source.across @ images.reshape(-1, source.across.shape[1], inputs // 2)
     if source.down is not None:
         spectrum = source.down @ spectrum.reshape(batch, source.down.shape[1], -1)
-    spectrum = torch.einsum("bwi,swio->bwso", spectrum.reshape(2 * batch, -1, inputs), mixing_matrices(kernel, plan))
+    spectrum = torch.einsum("bwi,woi->bwo", spectrum.reshape(2 * batch, -1, inputs), all_matrices(plan.table, kernel))
     if target.down is not None:
         spectrum = target.down.T @ spectrum.reshape(batch, target.down.shape[0], -1)
     result = target.across.T @ spectrum.reshape(-1, target.across.shape[0], half)
-    return result.reshape(batch, target.height, target.width, 2 * half)
+    return result.reshape(batch, piece.rows.outputs, piece.cols.outputs, 2 * half)
 
 
 def convolve(images: Tensor, kernel: Tensor, geometry: Geometry, plan: Plan) -> Tensor:
     """Convolve images (b, y, x, channel) with a folded kernel (s out, s in, t, i, o)."""
     if not geometry.tiled:
-        return _convolve_whole(images, kernel, plan)
+        return _convolve_whole(images, kernel, geometry, plan)
     tiles = images
     for dim, axis, tile, count in zip((1, 2), geometry, geometry.piece, geometry.pieces, strict=True):
         step = tile.outputs * axis.stride
         overhang = (count - 1) * step + tile.length - axis.length - axis.padding
         tiles = F.pad(tiles, [0, 0] * (tiles.dim() - dim - 1) + [axis.padding, max(0, overhang)])
         tiles = tiles.unfold(dim, tile.length, step).narrow(dim, 0, count)
-    result = _convolve_whole(tiles.movedim(3, -1).flatten(0, 2), kernel, plan)
+    result = _convolve_whole(tiles.movedim(3, -1).flatten(0, 2), kernel, geometry.piece, plan)
     result = result.unflatten(0, (-1, *geometry.pieces)).transpose(2, 3).flatten(3, 4).flatten(1, 2)
     return result[:, : geometry.rows.outputs, : geometry.cols.outputs].contiguous()

@@ -31,11 +31,17 @@ class Axis(NamedTuple):
         return self.length + self.padding
 
     def tile(self) -> "Axis":
-        """The unpadded piece to cut this axis into: about five windows long, overhanging the end least."""
-        longest = max(1, (4 * self.window) // self.stride)
-        pieces = -(-self.outputs // longest)
-        outputs = -(-self.outputs // pieces)
-        return Axis((outputs - 1) * self.stride + self.window, self.taps, self.stride, 0, self.dilation)
+        """The unpadded piece to cut this axis into. Long tiles overlap less, and short ones transform faster."""
+
+        def length(outputs: int) -> int:
+            return (outputs - 1) * self.stride + self.window
+
+        def cost(outputs: int) -> int:
+            covered = -(-self.outputs // outputs) * (length(outputs) + length(outputs) % 2)
+            return covered**2 * (35 + length(outputs))
+
+        best = min([(cost(n), n) for n in range(1, min(self.outputs, 8 * self.window // self.stride + 1) + 1)])[1]
+        return Axis(length(best), self.taps, self.stride, 0, self.dilation)
 
 
 class Geometry(NamedTuple):
@@ -60,4 +66,4 @@ class Geometry(NamedTuple):
 
     @property
     def joint(self) -> bool:
-        return self.rows.length * self.cols.length <= JOINT_PIXELS
+        return not self.tiled and self.rows.length * self.cols.length <= JOINT_PIXELS

@@ -5,34 +5,29 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from filtra_cli.nn.engines import blocked, direct
+from filtra_cli.nn.engines import blocked, direct, mixing
 from filtra_cli.nn.engines.geometry import Geometry
-from filtra_cli.nn.engines.tiles import tilings
 from filtra_cli.nn.engines.transforms import Plan, cached_plan, make_plan
 from filtra_cli.nn.modes import holds_data, working_dtype
 
 
-def _forward(
-    images: Tensor, kernel: Tensor, geometry: Geometry, plan: Plan, matrices: Tensor | None
-) -> tuple[Tensor, Tensor]:
+def _forward(x: Tensor, kernel: Tensor, plan: Plan, matrices: Tensor | None = None) -> tuple[Tensor, Tensor]:
     with torch.autocast("cpu", enabled=False):
-        if not geometry.tiled:
-            return blocked.forward(images.contiguous(), kernel, plan, matrices)
-        source, target = tilings(geometry)
-        result, spectrum = blocked.forward(source.cut(images), kernel, plan, matrices)
-        return target.join(result), spectrum
+        spectrum = blocked.analyse(x.permute(0, 2, 3, 1).contiguous(), plan.source, plan.frequencies)
+        result = blocked.synthesise(mixing.forward(spectrum, plan.table, kernel, matrices), plan.target)
+    # Detached, the result is no view in autograd's eyes, and so may be changed in place.
+    return result.permute(0, 3, 1, 2).detach(), spectrum
 
 
 class _Blocked(torch.autograd.Function):
-    """The blocked engine under autograd, on tensors shaped (batch, channel, y, x)."""
+    """The CPU engine, with its backward pass written out, on tensors shaped (batch, channel, y, x)."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, kernel: Tensor, geometry: Geometry, plan: Plan) -> Tensor:
-        result, spectrum = _forward(x.permute(0, 2, 3, 1), kernel, geometry, plan, None)
+        result, spectrum = _forward(x, kernel, plan)
         ctx.save_for_backward(x, kernel, spectrum)
         ctx.geometry, ctx.plan = geometry, plan
-        # Detached, it is no view in autograd's eyes, and so may be changed in place.
-        return result.permute(0, 3, 1, 2).detach()
+        return result
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None, None]:
@@ -45,18 +40,16 @@ class _Blocked(torch.autograd.Function):
                     lambda *given: direct.convolve(given[0], given[1], geometry, plan), x.permute(0, 2, 3, 1), kernel
                 )[1]
                 back, kernel_back = pullback(gradient)
-            elif geometry.tiled:
-                source, target = tilings(geometry)
-                back, kernel_back = blocked.backward(target.cut(gradient), spectrum, kernel, plan)
-                back = source.join(back)
             else:
-                back, kernel_back = blocked.backward(gradient.contiguous(), spectrum, kernel, plan)
+                back = blocked.analyse(gradient.contiguous(), plan.target, plan.frequencies)
+                back, kernel_back = mixing.backward(back, spectrum, plan.table, kernel)
+                back = blocked.synthesise(back, plan.source)
         return back.permute(0, 3, 1, 2), kernel_back, None, None
 
 
 def frequency_matrices(kernel: Tensor, geometry: Geometry, dtype: torch.dtype) -> Tensor:
     """The matrices of all frequencies at once, which inference can keep between calls."""
-    return direct.mixing_matrices(kernel.to(dtype), cached_plan(geometry.piece, dtype, kernel.device))
+    return mixing.all_matrices(cached_plan(geometry, dtype, kernel.device).table, kernel.to(dtype))
 
 
 def convolve(x: Tensor, kernel: Tensor, geometry: Geometry, matrices: Tensor | None = None) -> Tensor:
@@ -67,9 +60,9 @@ def convolve(x: Tensor, kernel: Tensor, geometry: Geometry, matrices: Tensor | N
     """
     x = x.to(working_dtype(x))
     kernel, ordinary = kernel.to(x.dtype).contiguous(), holds_data(x) and holds_data(kernel)
-    plan = (cached_plan if ordinary else make_plan)(geometry.piece, x.dtype, x.device)
+    plan = (cached_plan if ordinary else make_plan)(geometry, x.dtype, x.device)
     if not ordinary or x.device.type != "cpu":
         return direct.convolve(x.permute(0, 2, 3, 1), kernel, geometry, plan).permute(0, 3, 1, 2)
     if matrices is not None:
-        return _forward(x.permute(0, 2, 3, 1), kernel, geometry, plan, matrices)[0].permute(0, 3, 1, 2)
+        return _forward(x, kernel, plan, matrices)[0]
     return _Blocked.apply(x, kernel, geometry, plan)

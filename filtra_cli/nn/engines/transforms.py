@@ -18,17 +18,27 @@ from torch import Tensor
 from filtra_cli.nn.engines.geometry import Axis, Geometry
 
 
+class Span(NamedTuple):
+    """Along one axis, the part of a tile that lies within the image: as the image sees it, and as the tile does."""
+
+    image: slice
+    tile: slice
+
+
 class Transform(NamedTuple):
     """The linear map from pixels (y, x, h) to a spectrum (r, w, s), as one or two matrix products.
 
     `across` maps (x, h) to (r, v, s) in each row, and `down` then maps (y, r) to (r, u). For a small image
-    `down` is absent and `across` does the whole job.
+    `down` is absent and `across` does the whole job. They apply to each tile of an image of `height` by
+    `width`; an image that is not cut up is its own single tile.
     """
 
     across: Tensor
     down: Tensor | None
     height: int
     width: int
+    rows: list[Span]
+    cols: list[Span]
 
 
 class Plan(NamedTuple):
@@ -53,7 +63,7 @@ def _frequencies(geometry: Geometry) -> tuple[Tensor, Tensor, Tensor]:
     Frequencies across sit between the usual ones. That flips the sign of what wraps around, which is only
     padding, and pairs each v with a distinct -v, except for v = π under an odd period.
     """
-    down, across = geometry.rows.period, geometry.cols.period
+    down, across = (axis.period for axis in geometry.piece)
     columns = (across + 1) // 2
     kept = []
     for u in range(down):
@@ -80,15 +90,35 @@ def _analysis(phases: Tensor) -> Tensor:
     return torch.stack(halves, 2).reshape(4 * phases.shape[0], -1)
 
 
-def _transform(geometry: Geometry, y: Tensor, x: Tensor, dtype: torch.dtype, device: torch.device) -> Transform:
+def _matrices(geometry: Geometry, y: Tensor, x: Tensor) -> tuple[Tensor, Tensor | None]:
     u, v, _ = _frequencies(geometry)
     if geometry.joint:
-        return Transform(_analysis(_phases(u, v, y, x)).to(device, dtype), None, len(y), len(x))
-    columns = (geometry.cols.period + 1) // 2
+        return _analysis(_phases(u, v, y, x)), None
+    columns = (geometry.piece.cols.period + 1) // 2
     phases = u[::columns, None] * y
     cos, sin = phases.cos(), phases.sin()
     down = torch.stack([torch.stack([cos, sin], -1), torch.stack([-sin, cos], -1)]).reshape(-1, 2 * len(y))
-    return Transform(_analysis(v[:columns, None] * x).to(device, dtype), down.to(device, dtype), len(y), len(x))
+    return _analysis(v[:columns, None] * x), down
+
+
+def _spans(length: int, first: int, step: int, size: int, count: int) -> list[Span]:
+    spans = []
+    for start in range(first, first + step * count, step):
+        low, high = (min(max(edge, 0), length) for edge in (start, start + size))
+        spans.append(Span(slice(low, high), slice(max(0, low - start), max(0, low - start) + high - low)))
+    return spans
+
+
+def _transform(geometry: Geometry, output: bool, dtype: torch.dtype, device: torch.device) -> Transform:
+    positions, lengths, spans = [], [], []
+    for axis, tile, count in zip(geometry, geometry.piece, geometry.pieces, strict=True):
+        positions.append(_centres(tile) if output else _range(tile.length))
+        lengths.append(axis.outputs if output else axis.length)
+        first, step = (0, tile.outputs) if output else (tile.padding - axis.padding, tile.outputs * axis.stride)
+        spans.append(_spans(lengths[-1], first, step, len(positions[-1]), count))
+    across, down = _matrices(geometry, positions[0], positions[1])
+    down = None if down is None else down.to(device, dtype)
+    return Transform(across.to(device, dtype), down, lengths[0], lengths[1], spans[0], spans[1])
 
 
 def _centres(axis: Axis) -> Tensor:
@@ -108,11 +138,8 @@ def make_plan(geometry: Geometry, dtype: torch.dtype, device: torch.device) -> P
     shares = shares[:, None] * torch.where(2 * _range(phases.shape[1]) + 1 == taps, 0.5, 1.0)
     cos, sin = phases.cos() * shares, phases.sin() * shares
     table = torch.stack([cos, sin, -sin, cos]).unflatten(0, (2, 2))
-    return Plan(
-        _transform(geometry, _range(rows.length), _range(cols.length), dtype, device),
-        _transform(geometry, _centres(rows), _centres(cols), dtype, device),
-        table.to(device, dtype),
-    )
+    source, target = (_transform(geometry, output, dtype, device) for output in (False, True))
+    return Plan(source, target, table.to(device, dtype))
 
 
 @lru_cache(maxsize=128)
