@@ -4,10 +4,13 @@ data:
   val_fraction: 0.1
   turn_test: false
 augment:
+  unturned: 0.5
   mirror: true
+  shift: 0.06
   fill: reflection
 model:
   group: d8
   reduce_to: 40
+  global_pool: mean
 train:
   epochs: auto

@@ -90,21 +90,26 @@ def test_test_poses_are_uniform_and_ignore_limit_and_seed():
 
 
 def test_cifar_augmentation_is_a_padded_crop():
-    poses = training_poses(resolve("cifar10-c8-cls").augment, 32, 500, 0, 0)
+    poses = training_poses(resolve("cifar10-c8-cls"), 32, 500, 0)
     assert set(poses.offset.flatten()) == set(range(-4, 5)) and not poses.angle.any() and poses.mirror.any()
+
+
+def test_own_images_are_partly_left_sharp_but_always_turned_for_direction():
+    poses = training_poses(resolve("images"), 64, 1000, 0)
+    sharp = poses.angle == 0
+    assert 0.45 < sharp.mean() < 0.55 and not (poses.offset[sharp] % 1).any()
+    assert training_poses(resolve("images", None, {"task": "direction"}), 64, 1000, 0).angle.all()
 
 
 def test_batches_are_augmented_on_the_device():
     config = resolve("mnist-d8-reg")
     with FakeTensorMode(allow_non_fake_inputs=True):
-        batch = make_batch(
-            config, SPLIT, SPLIT.positions, training_poses(config.augment, 28, 8, 0, 0), torch.device("meta")
-        )
+        batch = make_batch(config, SPLIT, SPLIT.positions, training_poses(config, 28, 8, 0), torch.device("meta"))
     assert batch.images.device.type == batch.targets.device.type == "meta"
 
 
 def test_automatic_epochs():
-    assert [automatic_epochs(steps) for steps in (1, 50, 10_000)] == [150, 30, 8]
+    assert [automatic_epochs(steps) for steps in (1, 50, 10_000)] == [150, 40, 8]
 
 
 def test_schedules():

@@ -39,6 +39,7 @@ class DataConfig:
 @dataclass(frozen=True)
 class AugmentConfig:
     rotate: bool = True
+    unturned: Share = 0.0
     mirror: bool = False
     shift: Annotated[float, Range(0, 0.5)] = 0.0
     scale: Annotated[float, Range(0, 0.5)] = 0.0

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from filtra_cli.config.schema import AugmentConfig, Config
+from filtra_cli.config.schema import Config
 from filtra_cli.data.datasets import Split
 from filtra_cli.data.pixels import to_unit
 from filtra_cli.symmetry.planar import warp
@@ -45,12 +45,13 @@ class Poses(NamedTuple):
         return np.stack([-np.sin(self.angle), np.cos(self.angle)], 1)
 
 
-def training_poses(config: AugmentConfig, size: int, count: int, seed: int, step: int) -> Poses:
-    draws = np.random.RandomState([seed, 1, step]).uniform(-1, 1, (5, count))
-    reach = config.shift * size
+def training_poses(config: Config, size: int, count: int, step: int) -> Poses:
+    augment, draws = config.augment, np.random.RandomState([config.train.seed, 1, step]).uniform(-1, 1, (6, count))
+    unturned = augment.unturned if config.task == "classify" else 0
+    turned, reach = augment.rotate & ((draws[5] + 1) / 2 >= unturned), augment.shift * size
     # Without a turn, whole-pixel shifts keep the image sharp: they are a padded crop.
-    offset = draws[3:].T * reach if config.rotate else np.rint(draws[3:].T * (round(reach) + 0.499))
-    return Poses(draws[0] * np.pi * config.rotate, (draws[1] > 0) & config.mirror, 1 + draws[2] * config.scale, offset)
+    offset = np.where(turned, draws[3:5] * reach, np.rint(draws[3:5] * (round(reach) + 0.499))).T
+    return Poses(draws[0] * np.pi * turned, (draws[1] > 0) & augment.mirror, 1 + draws[2] * augment.scale, offset)
 
 
 def held_out_poses(config: Config, split: Split, degrees: float | None = None) -> Poses:

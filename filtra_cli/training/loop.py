@@ -41,8 +41,8 @@ class Progress:
 
 
 def automatic_epochs(steps_per_epoch: int) -> int:
-    """About 1,500 steps, so that a small data set still learns, in no fewer than 8 and no more than 150 epochs."""
-    return max(8, min(150, round(1500 / steps_per_epoch)))
+    """About 2,000 steps, so that a small data set still learns, in no fewer than 8 and no more than 150 epochs."""
+    return max(8, min(150, round(2000 / steps_per_epoch)))
 
 
 class Loop:
@@ -66,7 +66,7 @@ class Loop:
         if self._order is None or self._order[0] != epoch:
             self._order = epoch, np.random.RandomState([seed, 0, epoch]).permutation(len(self.data.train))
         rows = self._order[1][place * self.batch_size : (place + 1) * self.batch_size]
-        poses = training_poses(self.config.augment, self.data.spec.size, len(rows), seed, step)
+        poses = training_poses(self.config, self.data.spec.size, len(rows), step)
         share = slice(self.ranks.rank, None, self.ranks.size)
         return make_batch(self.config, self.data.train, rows[share], poses.select(share), self.stepper.device)
 

@@ -37,9 +37,7 @@ def _loader(config: Config, device: torch.device) -> Callable[[], Batch]:
     spec, count = default_spec(config), config.train.batch_size
     images = np.random.RandomState(0).randint(0, 256, (count, spec.channels, spec.size, spec.size), np.uint8)
     split = Split(images, np.arange(count) % len(spec.classes), np.arange(count))
-    return lambda: make_batch(
-        config, split, split.positions, training_poses(config.augment, spec.size, count, 0, 0), device
-    )
+    return lambda: make_batch(config, split, split.positions, training_poses(config, spec.size, count, 0), device)
 
 
 def _step(network: Network, device: torch.device) -> Work:
