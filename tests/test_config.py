@@ -118,6 +118,7 @@ def test_a_format_1_config_still_resolves():
 
 def test_presets_are_listed(filtra):
     assert {item["name"] for item in filtra("presets", "--json").json} == set(preset_names())
+    assert filtra("presets", "Quickstart", "--json").json[0]["data"]["name"] == "fmnist-sample"
     assert "90.8%" in filtra("presets").out
 
 

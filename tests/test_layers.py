@@ -191,10 +191,12 @@ class TestAsAnyTorchModule:
             ]
             assert all(relative_error(*pair) < 1e-4 for pair in zip(*results, strict=True))
 
-    def test_vmap_and_torch_export(self, engine):
+    @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
+    def test_vmap_tracing_and_torch_export(self, engine):
         network = small_network(engine).eval()
         expected = network(self.x)
         torch.testing.assert_close(torch.vmap(network)(self.x[:, None])[:, 0], expected)
+        torch.testing.assert_close(torch.jit.trace(network, self.x)(self.x), expected)
         torch.testing.assert_close(torch.export.export(network, (self.x,)).module()(self.x), expected)
 
 

@@ -25,7 +25,7 @@ def presets(
     if name is not None or config is not None:
         resolved = resolve(name, config, options.overrides(assignments, {}))
         if as_json:
-            output.show_json({"name": resolved.preset, **to_tree(resolved)})
+            output.show_json([{"name": resolved.preset, **to_tree(resolved)}])
         else:
             print(to_yaml(resolved), end="")
         return

@@ -45,7 +45,7 @@ class FieldBatchNorm2d(nn.Module):
         shift, scales, shifts = self.bias - means * scale, [], []
         for block, span in self._spans():
             scales.append(scale[span].repeat(block.representation.size))
-            shifts.append(shift[span].repeat(block.representation.size) * block.representation.permutes)
+            shifts.append(shift[span].repeat(block.representation.size) * float(block.representation.permutes))
         return join(scales, 0), join(shifts, 0)
 
     def affine(self) -> tuple[Tensor, Tensor]:
@@ -66,7 +66,7 @@ class FieldBatchNorm2d(nn.Module):
         means, variances, corrections = [], [], []
         for block, part in self.in_type.split(torch.stack([mean, variance])):
             centred, samples = block.representation.permutes, count * block.representation.size
-            means.append(part[0].mean(0) * centred)
+            means.append(part[0].mean(0) * float(centred))
             variances.append((part[1] + (part[0] - means[-1]).square()).mean(0))
             corrections.append((samples / (samples - int(centred)).clamp(min=1)).expand(block.fields))
         mean, variance = join(means, 0).to(self.bias.dtype), join(variances, 0).to(self.bias.dtype)

@@ -3,7 +3,7 @@
 Images are (batch, y, x, channel), and spectra (tile · batch · r, frequency, channel).
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import product
 
 import torch
@@ -22,6 +22,11 @@ def _pairs(span: slice) -> slice:
     return slice(2 * span.start, 2 * span.stop)
 
 
+def _image_blocks(images: Tensor, across: Tensor) -> Iterator[slice]:
+    batch, height, _, channels = images.shape
+    return blocks(batch, height * len(across) * channels * images.element_size())
+
+
 def analyse(images: Tensor, transform: Transform, frequencies: int) -> Tensor:
     """Tiles are never cut out: the products read them in place, and skip what lies beyond the image."""
     (batch, height, width, channels), (across, down, _, _, rows, cols) = images.shape, transform
@@ -30,9 +35,7 @@ def analyse(images: Tensor, transform: Transform, frequencies: int) -> Tensor:
         _multiply(across, images.view(batch, -1, channels // 2), spectrum.view(batch, len(across), -1))
         return spectrum.view(-1, frequencies, channels)
     tiles, lines = spectrum.view(*spectrum.shape[:3], len(down), -1), images.view(batch, height, 2 * width, -1)
-    for block, (j, col) in product(
-        blocks(batch, height * len(across) * channels * images.element_size()), enumerate(cols)
-    ):
+    for block, (j, col) in product(_image_blocks(images, across), enumerate(cols)):
         strip = _multiply(across[:, _pairs(col.tile)], lines[block, :, _pairs(col.image)].flatten(0, 1))
         strip = strip.view(-1, 2 * height, tiles.shape[-1])
         for i, row in enumerate(rows):
@@ -49,7 +52,7 @@ def synthesise(spectrum: Tensor, transform: Transform) -> Tensor:
         _multiply(across.T, spectrum.view(batch, len(across), -1), images.view(batch, -1, channels // 2))
         return images
     tiles, lines = spectrum.view(len(cols), len(rows), batch, len(down), -1), images.view(batch, height, 2 * width, -1)
-    for block in blocks(batch, height * len(across) * channels * images.element_size()):
+    for block in _image_blocks(images, across):
         wide = lines[block].flatten(0, 1)
         strip = spectrum.new_empty(len(wide) // height, 2 * height, tiles.shape[-1])
         strips = (
