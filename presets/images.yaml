@@ -6,11 +6,13 @@ data:
 augment:
   unturned: 0.5
   mirror: true
-  shift: 0.06
+  shift: 0.125
   fill: reflection
 model:
   group: d8
+  channels: [64, 96, 128, 192, 256]
   reduce_to: 40
   global_pool: mean
 train:
   epochs: auto
+  weight_decay: 0.2
