@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pytest
 import torch
-from helpers import TINY, write_class_folders, write_idx_set
+from helpers import TINY, sets, write_class_folders, write_idx_set
 from hypothesis import settings
 
 from filtra_cli.cli.app import main
@@ -75,7 +75,7 @@ def pictures(tmp_path_factory):
 @pytest.fixture(scope="session")
 def class_run(tmp_path_factory, pictures):
     run = tmp_path_factory.mktemp("runs") / "classes"
-    assert call("train", "--data", pictures, "--out", run, *TINY, "--epochs", 6) == 0
+    assert call("train", "--data", pictures, "--out", run, *TINY, *sets(model__channels="48,48"), "--epochs", 6) == 0
     return run
 
 

@@ -17,7 +17,7 @@ NETWORKS = {
     "mnist-c8-reg-r2conv": {"model.width": 0.1},
     "cifar10-d8-cls": {"model.width": 1, "model.depth": 10},
     "cifar10-c8-cls-r2conv": {"model.width": 1, "model.depth": 16, "model.engine": "spectral"},
-    "images": {"model.width": 0.3, "data.size": 100},
+    "images": {"model.width": 0.3, "data.size": 100, "model.pool_after": [1, 3]},
 }
 
 
