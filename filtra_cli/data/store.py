@@ -1,5 +1,6 @@
 """Decoded images on disk, so that a data set may be larger than memory."""
 
+import contextlib
 import math
 import os
 import tempfile
@@ -42,6 +43,8 @@ class DiskImages:
                 self.file.write(row.tobytes())
             self.file.flush()
         except OSError as error:
+            with contextlib.suppress(OSError):  # closing tries the failed write again
+                self.file.close()
             raise FiltraError(
                 f"Cannot keep {count * self.row_bytes / 1e6:.0f} MB of decoded images in {folder}: {error.strerror}. "
                 "Set FILTRA_CACHE to a roomier folder, or lower data.size."
