@@ -24,7 +24,7 @@ def main(kills: int, folder: Path) -> bool:
     whole, broken, rng = folder / "whole", folder / "broken", random.Random(0)
     subprocess.run([*TRAIN, *RECIPE, "--out", whole], check=True, capture_output=True)
     for kill in range(kills):
-        arguments = ["--resume", broken] if kill else [*RECIPE, "--out", broken]
+        arguments = ["--resume", str(broken)] if kill else [*RECIPE, "--out", str(broken)]
         number = rng.choice([signal.SIGKILL, signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
         with subprocess.Popen([*TRAIN, *arguments], stderr=subprocess.PIPE, text=True) as process:
             assert process.stderr is not None
