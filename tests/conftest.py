@@ -30,6 +30,14 @@ def seeded_and_elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture(autouse=True)
+def own_thread_count():
+    """Resuming a run restores its thread count, which must not carry over to the next test."""
+    threads = torch.get_num_threads()
+    yield
+    torch.set_num_threads(threads)
+
+
 @dataclass
 class Outcome:
     status: int
