@@ -39,6 +39,10 @@ class Progress:
     losses: list[float] = field(default_factory=list)
     history: list[Row] = field(default_factory=list)
 
+    @property
+    def validations(self) -> list[Row]:
+        return [row for row in self.history if "val_loss" in row]
+
 
 def automatic_epochs(steps_per_epoch: int) -> int:
     """About 2,000 steps, so that a small data set still learns, in no fewer than 8 and no more than 150 epochs."""

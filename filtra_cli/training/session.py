@@ -10,7 +10,7 @@ from filtra_cli.config.datasets import PUBLIC
 from filtra_cli.config.resolve import PATH_KEYS, preset_names, resolve
 from filtra_cli.config.schema import Config
 from filtra_cli.config.values import build, differences, settings_of, to_tree
-from filtra_cli.data.datasets import Dataset, load_dataset
+from filtra_cli.data.datasets import load_dataset
 from filtra_cli.data.splits import Assignment
 from filtra_cli.errors import InputError
 from filtra_cli.models.network import Network, count_weights
@@ -110,7 +110,6 @@ def _overview(loop: Loop) -> dict[str, str]:
     kind = f"{model.conv}, {model.basis} basis" if model.conv == "filtra" else model.conv
     shown = ", ".join(spec.classes[:12]) + (", ..." if len(spec.classes) > 12 else "")
     start = f", from step {loop.progress.step}" if loop.progress.step else ""
-    precision = str(stepper.dtype or torch.float32).removeprefix("torch.")
     return {
         "run": str(loop.folder.path),
         "images": f"{len(data.train):,} train, {len(data.val):,} validation, {len(data.test):,} test",
@@ -118,7 +117,8 @@ def _overview(loop: Loop) -> dict[str, str]:
         "task": f"{len(spec.classes)} classes: {shown}" if spec.classes else "direction",
         "network": f"{model.group.upper()} {model.backbone} ({kind}), {count_weights(stepper.network):,} weights",
         "training": f"{loop.total:,} steps of {loop.batch_size} images{start}",
-        "device": f"{stepper.device}, {precision}" + (f", {loop.ranks.size} ranks" if loop.ranks.size > 1 else ""),
+        "device": f"{stepper.device}, {stepper.precision}"
+        + (f", {loop.ranks.size} ranks" if loop.ranks.size > 1 else ""),
     }
 
 
@@ -135,10 +135,9 @@ def _train_and_test(loop: Loop) -> Score | None:
     return score(stepper.product, data.test, ranks=loop.ranks)
 
 
-def _record(loop: Loop, data: Dataset, test: Score | None) -> dict[str, Any]:
+def _record(loop: Loop, test: Score | None) -> dict[str, Any]:
     config, progress, stepper = loop.config, loop.progress, loop.stepper
-    validated = [row for row in progress.history if "val_loss" in row]
-    best = next((row for row in validated if row["step"] == progress.best_step), {})
+    best = next((row for row in progress.validations if row["step"] == progress.best_step), {})
     return {
         "preset": config.preset,
         "samples": test.samples if test else 0,
@@ -149,13 +148,13 @@ def _record(loop: Loop, data: Dataset, test: Score | None) -> dict[str, Any]:
         "last_loss": progress.history[-1]["loss"],
         "steps": progress.step,
         "best_step": progress.best_step,
-        "train_samples": len(data.train),
+        "train_samples": len(loop.data.train),
         "weights": count_weights(stepper.network),
         "minutes": round(progress.seconds / 60, 2),
         "overhead_percent": round(100 * (1 - loop.busy_seconds / loop.spent_seconds), 2)
         if loop.spent_seconds
         else None,
-        "precision": str(stepper.dtype or torch.float32).removeprefix("torch."),
+        "precision": stepper.precision,
         "hardware": devices.hardware(stepper.device),
         "ranks": loop.ranks.size,
     }
@@ -180,8 +179,8 @@ def lead(folder: RunFolder, config: Config, announce: Announce) -> Result:
             folder.write_record("versions", {**devices.versions(), "hardware": devices.hardware(loop.stepper.device)})
         if brief.assignment is None and config.data.name not in PUBLIC:
             folder.write_record("split", {**loop.data.assignment})
-        result = _record(loop, loop.data, _train_and_test(loop))
-    validated, shareable = [row for row in loop.progress.history if "val_loss" in row], _without_folders(config)
+        result = _record(loop, _train_and_test(loop))
+    shareable, validated = _without_folders(config), loop.progress.validations
     record = {**result, "versions": devices.versions(), "config": to_tree(shareable), "validation": validated}
     record["changes"] = differences(resolve(config.preset), shareable) if config.preset in preset_names() else {}
     folder.write_record("result", record)

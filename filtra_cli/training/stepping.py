@@ -40,6 +40,10 @@ class Stepper:
             # gradients in another order than an unbroken one; looking for unused weights keeps them fixed.
             self.runner = DistributedDataParallel(network, broadcast_buffers=False, find_unused_parameters=True)
 
+    @property
+    def precision(self) -> str:
+        return str(self.dtype or torch.float32).removeprefix("torch.")
+
     @staticmethod
     def _steerable(network: Network) -> dict[str, SteerableConv2d]:
         return {name: layer for name, layer in convolutions(network).items() if isinstance(layer, SteerableConv2d)}
