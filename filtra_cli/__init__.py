@@ -11,6 +11,9 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = ["__version__", "build_model", "check_equivariance", "load_model"]
 
+# ONNX Runtime reports its use to its maker unless this is set before it loads. Here, it precedes every import of ours.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+
 
 def build_model(preset: str | os.PathLike[str], overrides: Mapping[str, object] | None = None) -> "Network":
     """The untrained network of a preset or YAML file, with settings such as `{"model.group": "d4"}` changed.

@@ -3,6 +3,7 @@
 import json
 import os
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +12,8 @@ from typing import Any
 from filtra_cli.errors import FiltraError, InputError
 
 STAGING_PREFIX = ".partial-"
+PATIENCE_SECONDS = 30.0
+_HELD_OPEN = (5, 32)  # the Windows errors for a file that another program is reading
 
 
 class WriteError(FiltraError):
@@ -25,6 +28,19 @@ def _writing(path: Path) -> Iterator[None]:
         raise WriteError(f"Cannot write {path}: {error.strerror or error}.") from error
 
 
+def _replace(staged: Path, path: Path) -> None:
+    """Windows will not replace a file while a reader, such as `eval` or a virus scanner, has it open."""
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    while True:
+        try:
+            staged.replace(path)
+            return
+        except PermissionError as error:
+            if getattr(error, "winerror", None) not in _HELD_OPEN or time.monotonic() > deadline:
+                raise
+        time.sleep(0.05)
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A temporary path that takes the place of `path` if the block succeeds, and vanishes if it does not."""
@@ -33,7 +49,7 @@ def replacing(path: Path) -> Iterator[Path]:
         yield staged
         with staged.open("rb+") as file:
             os.fsync(file.fileno())
-        staged.replace(path)
+        _replace(staged, path)
 
 
 def append(path: Path, data: bytes) -> None:

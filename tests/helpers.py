@@ -1,8 +1,12 @@
 """Small data sets in real formats, and comparisons."""
 
 import gzip
+import json
 import os
 import pickle
+import socket
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -94,3 +98,22 @@ def write_class_folders(folder, names=("blue", "green [bold]", "=réd"), count=2
         for index in range(count):
             Image.fromarray(arrow(2 - number % 3, rng)).save(folder / name / f"{index}.png")
     return folder
+
+
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0", "OMP_NUM_THREADS": "1"}
+
+
+def torchrun(*arguments):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    done = subprocess.run(
+        [sys.executable, *launcher, "--local-addr=127.0.0.1", "-m", "filtra_cli", *map(str, arguments), "--json"],
+        capture_output=True,
+        text=True,
+        timeout=300,
+        env=os.environ | LOOPBACK,
+    )
+    assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
+    return json.loads(done.stdout)

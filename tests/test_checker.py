@@ -93,3 +93,14 @@ def test_the_command_on_trained_runs(filtra, class_run, direction_run, pictures)
     assert "Passed" in filtra("check-equivariance", direction_run).out
     assert "too small" in filtra("check-equivariance", class_run, "--size", 1, status=2).err
     assert "HxW" in filtra("check-equivariance", "--size", "big", status=2).err
+
+
+@pytest.mark.parametrize("group", ["c1", "c3", "c5"])
+def test_a_check_that_could_test_nothing_says_so(filtra, group):
+    flags = ["check-equivariance", "--preset", "fmnist-c8-cls-conv", *sets(model__width=0.1, model__group=group)]
+    report, text = filtra(*flags, "--json").json, filtra(*flags).out
+    assert not report["conclusive"] and "nothing was tested" in report["reason"]
+    assert "Inconclusive" in text and "Passed" not in text
+    with pytest.warns(UserWarning, match="nothing was tested"):
+        assert not check_equivariance(lambda x: x.roll(1, 3), FieldType.trivial(group)).conclusive
+    assert check_equivariance(torch.sin, FieldType.trivial(group.replace("c", "d"))).conclusive

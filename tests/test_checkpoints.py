@@ -7,7 +7,7 @@ import pytest
 import torch
 from helpers import FIXTURES, MakesAFolder
 
-from filtra_cli import load_model
+from filtra_cli import files, load_model
 
 RUN = FIXTURES / "run-format-1"
 
@@ -58,3 +58,23 @@ def test_a_bad_checkpoint_is_refused_by_name(filtra, damage, words):
     damage(path)
     message = filtra("eval", path, status=2).err
     assert words in message and "model.pt" in message and not Path("ran").exists()
+
+
+def test_a_file_that_a_windows_reader_holds_is_replaced_once_it_is_free(monkeypatch):
+    held, replace, path = [3], Path.replace, Path("last.pt")
+
+    def as_on_windows(staged, target):
+        if held[0]:
+            held[0] -= 1
+            error = PermissionError(13, "Access is denied")
+            error.winerror = 5
+            raise error
+        replace(staged, target)
+
+    monkeypatch.setattr(Path, "replace", as_on_windows)
+    files.write_text(path, "new")
+    held[0] = 1000
+    monkeypatch.setattr(files, "PATIENCE_SECONDS", 0.1)
+    with pytest.raises(files.WriteError, match="Access is denied"):
+        files.write_text(path, "newer")
+    assert path.read_text() == "new"

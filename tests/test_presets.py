@@ -27,6 +27,7 @@ def test_a_preset_is_what_its_name_says(name):
     assert config.augment.mirror == (group == "d8" or data == "cifar10")
     assert config.turns_test == (data != "cifar10") and config.paper.figure > 0
     if row != ["fast"]:
+        assert config.train.precision == "float32"
         assert config.model.basis == "paper" and config.train.epochs == (260 if data == "cifar10" else 60)
 
 

@@ -6,6 +6,7 @@ import shutil
 import tarfile
 import threading
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -87,7 +88,9 @@ def mirror(tmp_path, idx_folder, monkeypatch):
 
     class Handler(http.server.SimpleHTTPRequestHandler):
         def copyfile(self, source, target):
-            target.write(source.read(None if server.mode == "well" else 20))
+            server.served.append(self.path)
+            whole = server.mode == "well" or (server.mode == "flaky" and server.served.count(self.path) > 2)
+            target.write(source.read()[::-1] if server.mode == "other" else source.read(None if whole else 20))
             if server.mode == "stall":
                 release.wait(10)
 
@@ -95,12 +98,13 @@ def mirror(tmp_path, idx_folder, monkeypatch):
             pass
 
     server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), functools.partial(Handler, directory=served))
-    server.mode = "well"
+    server.mode, server.served = "well", []
     address = f"http://127.0.0.1:{server.server_port}/"
     checksums = [(path.name, hashlib.md5(path.read_bytes()).hexdigest()) for path in sorted(served.iterdir())]
     monkeypatch.setattr("torchvision.datasets.KMNIST.resources", checksums)
     monkeypatch.setattr("torchvision.datasets.KMNIST.mirrors", [f"{address}gone/"])
-    monkeypatch.setattr(download, "TIMEOUT_SECONDS", 1.0)
+    monkeypatch.setattr(download, "TIMEOUT_SECONDS", 0.5)
+    monkeypatch.setattr(download, "PAUSES", (0, 0))
     for name, value in {"FILTRA_MIRROR": address, "FILTRA_OFFLINE": "0", "no_proxy": "127.0.0.1"}.items():
         monkeypatch.setenv(name, value)
     monkeypatch.setenv("FILTRA_CACHE", str(tmp_path / "cache"))
@@ -117,14 +121,29 @@ def test_a_download_happens_once(mirror):
     assert_is_the_sample(load("kmnist"))
 
 
-@pytest.mark.parametrize("mode", ["cut", "stall", "gone"])
-def test_a_failed_download_keeps_nothing_and_says_what_to_do(mirror, tmp_path, monkeypatch, mode):
+def test_a_cut_connection_is_tried_again(mirror):
+    mirror.mode = "flaky"
+    assert_is_the_sample(load("kmnist"))
+    assert len(mirror.served) == 4 * 3
+
+
+def test_of_several_ranks_one_downloads(mirror, tmp_path):
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(download.download, ["kmnist"] * 4, [tmp_path / "cache/kmnist"] * 4))
+    assert len(mirror.served) == 4
+
+
+@pytest.mark.parametrize(
+    ("mode", "cause", "tries"),
+    [("cut", "cut after 20 of", 3), ("stall", "cut", 3), ("gone", "404", 0), ("other", "wrong checksum", 1)],
+)
+def test_a_failed_download_keeps_nothing_and_says_what_to_do(mirror, tmp_path, monkeypatch, mode, cause, tries):
     mirror.mode = mode
     if mode == "gone":
         monkeypatch.delenv("FILTRA_MIRROR")
-    with pytest.raises(FiltraError, match=r"Cannot download .* Put t10k-images.*kmnist.*FILTRA_MIRROR"):
+    with pytest.raises(FiltraError, match=rf"Cannot download .*{cause}.* Put t10k-images.*kmnist.*FILTRA_MIRROR"):
         load("kmnist")
-    assert list((tmp_path / "cache/kmnist").iterdir()) == []
+    assert list((tmp_path / "cache/kmnist").iterdir()) == [] and len(mirror.served) == tries
 
 
 @pytest.mark.parametrize(("name", "count"), [("mnist", 4), ("kmnist", 4), ("fmnist", 4), ("emnist", 1), ("cifar10", 1)])

@@ -1,11 +1,10 @@
-"""Interruptions, failures and torchrun."""
+"""Interruptions and failures."""
 
 import errno
 import json
 import os
 import shutil
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -163,32 +162,9 @@ def test_two_processes_cannot_write_one_run(filtra, class_run, command):
         assert "Another process" in filtra(*command, "--out", run, status=2).err
 
 
-def torchrun(*arguments):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
-    loopback = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0", "OMP_NUM_THREADS": "1"}
-    done = subprocess.run(
-        [sys.executable, *launcher, "--local-addr=127.0.0.1", "-m", "filtra_cli", *map(str, arguments), "--json"],
-        capture_output=True,
-        text=True,
-        timeout=300,
-        env=os.environ | loopback,
-    )
-    assert done.returncode == 0, done.stderr
-    return json.loads(done.stdout)
-
-
-def test_two_ranks_match_one_process_and_resume(filtra, pictures):
-    # A batch of 7 is shared unevenly, and so are the 11 test images.
-    recipe = sets(train__optimizer="sgd", train__schedule="constant", train__batch_size=7, data__test_fraction=0.18)
-    flags = ["train", "--data", pictures, *TINY, *recipe]
-    alone = filtra(*flags, "--epochs", 2, "--out", "alone", "--json").json
-    torchrun(*flags, "--max-steps", 4, "--epochs", 2, "--out", "shared")
-    shared = torchrun("train", "--resume", "shared", *sets(train__max_steps="null"))
-    assert (shared["ranks"], shared["samples"], shared["steps"]) == (2, 11, alone["steps"])
-    assert len(list(Path("shared/tensorboard").iterdir())) == 2
-    weights = [torch.load(f"{run}/last.pt")["weights"] for run in ("alone", "shared")]
-    torch.testing.assert_close(*weights, rtol=1e-3, atol=1e-4)
-    assert filtra("eval", "shared", "--json").json["loss"] == pytest.approx(shared["loss"], rel=1e-5)
+def test_a_signal_does_not_wait_for_a_log_row_and_losses_are_read_only_when_needed(filtra, command, monkeypatch):
+    read, original = [], loop.Loop._read_losses
+    monkeypatch.setattr(loop.Loop, "_read_losses", lambda self, new: (read.append(len(new)), original(self, new)))
+    at_step(monkeypatch, 3, lambda _: signal.raise_signal(signal.SIGTERM))
+    assert "Stopped at step 4" in filtra(*command, *sets(train__log_every=1000), status=143).err
+    assert read == [1, 3]

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import math
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from torch import Tensor, nn
 from filtra_cli.errors import InputError
 from filtra_cli.nn import Element, FieldBatchNorm2d, FieldType, SteerableConv2d
 from filtra_cli.nn.containers import end_types
+from filtra_cli.nn.modes import true_float32
 from filtra_cli.symmetry.planar import disk
 from filtra_cli.symmetry.probes import rough_images, smooth_images
 
@@ -49,7 +51,10 @@ class ElementResult:
 
 @dataclass(frozen=True)
 class Report:
-    """The grid symmetries alone decide `passed`. The last of `layers` is the whole module."""
+    """The grid symmetries alone decide `passed`. The last of `layers` is the whole module.
+
+    Under a group with none but the identity, a pass means nothing: `conclusive` is false, and `reason` says why.
+    """
 
     passed: bool
     grid_error: float
@@ -60,6 +65,11 @@ class Report:
     reason: str | None
     layers: list[LayerResult]
     elements: list[ElementResult]
+    conclusive: bool = True
+
+
+class Inconclusive(UserWarning):
+    """A check that no module could have failed."""
 
 
 class _Output(NamedTuple):
@@ -100,14 +110,14 @@ def _trace(module: nn.Module, x: Tensor) -> list[_Output]:
 
 def _error(law: FieldType, element: Element, upright: Tensor, moved: Tensor) -> float:
     """On the grid, the largest difference over the largest value; off it, relative L2 within the disk."""
-    expected, moved = law.transform(upright.double(), element), moved.double()
+    expected, moved = law.transform(upright.cpu().double(), element), moved.cpu().double()  # MPS has no float64
     if expected.shape != moved.shape:
         return math.inf
     if law.group.keeps_grid(element):
         difference, scale = (moved - expected).abs().max(), expected.abs().max()
     else:
         height, width = moved.shape[2:] if moved.dim() == 4 else (1, 1)
-        inside = disk(height, width, moved.device, min(height, width) / 8)
+        inside = disk(height, width, margin=min(height, width) / 8)
         difference, scale = ((moved - expected) * inside).norm(), (expected * inside).norm()
     error = 0.0 if difference == 0 else (difference / scale).item()
     return error if math.isfinite(error) else math.inf
@@ -167,17 +177,11 @@ def _plain_twin(module: nn.Module, images: Tensor) -> nn.Module | None:
 
 
 @contextlib.contextmanager
-def _evaluating(module: nn.Module, device: torch.device) -> Iterator[None]:
+def _evaluating(module: nn.Module) -> Iterator[None]:
     modes = [(layer, layer.training) for layer in module.modules()]
-    # cuDNN's default TF32 keeps only ten bits, far fewer than the tolerance asks for.
-    exact = (
-        torch.backends.cudnn.flags(enabled=True, allow_tf32=False)
-        if device.type == "cuda"
-        else contextlib.nullcontext()
-    )
     module.eval()
     try:
-        with torch.no_grad(), exact:
+        with torch.no_grad(), true_float32():
             yield
     finally:
         for layer, training in modes:
@@ -220,7 +224,7 @@ def check_equivariance(
     exact = [element for element in group.elements if group.keeps_grid(element)]
     others = [element for element in group.elements if not group.keeps_grid(element)]
 
-    with _evaluating(module, like.device):
+    with _evaluating(module):
         rough = rough_images(2, in_type.channels, shape).to(like)
         smooth = (smooth_images(4, in_type.channels, shape) if images is None else images).to(like)
         outputs = _trace(module, rough)
@@ -254,6 +258,9 @@ def check_equivariance(
     ]
     whole = layers[-1]
     worst = max(max(errors) for errors in on_grid)
-    return Report(
-        blamed is None, worst, whole.interpolated_error, whole.plain_error, tolerance, blamed, reason, layers, elements
-    )
+    conclusive = blamed is not None or len(exact) > 1
+    if not conclusive:
+        reason = f"nothing was tested, as {group} holds no quarter turn, half turn or mirror"
+        warnings.warn(f"Any module would pass: {reason}.", Inconclusive, stacklevel=2)
+    figures = worst, whole.interpolated_error, whole.plain_error
+    return Report(blamed is None, *figures, tolerance, blamed, reason, layers, elements, conclusive)

@@ -1,5 +1,6 @@
 """What `filtra check-equivariance` checks: one network, or every kind of layer and the paper's backbone."""
 
+import warnings
 from collections.abc import Sequence
 from itertools import islice
 from pathlib import Path
@@ -9,7 +10,7 @@ import torch
 from torch import nn
 
 from filtra_cli import nn as layers
-from filtra_cli.analysis.equivariance import Report, check_equivariance
+from filtra_cli.analysis.equivariance import Inconclusive, Report, check_equivariance
 from filtra_cli.config.datasets import default_spec
 from filtra_cli.config.resolve import resolve
 from filtra_cli.config.schema import Config
@@ -35,7 +36,8 @@ def check_network(network: Network, size: Size | None, pictures: Sequence[Path] 
     if pictures:
         rows = [row for _, row in islice(fitted_inputs(list_inputs(pictures), spec), _MOST_IMAGES)]
         images = to_unit(np.stack(rows)) * disk(spec.size, spec.size)
-    return check_equivariance(network, size=size, images=images)
+    with warnings.catch_warnings(action="ignore", category=Inconclusive):  # the report says so
+        return check_equivariance(network, size=size, images=images)
 
 
 def _layer_kinds(group: str) -> dict[str, nn.Module]:

@@ -74,8 +74,8 @@ def _show(report: "Report") -> None:
         )
     if not report.passed:
         output.say(f"Failed: {report.first_failure} {report.reason}.", "bold red")
-    elif sum(item.on_grid for item in report.elements) == 1:
-        output.say("Nothing had to be exact: this group holds no quarter turn, half turn or mirror.", "bold yellow")
+    elif not report.conclusive:
+        output.say(f"Inconclusive: {report.reason}. A plain CNN would do as well.", "bold yellow")
     else:
         output.say(
             f"Passed: grid symmetries hold to {report.grid_error:.1e} (limit {report.tolerance:.0e}).", "bold green"

@@ -13,12 +13,12 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+from filtra_cli.notices import inert
 
 
 def plain(value: object, style: str = "") -> Text:
     """Text that neither rich nor the terminal will interpret."""
-    return Text(_CONTROL.sub(lambda match: repr(match[0])[1:-1], str(value)), style)
+    return Text(inert(value), style)
 
 
 def _console(errors: bool) -> Console:
@@ -60,13 +60,13 @@ def show_json(value: object) -> None:
 def show_csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
-    def inert(cell: object) -> object:
+    def quoted(cell: object) -> object:
         risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
         return f"'{cell}" if risky and not re.fullmatch(r"[-+][0-9.]+", str(cell)) else cell
 
     writer = csv.writer(sys.stdout, lineterminator="\n")
     writer.writerow(header)
-    writer.writerows([inert(cell) for cell in row] for row in rows)
+    writer.writerows([quoted(cell) for cell in row] for row in rows)
 
 
 def show_score(result: Mapping[str, object]) -> None:

@@ -35,6 +35,12 @@ class Split:
     def pieces(self) -> list[np.ndarray]:
         return np.split(np.arange(len(self)), range(_PIECE, len(self), _PIECE))
 
+    def checksum(self, start: int = 0) -> int:
+        checksum = zlib.crc32(self.labels.tobytes(), start)
+        for piece in self.pieces():
+            checksum = zlib.crc32(self.images[piece].tobytes(), checksum)
+        return checksum
+
 
 @dataclass(frozen=True)
 class Dataset:
@@ -46,12 +52,7 @@ class Dataset:
 
     def fingerprint(self) -> int:
         """A checksum of the pixels and labels that training sees."""
-        checksum = 0
-        for split in (self.train, self.val):
-            checksum = zlib.crc32(split.labels.tobytes(), checksum)
-            for piece in split.pieces():
-                checksum = zlib.crc32(split.images[piece].tobytes(), checksum)
-        return checksum
+        return self.val.checksum(self.train.checksum())
 
 
 def open_source(config: Config) -> Source:

@@ -1,17 +1,33 @@
-"""Fetching a public data set once, through torchvision, into the cache."""
+"""Fetching a public data set once, into the cache."""
 
-import contextlib
+import hashlib
 import http.client
 import os
-import socket
+import ssl
 import sys
+import time
+import urllib.error
+import urllib.request
 from pathlib import Path
 from typing import NamedTuple
 
+from filelock import FileLock
+from tqdm import tqdm
+
+from filtra_cli import __version__
 from filtra_cli.errors import FiltraError, InputError, first_line
 from filtra_cli.files import replacing
 
 TIMEOUT_SECONDS = 20.0
+PAUSES = (1.0, 4.0, 10.0)  # seconds before each further try
+
+
+class _Failed(Exception):
+    """This address will not give the file."""
+
+
+class _Broken(_Failed):
+    """This try did not, but another may."""
 
 
 class Resource(NamedTuple):
@@ -32,19 +48,54 @@ def resources(dataset: str) -> list[Resource]:
     return [Resource(name, md5, [mirror + name for mirror in known.mirrors]) for name, md5 in known.resources]
 
 
-def _fetch(resource: Resource, urls: list[str], target: Path) -> None:
-    from torchvision.datasets.utils import download_url
+def _open(url: str) -> http.client.HTTPResponse:
+    try:
+        request = urllib.request.Request(url, headers={"User-Agent": f"filtra/{__version__}"})
+        return urllib.request.urlopen(request, timeout=TIMEOUT_SECONDS)
+    except urllib.error.HTTPError as error:
+        raise (_Broken if error.code >= 500 else _Failed)(first_line(error)) from error
+    except (OSError, ValueError, http.client.HTTPException) as error:
+        cause = getattr(error, "reason", error)
+        if isinstance(cause, ssl.SSLCertVerificationError) and url.startswith("https:"):
+            raise _Failed("Python does not trust the host's certificate; SSL_CERT_FILE can name more") from error
+        cut = isinstance(cause, ConnectionResetError | http.client.BadStatusLine)
+        raise (_Broken("the connection was cut") if cut else _Failed(cause)) from error
 
+
+def _receive(url: str, md5: str, path: Path) -> None:
+    digest = hashlib.md5(usedforsecurity=False)
+    with _open(url) as response, path.open("wb") as file:
+        expected = getattr(response, "length", None)
+        with tqdm(total=expected, unit="B", unit_scale=True, leave=False, disable=None) as bar:
+            while True:
+                try:
+                    data = response.read(2**16)
+                except (OSError, http.client.HTTPException) as error:
+                    raise _Broken(f"the connection was cut: {first_line(error)}") from error
+                if not data:
+                    break
+                digest.update(data)
+                bar.update(file.write(data))
+        if expected is not None and file.tell() < expected:
+            raise _Broken(f"the connection was cut after {file.tell():,} of {expected:,} bytes")
+    if digest.hexdigest() != md5:
+        # Without a stated length, a cut cannot be told from another file.
+        raise _Broken("incomplete, or another file") if expected is None else _Failed("wrong checksum")
+
+
+def _fetch(resource: Resource, urls: list[str], target: Path) -> None:
     failure = ""
     with replacing(target) as staged:
         for url in urls:
-            print(f"Downloading {url}", file=sys.stderr)
-            try:
-                with contextlib.redirect_stdout(sys.stderr):
-                    download_url(url, staged.parent, staged.name, resource.md5)
-                return
-            except (OSError, ValueError, RuntimeError, http.client.HTTPException) as error:
-                failure = "wrong checksum" if isinstance(error, RuntimeError) else first_line(error)
+            for pause in (0, *PAUSES):
+                time.sleep(pause)
+                print(f"Downloading {url}", file=sys.stderr)
+                try:
+                    return _receive(url, resource.md5, staged)
+                except _Failed as error:
+                    failure = str(error)
+                    if not isinstance(error, _Broken):
+                        break
         raise FiltraError(f"Cannot download {resource.name} ({failure}).")
 
 
@@ -57,15 +108,14 @@ def download(dataset: str, folder: Path) -> None:
     )
     if os.environ.get("FILTRA_OFFLINE", "0") not in ("", "0"):
         raise InputError(f"{dataset} is not in the cache, and FILTRA_OFFLINE is set. {remedy}")
-    mirror, previous = os.environ.get("FILTRA_MIRROR"), socket.getdefaulttimeout()
-    socket.setdefaulttimeout(TIMEOUT_SECONDS)
+    mirror = os.environ.get("FILTRA_MIRROR")
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        for resource in wanted:
-            if not (folder / resource.name).exists():
-                urls = [f"{mirror.rstrip('/')}/{resource.name}"] if mirror else resource.urls
-                _fetch(resource, urls, folder / resource.name)
+        # Of the ranks or runs that share a cache, one downloads; the others wait, and then find the files.
+        with FileLock(folder.with_name(f".{folder.name}.lock")):
+            for resource in wanted:
+                if not (folder / resource.name).exists():
+                    urls = [f"{mirror.rstrip('/')}/{resource.name}"] if mirror else resource.urls
+                    _fetch(resource, urls, folder / resource.name)
     except (FiltraError, OSError) as error:
         raise FiltraError(f"{error} {remedy}") from error
-    finally:
-        socket.setdefaulttimeout(previous)

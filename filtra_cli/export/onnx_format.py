@@ -1,5 +1,6 @@
 """Writing a program as an ONNX graph, and running it in ONNX Runtime."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -65,5 +66,7 @@ def write(program: Program, example: Tensor, metadata: dict[str, str], path: Pat
 
 
 def load(path: Path) -> Callable[[Tensor], Tensor]:
+    if os.environ.get("ORT_DISABLE_TELEMETRY") == "1":
+        onnxruntime.disable_telemetry_events()  # the Windows builds do not read the variable
     session = onnxruntime.InferenceSession(path.read_bytes(), providers=["CPUExecutionProvider"])
     return lambda images: torch.from_numpy(session.run(None, {INPUT: images.numpy()})[0])

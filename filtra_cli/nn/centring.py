@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from filtra_cli.errors import InputError
+from filtra_cli.nn.modes import sound_channels_last
 
 
 def leftover(length: int, window: int, stride: int, padding: int) -> int:
@@ -23,6 +24,13 @@ def leftover(length: int, window: int, stride: int, padding: int) -> int:
     return room % stride
 
 
+def mean_pool(x: Tensor, window: tuple[int, int], stride: int, padding: tuple[int, int]) -> Tensor:
+    """`avg_pool2d`, padded beforehand: up to torch 2.13 its own padding gives wrong CUDA gradients (issue 188344)."""
+    if padding != (0, 0):
+        x = F.pad(x, [padding[1], padding[1], padding[0], padding[0]])
+    return F.avg_pool2d(x if sound_channels_last(x) else x.contiguous(), window, stride)
+
+
 class Centring(NamedTuple):
     """What to do before a strided convolution, each entry as (height, width)."""
 
@@ -33,7 +41,7 @@ class Centring(NamedTuple):
 
     def apply(self, x: Tensor) -> Tensor:
         if self.average != (1, 1):
-            x = F.avg_pool2d(x, self.average, 1, self.average_padding)
+            x = mean_pool(x, self.average, 1, self.average_padding)
         if self.crop != (0, 0):
             x = F.pad(x, [-self.crop[1], -self.crop[1], -self.crop[0], -self.crop[0]])
         return x

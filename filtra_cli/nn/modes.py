@@ -1,4 +1,8 @@
-"""Telling in what mode torch is running a layer."""
+"""Telling in what mode torch is running a layer, and holding it to full precision."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,3 +26,29 @@ def working_dtype(x: Tensor) -> torch.dtype:
     if kind != "meta" and x.dtype != torch.float64 and torch.is_autocast_enabled(kind):
         return torch.get_autocast_dtype(kind)
     return x.dtype
+
+
+def sound_channels_last(x: Tensor) -> bool:
+    """Whether the device's batch norm and mean pool can be trusted with channels-last tensors.
+
+    On MPS their gradients are wrong (pytorch issues 175189 and 175190).
+    """
+    return x.device.type in ("cpu", "cuda")
+
+
+@contextmanager
+def true_float32() -> Iterator[None]:
+    """Keep float32 products from being rounded to the ten bits of TF32, as cuDNN does by default, or to bfloat16.
+
+    Each operator's own switch is set, since the general one does not reach them in every torch.
+    """
+    backends: Any = torch.backends
+    switches = backends.cudnn.conv, backends.cuda.matmul, backends.mkldnn.conv, backends.mkldnn.matmul
+    before = [switch.fp32_precision for switch in switches]
+    try:
+        for switch in switches:
+            switch.fp32_precision = "ieee"
+        yield
+    finally:
+        for switch, precision in zip(switches, before, strict=True):
+            switch.fp32_precision = precision

@@ -11,11 +11,13 @@ import torch.distributed as dist
 import torch.nn.functional as F
 from torch import Tensor
 
-from filtra_cli.nn.modes import holds_data
+from filtra_cli.nn.modes import holds_data, sound_channels_last
 
 
 def scale_and_shift(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
     """x · scale + shift for each channel, in one pass and in the precision of x."""
+    if not sound_channels_last(x):
+        return (x * scale[:, None, None] + shift[:, None, None]).to(x.dtype)
     eps = 2.0**-10  # torch wants one; this one cancels exactly
     return F.batch_norm(
         x, torch.zeros_like(scale.detach()), torch.full_like(scale.detach(), 1 - eps), scale, shift, eps=eps
@@ -40,7 +42,7 @@ class _Moments(torch.autograd.Function):
 
 def channel_moments(x: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and the biased variance of each channel, in at least single precision."""
-    if holds_data(x) and x.device.type in ("cpu", "cuda") and x.numel() > x.shape[1]:
+    if holds_data(x) and sound_channels_last(x) and x.numel() > x.shape[1]:
         return _Moments.apply(x)
     variance, mean = torch.var_mean(x.to(torch.promote_types(x.dtype, torch.float32)), (0, 2, 3), correction=0)
     return mean, variance

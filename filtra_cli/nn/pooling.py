@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from filtra_cli.errors import InputError
-from filtra_cli.nn.centring import leftover
+from filtra_cli.nn.centring import leftover, mean_pool
 from filtra_cli.nn.pointwise import require_permutation
 from filtra_cli.symmetry.fields import FieldType, join
 
@@ -45,8 +45,8 @@ class FieldPool2d(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         self.in_type.require(x)
-        pool = F.max_pool2d if self.mode == "max" else F.avg_pool2d
-        return pool(x, self.window(int(x.shape[2]), int(x.shape[3])), self.stride, self.padding)
+        pool = F.max_pool2d if self.mode == "max" else mean_pool
+        return pool(x, self.window(int(x.shape[2]), int(x.shape[3])), self.stride, (self.padding, self.padding))
 
     def extra_repr(self) -> str:
         return f"{self.mode}, kernel_size={self.kernel_size}, stride={self.stride}"

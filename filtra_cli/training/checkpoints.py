@@ -75,23 +75,20 @@ def _locate(run: Path) -> Path:
 
 def _load(path: Path) -> object:
     try:
-        # One open file for both readings, as a live run may replace the checkpoint in between.
-        with path.open("rb") as file, warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            started_well = file.read(2) == b"PK"
-            try:
-                intact = zipfile.ZipFile(file).testzip() is None
-            except Exception:  # damage shows as many types of error
-                intact = False
-            if not intact and (started_well or path.stat().st_size < 2):
-                raise InputError(f"{path} is truncated or corrupt. Use the run's other checkpoint, or copy it again.")
-            file.seek(0)
-            try:
-                return torch.load(file, map_location="cpu", weights_only=True) if intact else None
-            except Exception:  # anything that the restricted loader refuses is not ours
-                return None
+        data = path.read_bytes()  # at once: a live run may want to replace the file
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            intact = zipfile.ZipFile(io.BytesIO(data)).testzip() is None
+        except Exception:  # damage shows as many types of error
+            intact = False
+        if not intact and (data.startswith(b"PK") or len(data) < 2):
+            raise InputError(f"{path} is truncated or corrupt. Use the run's other checkpoint, or copy it again.")
+        try:
+            return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True) if intact else None
+        except Exception:  # anything that the restricted loader refuses is not ours
+            return None
 
 
 def read_checkpoint(run: Path) -> Checkpoint:

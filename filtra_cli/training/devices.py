@@ -2,29 +2,68 @@
 
 import os
 import platform
+import shutil
+import warnings
 from importlib import metadata
 from pathlib import Path
 
 import torch
 
 from filtra_cli import __version__
-from filtra_cli.errors import InputError
+from filtra_cli.errors import InputError, first_line
 from filtra_cli.nn.engines.memory import keep_freed_memory
+from filtra_cli.notices import notify
+
+_REMEDY = (
+    "Update the NVIDIA driver, or install a torch build that suits it and the card; "
+    "./run takes one in FILTRA_TORCH (see docs/gpus.md)."
+)
+
+
+def _has_nvidia_driver() -> bool:
+    hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
+    return not hidden and (Path("/proc/driver/nvidia/version").exists() or shutil.which("nvidia-smi") is not None)
+
+
+def _cuda_fault(index: int) -> str | None:
+    """Why torch cannot compute on a GPU that seems to be there. Too old a card shows only when a kernel is run."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        if not torch.cuda.is_available():
+            if caught:
+                return first_line(Exception(caught[0].message))
+            built = f"CUDA {torch.version.cuda}" if torch.version.cuda else "the CPU only"
+            return f"this torch is built for {built}" if _has_nvidia_driver() else None
+        if index >= torch.cuda.device_count():
+            raise InputError(f"There is no CUDA device {index}: torch finds {torch.cuda.device_count()}.")
+        try:
+            torch.cuda.set_device(index)
+            torch.ones(1, device=torch.device("cuda", index)).item()
+        except RuntimeError as error:
+            if "out of memory" in str(error):
+                raise
+            return first_line(error)
+    return None
 
 
 def pick_device(name: str, local_rank: int | None = None) -> torch.device:
-    """`auto` is CUDA where there is one. Under torchrun, each rank takes the GPU of its local number."""
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
-    device = torch.device(name)
+    """`auto` is CUDA where it works. Under torchrun, each rank takes the GPU of its local number."""
+    device = torch.device("cuda" if name == "auto" else name)
     if device.type == "cuda":
-        if not torch.cuda.is_available():
-            raise InputError("CUDA was asked for, but torch finds no CUDA device. Use --device cpu or --device auto.")
         index = local_rank if local_rank is not None else device.index or 0
-        if index >= torch.cuda.device_count():
-            raise InputError(f"There is no CUDA device {index}: torch finds {torch.cuda.device_count()}.")
-        torch.cuda.set_device(index)
-        return torch.device("cuda", index)
+        fault = _cuda_fault(index)
+        if fault is None and torch.cuda.is_available():
+            return torch.device("cuda", index)
+        problem = (
+            f"torch cannot use the GPU: {fault.rstrip('.')}. {_REMEDY}" if fault else "torch finds no CUDA device."
+        )
+        if name != "auto":
+            raise InputError(f"CUDA was asked for, but {problem} Use --device cpu or --device auto to do without.")
+        if fault:
+            notify(f"Running on the CPU, as {problem}")
+        device = torch.device("cpu")
+    if device.type == "mps" and local_rank is not None:
+        raise InputError("MPS cannot be shared by several ranks. Start one process, or use --device cpu.")
     if device.type == "mps" and not torch.backends.mps.is_available():
         raise InputError("MPS was asked for, but torch finds no such device. Use --device cpu or --device auto.")
     if device.type == "cpu":

@@ -17,6 +17,7 @@ from filtra_cli.data.datasets import Split, load_test
 from filtra_cli.data.folders import find_pictures
 from filtra_cli.errors import InputError
 from filtra_cli.models.network import Network
+from filtra_cli.nn.modes import true_float32
 from filtra_cli.training.checkpoints import read_checkpoint
 from filtra_cli.training.devices import pick_device
 from filtra_cli.training.runs import RunFolder
@@ -64,6 +65,7 @@ def list_inputs(paths: Sequence[Path]) -> list[Path]:
 
 
 @torch.no_grad()
+@true_float32()
 def predict(network: Network, paths: Sequence[Path]) -> list[dict[str, Any]]:
     """For each picture its `path`, with `label` and `probability` or with `angle_deg`."""
     spec, results = network.spec, list[dict[str, Any]]()

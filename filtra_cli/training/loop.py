@@ -5,7 +5,6 @@ a run resumed from any step repeats the unbroken one.
 """
 
 import math
-import time
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -18,6 +17,7 @@ from filtra_cli.data.datasets import Dataset
 from filtra_cli.errors import InputError, Interrupted
 from filtra_cli.training.checkpoints import write_checkpoint
 from filtra_cli.training.logs import Logs, Row
+from filtra_cli.training.meter import Meter
 from filtra_cli.training.optimizers import learning_rate
 from filtra_cli.training.runs import RunFolder
 from filtra_cli.training.scoring import NotFinite, score
@@ -61,7 +61,7 @@ class Loop:
         self.total = min(self.epochs * self.steps_per_epoch, train.max_steps or 10**18)
         if self.batch_size < self.ranks.size:
             raise InputError(f"A batch of {self.batch_size} cannot be shared by {self.ranks.size} ranks.")
-        self.busy_seconds = self.spent_seconds = 0.0  # of this process: in the network, and in all
+        self.meter = Meter(stepper.device)
         self._order: tuple[int, np.ndarray] | None = None
 
     def batch(self, step: int) -> Batch:
@@ -93,21 +93,20 @@ class Loop:
         while progress.step < self.total:
             batch = self.batch(progress.step)
             rate = learning_rate(train, progress.step, self.total, self.steps_per_epoch)
-            start = time.monotonic()
-            pending.append(self.stepper.step(batch, self.batch_size, progress.step, rate))
-            busy = time.monotonic() - start
+            with self.meter.busy():
+                pending.append(self.stepper.step(batch, self.batch_size, progress.step, rate))
             progress.step += 1
-            self._tick(busy)
+            self._tick()
             if logs is not None:
                 logs.advance()
             epoch_ends = progress.step % self.steps_per_epoch == 0
             validate = progress.step % (self.steps_per_epoch * train.validate_every) == 0 or progress.step == self.total
             log = validate or epoch_ends or progress.step % train.log_every == 0 or progress.step == 1
-            if not log and self.stepper.device.type != "cpu":
-                continue  # reading a loss would make the host wait for the GPU
+            stop, save = self._agree(progress.seconds - saved_at >= 60 * train.checkpoint_minutes)
+            if not (log or stop or save):
+                continue  # reading a loss would make the host wait for a GPU
 
-            due = progress.seconds - saved_at >= 60 * train.checkpoint_minutes
-            stop, save = self._agree(pending, due)
+            self._read_losses(pending)
             pending = []
             if log:
                 row = self._row(rate, validate)
@@ -119,29 +118,35 @@ class Loop:
             if stop and progress.step < self.total:
                 raise Interrupted(f"Stopped at step {progress.step} of {self.total}.", stop)
 
-    def _tick(self, busy: float) -> None:
+    def _tick(self) -> None:
         lap = self.watch.lap()
         self.progress.seconds += lap
-        if busy <= lap:  # otherwise the process was suspended
-            self.busy_seconds, self.spent_seconds = self.busy_seconds + busy, self.spent_seconds + lap
+        self.meter.spend(lap)
 
-    def _agree(self, pending: list[Tensor], due: bool) -> tuple[int, bool]:
-        """Sum the losses over the ranks, and settle whether all of them stop (by which signal) or save."""
+    def _agree(self, due: bool) -> tuple[int, bool]:
+        """Settle whether all ranks stop (by which signal) or save. It involves the hosts alone."""
         signal = self.watch.stop_signal
-        *values, signals, stopping, saving = self.ranks.total([*torch.stack(pending).tolist(), signal, signal > 0, due])
+        signals, stopping, saving = self.ranks.total([signal, signal > 0, due])
+        return int(signals // max(1, stopping)), saving > 0
+
+    def _read_losses(self, pending: list[Tensor]) -> None:
+        values = self.ranks.total(torch.stack(pending).tolist())
+        if self.stepper.device.type != "cpu":
+            self._tick()  # the wait for the queue
+        self.meter.settle()
         if not all(map(math.isfinite, values)):
             raise NotFinite(f"The loss became NaN or infinite by step {self.progress.step}.")
         self.progress.losses += values
-        return int(signals // max(1, stopping)), saving > 0
 
     def _row(self, rate: float, validate: bool) -> Row:
         progress = self.progress
         row = {"step": progress.step, "epoch": round(progress.step / self.steps_per_epoch, 4), "lr": rate}
         row["loss"] = sum(progress.losses) / len(progress.losses)
         if validate:
-            start = time.monotonic()
-            result = score(self.stepper.product, self.data.val, ranks=self.ranks)
-            self._tick(time.monotonic() - start)
+            with self.meter.busy():
+                result = score(self.stepper.product, self.data.val, ranks=self.ranks)
+            self._tick()
+            self.meter.settle()
             row |= {"val_loss": result.loss, f"val_{self.config.metric}": result.value}
             rank = (-result.value if self.config.task == "classify" else result.value, result.loss)
             if progress.best is None or rank < progress.best:

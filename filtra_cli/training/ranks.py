@@ -1,10 +1,15 @@
 """The processes of a torchrun job. A lone process is a job of one."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from filtra_cli.errors import FiltraError, InputError, first_line
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 T = TypeVar("T")
 
@@ -36,20 +41,54 @@ class Ranks:
         import torch.distributed as dist
 
         with_gpus = torch.cuda.is_available() and dist.is_nccl_available()
-        dist.init_process_group("cpu:gloo,cuda:nccl" if with_gpus else "gloo")
+        try:
+            dist.init_process_group("cpu:gloo,cuda:nccl" if with_gpus else "gloo")
+        except RuntimeError as error:
+            raise FiltraError(
+                f"The ranks cannot reach each other: {first_line(error)}\nOn several machines, set "
+                "GLOO_SOCKET_IFNAME and NCCL_SOCKET_IFNAME to the network interface that joins them."
+            ) from error
         yield
         dist.destroy_process_group()
 
-    def share(self, value: T | None) -> T:
-        """Rank 0's value, on every rank."""
-        values = [value]
+    def share(self, value: T | None, source: int = 0) -> T:
+        """The value of rank `source`, on every rank."""
+        values: list[Any] = [value]
         if self.size > 1:
             import torch
             import torch.distributed as dist
 
-            dist.broadcast_object_list(values, device=torch.device("cpu"))
-        assert values[0] is not None
+            dist.broadcast_object_list(values, source, device=torch.device("cpu"))
         return values[0]
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value, on every rank."""
+        return [self.share(value, source) for source in range(self.size)]
+
+    def together(self, work: Callable[[], T]) -> T:
+        """Do the work on every rank. Bad input on one is reported by all, and leaves none waiting."""
+        if self.size == 1:
+            return work()
+        results, complaint = [], ""
+        try:
+            results.append(work())
+        except InputError as error:
+            complaint = f"Rank {self.rank}: {error}"
+        if complaints := list(filter(None, self.gather(complaint))):
+            raise InputError(complaints[0])
+        return results[0]
+
+    def add_up(self, tensors: Sequence["Tensor"]) -> None:
+        """Replace each tensor by its sum over the ranks, in one exchange and always in the same order."""
+        if self.size == 1:
+            return
+        import torch
+        import torch.distributed as dist
+
+        flat = torch.cat([tensor.flatten() for tensor in tensors])
+        dist.all_reduce(flat)
+        for tensor, part in zip(tensors, flat.split([tensor.numel() for tensor in tensors]), strict=True):
+            tensor.copy_(part.view(tensor.shape))
 
     def total(self, values: list[float]) -> list[float]:
         """Each value summed over the ranks."""

@@ -14,6 +14,7 @@ from filtra_cli.data.augment import held_out_poses, make_batch
 from filtra_cli.data.datasets import Split
 from filtra_cli.errors import FiltraError
 from filtra_cli.models.network import Network
+from filtra_cli.nn.modes import true_float32
 from filtra_cli.training.ranks import Ranks
 
 
@@ -51,6 +52,7 @@ class NotFinite(FiltraError):
 
 
 @torch.no_grad()
+@true_float32()
 def score(network: Network, split: Split, degrees: float | None = None, ranks: Ranks | None = None) -> Score:
     """Score in float32 on the split's fixed poses, or with every image turned by `degrees`.
 

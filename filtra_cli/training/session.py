@@ -10,7 +10,7 @@ from filtra_cli.config.datasets import PUBLIC
 from filtra_cli.config.resolve import PATH_KEYS, preset_names, resolve
 from filtra_cli.config.schema import Config
 from filtra_cli.config.values import build, differences, settings_of, to_tree
-from filtra_cli.data.datasets import load_dataset
+from filtra_cli.data.datasets import Dataset, load_dataset
 from filtra_cli.data.splits import Assignment
 from filtra_cli.errors import InputError
 from filtra_cli.models.network import Network, count_weights
@@ -78,19 +78,35 @@ def _check_changes(loop: Loop, changed: set[str]) -> None:
         raise InputError(f"{min(idle)} would be ignored, as the run is finished. Extend it with --epochs.")
 
 
+def _require_alike(ranks: Ranks, data: Dataset, fingerprint: int, device: torch.device) -> None:
+    """Each rank has read its own machine's files. Other files there would be split otherwise, and leak."""
+    facts = ranks.gather(((fingerprint, data.test.checksum(), data.spec.classes), device.type))
+    for rank, (images, kind) in enumerate(facts):
+        if images != facts[0][0]:
+            raise InputError(
+                f"Rank {rank} reads other images or labels than rank 0. Give every machine the same data at the "
+                "same path, and the same versions of the libraries that decode it."
+            )
+        if kind != facts[0][1]:
+            raise InputError(f"Rank {rank} would train on {kind}, but rank 0 on {facts[0][1]}. Choose with --device.")
+
+
 def _prepare(brief: Brief, ranks: Ranks) -> Loop:
     config, last = brief.config, brief.last
-    device = devices.pick_device(config.train.device, ranks.local)
-    data = load_dataset(config, brief.assignment, last.spec if last else None)
+    device = ranks.together(lambda: devices.pick_device(config.train.device, ranks.local))
+    data = ranks.together(lambda: load_dataset(config, brief.assignment, last.spec if last else None))
+    fingerprint = data.fingerprint()
+    if ranks.size > 1:
+        _require_alike(ranks, data, fingerprint, device)
     spec = finetune.keep_normalisation(config, data.spec, brief.parent) if brief.parent else data.spec
     torch.manual_seed(config.train.seed)
     network = Network(config, spec)
     if brief.parent is not None:
         finetune.inherit_weights(network, brief.parent)
     stepper = Stepper(network, device, ranks)
-    progress = Progress(data.fingerprint(), torch.get_num_threads(), ranks.size)
+    progress = Progress(fingerprint, torch.get_num_threads(), ranks.size)
     if last is not None and last.training is not None:
-        fingerprint, progress = progress.fingerprint, Progress(**last.training["progress"])
+        progress = Progress(**last.training["progress"])
         if progress.fingerprint != fingerprint:
             raise InputError(
                 f"The images in {config.data.path or config.data.name} are not those that the run began with. "
@@ -151,9 +167,7 @@ def _record(loop: Loop, test: Score | None) -> dict[str, Any]:
         "train_samples": len(loop.data.train),
         "weights": count_weights(stepper.network),
         "minutes": round(progress.seconds / 60, 2),
-        "overhead_percent": round(100 * (1 - loop.busy_seconds / loop.spent_seconds), 2)
-        if loop.spent_seconds
-        else None,
+        "overhead_percent": loop.meter.overhead_percent,
         "precision": stepper.precision,
         "hardware": devices.hardware(stepper.device),
         "ranks": loop.ranks.size,

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
-from torch.nn.parallel import DistributedDataParallel
+from torch import Tensor
 
 from filtra_cli.data.augment import Batch
 from filtra_cli.models.network import Network, convolutions
 from filtra_cli.nn import FieldBatchNorm2d, SteerableConv2d
+from filtra_cli.nn.modes import true_float32
 from filtra_cli.training.devices import autocast_dtype
 from filtra_cli.training.optimizers import make_optimizer, update_average
 from filtra_cli.training.ranks import Ranks
@@ -22,12 +22,13 @@ class Stepper:
 
     def __init__(self, network: Network, device: torch.device, ranks: Ranks) -> None:
         self.config, self.device, self.ranks = network.config, device, ranks
+        if ranks.size > 1:  # another processor may have drawn other weights from the same seed
+            network.load_state_dict(ranks.share(network.state_dict()))
         self.network = network.to(device)
         self.product = copy.deepcopy(network) if self.config.train.average else network
         self.optimizer = make_optimizer(network, self.config.train)
         self.dtype = autocast_dtype(self.config.train.precision, device)
         self.scaler = torch.amp.GradScaler(device.type, enabled=self.dtype == torch.float16)
-        self.runner: nn.Module = network
         for trained, kept in zip(
             self._steerable(network).values(), self._steerable(self.product).values(), strict=True
         ):
@@ -36,9 +37,6 @@ class Stepper:
             for layer in network.modules():
                 if isinstance(layer, FieldBatchNorm2d):
                     layer.synchronise = True
-            # Left alone, DDP regroups its buckets after a process's first step. A resumed run would then add
-            # gradients in another order than an unbroken one; looking for unused weights keeps them fixed.
-            self.runner = DistributedDataParallel(network, broadcast_buffers=False, find_unused_parameters=True)
 
     @property
     def precision(self) -> str:
@@ -48,6 +46,7 @@ class Stepper:
     def _steerable(network: Network) -> dict[str, SteerableConv2d]:
         return {name: layer for name, layer in convolutions(network).items() if isinstance(layer, SteerableConv2d)}
 
+    @true_float32()
     def step(self, batch: Batch, global_size: int, number: int, rate: float) -> Tensor:
         """Learn from this rank's share of a batch, and return its part of the batch's mean loss."""
         seed = int(np.random.SeedSequence([self.config.train.seed, number, self.ranks.rank]).generate_state(1)[0])
@@ -55,12 +54,13 @@ class Stepper:
         for group in self.optimizer.param_groups:
             group["lr"] = rate
         if not self.network.training:
-            self.runner.train()
+            self.network.train()
         with torch.autocast(self.device.type, self.dtype, enabled=self.dtype is not None):
-            outputs = self.runner(batch.images)
+            outputs = self.network(batch.images)
         loss = losses(self.config, outputs, batch.targets).sum() / global_size
         self.optimizer.zero_grad()
-        self.scaler.scale(loss * self.ranks.size).backward()
+        self.scaler.scale(loss).backward()
+        self.ranks.add_up([weight.grad for weight in self.network.parameters() if weight.grad is not None])
         self.scaler.step(self.optimizer)
         self.scaler.update()
         if self.product is not self.network:

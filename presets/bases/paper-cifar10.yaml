@@ -25,3 +25,4 @@ train:
   schedule: step
   step_epochs: 45
   step_factor: 0.2
+  precision: float32

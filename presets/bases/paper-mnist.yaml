@@ -18,3 +18,4 @@ train:
   lr: 5e-5
   weight_decay: 1e-5
   schedule: constant
+  precision: float32

@@ -11,19 +11,22 @@ from typing import Any
 
 import torch
 
+from filtra_cli.nn.engines.choice import synchronise
+from filtra_cli.nn.modes import true_float32
+
 Work = Callable[[], object]
 
 
+@true_float32()
 def race(works: Mapping[str, Work], device: torch.device, rounds: int) -> dict[str, float]:
     """The median seconds of each work, after a warm-up. They take turns, so a slow spell hits them all."""
-    synchronise = torch.get_device_module(device).synchronize
 
     def seconds(work: Work, repeats: int) -> float:
-        synchronise()
+        synchronise(device)
         start = time.perf_counter()
         for _ in range(repeats):
             work()
-        synchronise()
+        synchronise(device)
         return (time.perf_counter() - start) / repeats
 
     warm = {name: seconds(work, 1) for name, work in works.items()}
@@ -38,12 +41,15 @@ def _resident(field: str) -> int:
     return 1024 * int(match[1]) if match else 0
 
 
+@true_float32()
 def _peak(prepare: Callable[..., Work], arguments: tuple[Any, ...], device: torch.device) -> float:
     torch.optim.SGD([torch.zeros(1)])  # the first optimiser imports much; that is no cost of the work
     before = _resident("VmRSS") if device.type == "cpu" else 0
     work = prepare(*arguments)
-    for _ in range(2):  # the second step has the optimiser's state to hold
-        work()
+    work()
+    if device.type == "cuda":
+        torch.cuda.reset_peak_memory_stats(device)  # the first step tried both engines
+    work()  # this one has the optimiser's state to hold
     return _resident("VmHWM") - before if device.type == "cpu" else torch.cuda.max_memory_allocated(device)
 
 

@@ -31,19 +31,26 @@ def by_rule(geometry: Geometry, batch: int, inputs: int, outputs: int, cached: b
     return "spectral" if spectral < 0.75 * dense else "dense"
 
 
+def synchronise(device: torch.device) -> None:
+    """Wait for the work queued on that device, which need not be the current one."""
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+    else:
+        torch.get_device_module(device).synchronize()
+
+
 def by_timing(run: Callable[[str, Tensor], Tensor], x: Tensor, weights: Sequence[Tensor]) -> str:
     """Time both engines on a copy of `x`, with the backward pass if one is coming. No gradient is kept."""
     x = x.detach().requires_grad_(torch.is_grad_enabled())
     leaves = [x, *(weight for weight in weights if weight.requires_grad)]
 
     def seconds(engine: str) -> float:
-        device = torch.get_device_module(x.device)
-        device.synchronize()
+        synchronise(x.device)
         start = time.perf_counter()
         result = run(engine, x)
         if result.requires_grad:
             torch.autograd.grad(result, leaves, torch.ones_like(result))
-        device.synchronize()
+        synchronise(x.device)
         return time.perf_counter() - start
 
     def best(engine: str) -> float:
@@ -52,4 +59,6 @@ def by_timing(run: Callable[[str, Tensor], Tensor], x: Tensor, weights: Sequence
         except torch.OutOfMemoryError:
             return math.inf
 
-    return min(("dense", "spectral"), key=best)
+    # The caller's hooks must not see these trials: `torch.utils.checkpoint` would expect them again when it recomputes.
+    with torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved):
+        return min(("dense", "spectral"), key=best)

@@ -1,0 +1,178 @@
+"""What can be known of other devices without one. test_gpu.py has the rest."""
+
+import warnings
+from functools import partial
+
+import pytest
+import torch
+import torch.nn.functional as F
+from helpers import TINY
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.checkpoint import checkpoint
+
+from filtra_cli import build_model
+from filtra_cli.analysis.bench import meters
+from filtra_cli.errors import InputError
+from filtra_cli.nn import FieldBatchNorm2d, FieldPool2d, FieldType, SteerableConv2d, moments
+from filtra_cli.nn.engines import choice
+from filtra_cli.training import devices
+from filtra_cli.training.meter import Meter
+
+FIELDS = FieldType.regular("c4", 2)
+GPU = torch.device("cuda", 1)
+
+
+class Calls(TorchDispatchMode):
+    """The operators that run, each with its arguments and the float32 precisions in force."""
+
+    def __init__(self):
+        super().__init__()
+        self.seen = []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.seen.append((func.overloadpacket.__name__, args, precisions()))
+        return func(*args, **(kwargs or {}))
+
+
+def precisions():
+    return torch.backends.cudnn.conv.fp32_precision, torch.backends.cuda.matmul.fp32_precision
+
+
+@pytest.mark.parametrize("layer", [SteerableConv2d(FIELDS, FIELDS, 5, 2, 2), FieldPool2d(FIELDS, 3, 2, 1, "mean")])
+def test_no_mean_pool_is_padded(layer):
+    with Calls() as calls:
+        layer(torch.rand(1, 8, 10, 10))
+    pools = [args for name, args, _ in calls.seen if name == "avg_pool2d"]
+    assert pools and not any(len(args) > 3 and any(args[3]) for args in pools)
+
+
+def test_the_mean_pool_is_still_torchs():
+    x = torch.rand(2, 8, 9, 9)
+    torch.testing.assert_close(FieldPool2d(FIELDS, 3, 2, 1, "mean")(x), F.avg_pool2d(x, 3, 2, 1))
+
+
+def test_other_devices_meet_no_batch_norm_kernel_no_channels_last_mean_pool_and_no_float64():
+    network = build_model("images", {"model.width": 0.25}).to("meta")
+    network.add_module("pool", FieldPool2d(FIELDS, 2, mode="mean"))
+    with Calls() as calls:
+        network(torch.empty(2, 3, 64, 64, device="meta")).sum().backward()
+        network.pool(torch.empty(2, 4, 4, 8, device="meta").permute(0, 3, 1, 2))
+    tensors = [(name, arg) for name, args, _ in calls.seen for arg in args if torch.is_tensor(arg) and arg.is_meta]
+    assert not [name for name, tensor in tensors if "batch_norm" in name or tensor.dtype == torch.float64]
+    assert {tensor.is_contiguous() for name, tensor in tensors if name == "avg_pool2d"} == {True}
+
+
+def test_the_norm_without_fused_kernels_is_the_same(monkeypatch):
+    norm, x = FieldBatchNorm2d(FIELDS), torch.randn(3, 8, 5, 5, requires_grad=True)
+    fused = (y := norm(x)), torch.autograd.grad(y, x, x.cos())
+    monkeypatch.setattr(moments, "sound_channels_last", lambda _: False)
+    torch.testing.assert_close(((y := norm(x)), torch.autograd.grad(y, x, x.cos())), fused)
+
+
+def test_float32_means_float32_in_every_command(filtra, pictures, monkeypatch, request):
+    matmul = torch.backends.cuda.matmul
+    request.addfinalizer(partial(setattr, matmul, "fp32_precision", matmul.fp32_precision))
+    matmul.fp32_precision = "tf32"
+    before, seen, conv2d = precisions(), set(), F.conv2d
+    monkeypatch.setattr(F, "conv2d", lambda *given, **named: seen.add(precisions()) or conv2d(*given, **named))
+    for command in (
+        ["train", "--data", pictures, *TINY, "--max-steps", 1, "--out", "run"],
+        ["eval", "run"],
+        ["predict", "run", pictures],
+        ["check-equivariance", "run"],
+    ):
+        seen.clear()
+        filtra(*command)
+        assert seen == {("ieee", "ieee")} and precisions() == before == ("tf32", "tf32")
+
+
+def old_driver(patch):
+    def unavailable():
+        warnings.warn("CUDA initialization: The NVIDIA driver on your system is too old", stacklevel=1)
+        return False
+
+    patch.setattr(torch.cuda, "is_available", unavailable)
+
+
+def old_card(patch):
+    def no_kernel(*_, **__):
+        raise RuntimeError("CUDA error: no kernel image is available for execution on the device")
+
+    for name, value in {"is_available": True, "device_count": 1, "set_device": None}.items():
+        patch.setattr(torch.cuda, name, lambda *_, value=value: value)
+    patch.setattr(torch, "ones", no_kernel)
+
+
+def cpu_build(patch):
+    patch.setattr(torch.cuda, "is_available", lambda: False)
+    patch.setattr(torch.version, "cuda", None)
+    patch.setattr(devices, "_has_nvidia_driver", lambda: True)
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"), [(old_driver, "too old"), (old_card, "no kernel"), (cpu_build, "CPU only")]
+)
+def test_an_unusable_gpu_is_named_with_the_remedy(monkeypatch, capsys, fault, cause):
+    fault(monkeypatch)
+    assert devices.pick_device("auto").type == "cpu"
+    said = capsys.readouterr().err
+    assert cause in said and "FILTRA_TORCH" in said
+    with pytest.raises(InputError, match=f"{cause}.*FILTRA_TORCH"):
+        devices.pick_device("cuda")
+
+
+def test_a_machine_without_a_gpu_hears_nothing_of_one(monkeypatch, capsys):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    assert devices.pick_device("auto").type == "cpu" and not capsys.readouterr().err
+
+
+def test_timing_waits_for_the_tensors_own_device(monkeypatch):
+    waited = []
+    monkeypatch.setattr(torch.cuda, "synchronize", waited.append)
+    meters.race({"nothing": list}, GPU, 1)
+    assert set(waited) == {GPU}
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_a_first_timed_call_may_be_checkpointed(reentrant):
+    layer, x = SteerableConv2d(FIELDS, FIELDS, 3, engine="dense"), torch.rand(2, 8, 6, 6, requires_grad=True)
+    expected = torch.autograd.grad(layer(x).sin().sum(), x)[0]
+    chosen = []
+
+    def as_on_a_gpu(given):
+        chosen[:] = chosen or [choice.by_timing(lambda _, y: layer(y), given, list(layer.parameters()))]
+        return layer(given).sin()
+
+    checkpoint(as_on_a_gpu, x, use_reentrant=reentrant).sum().backward()
+    torch.testing.assert_close(x.grad, expected)
+
+
+def test_peak_gpu_memory_leaves_out_the_first_step(monkeypatch):
+    held = []
+    monkeypatch.setattr(torch.cuda, "reset_peak_memory_stats", lambda device: held.clear())
+    monkeypatch.setattr(torch.cuda, "max_memory_allocated", lambda device: max(held))
+    assert meters._peak(lambda sizes: lambda: held.append(next(sizes)), (iter([900, 100]),), GPU) == 100
+
+
+def test_overhead_counts_queued_work_as_work(monkeypatch):
+    class Event:
+        """The host passes at once, and the GPU takes 300 ms."""
+
+        record = synchronize = staticmethod(int)
+
+        def __init__(self, enable_timing):
+            pass
+
+        def elapsed_time(self, later):
+            return 300
+
+    monkeypatch.setattr(torch.cuda, "Event", Event)
+    meter = Meter(GPU)
+    for _ in range(3):
+        with meter.busy():
+            pass
+        meter.spend(0.01)
+    meter.spend(0.97)
+    meter.settle()
+    assert meter.overhead_percent == pytest.approx(10)

@@ -1,0 +1,59 @@
+"""Several processes, joined over the loopback interface."""
+
+import os
+import shutil
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import LOOPBACK, TINY, sets, torchrun
+
+from filtra_cli.errors import FiltraError
+from filtra_cli.training.ranks import Ranks
+
+
+def test_two_ranks_match_one_process_and_resume(filtra, pictures):
+    # A batch of 7 is shared unevenly, and so are the 11 test images.
+    recipe = sets(train__optimizer="sgd", train__schedule="constant", train__batch_size=7, data__test_fraction=0.18)
+    flags = ["train", "--data", pictures, *TINY, *recipe]
+    alone = filtra(*flags, "--epochs", 2, "--out", "alone", "--json").json
+    torchrun(*flags, "--max-steps", 4, "--epochs", 2, "--out", "shared")
+    shared = torchrun("train", "--resume", "shared", *sets(train__max_steps="null"))
+    assert (shared["ranks"], shared["samples"], shared["steps"]) == (2, 11, alone["steps"])
+    assert len(list(Path("shared/tensorboard").iterdir())) == 2
+    weights = [torch.load(f"{run}/last.pt")["weights"] for run in ("alone", "shared")]
+    torch.testing.assert_close(*weights, rtol=1e-3, atol=1e-4)
+    assert filtra("eval", "shared", "--json").json["loss"] == pytest.approx(shared["loss"], rel=1e-5)
+
+
+@pytest.mark.parametrize(("fault", "words"), [("0.png", "Rank 1 reads other images"), ("gone", "Rank 1: There is no")])
+def test_ranks_with_different_folders_are_refused(pictures, fault, words):
+    """Each rank stands in a folder of its own, and /proc makes one path mean both, as on two machines."""
+    if not Path("/proc/self/cwd").exists():
+        pytest.skip("needs /proc")
+    for machine in "01":
+        shutil.copytree(pictures, f"{machine}/data")
+    shutil.rmtree("1/data") if fault == "gone" else os.remove(f"1/data/blue/{fault}")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        job = LOOPBACK | {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1])}
+    command = [sys.executable, "-m", "filtra_cli", "train", "--data", "/proc/self/cwd/data", "--out", "run", *TINY]
+    ranks = [
+        subprocess.Popen(command, cwd=rank, env=os.environ | job | {"RANK": rank}, stderr=subprocess.PIPE, text=True)
+        for rank in "01"
+    ]
+    for rank in ranks:
+        assert words in rank.communicate(timeout=120)[1] and rank.returncode == 2
+    assert not Path("0/run").exists()
+
+
+def test_ranks_that_cannot_connect_are_told_about_the_interface(monkeypatch):
+    def refuse(*_):
+        raise RuntimeError("Gloo connectFullMesh failed")
+
+    monkeypatch.setattr(torch.distributed, "init_process_group", refuse)
+    with pytest.raises(FiltraError, match="GLOO_SOCKET_IFNAME"), Ranks(0, 2).connected():
+        pass
