@@ -134,3 +134,8 @@ def test_quick_commands_import_neither_torch_nor_numpy(arguments):
 def test_every_key_is_documented():
     page = (ROOT / "docs" / "config.md").read_text("utf-8")
     assert [key for key in TYPES if f"`{key}`" not in page] == []
+
+
+@pytest.mark.parametrize("arguments", [["eval"], ["predict", "run"], ["export", "run"], ["visualize-filters"]])
+def test_a_missing_argument_is_named(filtra, arguments):
+    assert "Missing" in filtra(*arguments, status=2).err

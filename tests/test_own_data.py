@@ -208,3 +208,9 @@ def test_the_stored_split_outlives_changes_to_the_folder(filtra, pictures, tmp_p
     held_out = json.loads(Path("run/split.json").read_text())["test"][0]
     (moved / held_out).unlink()
     assert held_out in filtra("eval", "run", "--data", moved, status=2).err
+
+
+@pytest.mark.parametrize("ending", ["avif", "webp", "jp2", "gif", "ppm"])
+def test_every_listed_format_opens(ending):
+    Image.fromarray(RGB).save(f"picture.{ending}")
+    assert np.abs(tensor(f"picture.{ending}").transpose(1, 2, 0) / 257 - RGB).mean() < 20

@@ -79,7 +79,7 @@ class FieldType:
 
     @property
     def channels(self) -> int:
-        return sum(block.channels for block in self.blocks)
+        return sum(block.representation.size * block.fields for block in self.blocks)
 
     @property
     def fields(self) -> int:

@@ -14,6 +14,19 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
+@contextmanager
+def _without_standard_output() -> Iterator[None]:
+    """The gloo of torch 2.9 announces each connection there, ahead of our JSON."""
+    kept = os.dup(1)
+    try:
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), 1)
+        yield
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)
+
+
 @dataclass(frozen=True)
 class Ranks:
     rank: int = 0
@@ -42,7 +55,8 @@ class Ranks:
 
         with_gpus = torch.cuda.is_available() and dist.is_nccl_available()
         try:
-            dist.init_process_group("cpu:gloo,cuda:nccl" if with_gpus else "gloo")
+            with _without_standard_output():
+                dist.init_process_group("cpu:gloo,cuda:nccl" if with_gpus else "gloo")
         except RuntimeError as error:
             raise FiltraError(
                 f"The ranks cannot reach each other: {first_line(error)}\nOn several machines, set "
