@@ -12,9 +12,9 @@ from functools import partial
 
 import torch
 
-from filtra_cli.analysis.bench.meters import race
+from filtra_cli.bench.meters import race
+from filtra_cli.machine.devices import pick_device
 from filtra_cli.nn import FieldType, SteerableConv2d
-from filtra_cli.training.devices import pick_device
 
 
 def shapes(count: int) -> Iterator[dict[str, int]]:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from filtra_cli.analysis.equivariance import check_equivariance
+    from filtra_cli.checks.equivariance import check_equivariance
     from filtra_cli.models.network import Network
 
 __version__ = "0.1.0"
@@ -32,14 +32,14 @@ def load_model(run: str | os.PathLike[str]) -> "Network":
     """The trained network of a run folder (its best checkpoint) or a checkpoint file, in eval mode, on the CPU."""
     from pathlib import Path
 
-    from filtra_cli.training.checkpoints import read_checkpoint
+    from filtra_cli.runs.checkpoints import read_checkpoint
 
     return read_checkpoint(Path(run)).network()
 
 
 def __getattr__(name: str) -> object:
     if name == "check_equivariance":
-        from filtra_cli.analysis.equivariance import check_equivariance
+        from filtra_cli.checks.equivariance import check_equivariance
 
         return check_equivariance
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

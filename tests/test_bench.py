@@ -6,7 +6,7 @@ import pytest
 import torch
 from helpers import sets
 
-from filtra_cli.analysis.bench import meters, scaling
+from filtra_cli.bench import meters, scaling
 
 SMALL = [
     "bench",

@@ -6,7 +6,7 @@ import torch
 from PIL import Image
 
 from filtra_cli import build_model
-from filtra_cli.analysis.figures import animation, construction
+from filtra_cli.figures import animation, construction
 from filtra_cli.models.filters import filter_grid
 from filtra_cli.nn import Group
 from filtra_cli.symmetry.planar import disk

@@ -15,7 +15,7 @@ from filtra_cli.config.resolve import resolve
 from filtra_cli.data import pixels
 from filtra_cli.data.datasets import load_dataset
 from filtra_cli.errors import InputError
-from filtra_cli.training.inference import fitted_inputs
+from filtra_cli.inference.predicting import fitted_inputs
 
 RGB = arrow(0, np.random.default_rng(0)) // 32 * 32
 GREY = RGB[..., 0]

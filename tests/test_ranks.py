@@ -12,7 +12,7 @@ import torch
 from helpers import LOOPBACK, TINY, sets, torchrun
 
 from filtra_cli.errors import FiltraError
-from filtra_cli.training.ranks import Ranks
+from filtra_cli.machine.ranks import Ranks
 
 
 def test_two_ranks_match_one_process_and_resume(filtra, pictures):

@@ -14,8 +14,8 @@ import pytest
 import torch
 from helpers import TINY, same_weights, sets
 
+from filtra_cli.runs.folder import RunFolder
 from filtra_cli.training import loop
-from filtra_cli.training.runs import RunFolder
 from filtra_cli.training.stepping import Stepper
 
 

@@ -16,9 +16,9 @@ from filtra_cli.config.resolve import resolve
 from filtra_cli.config.schema import TrainConfig
 from filtra_cli.data.augment import Poses, held_out_poses, make_batch, training_poses
 from filtra_cli.data.datasets import Split
+from filtra_cli.inference.scoring import angles
 from filtra_cli.training import optimizers
 from filtra_cli.training.loop import automatic_epochs
-from filtra_cli.training.scoring import angles
 from filtra_cli.training.stepping import Stepper
 
 CPU = torch.device("cpu")

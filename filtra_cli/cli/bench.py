@@ -64,8 +64,8 @@ def bench(
     changes = options.overrides(assignments, {"train.batch_size": batch_size, "train.device": device})
     resolved = resolve(preset or (None if config else "fmnist-d8-cls"), config, changes)
     output.note("Measuring. Keep the machine otherwise idle; on a CPU this can take a few minutes.")
-    from filtra_cli.analysis.bench import networks, scaling
-    from filtra_cli.training.devices import pick_device
+    from filtra_cli.bench import networks, scaling
+    from filtra_cli.machine.devices import pick_device
 
     chosen = pick_device(resolved.train.device)
     if large:

@@ -11,7 +11,7 @@ from filtra_cli.cli import options, output
 from filtra_cli.errors import InputError
 
 if TYPE_CHECKING:
-    from filtra_cli.analysis.equivariance import Report
+    from filtra_cli.checks.equivariance import Report
 
 
 def _json_safe(value: Any) -> Any:
@@ -99,15 +99,16 @@ def check(
     untrained, shape = options.untrained(run, preset, config, assignments), options.parse_size(size)
     if images and run is None and untrained is None:
         raise InputError("--images needs a run, --preset or --config.")
-    from filtra_cli.analysis import suite
+    from filtra_cli.checks import suite
+    from filtra_cli.models.network import seeded_network
     from filtra_cli.nn.engines.memory import keep_freed_memory
-    from filtra_cli.training.checkpoints import read_checkpoint
+    from filtra_cli.runs.checkpoints import read_checkpoint
 
     keep_freed_memory()
     if run is not None:
         report = suite.check_network(read_checkpoint(run).network(), shape, images or ())
     elif untrained is not None:
-        report = suite.check_network(suite.seeded_network(untrained), shape, images or ())
+        report = suite.check_network(seeded_network(untrained), shape, images or ())
     else:
         report = _merged(suite.check_everything(shape))
     if as_json:

@@ -8,7 +8,7 @@ import typer
 from filtra_cli import files
 from filtra_cli.cli import options, output
 from filtra_cli.errors import InputError
-from filtra_cli.training.runs import RunFolder
+from filtra_cli.runs.folder import RunFolder
 
 _MOST_COLUMNS = 20
 
@@ -44,18 +44,18 @@ def evaluate(
         raise InputError("Choose one of --full and --limit.")
     flags = {"data.path": data, "data.limit": limit, "train.device": device, "train.batch_size": batch_size}
     changes = options.overrides(None, flags) | ({"data.limit": None} if full else {})
-    from filtra_cli.training import inference
-    from filtra_cli.training.scoring import score
+    from filtra_cli.inference import loading
+    from filtra_cli.inference.scoring import score
 
-    network = inference.trained_network(run, changes)
+    network = loading.trained_network(run, changes)
     metric, classes = network.config.metric, network.spec.classes
     if confusion and not classes:
         raise InputError("A direction run has no classes, and so no confusion matrix.")
-    split = inference.test_split(run, network, elsewhere=data is not None)
+    split = loading.test_split(run, network, elsewhere=data is not None)
     test, folder = score(network, split), plots or RunFolder.of(run).path
     result: dict[str, Any] = {"run": str(run), "samples": test.samples, metric: test.value, "loss": test.loss}
     if by_angle or confusion:
-        from filtra_cli.analysis.figures import scores
+        from filtra_cli.figures import scores
 
         result["plots"] = []
         if by_angle:

@@ -8,7 +8,7 @@ import typer
 from filtra_cli import files
 from filtra_cli.cli import options, output
 from filtra_cli.errors import InputError
-from filtra_cli.training.runs import RunFolder
+from filtra_cli.runs.folder import RunFolder
 
 FORMATS = ("onnx", "pt2", "safetensors")
 
@@ -31,7 +31,7 @@ def export(
     if out.expanduser().resolve() in [path.resolve() for path in own]:
         raise InputError(f"{out} is part of the run. Choose another --out.")
     from filtra_cli.export import exporter
-    from filtra_cli.training.checkpoints import read_checkpoint
+    from filtra_cli.runs.checkpoints import read_checkpoint
 
     network = read_checkpoint(run).network()
     out = files.prepare_output(out)

@@ -21,9 +21,9 @@ def predict(
     if as_csv and as_json:
         raise InputError("Choose one of --csv and --json.")
     changes = options.overrides(None, {"train.device": device, "train.batch_size": batch_size})
-    from filtra_cli.training import inference
+    from filtra_cli.inference import loading, predicting
 
-    results = inference.predict(inference.trained_network(run, changes), inference.list_inputs(paths))
+    results = predicting.predict(loading.trained_network(run, changes), predicting.list_inputs(paths))
     header = list(results[0])
     if as_json:
         output.show_json(results)

@@ -18,7 +18,7 @@ def _refuse(flags: dict[str, object], when: str) -> None:
 
 
 def _figure_3(group: str, irrep: str | None, patch: Path | None, out: Path) -> None:
-    from filtra_cli.analysis.figures import construction
+    from filtra_cli.figures import construction
     from filtra_cli.symmetry.groups import Group
     from filtra_cli.symmetry.representations import Irrep
 
@@ -57,9 +57,9 @@ def visualize(
         _figure_3(group or "d8", irrep, patch, out)
     else:
         _refuse({"--group": group, "--irrep": irrep, "--patch": patch}, "to a network, only to Figure 3")
-        from filtra_cli.analysis.figures import animation, learned
-        from filtra_cli.analysis.suite import seeded_network
-        from filtra_cli.training.checkpoints import read_checkpoint
+        from filtra_cli.figures import animation, learned
+        from filtra_cli.models.network import seeded_network
+        from filtra_cli.runs.checkpoints import read_checkpoint
 
         network = read_checkpoint(run).network() if run else seeded_network(untrained or resolve("quickstart"))
         if animate is None:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from filtra_cli.config.datasets import DataSpec
+from filtra_cli.config.datasets import DataSpec, default_spec
 from filtra_cli.config.schema import Config
 from filtra_cli.errors import InputError
 from filtra_cli.models.backbones import BACKBONES
@@ -88,3 +88,8 @@ def count_weights(module: nn.Module) -> int:
 def convolutions(module: nn.Module) -> dict[str, SteerableConv2d | nn.Conv2d]:
     """A module's convolutions by name, in order."""
     return {name: layer for name, layer in module.named_modules() if isinstance(layer, SteerableConv2d | nn.Conv2d)}
+
+
+def seeded_network(config: Config) -> Network:
+    torch.manual_seed(config.train.seed)
+    return Network(config, default_spec(config)).eval()

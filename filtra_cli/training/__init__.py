@@ -1,1 +1,1 @@
-"""The training loop, run folders and checkpoints, and what is done with a trained network."""
+"""The training loop, and its launch."""

@@ -8,7 +8,7 @@ from filtra_cli.config.schema import Config
 from filtra_cli.config.values import Settings, settings_of
 from filtra_cli.errors import InputError
 from filtra_cli.models.network import Network
-from filtra_cli.training.checkpoints import Checkpoint, read_checkpoint
+from filtra_cli.runs.checkpoints import Checkpoint, read_checkpoint
 
 
 def inherited_settings(run: Path) -> Settings:

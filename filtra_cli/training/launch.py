@@ -13,8 +13,8 @@ from filtra_cli.config.resolve import file_settings
 from filtra_cli.config.schema import Config
 from filtra_cli.config.values import Settings, build, settings_of
 from filtra_cli.errors import FiltraError, InputError, Interrupted
-from filtra_cli.training.ranks import Ranks
-from filtra_cli.training.runs import RunFolder, make_folder
+from filtra_cli.machine.ranks import Ranks
+from filtra_cli.runs.folder import RunFolder, make_folder
 
 Result = dict[str, Any]
 Announce = Callable[[dict[str, str]], None]

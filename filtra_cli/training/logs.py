@@ -12,7 +12,7 @@ from tqdm import tqdm
 from filtra_cli import files
 from filtra_cli.models.filters import filter_images
 from filtra_cli.models.network import Network
-from filtra_cli.training.runs import RunFolder
+from filtra_cli.runs.folder import RunFolder
 
 if TYPE_CHECKING:
     from tensorboard.compat.proto.summary_pb2 import Summary

@@ -15,12 +15,12 @@ from torch import Tensor
 from filtra_cli.data.augment import Batch, make_batch, training_poses
 from filtra_cli.data.datasets import Dataset
 from filtra_cli.errors import InputError, Interrupted
-from filtra_cli.training.checkpoints import write_checkpoint
+from filtra_cli.inference.scoring import NotFinite, score
+from filtra_cli.runs.checkpoints import write_checkpoint
+from filtra_cli.runs.folder import RunFolder
 from filtra_cli.training.logs import Logs, Row
 from filtra_cli.training.meter import Meter
 from filtra_cli.training.optimizers import learning_rate
-from filtra_cli.training.runs import RunFolder
-from filtra_cli.training.scoring import NotFinite, score
 from filtra_cli.training.stepping import Stepper
 from filtra_cli.training.watch import Watch
 

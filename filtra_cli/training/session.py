@@ -1,5 +1,6 @@
 """One process's part in a run: load, train, test and record."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,14 +14,14 @@ from filtra_cli.config.values import build, differences, settings_of, to_tree
 from filtra_cli.data.datasets import Dataset, load_dataset
 from filtra_cli.data.splits import Assignment
 from filtra_cli.errors import InputError
+from filtra_cli.inference.scoring import NotFinite, Score, score
+from filtra_cli.machine import devices
+from filtra_cli.machine.ranks import Ranks
 from filtra_cli.models.network import Network, count_weights
-from filtra_cli.training import devices, finetune
-from filtra_cli.training.checkpoints import Checkpoint, read_checkpoint
-from filtra_cli.training.launch import Announce, Result
+from filtra_cli.runs.checkpoints import Checkpoint, read_checkpoint
+from filtra_cli.runs.folder import RunFolder
+from filtra_cli.training import finetune
 from filtra_cli.training.loop import Loop, Progress
-from filtra_cli.training.ranks import Ranks
-from filtra_cli.training.runs import RunFolder
-from filtra_cli.training.scoring import NotFinite, Score, score
 from filtra_cli.training.stepping import Stepper
 
 # What a resumed run may change. Any other setting shapes the weights, the optimiser's state or the batches.
@@ -180,7 +181,7 @@ def _without_folders(config: Config) -> Config:
     return build(settings | {key: Path(settings[key]).name for key in PATH_KEYS if settings[key]})
 
 
-def lead(folder: RunFolder, config: Config, announce: Announce) -> Result:
+def lead(folder: RunFolder, config: Config, announce: Callable[[dict[str, str]], None]) -> dict[str, Any]:
     """Run as rank 0, holding the folder's lock. The folder changes only once the request is known to be good."""
     ranks, brief = Ranks.from_environment(), _brief(folder, config)
     with ranks.connected():

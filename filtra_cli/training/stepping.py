@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from filtra_cli.data.augment import Batch
+from filtra_cli.inference.scoring import losses
+from filtra_cli.machine.devices import autocast_dtype
+from filtra_cli.machine.ranks import Ranks
 from filtra_cli.models.network import Network, convolutions
 from filtra_cli.nn import FieldBatchNorm2d, SteerableConv2d
 from filtra_cli.nn.modes import true_float32
-from filtra_cli.training.devices import autocast_dtype
 from filtra_cli.training.optimizers import make_optimizer, update_average
-from filtra_cli.training.ranks import Ranks
-from filtra_cli.training.scoring import losses
 
 
 class Stepper:

@@ -14,7 +14,7 @@ from filtra_cli.config.resolve import preset_names, resolve
 from filtra_cli.config.schema import Config
 from filtra_cli.config.values import from_tree
 from filtra_cli.errors import InputError
-from filtra_cli.training.runs import RUN_FORMAT, RunFolder
+from filtra_cli.runs.folder import RUN_FORMAT, RunFolder
 
 METHODS = {"filtra": ("FILTRA", ""), "r2conv": ("R2Conv", "-r2conv"), "vanilla": ("Conv", "-conv")}
 # Settings that do not make a run another experiment.

@@ -16,7 +16,7 @@ from filtra_cli.config.schema import Config
 from filtra_cli.config.values import from_tree, to_tree
 from filtra_cli.errors import InputError
 from filtra_cli.models.network import Network
-from filtra_cli.training.runs import RunFolder
+from filtra_cli.runs.folder import RunFolder
 
 CHECKPOINT_FORMAT = 1
 _KIND = "filtra checkpoint"

@@ -9,17 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from filtra_cli.analysis.bench import rival
-from filtra_cli.analysis.bench.meters import Work, peak_megabytes, race
-from filtra_cli.analysis.suite import seeded_network
+from filtra_cli.bench import rival
+from filtra_cli.bench.meters import Work, peak_megabytes, race
 from filtra_cli.config.datasets import default_spec
 from filtra_cli.config.schema import Config
 from filtra_cli.data.augment import Batch, make_batch, training_poses
 from filtra_cli.data.datasets import Split
-from filtra_cli.models.network import Network, convolutions, count_weights
+from filtra_cli.machine.devices import hardware
+from filtra_cli.machine.ranks import Ranks
+from filtra_cli.models.network import Network, convolutions, count_weights, seeded_network
 from filtra_cli.nn import SteerableConv2d
-from filtra_cli.training.devices import hardware
-from filtra_cli.training.ranks import Ranks
 from filtra_cli.training.stepping import Stepper
 
 _CHANGES: dict[str, dict[str, Any]] = {"dense": {"engine": "dense"}, "plain": {"conv": "vanilla"}}

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from filtra_cli.analysis.bench.meters import Work, peak_megabytes, race
+from filtra_cli.bench.meters import Work, peak_megabytes, race
 from filtra_cli.nn import FieldType, SteerableConv2d
 
 SIDES = (72, 144, 224)

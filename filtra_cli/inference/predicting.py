@@ -1,4 +1,4 @@
-"""Using a trained run: testing it again, and predicting on new pictures."""
+"""Predicting on new pictures."""
 
 from collections.abc import Iterator, Sequence
 from itertools import islice
@@ -9,36 +9,14 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from filtra_cli.config.datasets import PUBLIC, DataSpec
-from filtra_cli.config.values import Settings, build, settings_of
+from filtra_cli.config.datasets import DataSpec
 from filtra_cli.data import pixels
 from filtra_cli.data.arrays import fitted_rows, image_arrays
-from filtra_cli.data.datasets import Split, load_test
 from filtra_cli.data.folders import find_pictures
 from filtra_cli.errors import InputError
+from filtra_cli.inference.scoring import NotFinite, angles
 from filtra_cli.models.network import Network
 from filtra_cli.nn.modes import true_float32
-from filtra_cli.training.checkpoints import read_checkpoint
-from filtra_cli.training.devices import pick_device
-from filtra_cli.training.runs import RunFolder
-from filtra_cli.training.scoring import NotFinite, angles
-
-
-def trained_network(run: Path, overrides: Settings) -> Network:
-    """A run's network on the device asked for, not the one that it was trained on."""
-    checkpoint = read_checkpoint(run)
-    settings = settings_of(checkpoint.config) | {"train.device": "auto"}
-    folder = RunFolder.of(run)
-    if checkpoint.path in (folder.best, folder.last) and folder.config_file.is_file():
-        settings["data.path"] = folder.read_config().data.path  # a resumed run may have been told a new place
-    config = build(settings | overrides)
-    return checkpoint.network(config).to(pick_device(config.train.device))
-
-
-def test_split(run: Path, network: Network, elsewhere: bool) -> Split:
-    config = network.config
-    assignment = None if config.data.name in PUBLIC else RunFolder.of(run).read_split()
-    return load_test(config, network.spec, assignment, elsewhere)
 
 
 def fitted_inputs(paths: Sequence[Path], spec: DataSpec) -> Iterator[tuple[str, np.ndarray]]:

@@ -10,9 +10,9 @@ from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
 from filtra_cli import files
-from filtra_cli.analysis.figures.learned import find_layer
 from filtra_cli.data import pixels
 from filtra_cli.errors import InputError
+from filtra_cli.figures.learned import find_layer
 from filtra_cli.models.network import Network
 from filtra_cli.nn import SteerableConv2d
 from filtra_cli.symmetry.planar import disk, turn

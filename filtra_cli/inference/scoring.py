@@ -13,9 +13,9 @@ from filtra_cli.config.schema import Config
 from filtra_cli.data.augment import held_out_poses, make_batch
 from filtra_cli.data.datasets import Split
 from filtra_cli.errors import FiltraError
+from filtra_cli.machine.ranks import Ranks
 from filtra_cli.models.network import Network
 from filtra_cli.nn.modes import true_float32
-from filtra_cli.training.ranks import Ranks
 
 
 def losses(config: Config, outputs: Tensor, targets: Tensor) -> Tensor:

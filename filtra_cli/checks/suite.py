@@ -10,23 +10,16 @@ import torch
 from torch import nn
 
 from filtra_cli import nn as layers
-from filtra_cli.analysis.equivariance import Inconclusive, Report, check_equivariance
-from filtra_cli.config.datasets import default_spec
+from filtra_cli.checks.equivariance import Inconclusive, Report, check_equivariance
 from filtra_cli.config.resolve import resolve
-from filtra_cli.config.schema import Config
 from filtra_cli.data.pixels import to_unit
-from filtra_cli.models.network import Network
+from filtra_cli.inference.predicting import fitted_inputs, list_inputs
+from filtra_cli.models.network import Network, seeded_network
 from filtra_cli.nn import FieldType, SteerableConv2d
 from filtra_cli.symmetry.planar import disk
-from filtra_cli.training.inference import fitted_inputs, list_inputs
 
 Size = tuple[int, int]
 _MOST_IMAGES = 32
-
-
-def seeded_network(config: Config) -> Network:
-    torch.manual_seed(config.train.seed)
-    return Network(config, default_spec(config)).eval()
 
 
 def check_network(network: Network, size: Size | None, pictures: Sequence[Path] = ()) -> Report:

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyBboxPatch
 from PIL import Image, ImageDraw
 
-from filtra_cli.analysis.figures.canvas import SIGNED, save
 from filtra_cli.data import pixels
+from filtra_cli.figures.canvas import SIGNED, save
 from filtra_cli.symmetry import bases
 from filtra_cli.symmetry.planar import disk, turn
 from filtra_cli.symmetry.representations import Irrep

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.projections.polar import PolarAxes
 from matplotlib.ticker import MaxNLocator
 
-from filtra_cli.analysis.figures.canvas import save
+from filtra_cli.figures.canvas import save
 
 
 def draw_by_angle(values: Mapping[float, float], metric: str, path: Path) -> None:

@@ -1,1 +1,0 @@
-"""Equivariance checks, figures, reports and benchmarks."""

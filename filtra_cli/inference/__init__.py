@@ -1,0 +1,1 @@
+"""Using a trained network: scoring it, and predicting with it."""

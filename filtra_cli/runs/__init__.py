@@ -1,0 +1,1 @@
+"""Run folders and checkpoints: their formats, and reading every earlier one."""

@@ -1,0 +1,54 @@
+"""Each floor of the package imports only from those below it."""
+
+import ast
+import graphlib
+
+from helpers import ROOT
+
+PACKAGE = ROOT / "filtra_cli"
+FLOORS = [
+    "__main__",
+    "cli",
+    "checks figures bench report",
+    "training",
+    "inference export",
+    "runs",
+    "tasks",
+    "models data",
+    "machine",
+    "nn",
+    "symmetry",
+    "config",
+    "files text",
+    "errors limits notices",
+]
+HEIGHT = {name: -number for number, floor in enumerate(FLOORS) for name in floor.split()}
+# The package's own __init__ is its public face, which imports when it is called.
+MODULES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_bytes())
+    for path in PACKAGE.rglob("*.py")
+    if path != PACKAGE / "__init__.py"
+}
+
+
+def imports(tree):
+    """Our modules that one imports, at its top or inside a function."""
+    found = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            found |= {alias.name[11:] for alias in node.names if alias.name.startswith("filtra_cli.")}
+        elif isinstance(node, ast.ImportFrom) and f"{node.module}.".startswith("filtra_cli."):
+            names = [f"{node.module}.{alias.name}"[11:] for alias in node.names]
+            found |= {name if name in MODULES else node.module[11:] for name in names}
+    return found - {""}
+
+
+def test_imports_lead_downwards():
+    edges = {(name.split(".")[0], other.split(".")[0]) for name, tree in MODULES.items() for other in imports(tree)}
+    assert ("training", "tasks") in edges or ("training", "runs") in edges
+    assert not {(upper, lower) for upper, lower in edges if upper != lower and HEIGHT[upper] <= HEIGHT[lower]}
+
+
+def test_no_modules_import_each_other():
+    order = graphlib.TopologicalSorter({name: imports(tree) for name, tree in MODULES.items()}).static_order()
+    assert set(order) == set(MODULES)
