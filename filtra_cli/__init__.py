@@ -20,12 +20,10 @@ def build_model(preset: str | os.PathLike[str], overrides: Mapping[str, object] 
 
     It takes floats in [0, 1] shaped (batch, channels, height, width), and returns logits or a direction (x, y).
     """
-    from filtra_cli.config.datasets import default_spec
     from filtra_cli.config.resolve import resolve_any
-    from filtra_cli.models.network import Network
+    from filtra_cli.tasks import build_network
 
-    config = resolve_any(preset, overrides or {})
-    return Network(config, default_spec(config))
+    return build_network(resolve_any(preset, overrides or {}))
 
 
 def load_model(run: str | os.PathLike[str]) -> "Network":

@@ -12,6 +12,7 @@ from filtra_cli import files
 from filtra_cli.config.datasets import SIZES
 from filtra_cli.config.resolve import preset_names, resolve
 from filtra_cli.config.schema import Config
+from filtra_cli.config.tasks import TASKS
 from filtra_cli.config.values import from_tree
 from filtra_cli.errors import InputError
 from filtra_cli.runs.folder import RUN_FORMAT, RunFolder
@@ -184,14 +185,14 @@ def layout(found: Sequence[Cell], most_columns: int) -> tuple[list[Table], list[
         return f"{cell.mean:.2f}{spread}" + ("" if cell.paper is None else f" (paper {cell.paper})")
 
     tables = []
-    for task, title in (("classify", "Accuracy, %"), ("direction", "Angle error, degrees")):
+    for task, headline in TASKS.items():
         entries = {(row_name(cell), cell.column): entry(cell) for cell in found if cell.task == task}
         columns = list(dict.fromkeys(column for _, column in entries))
         for start in range(0, len(columns), most_columns):
             shown = columns[start : start + most_columns]
             names = dict.fromkeys(name for name, column in entries if column in shown)
             rows = [[name, *(entries.get((name, column), "") for column in shown)] for name in names]
-            tables.append(Table(title, ["method", *shown], rows))
+            tables.append(Table(headline.heading, ["method", *shown], rows))
     return tables, [f"Note {n}: {text or 'only part of the data set'}." for n, (_, text) in enumerate(notes, 1)]
 
 

@@ -13,7 +13,11 @@ import numpy as np
 import torch
 from PIL import Image
 
+from filtra_cli.config.datasets import default_spec
+from filtra_cli.config.resolve import resolve
+from filtra_cli.data.datasets import load_dataset
 from filtra_cli.data.public import SAMPLE
+from filtra_cli.tasks import task_type
 
 FIXTURES = Path(__file__).parent / "fixtures"
 ROOT = Path(__file__).parents[1]
@@ -117,3 +121,13 @@ def torchrun(*arguments):
     )
     assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
     return json.loads(done.stdout)
+
+
+def task_for(preset, overrides=None):
+    config = resolve(preset, None, overrides)
+    return task_type(config)(config, default_spec(config))
+
+
+def dataset(preset, overrides):
+    config = resolve(preset, None, overrides)
+    return load_dataset(config, task_type(config).labels)

@@ -5,6 +5,8 @@ import graphlib
 
 from helpers import ROOT
 
+from filtra_cli.config.tasks import TASKS
+
 PACKAGE = ROOT / "filtra_cli"
 FLOORS = [
     "__main__",
@@ -45,10 +47,19 @@ def imports(tree):
 
 def test_imports_lead_downwards():
     edges = {(name.split(".")[0], other.split(".")[0]) for name, tree in MODULES.items() for other in imports(tree)}
-    assert ("training", "tasks") in edges or ("training", "runs") in edges
+    assert ("training", "tasks") in edges
     assert not {(upper, lower) for upper, lower in edges if upper != lower and HEIGHT[upper] <= HEIGHT[lower]}
 
 
 def test_no_modules_import_each_other():
     order = graphlib.TopologicalSorter({name: imports(tree) for name, tree in MODULES.items()}).static_order()
     assert set(order) == set(MODULES)
+
+
+def test_nothing_compares_a_tasks_name():
+    def names_a_task(tree):
+        tests = [node for node in ast.walk(tree) if isinstance(node, ast.Compare | ast.MatchValue)]
+        return any(isinstance(node, ast.Constant) and node.value in TASKS for test in tests for node in ast.walk(test))
+
+    assert names_a_task(ast.parse("config.task in ('classify',)"))
+    assert not [name for name, tree in MODULES.items() if names_a_task(tree)]

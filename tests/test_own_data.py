@@ -8,12 +8,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import TINY, arrow, write_class_folders
+from helpers import TINY, arrow, dataset, write_class_folders
 from PIL import Image
 
-from filtra_cli.config.resolve import resolve
 from filtra_cli.data import pixels
-from filtra_cli.data.datasets import load_dataset
 from filtra_cli.errors import InputError
 from filtra_cli.inference.predicting import fitted_inputs
 
@@ -22,7 +20,7 @@ GREY = RGB[..., 0]
 
 
 def load(path, **overrides):
-    return load_dataset(resolve("images", None, {"data.path": path, **overrides}))
+    return dataset("images", {"data.path": path, **overrides})
 
 
 def tensor(path, channels=3, size=16):

@@ -11,18 +11,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import MakesAFolder, fashion, write_cifar, write_idx_set
+from helpers import MakesAFolder, dataset, fashion, write_cifar, write_idx_set
 
-from filtra_cli.config.resolve import resolve
 from filtra_cli.data import download
-from filtra_cli.data.datasets import load_dataset
 from filtra_cli.errors import FiltraError, InputError
 
 EMNIST = ("emnist-balanced-train", "emnist-balanced-test")
 
 
 def load(name, path=None):
-    return load_dataset(resolve(f"{name}-c8-cls", None, {"data.path": path}))
+    return dataset(f"{name}-c8-cls", {"data.path": path})
 
 
 def assert_is_the_sample(data, transposed=False):

@@ -7,16 +7,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import TINY, fashion, same_weights, sets, write_class_folders
+from helpers import TINY, fashion, same_weights, sets, task_for, write_class_folders
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch._subclasses import FakeTensorMode
 
 from filtra_cli import load_model
-from filtra_cli.config.resolve import resolve
 from filtra_cli.config.schema import TrainConfig
-from filtra_cli.data.augment import Poses, held_out_poses, make_batch, training_poses
+from filtra_cli.data.augment import Poses
 from filtra_cli.data.datasets import Split
-from filtra_cli.inference.scoring import angles
+from filtra_cli.tasks.direction import angles
 from filtra_cli.training import optimizers
 from filtra_cli.training.loop import automatic_epochs
 from filtra_cli.training.stepping import Stepper
@@ -72,7 +71,7 @@ def test_both_engines_give_the_same_losses(filtra, pictures):
 @pytest.mark.parametrize("mirror", [False, True])
 def test_a_pose_and_its_direction_follow_the_interface(mirror):
     poses = Poses(np.full(8, np.pi / 2), np.full(8, mirror), np.ones(8), np.zeros((8, 2)))
-    images, targets = make_batch(resolve("mnist-d8-reg"), SPLIT, SPLIT.positions, poses, CPU)
+    images, targets = task_for("mnist-d8-reg").batch(SPLIT, SPLIT.positions, poses, CPU)
     upright = torch.from_numpy(SPLIT.images) / 255
     torch.testing.assert_close(images, torch.rot90(upright.flip(3) if mirror else upright, 1, (2, 3)))
     torch.testing.assert_close(targets, torch.tensor([[-1.0, 0.0]] * 8))
@@ -80,31 +79,31 @@ def test_a_pose_and_its_direction_follow_the_interface(mirror):
 
 
 def test_test_poses_are_uniform_and_ignore_limit_and_seed():
-    config, many = resolve("mnist-d8-cls"), Split(None, np.zeros(4000), np.arange(4000))
-    poses = held_out_poses(config, many)
+    many = Split(None, np.zeros(4000), np.arange(4000))
+    poses = task_for("mnist-d8-cls").held_out_poses(many)
     assert np.histogram(poses.angle, 8, (0, 2 * np.pi))[0].min() > 430 and 0.47 < poses.mirror.mean() < 0.53
-    few = held_out_poses(resolve("mnist-d8-cls", None, {"train.seed": 5}), Split(None, np.zeros(2), np.array([3, 70])))
+    few = task_for("mnist-d8-cls", {"train.seed": 5}).held_out_poses(Split(None, np.zeros(2), np.array([3, 70])))
     assert np.array_equal(few.angle, poses.angle[[3, 70]])
-    assert not held_out_poses(resolve("mnist-c8-cls"), many).mirror.any()
-    assert (held_out_poses(resolve("cifar10-d8-cls"), many).sources() == np.eye(2, 3)).all()
+    assert not task_for("mnist-c8-cls").held_out_poses(many).mirror.any()
+    assert (task_for("cifar10-d8-cls").held_out_poses(many).sources() == np.eye(2, 3)).all()
 
 
 def test_cifar_augmentation_is_a_padded_crop():
-    poses = training_poses(resolve("cifar10-c8-cls"), 32, 500, 0)
+    poses = task_for("cifar10-c8-cls").training_poses(500, 0)
     assert set(poses.offset.flatten()) == set(range(-4, 5)) and not poses.angle.any() and poses.mirror.any()
 
 
 def test_own_images_are_partly_left_sharp_but_always_turned_for_direction():
-    poses = training_poses(resolve("images"), 64, 1000, 0)
+    poses = task_for("images").training_poses(1000, 0)
     sharp = poses.angle == 0
     assert 0.45 < sharp.mean() < 0.55 and not (poses.offset[sharp] % 1).any()
-    assert training_poses(resolve("images", None, {"task": "direction"}), 64, 1000, 0).angle.all()
+    assert task_for("images", {"task": "direction"}).training_poses(1000, 0).angle.all()
 
 
 def test_batches_are_augmented_on_the_device():
-    config = resolve("mnist-d8-reg")
+    task = task_for("mnist-d8-reg")
     with FakeTensorMode(allow_non_fake_inputs=True):
-        batch = make_batch(config, SPLIT, SPLIT.positions, training_poses(config, 28, 8, 0), torch.device("meta"))
+        batch = task.batch(SPLIT, SPLIT.positions, task.training_poses(8, 0), torch.device("meta"))
     assert batch.images.device.type == batch.targets.device.type == "meta"
 
 

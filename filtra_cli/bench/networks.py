@@ -13,12 +13,13 @@ from filtra_cli.bench import rival
 from filtra_cli.bench.meters import Work, peak_megabytes, race
 from filtra_cli.config.datasets import default_spec
 from filtra_cli.config.schema import Config
-from filtra_cli.data.augment import Batch, make_batch, training_poses
 from filtra_cli.data.datasets import Split
 from filtra_cli.machine.devices import hardware
 from filtra_cli.machine.ranks import Ranks
-from filtra_cli.models.network import Network, convolutions, count_weights, seeded_network
+from filtra_cli.models.network import Network, convolutions, count_weights
 from filtra_cli.nn import SteerableConv2d
+from filtra_cli.tasks import seeded_network, task_type
+from filtra_cli.tasks.base import Batch
 from filtra_cli.training.stepping import Stepper
 
 _CHANGES: dict[str, dict[str, Any]] = {"dense": {"engine": "dense"}, "plain": {"conv": "vanilla"}}
@@ -36,7 +37,8 @@ def _loader(config: Config, device: torch.device) -> Callable[[], Batch]:
     spec, count = default_spec(config), config.train.batch_size
     images = np.random.RandomState(0).randint(0, 256, (count, spec.channels, spec.size, spec.size), np.uint8)
     split = Split(images, np.arange(count) % len(spec.classes), np.arange(count))
-    return lambda: make_batch(config, split, split.positions, training_poses(config, spec.size, count, 0), device)
+    task = task_type(config)(config, spec)
+    return lambda: task.batch(split, split.positions, task.training_poses(count, 0), device)
 
 
 def _step(network: Network, device: torch.device) -> Work:

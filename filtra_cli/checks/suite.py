@@ -14,9 +14,10 @@ from filtra_cli.checks.equivariance import Inconclusive, Report, check_equivaria
 from filtra_cli.config.resolve import resolve
 from filtra_cli.data.pixels import to_unit
 from filtra_cli.inference.predicting import fitted_inputs, list_inputs
-from filtra_cli.models.network import Network, seeded_network
+from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldType, SteerableConv2d
 from filtra_cli.symmetry.planar import disk
+from filtra_cli.tasks import seeded_network
 
 Size = tuple[int, int]
 _MOST_IMAGES = 32

@@ -100,9 +100,9 @@ def check(
     if images and run is None and untrained is None:
         raise InputError("--images needs a run, --preset or --config.")
     from filtra_cli.checks import suite
-    from filtra_cli.models.network import seeded_network
     from filtra_cli.nn.engines.memory import keep_freed_memory
     from filtra_cli.runs.checkpoints import read_checkpoint
+    from filtra_cli.tasks import seeded_network
 
     keep_freed_memory()
     if run is not None:

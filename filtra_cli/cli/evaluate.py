@@ -7,16 +7,17 @@ import typer
 
 from filtra_cli import files
 from filtra_cli.cli import options, output
+from filtra_cli.config.tasks import Headline
 from filtra_cli.errors import InputError
 from filtra_cli.runs.folder import RunFolder
 
 _MOST_COLUMNS = 20
 
 
-def _show(result: dict[str, Any], metric: str) -> None:
+def _show(result: dict[str, Any], headline: Headline) -> None:
     if "by_angle" in result:
-        rows = [(f"{row['angle_deg']:g}°", f"{row[metric]:.2f}") for row in result["by_angle"]]
-        output.show_table(["turned by", "accuracy %" if metric == "accuracy" else "angle error °"], rows, left=0)
+        rows = [(f"{row['angle_deg']:g}°", f"{row[headline.metric]:.2f}") for row in result["by_angle"]]
+        output.show_table(["turned by", f"{headline.name} {headline.unit}"], rows, left=0)
     if "confusion" in result and len(result["classes"]) <= _MOST_COLUMNS:
         names = result["classes"]
         counts = [(f"{number} {name}", *result["confusion"][number]) for number, name in enumerate(names)]
@@ -46,30 +47,32 @@ def evaluate(
     changes = options.overrides(None, flags) | ({"data.limit": None} if full else {})
     from filtra_cli.inference import loading
     from filtra_cli.inference.scoring import score
+    from filtra_cli.tasks import task_of
 
     network = loading.trained_network(run, changes)
     metric, classes = network.config.metric, network.spec.classes
     if confusion and not classes:
-        raise InputError("A direction run has no classes, and so no confusion matrix.")
+        raise InputError(f"A {network.config.task} run has no classes, and so no confusion matrix.")
     split = loading.test_split(run, network, elsewhere=data is not None)
     test, folder = score(network, split), plots or RunFolder.of(run).path
-    result: dict[str, Any] = {"run": str(run), "samples": test.samples, metric: test.value, "loss": test.loss}
+    result: dict[str, Any] = {"run": str(run), "samples": test.samples, **test.figures, "loss": test.loss}
     if by_angle or confusion:
         from filtra_cli.figures import scores
 
         result["plots"] = []
         if by_angle:
             path = files.prepare_output(folder / "by-angle.png")
-            values = {turn: score(network, split, turn).value for turn in (360 * n / angles for n in range(angles))}
+            turns = [360 * n / angles for n in range(angles)]
+            values = {turn: score(network, split, turn).figures[metric] for turn in turns}
             result["by_angle"] = [{"angle_deg": turn, metric: value} for turn, value in values.items()]
-            scores.draw_by_angle(values, metric, path)
+            scores.draw_by_angle(values, network.config.headline, path)
             result["plots"].append(str(path))
         if confusion:
             path = files.prepare_output(folder / "confusion.png")
-            result |= {"classes": classes, "confusion": test.confusion(split, len(classes))}
+            result |= {"classes": classes, "confusion": task_of(network).confusion(test.records).tolist()}
             scores.draw_confusion(result["confusion"], classes, path)
             result["plots"].append(str(path))
     if as_json:
         output.show_json(result)
     else:
-        _show(result, metric)
+        _show(result, network.config.headline)

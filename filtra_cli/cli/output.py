@@ -7,12 +7,14 @@ import shlex
 import shutil
 import sys
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from filtra_cli.config.tasks import TASKS
 from filtra_cli.notices import inert
 
 
@@ -69,11 +71,9 @@ def show_csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     writer.writerows([quoted(cell) for cell in row] for row in rows)
 
 
-def show_score(result: Mapping[str, object]) -> None:
-    if "accuracy" in result:
-        say(f"Test accuracy {result['accuracy']:.2f}% on {result['samples']:,} images", "bold")
-    else:
-        say(f"Test angle error {result['angle_error_deg']:.2f}° on {result['samples']:,} images", "bold")
+def show_score(result: Mapping[str, Any]) -> None:
+    headline = next(headline for headline in TASKS.values() if headline.metric in result)
+    say(f"Test {headline.name} {headline.show(result[headline.metric])} on {result['samples']:,} images", "bold")
 
 
 def command_name() -> str:

@@ -22,14 +22,16 @@ def predict(
         raise InputError("Choose one of --csv and --json.")
     changes = options.overrides(None, {"train.device": device, "train.batch_size": batch_size})
     from filtra_cli.inference import loading, predicting
+    from filtra_cli.tasks import task_of
 
-    results = predicting.predict(loading.trained_network(run, changes), predicting.list_inputs(paths))
+    network = loading.trained_network(run, changes)
+    results = predicting.predict(network, predicting.list_inputs(paths))
     header = list(results[0])
     if as_json:
         output.show_json(results)
     elif as_csv:
         output.show_csv(header, (list(result.values()) for result in results))
     else:
-        digits = 1 if "angle_deg" in header else 3
+        digits = task_of(network).decimals
         rows = ([*texts, f"{number:.{digits}f}"] for *texts, number in map(dict.values, results))
         output.show_table(header, rows, left=len(header) - 1)

@@ -12,7 +12,7 @@ from filtra_cli.errors import InputError
 
 
 def _paper_figure(config: Config) -> str:
-    return "" if config.paper.figure is None else f"{config.paper.figure}{'%' if config.task == 'classify' else '°'}"
+    return "" if config.paper.figure is None else f"{config.paper.figure}{config.headline.unit}"
 
 
 def presets(

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from filtra_cli.cli import options, output
+from filtra_cli.config.tasks import TASKS
 from filtra_cli.errors import InputError
 from filtra_cli.training import launch
 
@@ -17,7 +18,7 @@ def train(
     assignments: options.Assignments = None,
     data: options.Data = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="The run folder; by default under runs/.")] = None,
-    task: Annotated[str | None, typer.Option(metavar="NAME", help="classify or direction.")] = None,
+    task: Annotated[str | None, typer.Option(metavar="NAME", help=f"One of {', '.join(TASKS)}.")] = None,
     epochs: Annotated[int | None, typer.Option(metavar="N", help="Passes over the training images.")] = None,
     max_steps: Annotated[int | None, typer.Option(metavar="N", help="Stop after N steps at most.")] = None,
     batch_size: options.BatchSize = None,

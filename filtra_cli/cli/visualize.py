@@ -58,8 +58,8 @@ def visualize(
     else:
         _refuse({"--group": group, "--irrep": irrep, "--patch": patch}, "to a network, only to Figure 3")
         from filtra_cli.figures import animation, learned
-        from filtra_cli.models.network import seeded_network
         from filtra_cli.runs.checkpoints import read_checkpoint
+        from filtra_cli.tasks import seeded_network
 
         network = read_checkpoint(run).network() if run else seeded_network(untrained or resolve("quickstart"))
         if animate is None:

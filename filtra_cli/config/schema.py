@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Annotated, Literal, NamedTuple
 
 from filtra_cli import limits
+from filtra_cli.config.tasks import TASKS, Headline
 
 CONFIG_FORMAT = 1
 
@@ -109,7 +110,7 @@ class PaperConfig:
 class Config:
     preset: str | None = None
     description: str = ""
-    task: Literal["classify", "direction"] = "classify"
+    task: str = next(iter(TASKS))
     data: DataConfig = field(default_factory=DataConfig)
     augment: AugmentConfig = field(default_factory=AugmentConfig)
     model: ModelConfig = field(default_factory=ModelConfig)
@@ -117,15 +118,10 @@ class Config:
     paper: PaperConfig = field(default_factory=PaperConfig)
 
     @property
+    def headline(self) -> Headline:
+        return TASKS[self.task]
+
+    @property
     def metric(self) -> str:
         """The JSON key of this task's score."""
-        return "accuracy" if self.task == "classify" else "angle_error_deg"
-
-    @property
-    def masked(self) -> bool:
-        """A direction network always sees a disk: the corners of a turned square would give the angle away."""
-        return self.model.mask or self.task == "direction"
-
-    @property
-    def turns_test(self) -> bool:
-        return self.data.turn_test or self.task == "direction"
+        return self.headline.metric

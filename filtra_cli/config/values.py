@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 import yaml
 
 from filtra_cli.config.schema import CONFIG_FORMAT, Config
+from filtra_cli.config.tasks import TASKS
 from filtra_cli.errors import InputError, suggest
 from filtra_cli.files import check_format
 from filtra_cli.limits import MAX_ROTATIONS
@@ -94,7 +95,13 @@ def _device(name: str) -> str:
     return name.strip().lower()
 
 
-_NAMES = {"model.group": _group, "train.device": _device}
+def _task(name: str) -> str:
+    if name.strip().lower() not in TASKS:
+        raise ValueError(f"one of {', '.join(TASKS)}")
+    return name.strip().lower()
+
+
+_NAMES = {"task": _task, "model.group": _group, "train.device": _device}
 _MAY_BE_OFF = {"model.dropout", "augment.shift", "augment.scale"} | {
     f"train.{name}" for name in ("average", "label_smoothing", "weight_decay", "warmup", "momentum")
 }
@@ -136,8 +143,6 @@ def build(settings: Settings) -> Config:
         raise InputError("A wide_resnet needs a model.depth of 6n + 4, such as 16 or 28, and three model.channels.")
     if model.backbone == "wide_resnet" and model.kernel_size % 2 == 0:
         raise InputError("A wide_resnet needs an odd model.kernel_size, so that its shortcuts fit.")
-    if config.task == "direction" and not config.augment.rotate:
-        raise InputError("The direction task needs augment.rotate: its labels are the turns that we apply.")
     return config
 
 

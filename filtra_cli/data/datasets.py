@@ -13,7 +13,7 @@ from filtra_cli.data.arrays import ArraySource
 from filtra_cli.data.folders import FolderSource
 from filtra_cli.data.pixels import to_unit
 from filtra_cli.data.public import SAMPLE, PublicArraySource, PublicSource
-from filtra_cli.data.source import SPLITS, Part, Source
+from filtra_cli.data.source import SPLITS, Labels, Part, Source
 from filtra_cli.data.splits import Assignment, assign, stratified_order
 from filtra_cli.data.store import Images
 from filtra_cli.errors import InputError
@@ -55,8 +55,8 @@ class Dataset:
         return self.val.checksum(self.train.checksum())
 
 
-def open_source(config: Config) -> Source:
-    name, classify = config.data.name, config.task == "classify"
+def open_source(config: Config, kind: Labels) -> Source:
+    name, classify = config.data.name, kind is Labels.CLASSES
     path = Path(config.data.path) if config.data.path else SAMPLE if name == "fmnist-sample" else None
     if path is None and name not in PUBLIC:
         raise InputError("Say where your images are with --data: a folder of class folders, or an .npz file.")
@@ -76,7 +76,7 @@ def _load(source: Source, known: Part, keys: list[str], config: Config, spec: Da
         positions = np.sort(order[: config.data.limit])
     keys = [keys[position] for position in positions.tolist()]
     labels = np.zeros(len(keys), np.int64)
-    if config.task == "classify":
+    if spec.classes:
         numbers = {name: number for number, name in enumerate(spec.classes)}
         if unknown := {known[key] for key in keys} - numbers.keys():
             raise InputError(f"The data has the class '{min(unknown)}', which the network was not trained on.")
@@ -102,16 +102,18 @@ def _with_statistics(spec: DataSpec, split: Split) -> DataSpec:
     return replace(spec, mean=tuple(mean.tolist()), std=tuple(np.where(std > 1e-5, std, 1).tolist()))
 
 
-def load_dataset(config: Config, assignment: Assignment | None = None, spec: DataSpec | None = None) -> Dataset:
+def load_dataset(
+    config: Config, kind: Labels, assignment: Assignment | None = None, spec: DataSpec | None = None
+) -> Dataset:
     """All three splits. A resumed run passes the assignment and spec that it stored."""
     if config.data.name in PUBLIC:
         default_spec(config)
-    source = open_source(config)
+    source = open_source(config, kind)
     known = source.everything()
     assignment = assignment or assign(source, config.data)
     _require_present([key for keys in assignment.values() for key in keys], known, config)
     spec = spec or source.describe(config.data, assignment["train"])
-    if config.task == "direction":
+    if kind is Labels.NONE:
         spec = replace(spec, classes=())
     elif len(spec.classes) < 2:
         raise InputError(f"{config.data.path} has only one class. Add another, or pass --task direction.")
@@ -119,12 +121,12 @@ def load_dataset(config: Config, assignment: Assignment | None = None, spec: Dat
     return Dataset(spec if spec.std else _with_statistics(spec, train), assignment, train, val, test)
 
 
-def load_test(config: Config, spec: DataSpec, assignment: Assignment | None, elsewhere: bool) -> Split:
+def load_test(config: Config, kind: Labels, spec: DataSpec, assignment: Assignment | None, elsewhere: bool) -> Split:
     """The run's own test images; or, if the data is `elsewhere` and is not the run's, those that it holds out.
 
     Other data that holds nothing out is tested whole.
     """
-    source = open_source(config)
+    source = open_source(config, kind)
     held_out = source.part("test") or source.part("val")
     if held_out and (elsewhere or assignment is None):
         return _load(source, held_out, list(held_out), config, spec)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from enum import Enum, auto
 
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
@@ -20,6 +21,13 @@ SPLIT_NAMES = {
 
 # Each image's key, which stays the same when the data set moves, and the name of its class ("" for none).
 Part = dict[str, str]
+
+
+class Labels(Enum):
+    """The kinds of label that data can supply."""
+
+    NONE = auto()
+    CLASSES = auto()
 
 
 class Source(ABC):

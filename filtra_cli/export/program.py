@@ -10,6 +10,7 @@ from filtra_cli import nn as layers
 from filtra_cli.errors import FiltraError
 from filtra_cli.models.network import Network, Preprocess
 from filtra_cli.symmetry.planar import disk
+from filtra_cli.tasks import task_of
 
 INPUT = "images"
 
@@ -139,5 +140,5 @@ def lower(network: Network, size: tuple[int, int]) -> Program:
     """The eval-mode network for one input size, with filters expanded and norms folded."""
     lowering = _Lowering(torch.zeros(1, network.spec.channels, *size))
     lowering.lower("", network, INPUT)
-    lowering.program.steps[-1]["out"] = "logits" if network.config.task == "classify" else "direction"
+    lowering.program.steps[-1]["out"] = task_of(network).output
     return lowering.program

@@ -8,10 +8,11 @@ from matplotlib.figure import Figure
 from matplotlib.projections.polar import PolarAxes
 from matplotlib.ticker import MaxNLocator
 
+from filtra_cli.config.tasks import Headline
 from filtra_cli.figures.canvas import save
 
 
-def draw_by_angle(values: Mapping[float, float], metric: str, path: Path) -> None:
+def draw_by_angle(values: Mapping[float, float], headline: Headline, path: Path) -> None:
     figure = Figure((5, 5))
     axes = figure.add_subplot(projection="polar")
     assert isinstance(axes, PolarAxes)
@@ -19,10 +20,10 @@ def draw_by_angle(values: Mapping[float, float], metric: str, path: Path) -> Non
     axes.plot(turns, scores, marker="o", markersize=4, color="#007d42")
     axes.set_theta_zero_location("N")
     room = max(float(np.ptp(scores)), 0.5)
-    axes.set_ylim(max(0, scores.min() - 4 * room), min(100 if metric == "accuracy" else 180, scores.max() + room))
+    axes.set_ylim(max(0, scores.min() - 4 * room), min(100 if headline.unit == "%" else np.inf, scores.max() + room))
     axes.yaxis.set_major_locator(MaxNLocator(4))
     axes.set_rlabel_position(202)
-    name = "Accuracy (%)" if metric == "accuracy" else "Mean angle error (°)"
+    name = headline.heading + ","
     axes.set_title(f"{name} by the turn of the image\nfrom {scores.min():.2f} to {scores.max():.2f}", pad=14)
     save(figure, path)
 

@@ -9,6 +9,7 @@ from filtra_cli.machine.devices import pick_device
 from filtra_cli.models.network import Network
 from filtra_cli.runs.checkpoints import read_checkpoint
 from filtra_cli.runs.folder import RunFolder
+from filtra_cli.tasks import task_type
 
 
 def trained_network(run: Path, overrides: Settings) -> Network:
@@ -25,4 +26,4 @@ def trained_network(run: Path, overrides: Settings) -> Network:
 def test_split(run: Path, network: Network, elsewhere: bool) -> Split:
     config = network.config
     assignment = None if config.data.name in PUBLIC else RunFolder.of(run).read_split()
-    return load_test(config, network.spec, assignment, elsewhere)
+    return load_test(config, task_type(config).labels, network.spec, assignment, elsewhere)

@@ -14,9 +14,10 @@ from filtra_cli.data import pixels
 from filtra_cli.data.arrays import fitted_rows, image_arrays
 from filtra_cli.data.folders import find_pictures
 from filtra_cli.errors import InputError
-from filtra_cli.inference.scoring import NotFinite, angles
+from filtra_cli.inference.scoring import NotFinite
 from filtra_cli.models.network import Network
 from filtra_cli.nn.modes import true_float32
+from filtra_cli.tasks import task_of
 
 
 def fitted_inputs(paths: Sequence[Path], spec: DataSpec) -> Iterator[tuple[str, np.ndarray]]:
@@ -45,8 +46,8 @@ def list_inputs(paths: Sequence[Path]) -> list[Path]:
 @torch.no_grad()
 @true_float32()
 def predict(network: Network, paths: Sequence[Path]) -> list[dict[str, Any]]:
-    """For each picture its `path`, with `label` and `probability` or with `angle_deg`."""
-    spec, results = network.spec, list[dict[str, Any]]()
+    """For each picture its `path`, with what the task says of it."""
+    spec, task, results = network.spec, task_of(network), list[dict[str, Any]]()
     total = None if any(path.suffix.lower() == ".npz" for path in paths) else len(paths)
     items = (item for item in tqdm(fitted_inputs(paths, spec), "predicting", total, False, unit="image", disable=None))
     while batch := list(islice(items, network.config.train.batch_size)):
@@ -54,10 +55,5 @@ def predict(network: Network, paths: Sequence[Path]) -> list[dict[str, Any]]:
         outputs = network(pixels.to_unit(np.stack(rows)).to(network.preprocess.mean.device)).cpu().double()
         if not outputs.isfinite().all():
             raise NotFinite("The network's output is NaN or infinite.")
-        if spec.classes:
-            chances, numbers = (values.tolist() for values in outputs.softmax(1).max(1))
-            answers = [{"label": spec.classes[n], "probability": p} for n, p in zip(numbers, chances, strict=True)]
-        else:
-            answers = [{"angle_deg": angle} for angle in angles(outputs).tolist()]
-        results += [{"path": name, **answer} for name, answer in zip(names, answers, strict=True)]
+        results += [{"path": name, **answer} for name, answer in zip(names, task.answers(outputs), strict=True)]
     return results

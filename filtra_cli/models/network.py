@@ -1,17 +1,29 @@
 """A whole network: preprocessing, backbone and head."""
 
+from typing import Protocol
+
 import torch
 from torch import Tensor, nn
 
-from filtra_cli.config.datasets import DataSpec, default_spec
+from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import Config
 from filtra_cli.errors import InputError
 from filtra_cli.models.backbones import BACKBONES
 from filtra_cli.models.factory import LayerFactory
-from filtra_cli.models.heads import class_head, direction_head
 from filtra_cli.nn import FieldPool2d, FieldType, Group, SteerableConv2d
 from filtra_cli.nn.centring import leftover
 from filtra_cli.symmetry.planar import disk
+
+
+class Purpose(Protocol):
+    """What a network needs to know of its task."""
+
+    @property
+    def masked(self) -> bool: ...
+
+    def head(self, make: LayerFactory, source: FieldType) -> nn.Module: ...
+
+    def out_type(self, group: Group) -> FieldType: ...
 
 
 class Preprocess(nn.Module):
@@ -36,25 +48,20 @@ class Preprocess(nn.Module):
 
 
 class Network(nn.Module):
-    """Maps images in [0, 1], shaped (batch, channels, height, width), to logits or to a direction (x, y).
+    """Maps images in [0, 1], shaped (batch, channels, height, width), to what its task asks for.
 
     `in_type` and `out_type` state the symmetry that the task has, which a vanilla network does not obey.
     """
 
-    def __init__(self, config: Config, spec: DataSpec) -> None:
+    def __init__(self, config: Config, spec: DataSpec, task: Purpose) -> None:
         super().__init__()
         self.config, self.spec = config, spec
         make, group = LayerFactory(config.model), Group.parse(config.model.group)
         image = FieldType.trivial(make.group, spec.channels)
-        self.preprocess = Preprocess(image, spec, config.masked)
+        self.preprocess = Preprocess(image, spec, task.masked)
         self.backbone, features = BACKBONES[config.model.backbone](make, image, spec.size)
         self.in_type = FieldType.trivial(group, spec.channels)
-        if config.task == "classify":
-            self.head = class_head(make, features, len(spec.classes))
-            self.out_type = FieldType.trivial(group, len(spec.classes))
-        else:
-            self.head = direction_head(make, features)
-            self.out_type = FieldType.vector(group)
+        self.head, self.out_type = task.head(make, features), task.out_type(group)
         self.require_size(spec.size)
 
     def require_size(self, side: int) -> None:
@@ -88,8 +95,3 @@ def count_weights(module: nn.Module) -> int:
 def convolutions(module: nn.Module) -> dict[str, SteerableConv2d | nn.Conv2d]:
     """A module's convolutions by name, in order."""
     return {name: layer for name, layer in module.named_modules() if isinstance(layer, SteerableConv2d | nn.Conv2d)}
-
-
-def seeded_network(config: Config) -> Network:
-    torch.manual_seed(config.train.seed)
-    return Network(config, default_spec(config)).eval()

@@ -17,6 +17,7 @@ from filtra_cli.config.values import from_tree, to_tree
 from filtra_cli.errors import InputError
 from filtra_cli.models.network import Network
 from filtra_cli.runs.folder import RunFolder
+from filtra_cli.tasks import build_network
 
 CHECKPOINT_FORMAT = 1
 _KIND = "filtra checkpoint"
@@ -35,7 +36,7 @@ class Checkpoint:
     def network(self, config: Config | None = None) -> Network:
         """The trained network in eval mode, leaving torch's random state as it was."""
         with torch.random.fork_rng(devices=[]):
-            network = Network(config or self.config, self.spec)
+            network = build_network(config or self.config, self.spec)
         try:
             network.load_state_dict(self.weights)
         except RuntimeError as error:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from tqdm import tqdm
 
 from filtra_cli import files
+from filtra_cli.config.tasks import Headline
 from filtra_cli.models.filters import filter_images
 from filtra_cli.models.network import Network
 from filtra_cli.runs.folder import RunFolder
@@ -27,9 +28,9 @@ class Logs:
     with a traceback, and then leave the run waiting on it.
     """
 
-    def __init__(self, folder: RunFolder, metric: str, history: list[Row], step: int, total: int) -> None:
-        self.metric, self.total, self.table = metric, total, folder.path / "metrics.csv"
-        self.columns = ["step", "epoch", "seconds", "lr", "loss", "val_loss", f"val_{metric}"]
+    def __init__(self, folder: RunFolder, headline: Headline, history: list[Row], step: int, total: int) -> None:
+        self.headline, self.total, self.table = headline, total, folder.path / "metrics.csv"
+        self.columns = ["step", "epoch", "seconds", "lr", "loss", "val_loss", f"val_{headline.metric}"]
         files.write_text(self.table, ",".join(self.columns) + "\n" + self._lines(history))
         self.events = folder.path / "tensorboard" / f"events.out.tfevents.{time.time_ns()}.filtra"
         self._event(step, file_version="brain.Event:2")
@@ -68,8 +69,7 @@ class Logs:
         if "val_loss" in row:
             for name, image in filter_images(network).items():
                 self._summary(step, summary.image(f"filters/{name}", image, dataformats="HWC"))
-            value = row[f"val_{self.metric}"]
-            shown = f"{value:.2f}%" if self.metric == "accuracy" else f"{value:.2f}°"
+            shown = self.headline.show(row[self.columns[-1]])
             line = f"epoch {row['epoch']:.4g}, step {step}/{self.total}: loss {row['loss']:.4f}, validation {shown}"
             tqdm.write(f"{line}, {row['seconds']:.0f} s", file=sys.stderr)
 

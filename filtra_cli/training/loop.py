@@ -12,12 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from filtra_cli.data.augment import Batch, make_batch, training_poses
 from filtra_cli.data.datasets import Dataset
 from filtra_cli.errors import InputError, Interrupted
 from filtra_cli.inference.scoring import NotFinite, score
 from filtra_cli.runs.checkpoints import write_checkpoint
 from filtra_cli.runs.folder import RunFolder
+from filtra_cli.tasks.base import Batch
 from filtra_cli.training.logs import Logs, Row
 from filtra_cli.training.meter import Meter
 from filtra_cli.training.optimizers import learning_rate
@@ -52,33 +52,36 @@ def automatic_epochs(steps_per_epoch: int) -> int:
 class Loop:
     def __init__(self, stepper: Stepper, data: Dataset, folder: RunFolder, progress: Progress) -> None:
         self.stepper, self.data, self.folder, self.progress = stepper, data, folder, progress
-        self.config, self.ranks, self.watch = stepper.config, stepper.ranks, Watch()
+        self.config, self.task, self.ranks, self.watch = stepper.config, stepper.task, stepper.ranks, Watch()
         train = self.config.train
         # Batches are all of one size; the few images left over are different ones in each epoch.
-        self.batch_size = min(train.batch_size, len(data.train))
-        self.steps_per_epoch = len(data.train) // self.batch_size
+        self._order = 0, self._epoch(0)
+        self.batch_size = min(train.batch_size, len(self._order[1]))
+        self.steps_per_epoch = len(self._order[1]) // self.batch_size
         self.epochs = train.epochs or automatic_epochs(self.steps_per_epoch)
         self.total = min(self.epochs * self.steps_per_epoch, train.max_steps or 10**18)
         if self.batch_size < self.ranks.size:
             raise InputError(f"A batch of {self.batch_size} cannot be shared by {self.ranks.size} ranks.")
         self.meter = Meter(stepper.device)
-        self._order: tuple[int, np.ndarray] | None = None
+
+    def _epoch(self, number: int) -> np.ndarray:
+        return self.task.epoch(self.data.train, np.random.RandomState([self.config.train.seed, 0, number]))
 
     def batch(self, step: int) -> Batch:
         """This rank's share of the batch that follows `step` finished ones."""
-        seed, (epoch, place) = self.config.train.seed, divmod(step, self.steps_per_epoch)
-        if self._order is None or self._order[0] != epoch:
-            self._order = epoch, np.random.RandomState([seed, 0, epoch]).permutation(len(self.data.train))
+        epoch, place = divmod(step, self.steps_per_epoch)
+        if self._order[0] != epoch:
+            self._order = epoch, self._epoch(epoch)
         rows = self._order[1][place * self.batch_size : (place + 1) * self.batch_size]
-        poses = training_poses(self.config, self.data.spec.size, len(rows), step)
+        poses = self.task.training_poses(len(rows), step)
         share = slice(self.ranks.rank, None, self.ranks.size)
-        return make_batch(self.config, self.data.train, rows[share], poses.select(share), self.stepper.device)
+        return self.task.batch(self.data.train, rows[share], poses.select(share), self.stepper.device)
 
     def run(self) -> None:
         progress = self.progress
         logs = None
         if self.ranks.leads:
-            logs = Logs(self.folder, self.config.metric, progress.history, progress.step, self.total)
+            logs = Logs(self.folder, self.config.headline, progress.history, progress.step, self.total)
         try:
             with self.watch.listening():
                 self._train(logs)
@@ -147,8 +150,8 @@ class Loop:
                 result = score(self.stepper.product, self.data.val, ranks=self.ranks)
             self._tick()
             self.meter.settle()
-            row |= {"val_loss": result.loss, f"val_{self.config.metric}": result.value}
-            rank = (-result.value if self.config.task == "classify" else result.value, result.loss)
+            row |= {"val_loss": result.loss, f"val_{self.config.metric}": result.figures[self.config.metric]}
+            rank = (self.task.badness(result.figures), result.loss)
             if progress.best is None or rank < progress.best:
                 progress.best, progress.best_step = rank, progress.step
                 if self.ranks.leads:  # before last.pt, which must never claim a best that is not there

@@ -17,9 +17,10 @@ from filtra_cli.errors import InputError
 from filtra_cli.inference.scoring import NotFinite, Score, score
 from filtra_cli.machine import devices
 from filtra_cli.machine.ranks import Ranks
-from filtra_cli.models.network import Network, count_weights
+from filtra_cli.models.network import count_weights
 from filtra_cli.runs.checkpoints import Checkpoint, read_checkpoint
 from filtra_cli.runs.folder import RunFolder
+from filtra_cli.tasks import build_network, task_type
 from filtra_cli.training import finetune
 from filtra_cli.training.loop import Loop, Progress
 from filtra_cli.training.stepping import Stepper
@@ -93,15 +94,15 @@ def _require_alike(ranks: Ranks, data: Dataset, fingerprint: int, device: torch.
 
 
 def _prepare(brief: Brief, ranks: Ranks) -> Loop:
-    config, last = brief.config, brief.last
+    config, last, kind = brief.config, brief.last, task_type(brief.config).labels
     device = ranks.together(lambda: devices.pick_device(config.train.device, ranks.local))
-    data = ranks.together(lambda: load_dataset(config, brief.assignment, last.spec if last else None))
+    data = ranks.together(lambda: load_dataset(config, kind, brief.assignment, last.spec if last else None))
     fingerprint = data.fingerprint()
     if ranks.size > 1:
         _require_alike(ranks, data, fingerprint, device)
     spec = finetune.keep_normalisation(config, data.spec, brief.parent) if brief.parent else data.spec
     torch.manual_seed(config.train.seed)
-    network = Network(config, spec)
+    network = build_network(config, spec)
     if brief.parent is not None:
         finetune.inherit_weights(network, brief.parent)
     stepper = Stepper(network, device, ranks)
@@ -125,13 +126,12 @@ def _overview(loop: Loop) -> dict[str, str]:
     config, data, stepper = loop.config, loop.data, loop.stepper
     model, spec = config.model, data.spec
     kind = f"{model.conv}, {model.basis} basis" if model.conv == "filtra" else model.conv
-    shown = ", ".join(spec.classes[:12]) + (", ..." if len(spec.classes) > 12 else "")
     start = f", from step {loop.progress.step}" if loop.progress.step else ""
     return {
         "run": str(loop.folder.path),
         "images": f"{len(data.train):,} train, {len(data.val):,} validation, {len(data.test):,} test",
         "input": f"{spec.size}x{spec.size}, {spec.channels} channel{'s' * (spec.channels > 1)}",
-        "task": f"{len(spec.classes)} classes: {shown}" if spec.classes else "direction",
+        "task": loop.task.describe(),
         "network": f"{model.group.upper()} {model.backbone} ({kind}), {count_weights(stepper.network):,} weights",
         "training": f"{loop.total:,} steps of {loop.batch_size} images{start}",
         "device": f"{stepper.device}, {stepper.precision}"
@@ -158,7 +158,7 @@ def _record(loop: Loop, test: Score | None) -> dict[str, Any]:
     return {
         "preset": config.preset,
         "samples": test.samples if test else 0,
-        config.metric: test.value if test else None,
+        **(test.figures if test else {config.metric: None}),
         "loss": test.loss if test else None,
         f"val_{config.metric}": best.get(f"val_{config.metric}"),
         "first_loss": progress.history[0]["loss"],

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from filtra_cli.data.augment import Batch
-from filtra_cli.inference.scoring import losses
 from filtra_cli.machine.devices import autocast_dtype
 from filtra_cli.machine.ranks import Ranks
 from filtra_cli.models.network import Network, convolutions
 from filtra_cli.nn import FieldBatchNorm2d, SteerableConv2d
 from filtra_cli.nn.modes import true_float32
+from filtra_cli.tasks import task_of
+from filtra_cli.tasks.base import Batch
 from filtra_cli.training.optimizers import make_optimizer, update_average
 
 
@@ -21,7 +21,7 @@ class Stepper:
     """`network` is trained; `product`, its moving average if there is one, is scored and kept."""
 
     def __init__(self, network: Network, device: torch.device, ranks: Ranks) -> None:
-        self.config, self.device, self.ranks = network.config, device, ranks
+        self.config, self.task, self.device, self.ranks = network.config, task_of(network), device, ranks
         if ranks.size > 1:  # another processor may have drawn other weights from the same seed
             network.load_state_dict(ranks.share(network.state_dict()))
         self.network = network.to(device)
@@ -57,7 +57,7 @@ class Stepper:
             self.network.train()
         with torch.autocast(self.device.type, self.dtype, enabled=self.dtype is not None):
             outputs = self.network(batch.images)
-        loss = losses(self.config, outputs, batch.targets).sum() / global_size
+        loss = self.task.losses(outputs.float(), batch.targets).sum() / global_size
         self.optimizer.zero_grad()
         self.scaler.scale(loss).backward()
         self.ranks.add_up([weight.grad for weight in self.network.parameters() if weight.grad is not None])

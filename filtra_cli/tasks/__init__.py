@@ -1,0 +1,32 @@
+"""What a network is asked to do. A task is a file here and a line in `config/tasks.py`."""
+
+import importlib
+
+import torch
+
+from filtra_cli.config.datasets import DataSpec, default_spec
+from filtra_cli.config.schema import Config
+from filtra_cli.models.network import Network
+from filtra_cli.tasks.base import Task
+
+
+def task_type(config: Config) -> type[Task]:
+    """The config's task, once the config is known to suit it."""
+    kind: type[Task] = getattr(importlib.import_module(f"{__name__}.{config.task}"), config.task.title())
+    kind.check(config)
+    return kind
+
+
+def task_of(network: Network) -> Task:
+    return task_type(network.config)(network.config, network.spec)
+
+
+def build_network(config: Config, spec: DataSpec | None = None) -> Network:
+    """An untrained network. Without a spec, it is for the config's public data set or for a stand-in."""
+    spec = spec or default_spec(config)
+    return Network(config, spec, task_type(config)(config, spec))
+
+
+def seeded_network(config: Config) -> Network:
+    torch.manual_seed(config.train.seed)
+    return build_network(config).eval()

@@ -1,0 +1,107 @@
+"""What every task says about itself, with the answers that suit one output for each image."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from filtra_cli.config.datasets import DataSpec
+from filtra_cli.config.schema import Config
+from filtra_cli.data import augment
+from filtra_cli.data.augment import Poses
+from filtra_cli.data.datasets import Split
+from filtra_cli.data.pixels import to_unit
+from filtra_cli.data.source import Labels
+from filtra_cli.models.factory import LayerFactory
+from filtra_cli.nn import FieldType, Group
+
+Figures = dict[str, Any]
+
+
+class Batch(NamedTuple):
+    images: Tensor
+    targets: Tensor
+
+
+class Task(ABC):
+    labels: ClassVar[Labels]  # what the data has to supply
+    output: ClassVar[str]  # the name of an export's output
+    decimals: ClassVar[int] = 3  # of a prediction in a table
+
+    def __init__(self, config: Config, spec: DataSpec) -> None:
+        self.config, self.spec = config, spec
+
+    @classmethod  # noqa: B027
+    def check(cls, config: Config) -> None:
+        """Refuse settings that cannot serve this task."""
+
+    @abstractmethod
+    def describe(self) -> str: ...
+
+    # The network
+
+    @property
+    def masked(self) -> bool:
+        """Whether the network sees only the inscribed disk."""
+        return self.config.model.mask
+
+    @abstractmethod
+    def head(self, make: LayerFactory, source: FieldType) -> nn.Module:
+        """The layers after the backbone. The last one with weights is called `output`."""
+
+    @abstractmethod
+    def out_type(self, group: Group) -> FieldType:
+        """How the network's output turns with the image."""
+
+    # Batches
+
+    def epoch(self, split: Split, generator: np.random.RandomState) -> np.ndarray:
+        """The rows of one epoch, in order. Every epoch has equally many."""
+        return generator.permutation(len(split))
+
+    def training_poses(self, count: int, step: int) -> Poses:
+        return augment.training_poses(self.config.augment, self.spec.size, count, self.config.train.seed, step)
+
+    @property
+    def turns_test(self) -> bool:
+        return self.config.data.turn_test
+
+    def held_out_poses(self, split: Split, degrees: float | None = None) -> Poses:
+        mirrors = self.turns_test and self.config.augment.mirror
+        return augment.held_out_poses(split.positions, self.turns_test, mirrors, degrees)
+
+    def targets(self, labels: np.ndarray, poses: Poses) -> np.ndarray:
+        """What the network should say of images in these poses."""
+        return labels
+
+    def batch(self, split: Split, rows: np.ndarray, poses: Poses, device: torch.device) -> Batch:
+        images = augment.posed(augment.send(to_unit(split.images[rows]), device), poses, self.config.augment.fill)
+        return Batch(images, augment.send(torch.from_numpy(self.targets(split.labels[rows], poses)), device))
+
+    # Losses, scores and predictions
+
+    @abstractmethod
+    def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """One loss for each image."""
+
+    @abstractmethod
+    def records(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """A row for each image, with all that `figures` needs of it."""
+
+    @abstractmethod
+    def figures(self, records: np.ndarray) -> Figures:
+        """The scores by their JSON keys, the headline first."""
+
+    def badness(self, figures: Figures) -> float:
+        """What the best checkpoint has least of."""
+        return figures[self.config.metric]
+
+    def confusion(self, records: np.ndarray) -> np.ndarray:
+        """For a task with classes: counts, with a row for each true class and a column for each predicted one."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def answers(self, outputs: Tensor) -> list[dict[str, Any]]:
+        """What `predict` says of each image."""

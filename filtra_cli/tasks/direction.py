@@ -1,0 +1,79 @@
+"""Where "up" went: a vector (x, y) that turns and mirrors with the image. The labels are the turns that we apply."""
+
+from collections import OrderedDict
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from filtra_cli.config.schema import Config
+from filtra_cli.data import augment
+from filtra_cli.data.augment import Poses
+from filtra_cli.data.source import Labels
+from filtra_cli.errors import InputError
+from filtra_cli.models.factory import LayerFactory
+from filtra_cli.nn import FieldReLU, FieldSequential, FieldType, GlobalPool2d, Group
+from filtra_cli.tasks.base import Figures, Task
+
+
+def angles(directions: Tensor) -> Tensor:
+    """Degrees counter-clockwise from upright, from 0 up to 360."""
+    return torch.atan2(-directions[:, 0], directions[:, 1]).rad2deg() % 360 % 360
+
+
+class Direction(Task):
+    labels = Labels.NONE
+    output = "direction"
+    decimals = 1
+    masked = True  # the corners of a turned square would give the angle away
+    turns_test = True
+
+    @classmethod
+    def check(cls, config: Config) -> None:
+        if not config.augment.rotate:
+            raise InputError("The direction task needs augment.rotate: its labels are the turns that we apply.")
+
+    def describe(self) -> str:
+        return "direction"
+
+    def head(self, make: LayerFactory, source: FieldType) -> nn.Module:
+        """Pool over space, then two 1x1 convolutions, the last to a vector that turns with the image."""
+        hidden = make.features(make.config.hidden)
+        output = make.conv(hidden, FieldType.vector(make.group), 1)
+        with torch.no_grad():
+            for weight in output.parameters():
+                weight.mul_(0.25)  # start within the unit circle, where the targets lie
+        layers = OrderedDict(
+            pool=GlobalPool2d(source, make.config.global_pool),
+            hidden=make.conv(source, hidden, 1, bias=True),
+            relu=FieldReLU(hidden),
+            output=output,
+            flatten=nn.Flatten(),
+        )
+        return FieldSequential(layers)
+
+    def out_type(self, group: Group) -> FieldType:
+        return FieldType.vector(group)
+
+    def training_poses(self, count: int, step: int) -> Poses:
+        always_turned = replace(self.config.augment, unturned=0.0)
+        return augment.training_poses(always_turned, self.spec.size, count, self.config.train.seed, step)
+
+    def targets(self, labels: np.ndarray, poses: Poses) -> np.ndarray:
+        return np.stack([-np.sin(poses.angle), np.cos(poses.angle)], 1).astype(np.float32)
+
+    def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        if self.config.train.direction_loss == "mse":
+            return (outputs - targets).square().mean(1)
+        return ((outputs - targets).square().sum(1) + 1e-8).sqrt()
+
+    def records(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return ((angles(outputs.double()) - angles(targets.double()) + 180) % 360 - 180).abs()
+
+    def figures(self, records: np.ndarray) -> Figures:
+        return {"angle_error_deg": float(records.mean())}
+
+    def answers(self, outputs: Tensor) -> list[dict[str, Any]]:
+        return [{"angle_deg": angle} for angle in angles(outputs).tolist()]
