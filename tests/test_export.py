@@ -9,10 +9,12 @@ import onnx
 import pytest
 import torch
 from helpers import ROOT, randomise, relative_error
+from safetensors import safe_open
+from torch import nn
 
 from filtra_cli import build_model, load_model
-from filtra_cli.export import exporter, onnx_format
-from filtra_cli.export.program import lower
+from filtra_cli.export import exporter, onnx_format, pt2_format, safetensors_format, tracing
+from filtra_cli.nn import to_plain
 
 NETWORKS = {
     "cifar10-d8-cls": {"model.width": 1, "model.depth": 16},
@@ -27,11 +29,36 @@ def test_every_architecture_exports(preset, tmp_path):
     network = randomise(build_model(preset, NETWORKS[preset])).eval()
     exporter.export(network, "onnx", tmp_path / "m.onnx", (34, 37))
     x = torch.rand(5, network.spec.channels, 34, 37)
+    model = onnx.load(tmp_path / "m.onnx")
+    assert (model.opset_import[0].version, model.ir_version) == (17, 8)
     assert relative_error(onnx_format.load(tmp_path / "m.onnx")(x), network(x)) < 1e-4
 
 
-def test_norms_are_folded(class_run):
-    steps = lower(load_model(class_run), (16, 16)).steps
+def steps_of(path):
+    with safe_open(path, "pt") as file:
+        return json.loads(file.metadata()["steps"])
+
+
+@pytest.mark.parametrize("preset", NETWORKS)
+def test_the_networks_of_format_1_keep_to_its_steps(preset):
+    exporter.export(randomise(build_model(preset, NETWORKS[preset])), "safetensors", Path("m"), (34, 37))
+    known = "add amax avg_pool2d cat conv2d flatten linear max_pool2d mean mul relu reshape".split()
+    assert all(step["op"] in known and step.keys() == {"op", "args", "out"} for step in steps_of("m"))
+
+
+@pytest.mark.parametrize("writer", [onnx_format, pt2_format, safetensors_format])
+def test_a_foreign_backbone_needs_no_case(writer):
+    network, x = build_model("images", {"model.width": 0.25, "data.size": 16}).eval(), torch.rand(3, 3, 16, 16)
+    layers = [nn.Conv2d(3, 64, 3, padding=1, padding_mode="reflect"), nn.BatchNorm2d(64), nn.GELU("tanh")]
+    network.backbone = randomise(nn.Sequential(*layers)).eval()
+    exporter.export(network, writer.__name__.split(".")[-1].removesuffix("_format"), Path("m"))
+    assert relative_error(writer.load(Path("m"))(x), network(x)) < 1e-5
+    assert str(ROOT).encode() not in Path("m").read_bytes()
+
+
+def test_norms_are_folded(filtra, class_run):
+    filtra("export", class_run, "--out", "m.safetensors")
+    steps = steps_of("m.safetensors")
     assert [step["op"] for step in steps[2:7]] == ["conv2d", "max_pool2d", "relu", "conv2d", "relu"]
 
 
@@ -60,12 +87,12 @@ def test_metadata_and_names(filtra, direction_run):
 
 
 def test_a_wrong_export_leaves_no_file_and_spares_an_old_one(filtra, class_run, monkeypatch):
-    def faulty(network, size):
-        program = lower(network, size)
-        program.tensors["backbone.conv1.bias"] += 0.1
-        return program
+    def faulty(network, example):
+        plain = to_plain(network, example)
+        plain.backbone.conv1.bias.data += 0.1
+        return plain
 
-    monkeypatch.setattr(exporter, "lower", faulty)
+    monkeypatch.setattr(tracing, "to_plain", faulty)
     Path("old.onnx").write_text("old")
     for name in ("old.onnx", "new.safetensors"):
         assert "differs" in filtra("export", class_run, "--out", name, status=1).err

@@ -17,6 +17,7 @@ from filtra_cli.errors import InputError
 from filtra_cli.nn import Element, FieldBatchNorm2d, FieldType, SteerableConv2d
 from filtra_cli.nn.containers import end_types
 from filtra_cli.nn.modes import true_float32
+from filtra_cli.nn.plain import Call
 from filtra_cli.symmetry.planar import disk
 from filtra_cli.symmetry.probes import rough_images, smooth_images
 
@@ -76,15 +77,6 @@ class _Output(NamedTuple):
     name: str
     layer: nn.Module
     value: Tensor
-
-
-class _Function(nn.Module):
-    def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
-        super().__init__()
-        self.function = function
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.function(x)
 
 
 def _trace(module: nn.Module, x: Tensor) -> list[_Output]:
@@ -212,7 +204,7 @@ def check_equivariance(
     tried on rough images of `size`, and must hold to 1e-4 in float32 and 1e-10 in float64. Other angles are
     tried on `images`, by default smooth disk-masked ones, and are only reported.
     """
-    module = module if isinstance(module, nn.Module) else _Function(module)
+    module = module if isinstance(module, nn.Module) else Call(module)
     first, last = end_types(module)
     in_type, shape = in_type or first, (size, size) if isinstance(size, int) else size
     if in_type is None:

@@ -8,9 +8,10 @@ import torch
 
 from filtra_cli import __version__, files
 from filtra_cli.errors import FiltraError
-from filtra_cli.export.program import lower
+from filtra_cli.export.tracing import trace
 from filtra_cli.models.network import Network
 from filtra_cli.symmetry.probes import rough_images
+from filtra_cli.tasks import task_of
 
 EXPORT_FORMAT = 1
 TOLERANCE = 1e-4
@@ -37,7 +38,7 @@ def export(network: Network, kind: str, path: Path, size: tuple[int, int] | None
     images = rough_images(4, network.spec.channels, size).float()
     expected = network.eval()(images)
     with files.replacing(path) as staged:
-        writer.write(lower(network, size), images[:2].clone(), _metadata(network, size), staged)
+        writer.write(trace(network, images[:2].clone(), task_of(network).output), _metadata(network, size), staged)
         reloaded = writer.load(staged)
         # Batch sizes other than the example's show that the batch is free.
         found = torch.cat([reloaded(images[:1]), reloaded(images[1:])])

@@ -1,65 +1,60 @@
-"""Writing a program as an ONNX graph, and running it in ONNX Runtime."""
+"""Writing ONNX through torch's exporter, and running it in ONNX Runtime."""
 
+import logging
 import os
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import onnx
 import onnxruntime
 import torch
-from onnx import TensorProto, helper, numpy_helper
+from onnx import helper, version_converter
 from torch import Tensor
 
-from filtra_cli.export.program import INPUT, Program
+from filtra_cli.export.tracing import INPUT, Traced
 
 OPSET = 17
-_IR_VERSION = 8  # that of the opset; the library's default is newer than many runtimes read
+_TORCHS_OPSET = 18  # the lowest that its exporter writes
+_IR_VERSION = 8  # that of both; the library's default is newer than many runtimes read
 
 
-def _node(op: str, args: list[Any], out: str, constants: dict[str, np.ndarray]) -> onnx.NodeProto:
-    def node(kind: str, inputs: list[str], **attributes: Any) -> onnx.NodeProto:
-        return helper.make_node(kind, inputs, [out], name=out, **attributes)
-
-    match op, args:
-        case (("add" | "mul" | "relu"), _):
-            return node(op.capitalize(), args)
-        case "conv2d", [*inputs, strides, padding]:
-            return node("Conv", inputs, strides=strides, pads=padding * 2)
-        case "avg_pool2d", [x, window, strides, padding]:
-            return node("AveragePool", [x], kernel_shape=window, strides=strides, pads=padding * 2, count_include_pad=1)
-        case "max_pool2d", [x, window, strides]:
-            return node("MaxPool", [x], kernel_shape=window, strides=strides)
-        case (("amax" | "mean"), [x, axes, keep]):
-            return node("ReduceMax" if op == "amax" else "ReduceMean", [x], axes=axes, keepdims=int(keep))
-        case "reshape", [x, shape]:
-            constants[f"{out}.shape"] = np.array(shape, np.int64)
-            return node("Reshape", [x, f"{out}.shape"])
-        case "cat", [inputs, axis]:
-            return node("Concat", inputs, axis=axis)
-        case "flatten", [x, axis]:
-            return node("Flatten", [x], axis=axis)
-        case "linear", _:
-            return node("Gemm", args, transB=1)
-    raise NotImplementedError(op)
+def _translate(traced: Traced) -> onnx.ModelProto:
+    logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            names: dict[str, Any] = {"input_names": [INPUT], "output_names": [traced.output]}
+            result = torch.onnx.export(traced.program, **names, opset_version=_TORCHS_OPSET, verbose=False)
+    finally:
+        logging.disable(logging.NOTSET)
+    assert result is not None
+    return result.model_proto
 
 
-def write(program: Program, example: Tensor, metadata: dict[str, str], path: Path) -> None:
-    constants = {name: tensor.numpy() for name, tensor in program.tensors.items()}
-    nodes = [_node(step["op"], step["args"], step["out"], constants) for step in program.steps]
-    ends = {INPUT: example, program.steps[-1]["out"]: program.run(example)}
-    given, result = (
-        helper.make_tensor_value_info(name, TensorProto.FLOAT, ["batch", *value.shape[1:]])
-        for name, value in ends.items()
-    )
-    weights = [numpy_helper.from_array(array, name) for name, array in constants.items()]
-    model = helper.make_model(
-        helper.make_graph(nodes, "filtra", [given], [result], weights),
-        opset_imports=[helper.make_opsetid("", OPSET)],
-        ir_version=_IR_VERSION,
-        producer_name="filtra",
-    )
+def _lowered(model: onnx.ModelProto) -> onnx.ModelProto:
+    """At `OPSET`, unless the network has an operator that onnx cannot carry down to it."""
+    try:
+        lowered = version_converter.convert_version(model, OPSET)
+    except (RuntimeError, version_converter.ConvertError):
+        return model
+    for node in lowered.graph.node:  # the converter leaves behind an attribute that these gained in 18
+        if node.op_type.startswith("Reduce") and node.op_type != "ReduceSum":
+            for attribute in [item for item in node.attribute if item.name == "noop_with_empty_axes"]:
+                node.attribute.remove(attribute)
+    return lowered
+
+
+def write(traced: Traced, metadata: dict[str, str], path: Path) -> None:
+    model = _lowered(_translate(traced))
+    graph = model.graph
+    del graph.value_info[:]
+    for item in (graph, *graph.node, *graph.input, *graph.output, *graph.initializer):
+        del item.metadata_props[:]  # the exporter's notes on itself
+    for end in (graph.input[0], graph.output[0]):
+        for axis, name in traced.free.items():
+            end.type.tensor_type.shape.dim[axis].dim_param = name
+    model.ir_version, model.producer_name, model.producer_version = _IR_VERSION, "filtra", metadata["filtra"]
     helper.set_model_props(model, metadata)
     onnx.checker.check_model(model)
     path.write_bytes(model.SerializeToString())

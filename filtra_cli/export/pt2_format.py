@@ -1,4 +1,4 @@
-"""Writing a program through `torch.export`."""
+"""Writing the traced program as it is."""
 
 import io
 import json
@@ -7,30 +7,14 @@ from collections.abc import Callable
 from pathlib import Path
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from filtra_cli.export.program import Program
-
-
-class _Plain(nn.Module):
-    def __init__(self, program: Program) -> None:
-        super().__init__()
-        self.steps, self.names = program.steps, {name: name.replace(".", "_") for name in program.tensors}
-        for name, attribute in self.names.items():
-            self.register_buffer(attribute, program.tensors[name])
-
-    def forward(self, images: Tensor) -> Tensor:
-        return Program(self.steps, {name: getattr(self, attribute) for name, attribute in self.names.items()}).run(
-            images
-        )
+from filtra_cli.export.tracing import Traced
 
 
-def write(program: Program, example: Tensor, metadata: dict[str, str], path: Path) -> None:
-    exported = torch.export.export(_Plain(program), (example,), dynamic_shapes=({0: torch.export.Dim("batch")},))
-    for node in exported.graph.nodes:
-        node.meta.pop("stack_trace", None)  # it would carry the paths of this installation
+def write(traced: Traced, metadata: dict[str, str], path: Path) -> None:
     buffer = io.BytesIO()
-    torch.export.save(exported, buffer, extra_files={"metadata.json": json.dumps(metadata)})
+    torch.export.save(traced.program, buffer, extra_files={"metadata.json": json.dumps(metadata)})
     path.write_bytes(buffer.getbuffer())
 
 

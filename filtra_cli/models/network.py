@@ -12,6 +12,7 @@ from filtra_cli.models.backbones import BACKBONES
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.nn import FieldPool2d, FieldType, Group, SteerableConv2d
 from filtra_cli.nn.centring import leftover
+from filtra_cli.nn.plain import Affine
 from filtra_cli.symmetry.planar import disk
 
 
@@ -45,6 +46,10 @@ class Preprocess(nn.Module):
         if self.masked:
             x = x * disk(x.shape[2], x.shape[3], x.device)
         return x.contiguous(memory_format=torch.channels_last)
+
+    def plain(self, height: int, width: int) -> nn.Module:
+        inside = disk(height, width, self.mean.device) if self.masked else 1
+        return Affine(inside / self.std, inside * -self.mean / self.std)
 
 
 class Network(nn.Module):

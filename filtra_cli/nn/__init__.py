@@ -4,6 +4,7 @@ from filtra_cli.nn.containers import FieldSequential, Residual
 from filtra_cli.nn.conv import SteerableConv2d
 from filtra_cli.nn.conversion import e2cnn_channel_order, from_e2cnn
 from filtra_cli.nn.norm import FieldBatchNorm2d
+from filtra_cli.nn.plain import to_plain
 from filtra_cli.nn.pointwise import FieldDropout, FieldReLU
 from filtra_cli.nn.pooling import FieldPool2d, GlobalPool2d, GroupPool
 from filtra_cli.symmetry.fields import FieldType
@@ -24,4 +25,5 @@ __all__ = [
     "SteerableConv2d",
     "e2cnn_channel_order",
     "from_e2cnn",
+    "to_plain",
 ]

@@ -7,7 +7,7 @@ from the far edge alone, and a turned image loses different pixels from an uprig
 from typing import NamedTuple
 
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
 from filtra_cli.errors import InputError
 from filtra_cli.nn.modes import sound_channels_last
@@ -45,6 +45,11 @@ class Centring(NamedTuple):
         if self.crop != (0, 0):
             x = F.pad(x, [-self.crop[1], -self.crop[1], -self.crop[0], -self.crop[0]])
         return x
+
+    def plain(self) -> list[nn.Module]:
+        average = [nn.AvgPool2d(self.average, 1, self.average_padding)] if self.average != (1, 1) else []
+        rows, cols = self.crop
+        return [*average, *([nn.ZeroPad2d((-cols, -cols, -rows, -rows))] if rows or cols else [])]
 
 
 def centre_convolution(height: int, width: int, window: int, stride: int, padding: int) -> Centring:

@@ -127,6 +127,15 @@ class SteerableConv2d(nn.Module):
         )
         return self._run(self._choose(x, geometry), x, geometry)
 
+    def plain(self, height: int, width: int) -> nn.Module:
+        centring, weight, bias = self.centring(height, width), self.expanded_weight(), self.expanded_bias()
+        sizes = self.kernel_size, self.stride, centring.padding, self.dilation
+        conv = nn.Conv2d(self.in_type.channels, self.out_type.channels, *sizes, bias=False, device="meta")
+        conv.weight = nn.Parameter(weight.detach().contiguous())
+        conv.bias = None if bias is None else nn.Parameter(bias.detach())
+        before = centring.plain()
+        return nn.Sequential(*before, conv) if before else conv
+
     def _choose(self, x: Tensor, geometry: Geometry) -> str:
         if not self.has_spectrum or torch.jit.is_tracing() or torch.compiler.is_exporting() or x.shape[0] == 0:
             return "dense"

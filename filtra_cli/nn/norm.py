@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from filtra_cli.nn.moments import across_ranks, channel_moments, scale_and_shift
+from filtra_cli.nn.plain import Affine
 from filtra_cli.symmetry.fields import Block, FieldType, join
 
 
@@ -56,6 +57,9 @@ class FieldBatchNorm2d(nn.Module):
         self.in_type.require(x)
         scale, shift = self._affine(*self._statistics(x)) if self.training else self.affine()
         return scale_and_shift(x, scale, shift)
+
+    def plain(self, height: int, width: int) -> nn.Module:
+        return Affine(*(values[:, None, None] for values in self.affine()))
 
     def _statistics(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The batch's mean and variance for each field, which also update the running ones."""

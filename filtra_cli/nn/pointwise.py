@@ -25,6 +25,9 @@ class FieldReLU(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         return F.relu(x, self.inplace)
 
+    def plain(self, height: int, width: int) -> nn.Module:
+        return nn.ReLU()
+
 
 class FieldDropout(nn.Module):
     """Zero whole fields with probability `p`, and scale the others by 1 / (1 - p).
@@ -50,6 +53,9 @@ class FieldDropout(nn.Module):
             kept = torch.rand(x.shape[0], *pixels, block.fields, device=x.device) >= self.p
             masks.append((kept.to(x.dtype) / (1 - self.p)).repeat(1, 1, 1, block.representation.size))
         return x * join(masks, -1).permute(0, 3, 1, 2)
+
+    def plain(self, height: int, width: int) -> nn.Module:
+        return nn.Identity()
 
     def extra_repr(self) -> str:
         return f"p={self.p}"

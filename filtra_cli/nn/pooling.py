@@ -1,11 +1,14 @@
 """Pooling over space and over the group."""
 
+from functools import partial
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from filtra_cli.errors import InputError
 from filtra_cli.nn.centring import leftover, mean_pool
+from filtra_cli.nn.plain import Call
 from filtra_cli.nn.pointwise import require_permutation
 from filtra_cli.symmetry.fields import FieldType, join
 
@@ -48,6 +51,10 @@ class FieldPool2d(nn.Module):
         pool = F.max_pool2d if self.mode == "max" else mean_pool
         return pool(x, self.window(int(x.shape[2]), int(x.shape[3])), self.stride, (self.padding, self.padding))
 
+    def plain(self, height: int, width: int) -> nn.Module:
+        kind = nn.MaxPool2d if self.mode == "max" else nn.AvgPool2d
+        return kind(self.window(height, width), self.stride, self.padding)
+
     def extra_repr(self) -> str:
         return f"{self.mode}, kernel_size={self.kernel_size}, stride={self.stride}"
 
@@ -67,6 +74,9 @@ class GlobalPool2d(nn.Module):
         # Pooling pixels as the middle axis keeps the gradient channels-last.
         pixels = x.permute(0, 2, 3, 1).flatten(1, 2)
         return (pixels.amax(1) if self.mode == "max" else pixels.mean(1))[:, :, None, None]
+
+    def plain(self, height: int, width: int) -> nn.Module:
+        return Call(partial(torch.amax if self.mode == "max" else torch.mean, dim=(2, 3), keepdim=True))
 
     def extra_repr(self) -> str:
         return self.mode
@@ -89,9 +99,9 @@ class GroupPool(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         self.in_type.require(x)
-        parts = []
+        parts, split = [], list(self.in_type.split(x))
         for mode in self.modes:
-            for block, part in self.in_type.split(x):
+            for block, part in split:
                 if not block.representation.permutes:
                     parts.append(torch.linalg.vector_norm(part, dim=1))
                 else:

@@ -102,7 +102,10 @@ class FieldType:
         """Each block with its channels of `x`, viewed as (batch, component, field, ...)."""
         parts = x.split([block.channels for block in self.blocks], 1) if len(self.blocks) > 1 else [x]
         for block, part in zip(self.blocks, parts, strict=True):
-            yield block, part.unflatten(1, (block.representation.size, block.fields))
+            yield (
+                block,
+                part.reshape(-1 if part.numel() else 0, block.representation.size, block.fields, *part.shape[2:]),
+            )
 
     def mix(self, x: Tensor, element: Element) -> Tensor:
         """The action of an element on the channels alone."""
