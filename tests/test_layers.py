@@ -1,5 +1,6 @@
 import copy
-import pickle
+from itertools import product
+from pathlib import Path
 
 import pytest
 import torch
@@ -9,22 +10,42 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 from torch import nn
 
+from filtra_cli import check_equivariance
 from filtra_cli.errors import InputError
+from filtra_cli.export import onnx_format, safetensors_format, tracing
 from filtra_cli.nn import (
     FieldBatchNorm2d,
     FieldDropout,
+    FieldGroupNorm,
+    FieldInstanceNorm2d,
+    FieldJoin,
+    FieldLayerNorm2d,
     FieldPool2d,
     FieldReLU,
     FieldSequential,
     FieldType,
+    FieldUpsample2d,
     GlobalPool2d,
+    Group,
     GroupPool,
+    NormReLU,
     Residual,
+    Restrict,
     SteerableConv2d,
+    to_plain,
 )
 
 REGULAR = FieldType.regular("d4", 2)
 MIXED = FieldType.irrep("d4", 1, 1, 2) + REGULAR + FieldType.trivial("d4", 3) + FieldType.irrep("d4", 1, 2)
+EVEN = FieldType.irrep("d4", 1, 1, 2) + FieldType.regular("d4", 4) + FieldType.trivial("d4", 6)
+NEW = [
+    FieldGroupNorm(EVEN, 2),
+    FieldInstanceNorm2d(MIXED),
+    FieldLayerNorm2d(MIXED),
+    NormReLU(MIXED),
+    FieldUpsample2d(MIXED, 3, "nearest"),
+    SteerableConv2d(EVEN, REGULAR + EVEN, 3, stride=2, groups=2),
+]
 
 
 def worst_error(layer, x):
@@ -61,12 +82,12 @@ def test_pooling_is_exact_at_every_size(height, width, size, stride, padding, us
 @pytest.mark.parametrize("training", [True, False])
 @pytest.mark.parametrize(
     "layer",
-    [FieldBatchNorm2d(MIXED), FieldDropout(MIXED, 0.3), GroupPool(MIXED, "both"), GlobalPool2d(REGULAR, "max")],
+    [FieldBatchNorm2d(MIXED), FieldDropout(MIXED, 0.3), GroupPool(MIXED, "both"), GlobalPool2d(REGULAR, "max"), *NEW],
     ids=lambda layer: type(layer).__name__,
 )
 def test_other_layers_are_exact(layer, training):
     x = torch.randn(3, layer.in_type.channels, 6, 7, dtype=torch.float64) + 1
-    assert worst_error(randomise(layer).double().train(training), x) < 1e-12
+    assert worst_error(randomise(copy.deepcopy(layer)).double().train(training), x) < 1e-12
 
 
 def test_batch_norm_is_torchs_with_a_field_as_one_channel():
@@ -110,96 +131,6 @@ def test_activations_stay_at_scale_through_depth(options):
     assert 0.2 < x.square().mean().sqrt() < 5
 
 
-def small_network(engine):
-    image = FieldType.trivial("d4", 1)
-    return FieldSequential(
-        SteerableConv2d(image, REGULAR, 3, padding=1),
-        FieldBatchNorm2d(REGULAR),
-        FieldReLU(REGULAR),
-        SteerableConv2d(REGULAR, REGULAR, 5, stride=2, padding=2, engine=engine),
-        FieldReLU(REGULAR, inplace=True),
-        FieldPool2d(REGULAR, 2),
-        GroupPool(REGULAR),
-    )
-
-
-@pytest.mark.parametrize("engine", ["dense", "spectral"])
-class TestAsAnyTorchModule:
-    x = torch.rand(3, 1, 16, 15, generator=torch.Generator().manual_seed(0))
-
-    def test_state_dict_keys_do_not_depend_on_mode_or_engine(self, engine):
-        network = small_network(engine)
-        keys = list(small_network("auto").state_dict())
-        assert list(network.state_dict()) == keys
-        with torch.no_grad():
-            network.eval()(self.x)
-        assert list(network.state_dict()) == keys
-
-    @torch.no_grad()
-    def test_no_stale_filter(self, engine):
-        network, other = small_network(engine).eval(), small_network(engine).eval()
-        network(self.x)
-        network.load_state_dict(other.state_dict())
-        assert torch.equal(network(self.x), other(self.x))
-        before = network(self.x)
-        network[3].kernels[0].weight.data.mul_(2)
-        torch.testing.assert_close(network(self.x), 2 * before)
-
-    def test_gradients_flow_in_eval_mode_after_inference(self, engine):
-        network = small_network(engine).eval()
-        with torch.inference_mode():
-            network(self.x[..., :13])
-        network(self.x[..., :13]).sum().backward()
-        assert all(weight.grad.any() for weight in network.parameters())
-
-    @torch.no_grad()
-    def test_pickle_deepcopy_and_casts(self, engine):
-        network = small_network(engine).eval()
-        size, expected = len(pickle.dumps(network)), network(self.x)
-        assert len(pickle.dumps(network)) == size
-        for clone in (pickle.loads(pickle.dumps(network)), copy.deepcopy(network)):
-            assert torch.equal(clone(self.x), expected)
-        assert relative_error(network.to(torch.float64)(self.x.double()), expected) < 1e-5
-
-    def test_built_on_meta_and_filled_later(self, engine):
-        with torch.device("meta"):
-            empty = small_network(engine)
-        network = small_network(engine)
-        empty.to_empty(device="cpu").load_state_dict(network.state_dict())
-        assert torch.equal(empty(self.x), network(self.x))
-
-    def test_autocast(self, engine):
-        network = small_network(engine)
-        expected = network(self.x)
-        with torch.autocast("cpu"):
-            found = network(self.x)
-        found.sum().backward()
-        assert found.dtype == torch.bfloat16
-        assert relative_error(found.float(), expected) < 0.05
-        assert all(
-            weight.grad.dtype == torch.float32 and weight.grad.isfinite().all() for weight in network.parameters()
-        )
-
-    def test_compiles_as_one_graph(self, engine):
-        network = small_network(engine)
-        torch.compiler.reset()
-        compiled = torch.compile(network, backend="aot_eager", fullgraph=True)
-        for x in (self.x, self.x[:2, :, :11]):
-            results = [
-                (y := run(x), *torch.autograd.grad(y.square().sum(), network[3].kernels[0].weight))
-                for run in (compiled, network)
-            ]
-            assert all(relative_error(*pair) < 1e-4 for pair in zip(*results, strict=True))
-
-    @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
-    def test_vmap_tracing_and_torch_export(self, engine):
-        network = small_network(engine).eval()
-        expected = network(self.x)
-        torch.testing.assert_close(torch.vmap(network)(self.x[:, None])[:, 0], expected)
-        torch.testing.assert_close(torch.jit.trace(network, self.x)(self.x), expected)
-        torch.testing.assert_close(torch.export.export(network, (self.x,)).module()(self.x), expected)
-
-
 @pytest.mark.parametrize(
     ("build", "words"),
     [
@@ -213,9 +144,100 @@ class TestAsAnyTorchModule:
         (lambda: SteerableConv2d(REGULAR, REGULAR, 3)(torch.rand(1, 3, 8, 8)), "batch, 16"),
         (lambda: SteerableConv2d(REGULAR, REGULAR, 5)(torch.rand(1, 16, 3, 8)), "too small"),
         (lambda: FieldSequential(GroupPool(REGULAR), FieldReLU(REGULAR)), "layer before it gives"),
+        (lambda: Restrict(REGULAR, "c8"), "no subgroup"),
+        (lambda: FieldGroupNorm(MIXED, 2), "2 groups"),
+        (lambda: SteerableConv2d(REGULAR, MIXED, 3, groups=2), "2 groups"),
+        (lambda: FieldJoin(REGULAR, REGULAR)(torch.rand(1, 16, 4, 4), torch.rand(1, 16, 5, 4)), "one size"),
         (lambda: Residual(GroupPool(REGULAR)), "shortcut"),
     ],
 )
 def test_misuse_is_named(build, words):
     with pytest.raises(InputError, match=words):
         build()
+
+
+@given(sides, sides, sides, sides, st.sampled_from(["bilinear", "nearest"]))
+def test_upsampling_is_exact_to_any_size(height, width, rows, cols, mode):
+    layer, x = FieldUpsample2d(MIXED, 2, mode), torch.randn(1, MIXED.channels, height, width, dtype=torch.float64)
+    assert layer(x, (rows, cols)).shape[2:] == (rows, cols)
+    for g in MIXED.group.elements:
+        moved = layer(MIXED.transform(x, g), (cols, rows) if g.turn % 2 else (rows, cols))
+        assert relative_error(moved, MIXED.transform(layer(x, (rows, cols)), g)) < 1e-12
+
+
+@pytest.mark.parametrize("length", [10, 11])
+def test_upsampling_puts_things_back_where_they_were(length):
+    one = FieldType.trivial("c1")
+    ramp = torch.arange(float(length)).expand(1, 1, 4, -1)
+    for down in (FieldPool2d(one, 2, mode="mean"), FieldPool2d(one, 1, 2, mode="mean")):
+        torch.testing.assert_close(FieldUpsample2d(one)(down(ramp), (4, length))[..., 2:-2], ramp[..., 2:-2])
+
+
+def test_joining_merges_like_fields_and_is_exact():
+    layer, a, b = FieldJoin(MIXED, EVEN), torch.randn(2, MIXED.channels, 3, 4), torch.randn(2, EVEN.channels, 3, 4)
+    assert str(layer.out_type) == "4 irrep(1, 1) + 6 regular + 9 trivial + 1 irrep(1, 2)"
+    assert torch.equal(layer(a, b).sort(1).values, torch.cat([a, b], 1).sort(1).values)
+    for g in MIXED.group.elements:
+        assert torch.equal(layer(MIXED.transform(a, g), EVEN.transform(b, g)), layer.out_type.transform(layer(a, b), g))
+
+
+@pytest.mark.parametrize("pair", ["d8 d4", "d8 c8", "d8 c2", "d8 d1", "c8 c4", "c12 c3", "d12 d4", "d6 d3", "d4 d4"])
+def test_restriction_obeys_every_element_of_the_subgroup(pair):
+    group, subgroup = map(Group.parse, pair.split())
+    fields = FieldType.regular(group, 2)
+    for j, k in product(range(1 + group.mirrors), range(group.rotations // 2 + 1)):
+        fields += FieldType.irrep(group, j, k, 2)
+    layer, x = Restrict(fields, subgroup), torch.randn(2, fields.channels, 1, 1, dtype=torch.float64)
+    assert torch.equal(layer(x).abs().sort(1).values, x.abs().sort(1).values)
+    for h in subgroup.elements:
+        assert relative_error(layer(fields.mix(x, group.lifted(h, subgroup))), layer.out_type.mix(layer(x), h)) < 1e-12
+
+
+def test_a_restricted_network_is_checked_under_the_subgroup():
+    wide = FieldType.regular("d8", 1)
+    narrow = Restrict(wide, "c4")
+    layers = [SteerableConv2d(FieldType.trivial("d8"), wide, 3), narrow, SteerableConv2d(*[narrow.out_type] * 2, 3)]
+    report = check_equivariance(FieldSequential(*layers), size=9)
+    assert report.passed and [item.element for item in report.elements] == ["0°", "90°", "180°", "270°"]
+
+
+def test_sample_norms_are_torchs_with_a_field_as_one_channel():
+    fields, x = FieldType.regular("d4", 4), torch.randn(2, 32, 5, 4) * 3 + 1
+    by_field = x.unflatten(1, (8, 4)).transpose(1, 2)
+    for layer, groups in ((FieldGroupNorm(fields, 2), 2), (FieldInstanceNorm2d(fields), 4)):
+        expected = F.group_norm(by_field, groups, randomise(layer).weight, layer.bias)
+        torch.testing.assert_close(layer(x), expected.transpose(1, 2).flatten(1, 2))
+    torch.testing.assert_close(FieldLayerNorm2d(fields)(x), F.layer_norm(x.movedim(1, -1), [32]).movedim(-1, 1))
+
+
+def test_norm_relu_has_a_gradient_at_zero():
+    x = torch.zeros(1, MIXED.channels, 2, 2, requires_grad=True)
+    assert not torch.autograd.grad(NormReLU(MIXED)(x).sum(), x)[0].any()
+
+
+def test_a_group_of_outputs_sees_only_its_own_inputs():
+    layer, x = SteerableConv2d(*[FieldType.regular("c4", 6)] * 2, 3, groups=3), torch.randn(1, 24, 3, 3)
+    reach = torch.autograd.functional.jacobian(layer, x).abs().sum((-1, -2)).view(4, 6, 4, 6).sum((0, 2))
+    assert torch.equal(reach > 0, torch.block_diag(*[torch.ones(2, 2)] * 3) > 0)
+
+
+class EveryLayer(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layers, self.join = nn.ModuleList(copy.deepcopy(NEW)), FieldJoin(EVEN, EVEN)
+        self.up, self.restrict = FieldUpsample2d(EVEN), Restrict(self.join.out_type, "c2")
+        self.pool, self.wide = FieldPool2d(EVEN, 3, 2, 1, "mean"), SteerableConv2d(EVEN, EVEN, 1, stride=4)
+
+    def forward(self, images):
+        results = [layer(images[:, : layer.in_type.channels]) for layer in self.layers]
+        results += [self.restrict(self.join(images, self.up(self.pool(images), images.shape[2:]))), self.wide(images)]
+        return torch.cat([result.flatten(1) for result in results], 1)
+
+
+@pytest.mark.parametrize("writer", [onnx_format, safetensors_format])
+def test_every_layer_exports_and_traces(writer):
+    network, x = randomise(EveryLayer()).eval(), torch.randn(3, EVEN.channels, 7, 8)
+    assert not any(isinstance(layer, SteerableConv2d) for layer in to_plain(network, x).modules())
+    writer.write(tracing.trace(network, x[:2].clone(), "out"), {"filtra": "0"}, Path("m"))
+    assert relative_error(writer.load(Path("m"))(x), network(x)) < 1e-5
+    assert torch.equal(torch.fx.symbolic_trace(network)(x), network(x))

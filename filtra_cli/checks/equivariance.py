@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from filtra_cli.errors import InputError
-from filtra_cli.nn import Element, FieldBatchNorm2d, FieldType, SteerableConv2d
+from filtra_cli.nn import Element, FieldBatchNorm2d, FieldType, Group, Restrict, SteerableConv2d
 from filtra_cli.nn.containers import end_types
 from filtra_cli.nn.modes import true_float32
 from filtra_cli.nn.plain import Call
@@ -116,28 +116,29 @@ def _error(law: FieldType, element: Element, upright: Tensor, moved: Tensor) -> 
 
 
 def _errors(
-    module: nn.Module, x: Tensor, in_type: FieldType, laws: list[list[FieldType]], elements: list[Element]
+    module: nn.Module, x: Tensor, in_type: FieldType, laws: list[list[FieldType]], group: Group, elements: list[Element]
 ) -> list[list[list[float]]]:
     """Errors by output, by candidate law and by element."""
     errors = [[list[float]() for _ in candidates] for candidates in laws]
     upright = _trace(module, x) if elements else []
     for element in elements:
-        moved = upright if element == (0, 0) else _trace(module, in_type.transform(x, element))
+        moved = (
+            upright if element == (0, 0) else _trace(module, in_type.transform(x, in_type.group.lifted(element, group)))
+        )
         for before, after, candidates, lists in zip(upright, moved, laws, errors, strict=True):
             for law, found in zip(candidates, lists, strict=True):
-                found.append(_error(law, element, before.value, after.value))
+                found.append(_error(law, law.group.lifted(element, group), before.value, after.value))
     return errors
 
 
 def _candidate_laws(
-    module: nn.Module, outputs: list[_Output], ends: tuple[FieldType, FieldType]
+    module: nn.Module, outputs: list[_Output], ends: tuple[FieldType, FieldType], group: Group
 ) -> list[list[FieldType]]:
     """A layer that declares no law, such as `nn.ReLU`, may obey any declared one of its width, or be invariant."""
-    group = ends[0].group
 
     def declared(layer: object, side: str) -> list[FieldType]:
         law = getattr(layer, side, None)
-        return [law] if isinstance(law, FieldType) and law.group == group else []
+        return [law] if isinstance(law, FieldType) and law.group.holds(group) else []
 
     known = dict.fromkeys(
         chain(ends, *(declared(layer, side) for layer in module.modules() for side in ("in_type", "out_type")))
@@ -163,7 +164,7 @@ def _plain_twin(module: nn.Module, images: Tensor) -> nn.Module | None:
             layer.engine = "dense"
             layer.expanded_weight = plain.detach  # type: ignore[method-assign]
         elif isinstance(layer, FieldBatchNorm2d):
-            layer.training, layer.momentum, layer.synchronise = True, 1.0, False
+            layer.train().momentum, layer.synchronise = 1.0, False
     twin(images)  # the norms' statistics belonged to the old filters, and would silence the new ones
     return twin.eval()
 
@@ -178,6 +179,10 @@ def _evaluating(module: nn.Module) -> Iterator[None]:
     finally:
         for layer, training in modes:
             layer.training = training
+
+
+def _is_layer(module: nn.Module) -> bool:
+    return isinstance(module, SteerableConv2d | FieldBatchNorm2d) or not list(module.children())
 
 
 def _degenerate(outputs: list[_Output]) -> tuple[str, str] | None:
@@ -202,7 +207,8 @@ def check_equivariance(
 
     The types default to those that the module's first and last layers declare. Quarter turns and mirrors are
     tried on rough images of `size`, and must hold to 1e-4 in float32 and 1e-10 in float64. Other angles are
-    tried on `images`, by default smooth disk-masked ones, and are only reported.
+    tried on `images`, by default smooth disk-masked ones, and are only reported. A module that holds a
+    `Restrict` is checked under that subgroup.
     """
     module = module if isinstance(module, nn.Module) else Call(module)
     first, last = end_types(module)
@@ -212,7 +218,8 @@ def check_equivariance(
     like = next((t for t in chain(module.parameters(), module.buffers()) if t.is_floating_point()), torch.empty(0))
     if like.dtype not in TOLERANCES:
         raise InputError(f"Check a module in float32 or float64, not in {like.dtype}.")
-    group, tolerance = in_type.group, TOLERANCES[like.dtype]
+    narrowed = [layer.out_type.group for layer in module.modules() if isinstance(layer, Restrict)]
+    group, tolerance = min([in_type.group, *narrowed], key=lambda group: group.order), TOLERANCES[like.dtype]
     exact = [element for element in group.elements if group.keeps_grid(element)]
     others = [element for element in group.elements if not group.keeps_grid(element)]
 
@@ -223,16 +230,16 @@ def check_equivariance(
         width = outputs[-1].value.shape[1]
         # Plain layers after the last typed one, such as a linear head, can only keep an invariant.
         out_type = out_type or (last if last and last.channels == width else FieldType.trivial(group, width))
-        candidates = _candidate_laws(module, outputs, (in_type, out_type))
-        tried = _errors(module, rough, in_type, candidates, exact)
+        candidates = _candidate_laws(module, outputs, (in_type, out_type), group)
+        tried = _errors(module, rough, in_type, candidates, group, exact)
         best = [
             min(zip(errors, laws, strict=True), key=lambda pair: max(pair[0]))
             for errors, laws in zip(tried, candidates, strict=True)
         ]
         on_grid, laws = [errors for errors, _ in best], [[law] for _, law in best]
-        off_grid = [errors[0] for errors in _errors(module, smooth, in_type, laws, others)]
+        off_grid = [errors[0] for errors in _errors(module, smooth, in_type, laws, group, others)]
         twin = _plain_twin(module, smooth) if others else None
-        plain = [errors[0] for errors in _errors(twin, smooth, in_type, laws, others)] if twin else [[] for _ in laws]
+        plain = [errors[0] for errors in _errors(twin or module, smooth, in_type, laws, group, others if twin else [])]
 
     broken = next((out.name for out, errors in zip(outputs, on_grid, strict=True) if max(errors) >= tolerance), None)
     blamed, reason = _degenerate(outputs) or (broken, "breaks the symmetry" if broken else None)
@@ -241,7 +248,7 @@ def check_equivariance(
             name, max(grid) < tolerance and name != blamed, max(grid), max(off, default=None), max(twins, default=None)
         )
         for (name, layer, _), grid, off, twins in zip(outputs, on_grid, off_grid, plain, strict=True)
-        if name in (blamed, END_TO_END) or isinstance(layer, SteerableConv2d) or not list(layer.children())
+        if name in (blamed, END_TO_END) or _is_layer(layer)
     ]
     elements = [
         ElementResult(group.label(element), kind is exact, errors[-1][index], max(row[index] for row in errors))

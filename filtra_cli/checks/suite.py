@@ -48,6 +48,13 @@ def _layer_kinds(group: str) -> dict[str, nn.Module]:
         "harmonic basis": SteerableConv2d(mixed, mixed, 5, padding=2, basis="harmonic"),
         "spectral engine": SteerableConv2d(regular, regular, 5, padding=2, engine="spectral"),
         "stride 2": SteerableConv2d(regular, regular, 5, stride=2, padding=2),
+        "grouped": SteerableConv2d(regular, regular, 5, padding=2, groups=2),
+        "upsampling": layers.FieldUpsample2d(mixed),
+        "restriction": layers.Restrict(mixed, f"{group[0]}4"),
+        "group norm": layers.FieldGroupNorm(mixed),
+        "instance norm": layers.FieldInstanceNorm2d(mixed),
+        "layer norm": layers.FieldLayerNorm2d(regular),
+        "norm ReLU": layers.NormReLU(mixed, 0.1),
         "batch norm": layers.FieldBatchNorm2d(mixed),
         "ReLU": layers.FieldReLU(regular),
         "max pool": layers.FieldPool2d(regular, 3, 2),
@@ -65,7 +72,7 @@ def check_everything(size: Size | None) -> dict[str, Report]:
         for name, layer in _layer_kinds(group).items():
             with torch.no_grad():  # a bias of zero or a scale of one would hide a fault
                 for key, tensor in layer.state_dict().items():
-                    if not key.startswith("kernels"):
+                    if not key.startswith(("kernels", "log_threshold")):
                         tensor.uniform_(0.1, 0.5)
             reports[f"{group.upper()} {name}"] = check_equivariance(layer, size=size or (24, 27))
         reports[f"{group.upper()} paper's network"] = whole

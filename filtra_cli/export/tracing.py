@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 from torch.export import Dim, ExportedProgram
 
-from filtra_cli.models.network import Network
 from filtra_cli.nn import to_plain
 
 INPUT = "images"
@@ -21,7 +20,7 @@ class Traced:
     output: str
 
 
-def trace(network: Network, example: Tensor, output: str) -> Traced:
+def trace(network: torch.nn.Module, example: Tensor, output: str) -> Traced:
     plain = to_plain(network, example).requires_grad_(False)
     for tensor in (*plain.parameters(), *plain.buffers()):
         tensor.data = tensor.data.clone(memory_format=torch.contiguous_format)

@@ -12,6 +12,7 @@ from filtra_cli.models.backbones import BACKBONES
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.nn import FieldPool2d, FieldType, Group, SteerableConv2d
 from filtra_cli.nn.centring import leftover
+from filtra_cli.nn.modes import fx_leaf
 from filtra_cli.nn.plain import Affine
 from filtra_cli.symmetry.planar import disk
 
@@ -40,6 +41,7 @@ class Preprocess(nn.Module):
         self.register_buffer("mean", torch.tensor(spec.mean).view(-1, 1, 1))
         self.register_buffer("std", torch.tensor(spec.std).view(-1, 1, 1))
 
+    @fx_leaf
     def forward(self, x: Tensor) -> Tensor:
         self.in_type.require(x)
         x = (x - self.mean) / self.std

@@ -5,8 +5,11 @@ from filtra_cli.nn.conv import SteerableConv2d
 from filtra_cli.nn.conversion import e2cnn_channel_order, from_e2cnn
 from filtra_cli.nn.norm import FieldBatchNorm2d
 from filtra_cli.nn.plain import to_plain
-from filtra_cli.nn.pointwise import FieldDropout, FieldReLU
+from filtra_cli.nn.pointwise import FieldDropout, FieldReLU, NormReLU
 from filtra_cli.nn.pooling import FieldPool2d, GlobalPool2d, GroupPool
+from filtra_cli.nn.regrouping import FieldJoin, Restrict
+from filtra_cli.nn.sample_norms import FieldGroupNorm, FieldInstanceNorm2d, FieldLayerNorm2d
+from filtra_cli.nn.upsampling import FieldUpsample2d
 from filtra_cli.symmetry.fields import FieldType
 from filtra_cli.symmetry.groups import Element, Group
 
@@ -14,14 +17,21 @@ __all__ = [
     "Element",
     "FieldBatchNorm2d",
     "FieldDropout",
+    "FieldGroupNorm",
+    "FieldInstanceNorm2d",
+    "FieldJoin",
+    "FieldLayerNorm2d",
     "FieldPool2d",
     "FieldReLU",
     "FieldSequential",
     "FieldType",
+    "FieldUpsample2d",
     "GlobalPool2d",
     "Group",
     "GroupPool",
+    "NormReLU",
     "Residual",
+    "Restrict",
     "SteerableConv2d",
     "e2cnn_channel_order",
     "from_e2cnn",

@@ -11,8 +11,8 @@ from filtra_cli.symmetry.fields import FieldType
 
 
 def _declared(module: nn.Module) -> Iterator[tuple[Any, Any]]:
-    if hasattr(module, "in_type") and hasattr(module, "out_type"):
-        yield module.in_type, module.out_type
+    if hasattr(module, "out_type") and (hasattr(module, "in_type") or hasattr(module, "in_types")):
+        yield getattr(module, "in_type", None), module.out_type
     elif isinstance(module, nn.Conv2d | nn.Linear):
         yield None, None  # it may change the channels, to no known type
     else:

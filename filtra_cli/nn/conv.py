@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Self, TypeVar
 
 import torch
@@ -13,8 +14,10 @@ from filtra_cli.nn.cache import FilterCache
 from filtra_cli.nn.centring import Centring, centre_convolution
 from filtra_cli.nn.engines import choice, spectral
 from filtra_cli.nn.engines.geometry import Axis, Geometry
+from filtra_cli.nn.grouping import gather_groups, scatter_groups
 from filtra_cli.nn.kernels import Kernel, TransformedKernel, kernel_between
-from filtra_cli.nn.modes import holds_data, working_dtype
+from filtra_cli.nn.modes import fx_leaf, holds_data, working_dtype
+from filtra_cli.nn.plain import Call
 from filtra_cli.symmetry.bases import Basis
 from filtra_cli.symmetry.fields import FieldType, join
 from filtra_cli.symmetry.representations import Regular
@@ -33,10 +36,15 @@ class SteerableConv2d(nn.Module):
     (R2Conv's). `interpolation` applies to the first two and `bandwidth` to the last. `engine` is `auto`,
     `dense` or `spectral`; the last serves regular-to-regular layers under an even N, and others stay dense.
 
+    With `groups`, the fields of each block are cut into that many runs, and a run of outputs sees only the same
+    run of inputs. As many groups as fields make a depthwise layer. A grouped layer is dense.
+
     >>> layer = SteerableConv2d(FieldType.trivial("d8", 3), FieldType.regular("d8", 4), 5, padding=2)
     >>> tuple(layer(torch.rand(2, 3, 20, 31)).shape)
     (2, 64, 20, 31)
     """
+
+    groups = 1
 
     def __init__(
         self,
@@ -48,6 +56,7 @@ class SteerableConv2d(nn.Module):
         dilation: int = 1,
         bias: bool = True,
         *,
+        groups: int = 1,
         basis: str = "complete",
         interpolation: str = "bilinear",
         bandwidth: float | None = None,
@@ -60,18 +69,27 @@ class SteerableConv2d(nn.Module):
             raise InputError("Stride and dilation are whole numbers from 1, and padding from 0, for both axes.")
         if engine not in choice.ENGINES:
             raise InputError(f"The engine is one of {', '.join(choice.ENGINES)}, not '{engine}'.")
-        self.in_type, self.out_type = in_type, out_type
+        if groups < 1 or any(block.fields % groups for block in (in_type + out_type).blocks):
+            raise InputError(f"{in_type} and {out_type} fields cannot both be cut into {groups} groups.")
+        self.in_type, self.out_type, self.groups = in_type, out_type, groups
         self.kernel_size, self.stride, self.padding, self.dilation = kernel_size, stride, padding, dilation
         self.basis, self.engine = Basis(basis, kernel_size, interpolation, bandwidth), engine
         self.kernels = nn.ModuleList(
-            kernel_between(self.basis, target, source) for target in out_type.blocks for source in in_type.blocks
+            kernel_between(self.basis, target, source._replace(fields=source.fields // groups))
+            for target in out_type.blocks
+            for source in in_type.blocks
         )
         if not any(weight.numel() for weight in self._weights()):
             raise InputError(f"No {kernel_size}x{kernel_size} kernel maps {in_type} to {out_type}; try a larger one.")
         biased = sum(block.fields for block in out_type.blocks if block.representation.permutes)
         self.bias = nn.Parameter(torch.empty(biased)) if bias and biased else None
-        self.has_spectrum = in_type.group.rotations % 2 == 0 and all(
-            len(side.blocks) == 1 and isinstance(side.blocks[0].representation, Regular) for side in (in_type, out_type)
+        self.has_spectrum = (
+            groups == 1
+            and in_type.group.rotations % 2 == 0
+            and all(
+                len(side.blocks) == 1 and isinstance(side.blocks[0].representation, Regular)
+                for side in (in_type, out_type)
+            )
         )
         self.choices: dict[str, str] = {}  # the engine that `auto` took for each shape
         self._cache = FilterCache()
@@ -95,7 +113,7 @@ class SteerableConv2d(nn.Module):
             nn.init.zeros_(self.bias)
 
     def expanded_weight(self) -> Tensor:
-        """The plain filter, shaped (output channel, input channel, kernel_size, kernel_size)."""
+        """The plain filter, shaped (output channel, input channel of its group, kernel_size, kernel_size)."""
         rows = [join([kernel.expand().flatten(3, 4).flatten(0, 1) for kernel in row], 2) for row in self._rows()]
         return join(rows, 0).contiguous().unflatten(1, (self.kernel_size, self.kernel_size)).permute(0, 3, 1, 2)
 
@@ -117,6 +135,7 @@ class SteerableConv2d(nn.Module):
         window = self.dilation * (self.kernel_size - 1) + 1
         return centre_convolution(height, width, window, self.stride, self.padding)
 
+    @fx_leaf
     def forward(self, x: Tensor) -> Tensor:
         self.in_type.require(x)
         centring = self.centring(int(x.shape[2]), int(x.shape[3]))
@@ -129,12 +148,16 @@ class SteerableConv2d(nn.Module):
 
     def plain(self, height: int, width: int) -> nn.Module:
         centring, weight, bias = self.centring(height, width), self.expanded_weight(), self.expanded_bias()
-        sizes = self.kernel_size, self.stride, centring.padding, self.dilation
+        sizes = self.kernel_size, self.stride, centring.padding, self.dilation, self.groups
         conv = nn.Conv2d(self.in_type.channels, self.out_type.channels, *sizes, bias=False, device="meta")
-        conv.weight = nn.Parameter(weight.detach().contiguous())
-        conv.bias = None if bias is None else nn.Parameter(bias.detach())
-        before = centring.plain()
-        return nn.Sequential(*before, conv) if before else conv
+        conv.weight = nn.Parameter(gather_groups(weight, self.out_type, self.groups, 0).detach().contiguous())
+        if bias is not None:
+            conv.bias = nn.Parameter(gather_groups(bias, self.out_type, self.groups, 0).detach())
+        layers = [*centring.plain(), conv]
+        if self.groups > 1:
+            layers.insert(0, Call(partial(gather_groups, field_type=self.in_type, groups=self.groups)))
+            layers.append(Call(partial(scatter_groups, field_type=self.out_type, groups=self.groups)))
+        return conv if len(layers) == 1 else nn.Sequential(*layers)
 
     def _choose(self, x: Tensor, geometry: Geometry) -> str:
         if not self.has_spectrum or torch.jit.is_tracing() or torch.compiler.is_exporting() or x.shape[0] == 0:
@@ -160,6 +183,8 @@ class SteerableConv2d(nn.Module):
         if engine == "dense":
             weight = self._cached(x, "dense", self.expanded_weight)
             padding = geometry.rows.padding, geometry.cols.padding
+            if self.groups > 1:
+                return self._convolve_groups(x, weight, bias, padding)
             return F.conv2d(x, weight, bias, self.stride, padding, self.dilation)
         kernel, dtype = self.kernels[0], working_dtype(x)
         assert isinstance(kernel, TransformedKernel)
@@ -171,6 +196,12 @@ class SteerableConv2d(nn.Module):
         folded, matrices = self._cached(x, geometry, with_matrices)
         result = spectral.convolve(x, folded, geometry, matrices)
         return result if bias is None else result.add_(bias[:, None, None])
+
+    def _convolve_groups(self, x: Tensor, weight: Tensor, bias: Tensor | None, padding: tuple[int, int]) -> Tensor:
+        weight, x = gather_groups(weight, self.out_type, self.groups, 0), gather_groups(x, self.in_type, self.groups)
+        bias = None if bias is None else gather_groups(bias, self.out_type, self.groups, 0)
+        result = F.conv2d(x, weight, bias, self.stride, padding, self.dilation, self.groups)
+        return scatter_groups(result, self.out_type, self.groups)
 
     def _may_cache(self, x: Tensor) -> bool:
         # On a GPU, checking the weights would stall the queue for longer than expanding them takes.

@@ -41,6 +41,7 @@ class Kernel(nn.Module, ABC):
     def expand(self) -> Tensor:
         """The filter, shaped (g, o, x, h, i)."""
 
+    @torch.inference_mode(False)  # a layer that is moved in inference mode may yet be trained
     def _load_constants(self) -> None:
         for name, array in self._constants().items():
             tensor = torch.tensor(array, dtype=self.weight.dtype, device=self.weight.device)

@@ -1,12 +1,32 @@
 """Telling in what mode torch is running a layer, and holding it to full precision."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.fx import Proxy
+
+Forward = TypeVar("Forward", bound=Callable[..., Tensor])
+
+
+def fx_leaf(forward: Forward) -> Forward:
+    """Have `torch.fx` record a layer as one call, as it does torch's own. Ours branch on sizes, which it cannot."""
+
+    @wraps(forward)
+    def guarded(self: torch.nn.Module, *inputs: Any, **named: Any) -> Any:
+        first = inputs[0] if inputs else next(iter(named.values()), None)
+        if not isinstance(first, Proxy):
+            return forward(self, *inputs, **named)
+        tracer: Any = first.tracer
+        if tracer.root is self:  # a graph cannot call its own root
+            return tracer.create_proxy("call_function", lambda *x, **y: forward(self, *x, **y), inputs, named)
+        return tracer.create_proxy("call_module", tracer.path_of_module(self), inputs, named)
+
+    return cast(Forward, guarded)
 
 
 def holds_data(x: Tensor) -> bool:

@@ -50,20 +50,25 @@ def channel_moments(x: Tensor) -> tuple[Tensor, Tensor]:
 
 class _SumOverRanks(torch.autograd.Function):
     @staticmethod
-    def forward(_: Any, x: Tensor) -> Tensor:
-        total = x.clone()
-        dist.all_reduce(total)
+    def forward(ctx: Any, x: Tensor, group: Any) -> Tensor:
+        total, ctx.group = x.clone(), group
+        dist.all_reduce(total, group=group)
         return total
 
     @staticmethod
-    def backward(_: Any, *gradients: Tensor) -> Tensor:
-        return _SumOverRanks.apply(gradients[0])
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:
+        return sum_over_ranks(gradients[0], ctx.group), None
 
 
-def across_ranks(mean: Tensor, variance: Tensor, count: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def sum_over_ranks(x: Tensor, group: Any = None) -> Tensor:
+    """A sum that gradients flow back through, to every rank."""
+    return _SumOverRanks.apply(x, group)
+
+
+def across_ranks(mean: Tensor, variance: Tensor, count: Tensor, group: Any) -> tuple[Tensor, Tensor, Tensor]:
     """Each rank's moments over `count` samples, merged into those of all their samples."""
     wide = mean.double()
-    sums = _SumOverRanks.apply(torch.cat([wide, variance + wide.square(), wide.new_ones(1)]) * count)
+    sums = sum_over_ranks(torch.cat([wide, variance + wide.square(), wide.new_ones(1)]) * count, group)
     count = sums[-1:].detach()
     first, second = (sums[:-1] / count).chunk(2)
     return first.to(mean.dtype), (second - first.square()).to(mean.dtype), count.to(mean.dtype)

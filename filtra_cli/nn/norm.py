@@ -1,9 +1,13 @@
 """Batch normalisation with statistics shared across each field."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
+from filtra_cli.nn.modes import fx_leaf
 from filtra_cli.nn.moments import across_ranks, channel_moments, scale_and_shift
+from filtra_cli.nn.norm_handle import NormHandle
 from filtra_cli.nn.plain import Affine
 from filtra_cli.symmetry.fields import Block, FieldType, join
 
@@ -13,7 +17,8 @@ class FieldBatchNorm2d(nn.Module):
 
     Regular and trivial fields are shifted and scaled. Any other irrep is only scaled, by its root mean
     square, as a shift would give it a preferred direction. With `scale=False` there is no weight. With
-    `synchronise` set, statistics span all ranks of `torch.distributed`, on any device.
+    `synchronise` set, as `nn.SyncBatchNorm.convert_sync_batchnorm` sets it, statistics span the ranks of
+    `torch.distributed`, on any device. A `momentum` of `None` averages all batches alike.
 
     >>> tuple(FieldBatchNorm2d(FieldType.regular("c4", 3)).running_mean.shape)
     (3,)
@@ -21,15 +26,39 @@ class FieldBatchNorm2d(nn.Module):
 
     running_mean: Tensor
     running_var: Tensor
+    process_group: Any = None
 
-    def __init__(self, field_type: FieldType, eps: float = 1e-5, momentum: float = 0.1, scale: bool = True) -> None:
+    def __init__(
+        self, field_type: FieldType, eps: float = 1e-5, momentum: float | None = 0.1, scale: bool = True
+    ) -> None:
         super().__init__()
         self.in_type = self.out_type = field_type
-        self.eps, self.momentum, self.synchronise = eps, momentum, False
+        self.eps, self.synchronise = eps, False
         self.weight = nn.Parameter(torch.ones(field_type.fields)) if scale else None
         self.bias = nn.Parameter(torch.zeros(field_type.fields))
         self.register_buffer("running_mean", torch.zeros(field_type.fields))
         self.register_buffer("running_var", torch.ones(field_type.fields))
+        self.handle = NormHandle(self, field_type.fields, eps, momentum)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "handle" not in self._modules:  # pickled by filtra 0.1
+            self.handle = NormHandle(self, self.in_type.fields, self.eps, vars(self).pop("momentum"))
+            self.handle.train(self.training)
+
+    @property
+    def momentum(self) -> float | None:
+        return self.handle.momentum
+
+    @momentum.setter
+    def momentum(self, value: float | None) -> None:
+        self.handle.momentum = value
+
+    def add_module(self, name: str, module: nn.Module | None) -> None:
+        if name == "handle" and isinstance(module, nn.SyncBatchNorm):
+            self.synchronise, self.process_group = True, module.process_group
+        else:
+            super().add_module(name, module)
 
     def _spans(self) -> list[tuple[Block, slice]]:
         spans, start = [], 0
@@ -53,9 +82,11 @@ class FieldBatchNorm2d(nn.Module):
         """The scale and shift that eval mode applies to each channel."""
         return self._affine(self.running_mean, self.running_var)
 
+    @fx_leaf
     def forward(self, x: Tensor) -> Tensor:
         self.in_type.require(x)
-        scale, shift = self._affine(*self._statistics(x)) if self.training else self.affine()
+        learning = self.training and self.handle.training
+        scale, shift = self._affine(*self._statistics(x)) if learning else self.affine()
         return scale_and_shift(x, scale, shift)
 
     def plain(self, height: int, width: int) -> nn.Module:
@@ -65,8 +96,8 @@ class FieldBatchNorm2d(nn.Module):
         """The batch's mean and variance for each field, which also update the running ones."""
         mean, variance = channel_moments(x)
         count = mean.new_full((1,), x.numel() // x.shape[1])
-        if self.synchronise:
-            mean, variance, count = across_ranks(mean, variance, count)
+        if self.synchronise and torch.distributed.is_available() and torch.distributed.is_initialized():
+            mean, variance, count = across_ranks(mean, variance, count, self.process_group)
         means, variances, corrections = [], [], []
         for block, part in self.in_type.split(torch.stack([mean, variance])):
             centred, samples = block.representation.permutes, count * block.representation.size
@@ -74,10 +105,18 @@ class FieldBatchNorm2d(nn.Module):
             variances.append((part[1] + (part[0] - means[-1]).square()).mean(0))
             corrections.append((samples / (samples - int(centred)).clamp(min=1)).expand(block.fields))
         mean, variance = join(means, 0).to(self.bias.dtype), join(variances, 0).to(self.bias.dtype)
-        with torch.no_grad():
-            self.running_mean.lerp_(mean, self.momentum)
-            self.running_var.lerp_(variance * join(corrections, 0).to(variance.dtype), self.momentum)
+        if self.handle.track_running_stats:
+            self._track(mean, variance * join(corrections, 0).to(variance.dtype))
         return mean, variance
+
+    @torch.no_grad()
+    def _track(self, mean: Tensor, variance: Tensor) -> None:
+        share, batches = self.handle.momentum, self.handle.num_batches_tracked
+        if share is None:
+            assert batches is not None
+            share = 1 / int(batches.add_(1))
+        self.running_mean.lerp_(mean, share)
+        self.running_var.lerp_(variance, share)
 
     def extra_repr(self) -> str:
         return f"{self.in_type.group}: {self.in_type}"

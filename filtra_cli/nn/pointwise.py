@@ -1,10 +1,13 @@
 """Layers that treat each pixel alone."""
 
+import math
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from filtra_cli.errors import InputError
+from filtra_cli.nn.modes import fx_leaf
 from filtra_cli.symmetry.fields import FieldType, join
 
 
@@ -22,11 +25,40 @@ class FieldReLU(nn.Module):
         self.in_type = self.out_type = field_type
         self.inplace = inplace
 
+    @fx_leaf
     def forward(self, x: Tensor) -> Tensor:
         return F.relu(x, self.inplace)
 
     def plain(self, height: int, width: int) -> nn.Module:
         return nn.ReLU()
+
+
+class NormReLU(nn.Module):
+    """y = x · max(0, |x| - t) / |x|, where |x| is a field's length at a pixel and t its learned threshold.
+
+    Turns and mirrors keep that length, so layer(g·f) = g·layer(f) for every type, irreps included.
+
+    >>> NormReLU(FieldType.vector("c8"), threshold=1.0)(torch.tensor([3.0, 4.0]).view(1, 2, 1, 1)).data.flatten()
+    tensor([2.4000, 3.2000])
+    """
+
+    def __init__(self, field_type: FieldType, threshold: float = 0.5) -> None:
+        super().__init__()
+        if not threshold > 0:
+            raise InputError(f"The threshold is above zero, not {threshold}.")
+        self.in_type = self.out_type = field_type
+        self.log_threshold = nn.Parameter(torch.full((field_type.fields,), math.log(threshold)))
+
+    @fx_leaf
+    def forward(self, x: Tensor) -> Tensor:
+        self.in_type.require(x)
+        thresholds, parts = self.log_threshold.exp().split([block.fields for block in self.in_type.blocks]), []
+        for (_, part), threshold in zip(self.in_type.split(x), thresholds, strict=True):
+            # The floor keeps the gradient finite where a field is zero.
+            floor = threshold[:, None, None].square()
+            share = 1 - (floor / torch.maximum(part.square().sum(1, keepdim=True), floor)).sqrt()
+            parts.append((part * (share if share.dtype == x.dtype else share.to(x.dtype))).flatten(1, 2))
+        return join(parts)
 
 
 class FieldDropout(nn.Module):
@@ -43,6 +75,7 @@ class FieldDropout(nn.Module):
         self.in_type = self.out_type = field_type
         self.p, self.per_pixel = p, per_pixel
 
+    @fx_leaf
     def forward(self, x: Tensor) -> Tensor:
         self.in_type.require(x)
         if not self.training or self.p == 0:

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from filtra_cli.errors import InputError
 from filtra_cli.nn.centring import leftover, mean_pool
+from filtra_cli.nn.modes import fx_leaf
 from filtra_cli.nn.plain import Call
 from filtra_cli.nn.pointwise import require_permutation
 from filtra_cli.symmetry.fields import FieldType, join
@@ -46,6 +47,7 @@ class FieldPool2d(nn.Module):
         rows, cols = (leftover(length, self.kernel_size, self.stride, self.padding) for length in (height, width))
         return self.kernel_size + rows, self.kernel_size + cols
 
+    @fx_leaf
     def forward(self, x: Tensor) -> Tensor:
         self.in_type.require(x)
         pool = F.max_pool2d if self.mode == "max" else mean_pool
@@ -69,6 +71,7 @@ class GlobalPool2d(nn.Module):
         if mode == "max":
             require_permutation(field_type, "Max pooling")
 
+    @fx_leaf
     def forward(self, x: Tensor) -> Tensor:
         self.in_type.require(x)
         # Pooling pixels as the middle axis keeps the gradient channels-last.
@@ -97,6 +100,7 @@ class GroupPool(nn.Module):
         self.in_type = field_type
         self.out_type = FieldType.trivial(field_type.group, field_type.fields * len(self.modes))
 
+    @fx_leaf
     def forward(self, x: Tensor) -> Tensor:
         self.in_type.require(x)
         parts, split = [], list(self.in_type.split(x))

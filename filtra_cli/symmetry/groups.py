@@ -66,6 +66,13 @@ class Group:
         mirrors = (0, 1) if self.mirrors else (0,)
         return tuple(Element(mirror, turn) for turn in range(self.rotations) for mirror in mirrors)
 
+    def holds(self, subgroup: "Group") -> bool:
+        return self.rotations % subgroup.rotations == 0 and self.mirrors >= subgroup.mirrors
+
+    def lifted(self, element: Element, subgroup: "Group") -> Element:
+        """A subgroup's element, as this group counts its turn."""
+        return Element(element.mirror, element.turn * self.rotations // subgroup.rotations)
+
     def index(self, element: Element) -> int:
         """The position of an element in `elements`."""
         return 2 * element.turn + element.mirror if self.mirrors else element.turn

@@ -1,0 +1,41 @@
+"""Letting torch's batch-norm utilities find a `FieldBatchNorm2d`.
+
+They look for instances of `nn.BatchNorm2d`. Our norm cannot be one, since some of them would put a per-channel
+norm in its place. It has one as a child instead, which is never called, stores nothing and passes changes on.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+class NormHandle(nn.BatchNorm2d):
+    """`training`, `momentum` and `track_running_stats` are kept here, and the norm obeys them."""
+
+    def __init__(self, norm: nn.Module, fields: int, eps: float, momentum: float | None) -> None:
+        nn.Module.__init__(self)
+        vars(self)["norm"] = norm  # not as a child
+        self.num_features, self.eps, self.momentum = fields, eps, momentum
+        self.affine = self.track_running_stats = True
+        self.num_batches_tracked = torch.zeros((), dtype=torch.long, device="cpu")
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("weight", "bias", "running_mean", "running_var") or "norm" not in vars(self):
+            return super().__getattr__(name)
+        value = getattr(self.norm, name)
+        # Code that freezes or initialises norms expects a weight.
+        return nn.Parameter(torch.ones_like(self.norm.bias)) if value is None else value
+
+    def parameters(self, recurse: bool = True) -> Iterator[nn.Parameter]:
+        return self.norm.parameters(recurse=False)
+
+    def forward(self, input: Tensor) -> Tensor:
+        return self.norm(input)
+
+    def _load_from_state_dict(self, *_: Any, **__: Any) -> None:
+        pass
+
+    def extra_repr(self) -> str:
+        return f"momentum={self.momentum}"
