@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pydicom
 import torch
 from PIL import Image
 
@@ -131,3 +132,26 @@ def task_for(preset, overrides=None):
 def dataset(preset, overrides):
     config = resolve(preset, None, overrides)
     return load_dataset(config, task_type(config).labels)
+
+
+def write_dicom(path, values, colours="MONOCHROME2", **fields):
+    data = pydicom.Dataset()
+    data.SOPClassUID, data.SOPInstanceUID = pydicom.uid.CTImageStorage, "1.2.3"
+    data.set_pixel_data(values, colours, 8 * values.itemsize, generate_instance_uid=False)
+    data.update(fields)
+    data.save_as(path, enforce_file_format=True)
+    return data
+
+
+def spotted(count=40, bands=2, side=12):
+    """Noise in 0.1 to 0.3, shaped (image, y, x, band). Every other image has a spot in its last band."""
+    x = np.random.default_rng(0).uniform(0.1, 0.3, (count, side, side, bands))
+    x[1::2, 4:8, 4:8, -1] += 0.6
+    return x
+
+
+def write_spotted(folder, x, save=np.save, ending="npy"):
+    for number, picture in enumerate(x):
+        Path(folder, ["plain", "spot"][number % 2]).mkdir(parents=True, exist_ok=True)
+        save(Path(folder, ["plain", "spot"][number % 2], f"{number:03}.{ending}"), picture)
+    return folder

@@ -2,6 +2,7 @@ import json
 import shutil
 from pathlib import Path
 
+import format1_data
 import numpy as np
 import pytest
 import torch
@@ -27,6 +28,23 @@ def test_a_format_1_run_folder_is_reported_evaluated_and_resumed(filtra):
     assert filtra("train", "--resume", run, "--epochs", 3, "--json").json["steps"] > recorded["steps"]
 
 
+@pytest.mark.parametrize("name", ["run-format-1-pictures", "run-format-1-arrays", "run-format-2"])
+def test_a_stored_run_reads_and_scales_its_pixels_as_it_did(filtra, name):
+    format1_data.write()
+    run, recorded = shutil.copytree(FIXTURES / name, "run"), json.loads((FIXTURES / name / "result.json").read_text())
+    data, expected = recorded["config"]["data"]["path"], json.loads((FIXTURES / f"{name}-outputs.json").read_text())
+    found = {item["path"]: item for item in filtra("predict", run, "pictures", "arrays.npz", "--json").json}
+    for path, (label, probability) in expected.items():
+        assert (found[path]["label"], found[path]["probability"]) == (label, pytest.approx(probability, abs=1e-5))
+    shutil.copy("run/best.pt", "alone.pt")
+    for arguments in ([run, "--data", data], ["alone.pt"]):
+        assert filtra("eval", *arguments, "--json").json["loss"] == pytest.approx(recorded["loss"], rel=1e-4)
+    filtra("train", "--resume", run, "--data", data, "--epochs", 3)
+    assert filtra("eval", run, "--json").json["samples"] == 5
+    assert load_model(run).spec == load_model(FIXTURES / name).spec
+    assert load_model(run).config.train.balance == ("auto" if name.endswith("2") else "never")
+
+
 def test_loading_leaves_the_random_state_alone():
     before = torch.get_rng_state()
     load_model(RUN / "last.pt")
@@ -48,7 +66,7 @@ def flip_a_byte(path):
         (lambda path: path.write_text("some text"), "not a filtra checkpoint"),
         (lambda path: torch.save({"weight": torch.ones(1)}, path), "not a filtra checkpoint"),
         (lambda path: torch.save(torch.load(path) | {"training": MakesAFolder()}, path), "not a filtra checkpoint"),
-        (lambda path: torch.save(torch.load(path) | {"format": 2}, path), "format 2, newer"),
+        (lambda path: torch.save(torch.load(path) | {"format": 99}, path), "format 99, newer"),
         (lambda path: torch.save(torch.load(path) | {"weights": {}}, path), "do not fit"),
         (Path.unlink, "no run folder or checkpoint"),
     ],

@@ -11,9 +11,13 @@ import torch
 from helpers import TINY, arrow, dataset, write_class_folders
 from PIL import Image
 
-from filtra_cli.data import pixels
+from filtra_cli import limits
+from filtra_cli.config.datasets import DataSpec, eight_bit
+from filtra_cli.config.resolve import resolve
+from filtra_cli.data import pixels, readers
 from filtra_cli.errors import InputError
 from filtra_cli.inference.predicting import fitted_inputs
+from filtra_cli.tasks import build_network
 
 RGB = arrow(0, np.random.default_rng(0)) // 32 * 32
 GREY = RGB[..., 0]
@@ -24,7 +28,8 @@ def load(path, **overrides):
 
 
 def tensor(path, channels=3, size=16):
-    return pixels.fit(pixels.read_picture(Path(path))[None], channels, size, path)[0]
+    """As a run that was trained on 8-bit pictures sees a file."""
+    return pixels.fit(readers.read(Path(path)), DataSpec(channels, size, (), (), (), None, eight_bit(channels)))
 
 
 def turned_by_exif(path):
@@ -58,16 +63,16 @@ def test_a_picture_however_it_was_saved(name, save, clean, channels):
 
 def test_sixteen_bits_are_kept_and_hidden_colour_is_not():
     Image.fromarray(np.arange(256, dtype=np.uint16).reshape(16, 16)).save("dim.png")
-    assert tensor("dim.png", 1).flatten().tolist() == list(range(256))
+    assert readers.read(Path("dim.png")).values.flatten().tolist() == list(range(256))
     Image.fromarray(np.dstack([RGB, 0 * GREY])).save("clear.png")
     assert (tensor("clear.png") == 65535).all()
 
 
 @pytest.mark.parametrize("shape", [(20, 31), (9, 8), (50, 50), (1, 90)])
 def test_fitting_commutes_with_quarter_turns(shape):
-    picture = torch.rand(1, 3, *shape)
-    upright, turned = (pixels.fit(x, 3, 16, "").astype(int) for x in (picture, picture.rot90(1, (2, 3))))
-    assert upright.any() and np.abs(np.rot90(upright, 1, (2, 3)) - turned).max() <= 1
+    picture = torch.rand(3, *shape).numpy()
+    upright, turned = (pixels.squared(x, 16) for x in (picture, np.rot90(picture, 1, (1, 2))))
+    assert upright.any() and np.abs(np.rot90(upright, 1, (1, 2)) - turned).max() <= 1 / 65535
 
 
 def test_training_and_prediction_see_the_same_tensor(tmp_path):
@@ -75,7 +80,8 @@ def test_training_and_prediction_see_the_same_tensor(tmp_path):
     for number, path in enumerate(tmp_path.glob("*/*.png")):
         Image.open(path).resize((12 + number, 20)).save(path)
     data = load(tmp_path)
-    predicted = [row for _, row in fitted_inputs([tmp_path / key for key in data.assignment["train"]], data.spec)]
+    network = build_network(resolve("images"), data.spec)
+    predicted = [row for _, row in fitted_inputs([tmp_path / key for key in data.assignment["train"]], network)]
     assert np.array_equal(data.train.images[data.train.positions], predicted)
 
 
@@ -118,7 +124,7 @@ def test_a_corrupt_file_is_named_before_training(filtra, pictures, tmp_path, kee
 
 
 def test_too_many_pixels(monkeypatch):
-    monkeypatch.setattr(pixels, "MAX_IMAGE_PIXELS", 100)
+    monkeypatch.setattr(limits, "MAX_IMAGE_PIXELS", 100)
     Image.fromarray(RGB).save("large.png")
     with pytest.raises(InputError, match="limit of 100 pixels"):
         tensor("large.png")
@@ -163,7 +169,8 @@ def test_npz_layouts(arrays):
     np.savez("data.npz", **arrays)
     data = load("data.npz")
     assert (data.spec.classes, data.spec.channels, data.test.labels.tolist()) == (("3", "7", "10"), 5, [0, 2, 1] * 2)
-    assert np.array_equal(data.test.images[np.arange(6)], np.moveaxis(IMAGES[:6], 3, 1).astype(np.uint16) * 257)
+    expected = torch.from_numpy(IMAGES[:6]).movedim(3, 1) / 255
+    assert torch.equal(pixels.to_unit(data.test.images[np.arange(6)]), expected)
 
 
 @pytest.mark.parametrize(
@@ -174,7 +181,7 @@ def test_npz_layouts(arrays):
         ({"x": IMAGES, "y": LABELS / 4}, "whole numbers"),
         ({"x": IMAGES, "y": LABELS.astype(object)}, "Python objects"),
         ({"x": IMAGES, "y": 0 * LABELS}, "only one class"),
-        ({"x": IMAGES * np.nan, "y": LABELS}, "NaN"),
+        ({"x": IMAGES * np.nan, "y": LABELS}, "missing: NaN"),
         ({"x": IMAGES[:3], "y": LABELS[:3]}, "too few"),
         ({"x": IMAGES[:, 0, 0], "y": LABELS}, "expected numbers shaped"),
         ({"pictures": IMAGES}, "expected x_train"),
@@ -187,7 +194,11 @@ def test_bad_npz_files(arrays, words):
 
 
 def test_loaded_images_are_not_held_in_memory():
-    np.savez_compressed("data.npz", x=np.zeros((1500, 64, 64, 3), np.uint8), y=np.arange(1500) % 2)
+    np.savez_compressed(
+        "data.npz",
+        x=np.ones((1500, 64, 64, 3), np.uint16) * np.arange(1500, dtype=np.uint16)[:, None, None, None],
+        y=np.arange(1500) % 2,
+    )
     tracemalloc.start()
     data = load("data.npz")
     held = tracemalloc.get_traced_memory()[0]

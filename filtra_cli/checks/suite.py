@@ -28,7 +28,7 @@ def check_network(network: Network, size: Size | None, pictures: Sequence[Path] 
     size = size or (spec.size, spec.size)
     network.require_size(min(size))
     if pictures:
-        rows = [row for _, row in islice(fitted_inputs(list_inputs(pictures), spec), _MOST_IMAGES)]
+        rows = [row for _, row in islice(fitted_inputs(list_inputs(pictures), network), _MOST_IMAGES)]
         images = to_unit(np.stack(rows)) * disk(spec.size, spec.size)
     with warnings.catch_warnings(action="ignore", category=Inconclusive):  # the report says so
         return check_equivariance(network, size=size, images=images)

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from filtra_cli import __version__
-from filtra_cli.cli import bench, check, evaluate, export, output, predict, presets, report, train, visualize
+from filtra_cli.cli import bench, check, evaluate, export, inspect, output, predict, presets, report, train, visualize
 from filtra_cli.errors import FiltraError, first_line
 
 app = typer.Typer(
@@ -18,6 +18,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.command("inspect")(inspect.inspect)
 app.command("train")(train.train)
 app.command("eval")(evaluate.evaluate)
 app.command("predict")(predict.predict)

@@ -11,13 +11,15 @@ from filtra_cli.config.tasks import Headline
 from filtra_cli.errors import InputError
 from filtra_cli.runs.folder import RunFolder
 
-_MOST_COLUMNS = 20
+_MOST_COLUMNS, _MOST_ROWS = 20, 50
 
 
 def _show(result: dict[str, Any], headline: Headline) -> None:
     if "by_angle" in result:
         rows = [(f"{row['angle_deg']:g}°", f"{row[headline.metric]:.2f}") for row in result["by_angle"]]
         output.show_table(["turned by", f"{headline.name} {headline.unit}"], rows, left=0)
+    if "recall" in result and len(result["recall"]) <= _MOST_ROWS:
+        output.show_table(["class", "recall %"], [(name, f"{value:.2f}") for name, value in result["recall"].items()])
     if "confusion" in result and len(result["classes"]) <= _MOST_COLUMNS:
         names = result["classes"]
         counts = [(f"{number} {name}", *result["confusion"][number]) for number, name in enumerate(names)]
@@ -30,6 +32,7 @@ def _show(result: dict[str, Any], headline: Headline) -> None:
 def evaluate(
     run: options.Run,
     data: options.Data = None,
+    labels: options.LabelTable = None,
     limit: options.Limit = None,
     full: Annotated[bool, typer.Option("--full", help="Test every image, even if the run had a --limit.")] = False,
     by_angle: Annotated[bool, typer.Option("--by-angle", help="Also score at each turn, and plot it.")] = False,
@@ -43,8 +46,9 @@ def evaluate(
     """Score a run on its test images."""
     if full and limit is not None:
         raise InputError("Choose one of --full and --limit.")
-    flags = {"data.path": data, "data.limit": limit, "train.device": device, "train.batch_size": batch_size}
-    changes = options.overrides(None, flags) | ({"data.limit": None} if full else {})
+    flags = {"data.path": data, "data.labels": labels, "data.limit": limit}
+    settings = {"train.device": device, "train.batch_size": batch_size}
+    changes = options.overrides(None, {**flags, **settings}) | ({"data.limit": None} if full else {})
     from filtra_cli.inference import loading
     from filtra_cli.inference.scoring import score
     from filtra_cli.tasks import task_of

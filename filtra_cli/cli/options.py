@@ -9,6 +9,7 @@ import typer
 
 from filtra_cli.config.resolve import override_settings, parse_assignments, resolve
 from filtra_cli.config.schema import Config
+from filtra_cli.config.tasks import TASKS
 from filtra_cli.config.values import Settings
 from filtra_cli.errors import InputError
 from filtra_cli.limits import MAX_INPUT_SIDE
@@ -22,11 +23,26 @@ Assignments = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a setting, such as train.lr=1e-3.")
 ]
 Data = Annotated[Path | None, typer.Option("--data", metavar="PATH", help="A folder of images, or an .npz file.")]
+LabelTable = Annotated[Path | None, typer.Option("--labels", metavar="FILE", help="A CSV or TSV of names and labels.")]
+Target = Annotated[str | None, typer.Option("--target", metavar="COLUMN", help="The table's column of labels.")]
+SplitColumn = Annotated[str | None, typer.Option("--split-column", metavar="COLUMN", help="Its train, val or test.")]
+GroupColumn = Annotated[
+    str | None, typer.Option("--group-column", metavar="COLUMN", help="Its patient or scene, kept within one split.")
+]
+Bands = Annotated[str | None, typer.Option("--bands", metavar="N,N", help="The bands to use, from 1, such as 4,3,2.")]
+Plane = Annotated[str | None, typer.Option("--plane", metavar="N", help="Of a stack: N, middle, max, mean or all.")]
+Task = Annotated[str | None, typer.Option("--task", metavar="NAME", help=f"One of {', '.join(TASKS)}.")]
 Limit = Annotated[int | None, typer.Option("--limit", metavar="N", help="Keep N images of each split.")]
 BatchSize = Annotated[int | None, typer.Option("--batch-size", metavar="N", help="Images in a batch.")]
 Device = Annotated[str | None, typer.Option("--device", metavar="D", help="auto, cpu, cuda or cuda:N.")]
 Size = Annotated[str | None, typer.Option("--size", metavar="H[xW]", help="The input size, if not the network's own.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON value and nothing else.")]
+
+
+def data_flags(*values: object) -> dict[str, object]:
+    """The settings behind --data, --labels, --target, --split-column, --group-column, --bands and --plane."""
+    keys = "path", "labels", "target", "split_column", "group_column", "bands", "plane"
+    return {f"data.{key}": value for key, value in zip(keys, values, strict=True)}
 
 
 def overrides(assignments: list[str] | None, flags: Mapping[str, object]) -> Settings:

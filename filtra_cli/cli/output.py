@@ -73,7 +73,9 @@ def show_csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 
 def show_score(result: Mapping[str, Any]) -> None:
     headline = next(headline for headline in TASKS.values() if headline.metric in result)
-    say(f"Test {headline.name} {headline.show(result[headline.metric])} on {result['samples']:,} images", "bold")
+    key, name, unit = headline.also or ("", "", "")
+    also = "" if result.get(key) is None else f" ({name} {result[key]:.2f}{unit})"
+    say(f"Test {headline.name} {headline.show(result[headline.metric])} on {result['samples']:,} images{also}", "bold")
 
 
 def command_name() -> str:

@@ -7,7 +7,6 @@ from typing import Annotated
 import typer
 
 from filtra_cli.cli import options, output
-from filtra_cli.config.tasks import TASKS
 from filtra_cli.errors import InputError
 from filtra_cli.training import launch
 
@@ -18,7 +17,13 @@ def train(
     assignments: options.Assignments = None,
     data: options.Data = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="The run folder; by default under runs/.")] = None,
-    task: Annotated[str | None, typer.Option(metavar="NAME", help=f"One of {', '.join(TASKS)}.")] = None,
+    task: options.Task = None,
+    labels: options.LabelTable = None,
+    target: options.Target = None,
+    split_column: options.SplitColumn = None,
+    group_column: options.GroupColumn = None,
+    bands: options.Bands = None,
+    plane: options.Plane = None,
     epochs: Annotated[int | None, typer.Option(metavar="N", help="Passes over the training images.")] = None,
     max_steps: Annotated[int | None, typer.Option(metavar="N", help="Stop after N steps at most.")] = None,
     batch_size: options.BatchSize = None,
@@ -32,7 +37,8 @@ def train(
     """Train a network, then test it."""
     if launch.assist():
         return
-    flags = {"task": task, "data.path": data, "data.limit": limit, "train.init": init, "train.device": device}
+    flags = options.data_flags(data, labels, target, split_column, group_column, bands, plane)
+    flags |= {"task": task, "data.limit": limit, "train.init": init, "train.device": device}
     numbers = {"train.epochs": epochs, "train.max_steps": max_steps, "train.batch_size": batch_size, "train.seed": seed}
     changes = options.overrides(assignments, {**flags, **numbers})
     if resume is not None:
@@ -40,10 +46,8 @@ def train(
             raise InputError("--resume keeps the run's own config and folder; drop --preset, --config and --out.")
         result = launch.resume(resume, changes, output.show_facts)
     else:
-        if preset is None and config is None:
-            if data is None:
-                raise InputError("Say what to train: try --preset quickstart, or --preset images --data PATH.")
-            preset = "images"
+        if preset is None and config is None and data is None:
+            raise InputError("Say what to train: try --preset quickstart, or --preset images --data PATH.")
         result = launch.start(launch.new_config(preset, config, changes), out, output.show_facts)
     if as_json:
         output.show_json(result)

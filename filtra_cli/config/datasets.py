@@ -2,14 +2,41 @@
 
 import string
 from dataclasses import dataclass
+from typing import Any
 
 from filtra_cli.config.schema import Config
 from filtra_cli.errors import InputError
 
 
 @dataclass(frozen=True)
+class Scaling:
+    """How a file's numbers reach [0, 1]: each channel's `low` and `high` map to its ends, and `fill` is for gaps.
+
+    Under the rule `numbers`, that is all. Under `pictures`, an 8-bit, 16-bit or 0-to-1 picture that cannot be in
+    these units is first converted by its type's range. Under `type`, every such picture is.
+    """
+
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+    fill: tuple[float, ...]
+    rule: str = "numbers"
+
+    @property
+    def shared(self) -> tuple[float, float] | None:
+        """The span of all channels, if they have but one."""
+        return (self.low[0], self.high[0]) if len({*self.low}) == len({*self.high}) == 1 else None
+
+
+def eight_bit(channels: int, rule: str = "pictures") -> Scaling:
+    return Scaling((0.0,) * channels, (255.0,) * channels, (0.0,) * channels, rule)
+
+
+@dataclass(frozen=True)
 class DataSpec:
-    """Images are square. `value_range` is the span of an array file's numbers that maps to [0, 1]."""
+    """Images are square. `value_range` is the span of numbers that maps to [0, 1], if all channels share one.
+
+    A run of format 1 has no `scaling`, and reads its files as `data/format1.py` says.
+    """
 
     channels: int
     size: int
@@ -17,11 +44,17 @@ class DataSpec:
     mean: tuple[float, ...]
     std: tuple[float, ...]
     value_range: tuple[float, float] | None = None
+    scaling: Scaling | None = None
+
+    @staticmethod
+    def from_tree(tree: dict[str, Any]) -> "DataSpec":
+        parts: dict[str, Any] = {"scaling": Scaling}
+        return DataSpec(**tree | {name: kind(**tree[name]) for name, kind in parts.items() if tree.get(name)})
 
 
 def _glyphs(classes: str | list[str], std: float) -> DataSpec:
     # With no mean taken off, the black background equals the zero padding, and the frame stays invisible.
-    return DataSpec(1, 28, tuple(classes), (0.0,), (std,))
+    return DataSpec(1, 28, tuple(classes), (0.0,), (std,), None, eight_bit(1))
 
 
 _FASHION = _glyphs("T-shirt/top,Trouser,Pullover,Dress,Coat,Sandal,Shirt,Sneaker,Bag,Ankle boot".split(","), 0.45)
@@ -33,7 +66,7 @@ PUBLIC = {
     "fmnist": _FASHION,
     "fmnist-sample": _FASHION,
     "emnist": _glyphs(string.digits + string.ascii_uppercase + "abdefghnqrt", 0.38),
-    "cifar10": DataSpec(3, 32, _CIFAR_CLASSES, (0.491, 0.482, 0.447), (0.247, 0.243, 0.262)),
+    "cifar10": DataSpec(3, 32, _CIFAR_CLASSES, (0.491, 0.482, 0.447), (0.247, 0.243, 0.262), None, eight_bit(3)),
 }
 
 # The official numbers of training and test images.
@@ -47,14 +80,15 @@ def default_spec(config: Config) -> DataSpec:
     """The spec of a public data set, or a stand-in with ten classes for images that have not been seen yet."""
     data = config.data
     if data.name not in PUBLIC:
-        channels = data.channels or 3
-        return DataSpec(
-            channels, data.size or data.max_size, tuple(string.digits), (0.5,) * channels, (0.25,) * channels
-        )
+        channels = data.channels or len(data.bands) or 3
+        moments = (0.5,) * channels, (0.25,) * channels
+        return DataSpec(channels, data.size or data.max_size, tuple(string.digits), *moments, None, eight_bit(channels))
     spec = PUBLIC[data.name]
     if data.size not in (None, spec.size) or data.channels not in (None, spec.channels):
         raise InputError(
             f"{data.name} has {spec.channels}-channel images of size {spec.size}; data.size and data.channels "
             "apply to your own images."
         )
+    if data.labels or data.bands or data.plane:
+        raise InputError(f"--labels, --bands and --plane apply to your own images, not to {data.name}.")
     return spec

@@ -8,14 +8,14 @@ from typing import get_args
 
 from filtra_cli.config import text
 from filtra_cli.config.schema import CONFIG_FORMAT, Config
-from filtra_cli.config.values import TYPES, Settings, build, checked
+from filtra_cli.config.values import TYPES, Settings, build, checked, defaults_of
 from filtra_cli.errors import InputError, suggest
 from filtra_cli.files import check_format
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the presets inside the package; a checkout keeps them beside it.
 PRESETS = _PACKAGE / "presets" if (_PACKAGE / "presets").is_dir() else _PACKAGE.parent / "presets"
-PATH_KEYS = ("data.path", "train.init")
+PATH_KEYS = ("data.path", "data.labels", "train.init")
 _MOST_FILES = 64
 
 
@@ -55,7 +55,8 @@ def _read(path: Path) -> tuple[list[str], Settings]:
     check_format(int(version) if version.isdecimal() and len(version) < 9 else None, CONFIG_FORMAT, path)
     parents = tree.pop("extends", None) or []
     parents = parents if isinstance(parents, list) else [parents]
-    return [str(parent) for parent in parents], _anchored(checked(tree, str(path)), path.parent)
+    settings = defaults_of(int(version)) | checked(tree, str(path))
+    return [str(parent) for parent in parents], _anchored(settings, path.parent)
 
 
 _read_shipped = cache(_read)
@@ -90,6 +91,15 @@ def file_settings(preset: str | None, file: Path | None) -> Settings:
 
 def override_settings(overrides: Mapping[str, object]) -> Settings:
     return _anchored(checked(overrides), Path.cwd())
+
+
+def relocated(settings: Settings, overrides: Settings) -> Settings:
+    """A run's settings under overrides. A label table that lay in or beside the data has moved with it."""
+    old, new, table = settings["data.path"], overrides.get("data.path"), settings["data.labels"]
+    if old and new and table and Path(table).is_relative_to(Path(old).parent):
+        moved = os.path.normpath(Path(new, os.path.relpath(table, old)))
+        settings = settings | {"data.labels": moved if os.path.isfile(moved) else table}
+    return settings | overrides
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, object]:

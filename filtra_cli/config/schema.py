@@ -6,7 +6,7 @@ from typing import Annotated, Literal, NamedTuple
 from filtra_cli import limits
 from filtra_cli.config.tasks import TASKS, Headline
 
-CONFIG_FORMAT = 1
+CONFIG_FORMAT = 2
 
 
 class Range(NamedTuple):
@@ -20,6 +20,7 @@ Share = Annotated[float, Range(0, 0.9999)]
 Rate = Annotated[float, Range(1e-12, 1e38)]
 Side = Annotated[int, Range(1, limits.MAX_INPUT_SIDE)]
 Channels = Annotated[int, Range(1, limits.MAX_LAYER_CHANNELS)]
+Band = Annotated[int, Range(1, limits.MAX_IMAGE_CHANNELS)]
 Small = Annotated[int, Range(1, 64)]
 
 
@@ -27,10 +28,16 @@ Small = Annotated[int, Range(1, 64)]
 class DataConfig:
     name: Literal["images", "mnist", "kmnist", "fmnist", "emnist", "cifar10", "fmnist-sample"] = "images"
     path: str | None = None
+    labels: str | None = None
+    target: str | None = None
+    split_column: str | None = None
+    group_column: str | None = None
+    bands: tuple[Band, ...] = ()
+    plane: str | None = None
     limit: Count | None = None
     size: Side | None = None
     max_size: Side = 64
-    channels: Annotated[int, Range(1, limits.MAX_IMAGE_CHANNELS)] | None = None
+    channels: Band | None = None
     val_fraction: Annotated[float, Range(0.001, 0.5)] = 0.1
     test_fraction: Annotated[float, Range(0.001, 0.5)] = 0.2
     split_seed: Seed = 0
@@ -86,6 +93,7 @@ class TrainConfig:
     step_epochs: Count = 45
     step_factor: Annotated[float, Range(0, 1)] = 0.2
     label_smoothing: Share = 0.0
+    balance: Literal["auto", "always", "never"] = "auto"
     direction_loss: Literal["mse", "distance"] = "distance"
     average: Share = 0.0
     seed: Seed = 0

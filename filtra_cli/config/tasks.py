@@ -10,12 +10,13 @@ class Headline(NamedTuple):
     name: str
     unit: str
     heading: str
+    also: tuple[str, str, str] | None = None  # the key, name and unit of a score to show beside it
 
     def show(self, value: float) -> str:
         return f"{value:.2f}{self.unit}"
 
 
 TASKS = {
-    "classify": Headline("accuracy", "accuracy", "%", "Accuracy, %"),
+    "classify": Headline("accuracy", "accuracy", "%", "Accuracy, %", ("balanced_accuracy", "balanced", "%")),
     "direction": Headline("angle_error_deg", "angle error", "°", "Angle error, degrees"),
 }

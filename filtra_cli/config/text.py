@@ -1,19 +1,13 @@
 """Reading YAML as people save it. Scalars stay text here; the schema decides what they mean."""
 
-import codecs
 from pathlib import Path
 
 import yaml
 
 from filtra_cli.errors import InputError
 from filtra_cli.limits import MAX_CONFIG_BYTES, MAX_CONFIG_NODES
+from filtra_cli.text import decode
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _PLAIN_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "null", "seq", "map")}
 
 
@@ -25,11 +19,8 @@ def read_text(path: Path) -> str:
         raise InputError(f"Cannot read the config {path}: {error.strerror}.") from error
     if len(data) > MAX_CONFIG_BYTES:
         raise InputError(f"The config {path} is larger than the limit of {MAX_CONFIG_BYTES // 1024} KiB.")
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
-        return data.decode(encoding)
+        return decode(data)
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         raise InputError(f"{path}, line {line}: not UTF-8 or UTF-16 text. Save the file as UTF-8.") from error

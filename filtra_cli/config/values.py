@@ -10,11 +10,11 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 import yaml
 
-from filtra_cli.config.schema import CONFIG_FORMAT, Config
+from filtra_cli.config.schema import CONFIG_FORMAT, Band, Config
 from filtra_cli.config.tasks import TASKS
 from filtra_cli.errors import InputError, suggest
 from filtra_cli.files import check_format
-from filtra_cli.limits import MAX_ROTATIONS
+from filtra_cli.limits import MAX_IMAGE_CHANNELS, MAX_ROTATIONS
 
 Settings = dict[str, Any]
 
@@ -67,8 +67,8 @@ def _convert(value: object, kind: Any) -> object:
         return word
     if origin is tuple:
         items = value if isinstance(value, list | tuple) else [] if value is None else str(value).split(",")
-        if len(items) > 64:
-            raise ValueError("a list of at most 64 values")
+        if len(items) > (most := MAX_IMAGE_CHANNELS if options[0] is Band else 64):
+            raise ValueError(f"a list of at most {most} values")
         return tuple(_convert(item, options[0]) for item in items)
     if kind is bool:
         if word not in _SWITCHES:
@@ -76,7 +76,7 @@ def _convert(value: object, kind: Any) -> object:
         return _SWITCHES[word]
     if kind is str:
         value = "" if value is None else value
-        if not isinstance(value, str | os.PathLike) or "\0" in str(value):
+        if not isinstance(value, str | os.PathLike | int) or isinstance(value, bool) or "\0" in str(value):
             raise ValueError("text")
         return str(value)
     return _number(value, kind)
@@ -101,7 +101,13 @@ def _task(name: str) -> str:
     return name.strip().lower()
 
 
-_NAMES = {"task": _task, "model.group": _group, "train.device": _device}
+def _plane(name: str) -> str:
+    if not re.fullmatch(r"[1-9][0-9]{0,8}|middle|max|mean|all", name.strip().lower()):
+        raise ValueError("a number from 1, middle, max, mean or all")
+    return name.strip().lower()
+
+
+_NAMES = {"task": _task, "data.plane": _plane, "model.group": _group, "train.device": _device}
 _MAY_BE_OFF = {"model.dropout", "augment.shift", "augment.scale"} | {
     f"train.{name}" for name in ("average", "label_smoothing", "weight_decay", "warmup", "momentum")
 }
@@ -121,7 +127,7 @@ def checked(tree: Mapping[str, object], source: str = "") -> Settings:
             try:
                 off = key in _MAY_BE_OFF and (value is False or str(value).strip().lower() == "off")
                 converted = _convert(0 if off else value, TYPES[key])
-                result[key] = _NAMES[key](str(converted)) if key in _NAMES else converted
+                result[key] = _NAMES[key](str(converted)) if key in _NAMES and converted is not None else converted
             except ValueError as error:
                 raise InputError(f"{key} must be {error}, not {str(value)[:60]!r}.") from None
     except InputError as error:
@@ -167,9 +173,15 @@ def to_tree(config: Config) -> dict[str, Any]:
     return {"format": CONFIG_FORMAT, **plain(asdict(config))}
 
 
+def defaults_of(version: int) -> Settings:
+    """What a config of that format meant by not having a key."""
+    return {"train.balance": "never"} if version == 1 else {}
+
+
 def from_tree(tree: Mapping[str, Any], source: str) -> Config:
     check_format(tree.get("format"), CONFIG_FORMAT, source)
-    return build(checked({key: value for key, value in tree.items() if key != "format"}, source))
+    settings = checked({key: value for key, value in tree.items() if key != "format"}, source)
+    return build(defaults_of(tree["format"]) | settings)
 
 
 def to_yaml(config: Config) -> str:

@@ -2,19 +2,18 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
-import torch
 
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
-from filtra_cli.data import pixels
+from filtra_cli.data import format1
 from filtra_cli.data.npz import StoredArray, array_names
-from filtra_cli.data.source import SPLIT_NAMES, Part, Source, row_keys, rows_by_split
-from filtra_cli.data.store import DiskImages, Images
+from filtra_cli.data.readers.raster import Choice, Picture, Raster, Unreadable, arrange, bands_lead, require_limits
+from filtra_cli.data.source import SPLIT_NAMES, Labels, Source, Untrainable, row_keys, rows_by_split
 from filtra_cli.errors import InputError
-from filtra_cli.limits import MAX_IMAGE_CHANNELS, MAX_IMAGE_PIXELS
 
 _ROLES = dict.fromkeys(("x", "images", "imgs", "data"), "images") | dict.fromkeys(("y", "labels", "targets"), "labels")
 
@@ -36,7 +35,7 @@ def _find_arrays(path: Path) -> dict[tuple[str, str], StoredArray]:
     return found
 
 
-def _class_names(array: StoredArray) -> list[str]:
+def _labels(array: StoredArray, kind: Labels) -> list[str]:
     labels = array.read()
     labels = labels.reshape(len(labels), int(np.prod(labels.shape[1:])))
     if labels.shape[1] > 1:
@@ -44,51 +43,37 @@ def _class_names(array: StoredArray) -> list[str]:
             f"{array} has the shape {array.shape}: multi-label data is not supported. Give one label for each "
             "image, shaped (N,) or (N, 1); for one-hot rows, save their argmax."
         )
+    numeric, values = labels.dtype.kind in "biuf" and bool(np.isfinite(labels).all()), labels[:, 0].tolist()
+    if kind is Labels.NUMBERS:
+        if not numeric:
+            raise InputError(f"{array} holds text, NaN or infinity, where a number is needed for each image.")
+        return [repr(float(value)) for value in values]
     if labels.dtype.kind in "US":
-        return [
-            label.decode("utf-8", "replace") if isinstance(label, bytes) else label for label in labels[:, 0].tolist()
-        ]
-    if labels.dtype.kind not in "biuf" or not (np.isfinite(labels).all() and (labels == labels // 1).all()):
-        raise InputError(f"{array} holds labels that are neither whole numbers nor text.")
-    return [str(int(label)) for label in labels[:, 0].tolist()]
+        return [label.decode("utf-8", "replace") if isinstance(label, bytes) else label for label in values]
+    if not numeric or not (labels == labels // 1).all():
+        raise InputError(f"{array} holds labels that are neither whole numbers nor text. Is it --task regress?")
+    return [str(int(label)) for label in values]
 
 
-def _channels_first(array: StoredArray) -> tuple[int, ...]:
-    """The order of axes that makes the array (image, channel, height, width), once it has four."""
+def pictures_in(array: StoredArray, config: DataConfig, spec: DataSpec | None = None) -> Iterator[Picture]:
+    """Each image of an array, read as an `.npy` file of it would be."""
     if len(array.shape) not in (3, 4) or array.dtype.kind not in "biuf":
         raise InputError(
             f"{array} is {array.dtype} shaped {array.shape}; expected numbers shaped (N, height, width) "
             "or (N, height, width, channels)."
         )
-    first, middle, last = (*array.shape, 1)[1:4]
-    leading = len(array.shape) == 4 and first != middle and (middle == last or first <= 4 < last)
-    channels, area = (first, middle * last) if leading else (last, first * middle)
-    if channels > MAX_IMAGE_CHANNELS or area > MAX_IMAGE_PIXELS:
-        raise InputError(f"{array} is over the limit of {MAX_IMAGE_CHANNELS} channels or {MAX_IMAGE_PIXELS:,} pixels.")
-    return (0, 1, 2, 3) if leading else (0, 3, 1, 2)
-
-
-def _value_range(array: StoredArray) -> tuple[float, float]:
-    """The conventional range that the values fit, or else their own."""
-    low, high = np.inf, -np.inf
-    for piece in array.pieces():
-        low, high = min(low, float(piece.min())), max(high, float(piece.max()))
-    conventional = [255.0] if array.dtype == np.uint8 else [65535.0] if array.dtype == np.uint16 else [1.0, 255.0]
-    top = next((top for top in conventional if 0 <= low <= high <= top), None)
-    return (0.0, top) if top else (low, max(high, low + 1e-6))
-
-
-def fitted_rows(array: StoredArray, spec: DataSpec) -> Iterator[np.ndarray]:
-    """Each image of an array, fitted to the spec."""
-    order = _channels_first(array)
-    own = array.dtype == np.uint8 and spec.value_range in (None, (0.0, 1.0), (0.0, 255.0), (0.0, 65535.0))
-    low, high = (0.0, 255.0) if own else spec.value_range or _value_range(array)
-    for piece in array.pieces():
-        if not np.isfinite(piece).all():
-            raise InputError(f"{array} holds NaN or infinite values. Replace them.")
-        unit = ((piece.astype(np.float64) - low) / (high - low)).astype(np.float32)
-        pictures = torch.from_numpy(unit.reshape(*piece.shape[:3], -1).transpose(order))
-        yield from pixels.fit(pictures, spec.channels, spec.size, array)
+    shape, choice, third = array.shape[1:], Choice(config.bands, config.plane), "P" if config.plane else "C"
+    axes = "YX" if len(shape) == 2 else f"{third}YX" if bands_lead(*shape) else f"YX{third}"
+    lengths = dict(zip(axes, shape, strict=True))
+    try:
+        require_limits(lengths.get("C", 1), lengths["Y"] * lengths["X"], lengths.get("P", 1))
+        if spec is not None and spec.scaling is None:
+            yield from format1.rows(array, spec)
+            return
+        for number, row in enumerate(array.rows()):
+            yield arrange(Raster(axes, shape, row.__getitem__), choice, array.row_name(number))
+    except Unreadable as error:
+        raise InputError(f"{array} {error}.") from error
 
 
 def image_arrays(path: Path) -> dict[str, StoredArray]:
@@ -97,38 +82,37 @@ def image_arrays(path: Path) -> dict[str, StoredArray]:
 
 
 class ArraySource(Source):
-    def __init__(self, path: Path, needs_classes: bool) -> None:
+    def __init__(self, path: Path, config: DataConfig, kind: Labels) -> None:
+        super().__init__(config)
+        if config.labels:
+            raise InputError(f"--labels is for a folder of pictures; {path} holds its own.")
         arrays = _find_arrays(path)
-        self.images, self.parts = image_arrays(path), {}
+        self.images = image_arrays(path)
         for split, images in self.images.items():
-            _channels_first(images)
-            if not needs_classes:
+            next(pictures_in(images, config), None)  # a wrong shape is named before wrong labels are
+            if kind is Labels.NONE:
                 labels = [""] * images.shape[0]
             elif (split, "labels") in arrays:
-                labels = _class_names(arrays[split, "labels"])
+                labels = _labels(arrays[split, "labels"], kind)
             else:
-                raise InputError(f"{images} has no labels beside it. Add them, or pass --task direction.")
+                raise Untrainable(f"{images} has no labels beside it. Add them, or pass --task direction.")
             if len(labels) != images.shape[0]:
                 raise InputError(f"{images} has {images.shape[0]} images, but there are {len(labels)} labels.")
             self.parts[split] = row_keys(split, labels)
+        if not self.everything():
+            raise InputError(f"There are no images in {path}.")
+        for name in sorted(set(array_names(path)) - {array.name for array in arrays.values()}):
+            self.skipped[f"{path}:{name}"] = "an array that is not named as images or labels are"
 
-    def part(self, split: str) -> Part:
-        return self.parts.get(split, {})
+    def classes(self) -> tuple[str, ...]:
+        names = super().classes()
+        return tuple(sorted(names, key=int)) if all(re.fullmatch(r"-?[0-9]+", name) for name in names) else names
 
-    def describe(self, config: DataConfig, keys: Sequence[str]) -> DataSpec:
-        images = self.images["train"]
-        _, channels, height, width = ((*images.shape, 1)[axis] for axis in _channels_first(images))
-        names = set(self.everything().values()) - {""}
-        numeric = all(re.fullmatch(r"-?[0-9]+", name) for name in names)
-        classes = tuple(sorted(names, key=int) if numeric else sorted(names))
-        size = config.size or min(config.max_size, max(height, width))
-        return DataSpec(config.channels or channels, size, classes, (), (), _value_range(images))
+    def name(self, key: str) -> str:
+        split, row = key.split("/")
+        return self.images[split].row_name(int(row))
 
-    def load(self, keys: Sequence[str], spec: DataSpec) -> Images:
-        rows = (
-            (wanted[number], row)
-            for split, wanted in rows_by_split(keys).items()
-            for number, row in enumerate(fitted_rows(self.images[split], spec))
-            if number in wanted
-        )
-        return DiskImages(len(keys), (spec.channels, spec.size, spec.size), rows)
+    def pictures(self, keys: Sequence[str], spec: DataSpec | None = None) -> Iterator[tuple[int, Picture]]:
+        for split, wanted in rows_by_split(keys).items():
+            rows = islice(pictures_in(self.images[split], self.config, spec), max(wanted) + 1)
+            yield from ((wanted[number], picture) for number, picture in enumerate(rows) if number in wanted)

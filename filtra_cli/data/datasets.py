@@ -8,15 +8,21 @@ from pathlib import Path
 import numpy as np
 
 from filtra_cli.config.datasets import PUBLIC, DataSpec, default_spec
-from filtra_cli.config.schema import Config
+from filtra_cli.config.schema import Config, DataConfig
+from filtra_cli.data import audit
 from filtra_cli.data.arrays import ArraySource
 from filtra_cli.data.folders import FolderSource
+from filtra_cli.data.labelled import TableSource
+from filtra_cli.data.listing import skip_notices
 from filtra_cli.data.pixels import to_unit
 from filtra_cli.data.public import SAMPLE, PublicArraySource, PublicSource
+from filtra_cli.data.readers import reader_for
 from filtra_cli.data.source import SPLITS, Labels, Part, Source
 from filtra_cli.data.splits import Assignment, assign, stratified_order
 from filtra_cli.data.store import Images
+from filtra_cli.data.survey import Survey
 from filtra_cli.errors import InputError
+from filtra_cli.notices import Notes
 
 _PIECE = 64
 
@@ -49,57 +55,94 @@ class Dataset:
     train: Split
     val: Split
     test: Split
+    notices: list[str]
 
     def fingerprint(self) -> int:
         """A checksum of the pixels and labels that training sees."""
         return self.val.checksum(self.train.checksum())
 
 
-def open_source(config: Config, kind: Labels) -> Source:
-    name, classify = config.data.name, kind is Labels.CLASSES
-    path = Path(config.data.path) if config.data.path else SAMPLE if name == "fmnist-sample" else None
+def open_source(config: DataConfig, kind: Labels) -> Source:
+    name = config.name
+    path = Path(config.path) if config.path else SAMPLE if name == "fmnist-sample" else None
     if path is None and name not in PUBLIC:
         raise InputError("Say where your images are with --data: a folder of class folders, or an .npz file.")
     if path is not None and not path.exists():
         raise InputError(f"There is no data at {path}. Give its place with --data.")
-    if path is not None and path.is_file():
+    if name in PUBLIC and kind not in (Labels.NONE, Labels.CLASSES):
+        raise InputError(f"{name} has classes, and no other labels. Give your own data with --data, and no --preset.")
+    if not config.labels and (config.target or config.split_column or config.group_column):
+        raise InputError("--target, --split-column and --group-column name columns of a table. Give it with --labels.")
+    if path is not None and path.is_file() and (name in PUBLIC or not reader_for(path)):
         if path.suffix.lower() != ".npz" and (path.suffix.lower() == ".zip" or not zipfile.is_zipfile(path)):
             raise InputError(f"{path} is neither a folder nor an .npz file. Unpack an archive, and pass its folder.")
-        return PublicArraySource(name, path) if name in PUBLIC else ArraySource(path, classify)
-    return FolderSource(path, classify) if path and name not in PUBLIC else PublicSource(name, path)
+        return PublicArraySource(path, config) if name in PUBLIC else ArraySource(path, config, kind)
+    if path is None or name in PUBLIC:
+        return PublicSource(path, config)
+    return TableSource(path, config, kind) if config.labels else FolderSource(path, config, kind)
 
 
-def _load(source: Source, known: Part, keys: list[str], config: Config, spec: DataSpec) -> Split:
-    positions = np.arange(len(keys))
-    if config.data.limit is not None:
-        order = stratified_order([known[key] for key in keys], config.data.split_seed)
-        positions = np.sort(order[: config.data.limit])
+def source_notices(source: Source) -> list[str]:
+    return [*source.notices, *skip_notices(source.skipped)]
+
+
+def _strata(part: Part, kind: Labels) -> Part:
+    return dict.fromkeys(part, "") if kind is Labels.NUMBERS else part
+
+
+def divide(source: Source, kind: Labels, survey: Survey | None) -> Assignment:
+    """Split the data. With a survey of it, copies and groups stay together."""
+    parts = {split: _strata(source.part(split), kind) for split in SPLITS}
+    return assign(parts, source.config, None if survey is None else [*survey.duplicates, *audit.group_bonds(source)])
+
+
+def describe(survey: Survey, kind: Labels, keys: list[str]) -> tuple[DataSpec, list[str]]:
+    """The spec for these training images, but for its mean and spread; and all notices of the pictures."""
+    source, (spec, notices) = survey.source, survey.describe(keys)
+    spec = replace(spec, classes=source.classes() if kind is Labels.CLASSES else ())
+    return spec, [*survey.notes.lines(), *notices, *audit.copy_notices(source, survey.duplicates)]
+
+
+def _labels(texts: list[str], kind: Labels, spec: DataSpec) -> np.ndarray:
+    if kind is Labels.NUMBERS:
+        return np.array(texts, np.float64)
+    if kind is not Labels.CLASSES:
+        return np.zeros(len(texts), np.int64)
+    numbers = {name: number for number, name in enumerate(spec.classes)}
+    if unknown := set(texts) - numbers.keys():
+        raise InputError(f"The data has the class '{min(unknown)}', which the network was not trained on.")
+    return np.array([numbers[text] for text in texts], np.int64)
+
+
+def _load(source: Source, part: Part, kind: Labels, spec: DataSpec, notes: Notes, survey: Survey | None) -> Split:
+    config, keys, positions = source.config, list(part), np.arange(len(part))
+    if config.limit is not None:
+        positions = np.sort(stratified_order(list(_strata(part, kind).values()), config.split_seed)[: config.limit])
     keys = [keys[position] for position in positions.tolist()]
-    labels = np.zeros(len(keys), np.int64)
-    if spec.classes:
-        numbers = {name: number for number, name in enumerate(spec.classes)}
-        if unknown := {known[key] for key in keys} - numbers.keys():
-            raise InputError(f"The data has the class '{min(unknown)}', which the network was not trained on.")
-        labels[:] = [numbers[known[key]] for key in keys]
-    return Split(source.load(keys, spec), labels, positions)
+    labels, images = _labels([part[key] for key in keys], kind, spec), survey.fitted(keys, spec) if survey else None
+    return Split(source.load(keys, spec, notes) if images is None else images, labels, positions)
 
 
-def _require_present(keys: list[str], known: Part, config: Config) -> None:
+def _present(keys: list[str], known: Part, config: DataConfig) -> Part:
     if missing := [key for key in keys if key not in known]:
         raise InputError(
-            f"{len(missing)} of the run's images are missing from {config.data.path}, such as {missing[0]}. "
+            f"{len(missing)} of the run's images are missing from {config.path}, such as {missing[0]}. "
             "Restore them, or give the data's place with --data."
         )
+    return {key: known[key] for key in keys}
 
 
 def _with_statistics(spec: DataSpec, split: Split) -> DataSpec:
-    sums = np.zeros((2, spec.channels))
+    sums, origin = np.zeros((2, spec.channels)), None
     for piece in split.pieces():
-        images = to_unit(split.images[piece]).numpy().astype(np.float64)
-        sums += [images.mean((2, 3)).sum(0), np.square(images).mean((2, 3)).sum(0)]
-    mean, square = sums / len(split)
-    std = np.sqrt(np.maximum(square - mean**2, 0))
-    return replace(spec, mean=tuple(mean.tolist()), std=tuple(np.where(std > 1e-5, std, 1).tolist()))
+        images = to_unit(split.images[piece]).numpy()
+        flat = images.reshape(*images.shape[:2], -1)
+        origin = flat.mean((0, 2)) if origin is None else origin  # or a faint band would drown in its offset
+        flat -= origin[:, None]
+        sums += [flat.mean(2).sum(0, np.float64), np.square(flat, out=flat).mean(2).sum(0, np.float64)]
+    shift, square = sums / len(split)
+    mean, std = origin + shift, np.sqrt(np.maximum(square - shift**2, 0))
+    return replace(spec, mean=tuple(mean.tolist()), std=tuple(np.where(std > 1e-6 * mean + 1e-12, std, 1).tolist()))
 
 
 def load_dataset(
@@ -108,31 +151,47 @@ def load_dataset(
     """All three splits. A resumed run passes the assignment and spec that it stored."""
     if config.data.name in PUBLIC:
         default_spec(config)
-    source = open_source(config, kind)
-    known = source.everything()
-    assignment = assignment or assign(source, config.data)
-    _require_present([key for keys in assignment.values() for key in keys], known, config)
-    spec = spec or source.describe(config.data, assignment["train"])
-    if kind is Labels.NONE:
-        spec = replace(spec, classes=())
-    elif len(spec.classes) < 2:
-        raise InputError(f"{config.data.path} has only one class. Add another, or pass --task direction.")
-    train, val, test = (_load(source, known, assignment[split], config, spec) for split in SPLITS)
-    return Dataset(spec if spec.std else _with_statistics(spec, train), assignment, train, val, test)
+    source = open_source(config.data, kind)
+    known, notices, survey = source.everything(), source_notices(source), None
+    if spec is None and source.fixed_spec is None:
+        survey = Survey(source, list(known), fit_early=config.data.limit is None)
+    assignment = assignment or divide(source, kind, survey)
+    parts = [_present(assignment[split], known, config.data) for split in SPLITS]
+    if survey is not None:
+        spec, more = describe(survey, kind, assignment["train"])
+        notices += more + (audit.class_notices(source, assignment) if kind is Labels.CLASSES else [])
+    spec = spec or source.fixed_spec
+    assert spec is not None
+    spec, notes = replace(spec, classes=()) if kind is Labels.NONE else spec, Notes()
+    train, val, test = (_load(source, part, kind, spec, notes, survey) for part in parts)
+    if survey is None:
+        notices += notes.lines()
+    elif kind is Labels.CLASSES and not np.ptp(train.labels):
+        raise InputError(f"--limit leaves the training images only one class, '{spec.classes[train.labels[0]]}'.")
+    return Dataset(spec if spec.std else _with_statistics(spec, train), assignment, train, val, test, notices)
 
 
-def load_test(config: Config, kind: Labels, spec: DataSpec, assignment: Assignment | None, elsewhere: bool) -> Split:
-    """The run's own test images; or, if the data is `elsewhere` and is not the run's, those that it holds out.
-
-    Other data that holds nothing out is tested whole.
-    """
-    source = open_source(config, kind)
+def _test_part(source: Source, kind: Labels, spec: DataSpec, assignment: Assignment | None, elsewhere: bool) -> Part:
     held_out = source.part("test") or source.part("val")
     if held_out and (elsewhere or assignment is None):
-        return _load(source, held_out, list(held_out), config, spec)
+        return held_out
     known = source.everything()
     if elsewhere and not (assignment and any(key in known for key in assignment["train"])):
-        return _load(source, known, list(known), config, spec)
-    keys = (assignment or assign(source, config.data))["test"]
-    _require_present(keys, known, config)
-    return _load(source, known, keys, config, spec)
+        source.notices.append(f"{source.config.path} holds no images out, so all {len(known):,} are scored.")
+        return known
+    if assignment is None:  # a checkpoint without its run folder: split as the run did
+        surveyed = spec.scaling is not None and source.fixed_spec is None
+        assignment = divide(source, kind, Survey(source, list(known)) if surveyed else None)
+    return _present(assignment["test"], known, source.config)
+
+
+def load_test(
+    config: DataConfig, kind: Labels, spec: DataSpec, assignment: Assignment | None, elsewhere: bool
+) -> tuple[Split, list[str]]:
+    """The run's own test images; or, if the data is `elsewhere` and is not the run's, those that it holds out.
+
+    Other data that holds nothing out is tested whole. The notices come with it.
+    """
+    source, notes = open_source(config, kind), Notes()
+    split = _load(source, _test_part(source, kind, spec, assignment, elsewhere), kind, spec, notes, None)
+    return split, [*source_notices(source), *notes.lines()]

@@ -66,5 +66,11 @@ class StoredArray:
             while data := file.read(max(1, _PIECE_VALUES // values) * values * self.dtype.itemsize):
                 yield np.frombuffer(data, self.dtype).reshape(-1, *self.shape[1:])
 
+    def rows(self) -> Iterator[np.ndarray]:
+        return (row for piece in self.pieces() for row in piece)
+
+    def row_name(self, number: int) -> str:
+        return f"{self.path}:{self.name}[{number}]"
+
     def read(self) -> np.ndarray:
         return np.concatenate([*self.pieces(), np.empty((0, *self.shape[1:]), self.dtype)])

@@ -1,111 +1,63 @@
-"""The one path by which any picture becomes a network's input, in training and in prediction alike.
+"""The one path by which any picture becomes a network's input, in training and in prediction alike."""
 
-A picture is (channel, height, width) floats in [0, 1]. Fitted pictures are kept as 16-bit integers, which
-hold 8-bit values exactly.
-"""
-
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import torch
 import torch.nn.functional as F
-from PIL import Image, ImageOps, UnidentifiedImageError
 from torch import Tensor
 
-from filtra_cli.errors import InputError, first_line
-from filtra_cli.limits import MAX_IMAGE_PIXELS
-
-# Formats that Pillow decodes itself; some others start an outside program.
-FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM", "JPEG2000", "AVIF")
-_GREY_MODES = ("1", "L", "LA", "La", "I", "F")
-_LUMA = (0.299, 0.587, 0.114)
+from filtra_cli.config.datasets import DataSpec
+from filtra_cli.config.schema import DataConfig
+from filtra_cli.data import format1, readers
+from filtra_cli.data.readers.raster import WHOLE, Choice, Picture
+from filtra_cli.data.scaling import Scaled, unit_fill
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[Image.Image]:
-    Image.init()
-    too_large = f"{path} has more than the limit of {MAX_IMAGE_PIXELS:,} pixels. Scale it down or cut it up."
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            with Image.open(path, formats=[name for name in FORMATS if name in Image.OPEN]) as image:
-                if image.width * image.height > MAX_IMAGE_PIXELS:
-                    raise InputError(too_large)
-                yield image
-    except (InputError, MemoryError):
-        raise
-    except Image.DecompressionBombError:
-        raise InputError(too_large) from None
-    except UnidentifiedImageError:
-        raise InputError(f"{path} is corrupt, or no image that we can read. Remove or convert it.") from None
-    except Exception as error:  # Pillow's decoders raise many types
-        raise InputError(f"Cannot read the image {path}: {first_line(error)}. Remove or replace it.") from error
+def read(path: Path, config: DataConfig, spec: DataSpec | None = None) -> Picture:
+    """A file's picture as that config asks for it, and as a run with that spec knows it."""
+    if spec is not None and spec.scaling is None:
+        return format1.read(path, spec)
+    return readers.read(path, Choice(config.bands, config.plane))
 
 
-def is_picture(path: Path) -> bool:
-    """Whether a file's contents open as an image, whatever its name."""
-    try:
-        with _opened(path):
-            return True
-    except InputError:
-        return False
+def squared(unit: np.ndarray, size: int, fill: np.ndarray | float = 0.0) -> np.ndarray:
+    """Scale the longer side to `size`, and pad the shorter equally at both ends, which commutes with turning."""
+    height, width = unit.shape[1:]
+    margins = [min(round((size - side * size / max(height, width)) / 2), (size - 1) // 2) for side in (height, width)]
+    result = np.full((len(unit), size, size), fill, np.float32)
+    inner = result[:, margins[0] : size - margins[0], margins[1] : size - margins[1]]
+    given = torch.from_numpy(np.ascontiguousarray(unit))[None]
+    inner[:] = F.interpolate(given, inner.shape[1:], mode="bilinear", antialias=True)[0].numpy()
+    return result
 
 
-def has_colour(path: Path) -> bool:
-    """Whether any pixel is not grey, however the file stores it."""
-    with _opened(path) as image:
-        if image.mode.split(";")[0] in _GREY_MODES:
-            return False
-    picture = read_picture(path)
-    return bool((picture != picture[0]).any())
+def stored_type(spec: DataSpec) -> type:
+    """16-bit integers hold 8-bit values exactly, with room for what resizing makes of them. Others need floats."""
+    return np.uint16 if spec.scaling is None or spec.scaling.shared == (0, 255) else np.float32
 
 
-def longer_side(path: Path) -> int:
-    with _opened(path) as image:
-        return max(image.size)
+def to_stored(unit: np.ndarray, spec: DataSpec) -> np.ndarray:
+    unit = unit.clip(0, 1)
+    return unit if stored_type(spec) is np.float32 else np.rint(unit * np.float32(65535)).astype(np.uint16)
 
 
-def read_picture(path: Path) -> Tensor:
-    """Decode a file upright, as 1 or 3 channels, with anything transparent laid over white."""
-    with _opened(path) as image:
-        ImageOps.exif_transpose(image, in_place=True)
-        if image.mode.startswith(("I", "F")):
-            top = 1 if image.mode == "F" else 65535
-            values = np.asarray(image).astype(np.float32)
-            if not ((values >= 0) & (values <= top)).all():
-                raise InputError(f"{path} holds values outside 0 to {top}. Rescale it, or use an .npz file.")
-            return torch.from_numpy(values / np.float32(top))[None]
-        mode = "L" if image.mode in _GREY_MODES else "RGB"
-        transparent = image.has_transparency_data
-        values = np.atleast_3d(np.array(image.convert(mode + "A" * transparent)))
-    picture = torch.from_numpy(values).permute(2, 0, 1) / 255
-    return picture[:-1] * picture[-1] + (1 - picture[-1]) if transparent else picture
+def stored_window(scaled: Scaled, rows: slice = WHOLE) -> np.ndarray:
+    picture = scaled.picture
+    if scaled.ordinary and len(picture.values) == scaled.spec.channels and picture.missing(rows) is None:
+        return np.multiply(picture.values[:, rows], 257, dtype=np.uint16)  # the same, sooner
+    return to_stored(scaled.window(rows), scaled.spec)
 
 
-def fit(pictures: Tensor, channels: int, size: int, source: object) -> np.ndarray:
-    """Bring a batch to the network's channels and square size, as 16-bit integers.
-
-    The longer side is scaled to `size`, and the shorter is padded with black equally at both ends, so that
-    fitting commutes with quarter turns and mirrors.
-    """
-    given, height, width = pictures.shape[1:]
-    if (given, channels) == (3, 1):
-        pictures = (pictures * pictures.new_tensor(_LUMA).view(3, 1, 1)).sum(1, keepdim=True)
-    elif given != channels and (given, channels) != (1, 3):
-        raise InputError(f"{source} has {given} channel(s), but the network takes {channels}.")
-    if (height, width) != (size, size):
-        margins = [
-            min(round((size - side * size / max(height, width)) / 2), (size - 1) // 2) for side in (height, width)
-        ]
-        inner = [size - 2 * margin for margin in margins]
-        pictures = F.interpolate(pictures.contiguous(), inner, mode="bilinear", antialias=True)
-        pictures = F.pad(pictures, [margins[1], margins[1], margins[0], margins[0]])
-    return (pictures.clamp(0, 1) * 65535).round().expand(-1, channels, -1, -1).numpy().astype(np.uint16, order="C")
+def fit(picture: Picture, spec: DataSpec) -> np.ndarray:
+    """A picture with the network's channels and square size, as it is stored."""
+    scaled = Scaled(picture, spec)
+    if scaled.shape != (spec.size, spec.size):
+        return to_stored(squared(scaled.window(), spec.size, unit_fill(spec)), spec)
+    return stored_window(scaled)
 
 
 def to_unit(stored: np.ndarray) -> Tensor:
-    """Stored 8-bit or 16-bit integers as floats in [0, 1]."""
-    return torch.from_numpy(stored.astype(np.float32) / np.float32(np.iinfo(stored.dtype).max))
+    """Stored values as floats in [0, 1]."""
+    top = 1 if stored.dtype.kind == "f" else np.iinfo(stored.dtype).max
+    return torch.from_numpy(np.divide(stored, np.float32(top), dtype=np.float32))

@@ -3,7 +3,8 @@
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 import numpy as np
@@ -14,9 +15,11 @@ from filtra_cli.data.arrays import ArraySource
 from filtra_cli.data.download import download
 from filtra_cli.data.formats import read_cifar_batch, read_idx
 from filtra_cli.data.npz import StoredArray, array_names
-from filtra_cli.data.source import Part, Source, row_keys, rows_by_split
-from filtra_cli.data.store import Images, cache_folder
+from filtra_cli.data.readers import Picture
+from filtra_cli.data.source import Labels, Part, Source, row_keys, rows_by_split
+from filtra_cli.data.store import cache_folder
 from filtra_cli.errors import InputError, first_line
+from filtra_cli.notices import Notes
 
 SAMPLE = Path(__file__).parent / "sample" / "fashion-mnist-sample.npz"
 _TORCHVISION = {"mnist": "MNIST", "kmnist": "KMNIST", "emnist": "EMNIST", "cifar10": "cifar-10-batches-py"}
@@ -87,9 +90,11 @@ def _read_split(root: Path, dataset: str, split: str) -> Arrays | None:
 class PublicSource(Source):
     """A public data set in its own file format. A split is read when it is first asked for."""
 
-    def __init__(self, dataset: str, root: Path | None) -> None:
-        self.dataset, self.spec = dataset, PUBLIC[dataset]
-        self.root, self.may_download = root or cache_folder() / dataset, root is None
+    def __init__(self, root: Path | None, config: DataConfig) -> None:
+        super().__init__(config)
+        self.dataset, self.spec = config.name, PUBLIC[config.name]
+        self.fixed_spec = self.spec
+        self.root, self.may_download = root or cache_folder() / config.name, root is None
         self.splits: dict[str, Arrays] = {}
 
     def _split(self, split: str) -> Arrays:
@@ -123,10 +128,10 @@ class PublicSource(Source):
     def part(self, split: str) -> Part:
         return {} if split == "val" else row_keys(split, [self.spec.classes[n] for n in self._split(split)[1]])
 
-    def describe(self, config: DataConfig, keys: Sequence[str]) -> DataSpec:
-        return self.spec
+    def pictures(self, keys: Sequence[str], spec: DataSpec | None = None) -> Iterator[tuple[int, Picture]]:
+        return enumerate(map(Picture, keys, self.load(keys, self.spec, Notes())))
 
-    def load(self, keys: Sequence[str], spec: DataSpec) -> Images:
+    def load(self, keys: Sequence[str], spec: DataSpec, notes: Notes) -> np.ndarray:
         result = np.empty((len(keys), spec.channels, spec.size, spec.size), np.uint8)
         for split, wanted in rows_by_split(keys).items():
             result[list(wanted.values())] = self._split(split)[0][list(wanted)]
@@ -136,13 +141,14 @@ class PublicSource(Source):
 class PublicArraySource(ArraySource):
     """A public data set, or part of one, saved as an `.npz` file with the usual class numbers."""
 
-    def __init__(self, dataset: str, path: Path) -> None:
-        super().__init__(path, needs_classes=True)
-        self.spec = PUBLIC[dataset]
-        names = {str(number): name for number, name in enumerate(self.spec.classes)}
+    def __init__(self, path: Path, config: DataConfig) -> None:
+        super().__init__(path, config, Labels.CLASSES)
+        self.fixed_spec = PUBLIC[config.name]
+        names = {str(number): name for number, name in enumerate(self.fixed_spec.classes)}
         if unknown := set(self.everything().values()) - names.keys():
-            raise InputError(f"{path} has the label {min(unknown)}, which {dataset} lacks. Use --preset images.")
+            raise InputError(f"{path} has the label {min(unknown)}, which {config.name} lacks. Use --preset images.")
         self.parts = {split: {key: names[label] for key, label in part.items()} for split, part in self.parts.items()}
 
-    def describe(self, config: DataConfig, keys: Sequence[str]) -> DataSpec:
-        return self.spec
+    def pictures(self, keys: Sequence[str], spec: DataSpec | None = None) -> Iterator[tuple[int, Picture]]:
+        """These sets are 8-bit, whatever type holds them: format 1's rule for arrays says just that."""
+        return super().pictures(keys, spec and replace(spec, scaling=None))

@@ -1,12 +1,21 @@
 """What every kind of data source offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from enum import Enum, auto
+from typing import TypeVar
+
+from tqdm import tqdm
 
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
-from filtra_cli.data.store import Images
+from filtra_cli.data import pixels
+from filtra_cli.data.readers import Picture
+from filtra_cli.data.store import DiskImages, Images
+from filtra_cli.errors import InputError
+from filtra_cli.notices import Notes
+
+T = TypeVar("T")
 
 SPLITS = ("train", "val", "test")
 SPLIT_NAMES = {
@@ -19,7 +28,7 @@ SPLIT_NAMES = {
     "testing": "test",
 }
 
-# Each image's key, which stays the same when the data set moves, and the name of its class ("" for none).
+# Each image's key, which stays the same when the data set moves, and its label as text ("" for none).
 Part = dict[str, str]
 
 
@@ -28,23 +37,59 @@ class Labels(Enum):
 
     NONE = auto()
     CLASSES = auto()
+    NUMBERS = auto()
+
+
+class Untrainable(InputError):
+    """The files can be read, but no network can be trained on them as they are labelled."""
 
 
 class Source(ABC):
-    @abstractmethod
+    """`skipped` has the reason for each file that is left out, and `groups` the group of each key that has one."""
+
+    fixed_spec: DataSpec | None = None  # of a public data set
+    merges_grey = False  # whether three equal bands count as one
+
+    def __init__(self, config: DataConfig) -> None:
+        self.config = config
+        self.parts: dict[str, Part] = {}
+        self.groups: dict[str, str] = {}
+        self.skipped: dict[str, str] = {}
+        self.notices: list[str] = []
+
     def part(self, split: str) -> Part:
         """The images that the source itself puts in a split. One with no splits has only `train`."""
-
-    @abstractmethod
-    def describe(self, config: DataConfig, keys: Sequence[str]) -> DataSpec:
-        """The spec that suits these training images. Mean and spread may be left empty, to be measured."""
-
-    @abstractmethod
-    def load(self, keys: Sequence[str], spec: DataSpec) -> Images:
-        """These images, fitted to the spec. Every one is decoded now, so a corrupt one is named at once."""
+        return self.parts.get(split, {})
 
     def everything(self) -> Part:
         return {key: label for split in SPLITS for key, label in self.part(split).items()}
+
+    def classes(self) -> tuple[str, ...]:
+        return tuple(sorted(set(self.everything().values()) - {""}))
+
+    def name(self, key: str) -> str:
+        """What the user calls an image."""
+        return key
+
+    def files(self) -> list[str]:
+        """The picture files that it reads."""
+        return []
+
+    @abstractmethod
+    def pictures(self, keys: Sequence[str], spec: DataSpec | None = None) -> Iterator[tuple[int, Picture]]:
+        """The pictures in any order, each with its key's position; read as a run with that spec reads them."""
+
+    def load(self, keys: Sequence[str], spec: DataSpec, notes: Notes) -> Images:
+        """These images, fitted to the spec. Every one is decoded now, so a corrupt one is named at once."""
+        images = DiskImages(len(keys), (spec.channels, spec.size, spec.size), pixels.stored_type(spec))
+        for position, picture in progress(self.pictures(keys, spec), len(keys)):
+            images[position] = pixels.fit(picture, spec)
+            notes.add(picture.name, picture.notes)
+        return images
+
+
+def progress(items: Iterable[T], total: int) -> Iterable[T]:
+    return tqdm(items, "reading", total, leave=False, unit="image", disable=None)
 
 
 def row_keys(split: str, labels: Sequence[str]) -> Part:

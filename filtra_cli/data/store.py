@@ -1,12 +1,12 @@
 """Decoded images on disk, so that a data set may be larger than memory."""
 
 import contextlib
-import math
+import copy
 import os
 import tempfile
 import weakref
-from collections.abc import Iterable
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
@@ -20,45 +20,79 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "filtra"
 
 
-class DiskImages:
-    """Rows of equal shape in a nameless temporary file, indexed like an array.
+def _close(file: IO[bytes]) -> None:
+    with contextlib.suppress(OSError):  # closing tries a failed write again
+        file.close()
 
-    The file sits in the cache folder, since the system's temporary folder is often memory itself. It is
-    read, not mapped, so what the process holds does not grow with the data.
+
+class Spill:
+    """A nameless temporary file in the cache folder, since the system's temporary folder is often memory itself.
+
+    It is read, not mapped, so what the process holds does not grow with the data.
     """
 
-    def __init__(self, count: int, shape: tuple[int, ...], rows: Iterable[tuple[int, np.ndarray]]) -> None:
-        self.count, self.shape, self.row_bytes = count, shape, 2 * math.prod(shape)
+    def __init__(self) -> None:
         try:
-            folder = cache_folder()
-            folder.mkdir(parents=True, exist_ok=True)
-            self.file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+            self.folder = cache_folder()
+            self.folder.mkdir(parents=True, exist_ok=True)
+            self.file = tempfile.TemporaryFile(dir=self.folder)  # noqa: SIM115
         except OSError:
-            folder = Path(tempfile.gettempdir())
+            self.folder = Path(tempfile.gettempdir())
             self.file = tempfile.TemporaryFile()  # noqa: SIM115
-        weakref.finalize(self, self.file.close)
+        self.size, self._writing = 0, True
+        weakref.finalize(self, _close, self.file)
+
+    def append(self, array: np.ndarray) -> int:
+        """Add an array's values in C order, and return where they start."""
+        start = self.size
         try:
-            for position, row in rows:
-                self.file.seek(position * self.row_bytes)
-                self.file.write(row.tobytes())
-            self.file.flush()
+            if not self._writing:
+                self.file.seek(start)
+            self.size, self._writing = start + array.nbytes, True
+            self.file.write(np.ascontiguousarray(array).data)
         except OSError as error:
-            with contextlib.suppress(OSError):  # closing tries the failed write again
-                self.file.close()
-            raise FiltraError(
-                f"Cannot keep {count * self.row_bytes / 1e6:.0f} MB of decoded images in {folder}: {error.strerror}. "
-                "Set FILTRA_CACHE to a roomier folder, or lower data.size."
-            ) from error
+            raise self._full(error) from error
+        return start
+
+    def read_into(self, start: int, array: np.ndarray) -> np.ndarray:
+        try:
+            self._writing = False
+            self.file.seek(start)  # which writes out what is pending
+        except OSError as error:
+            raise self._full(error) from error
+        self.file.readinto(array.data)
+        return array
+
+    def _full(self, error: OSError) -> FiltraError:
+        return FiltraError(
+            f"Cannot keep {self.size / 1e6:.0f} MB of decoded images in {self.folder}: {error.strerror}. "
+            "Set FILTRA_CACHE to a roomier folder, or lower data.size."
+        )
+
+
+class DiskImages:
+    """Rows of equal shape in a `Spill`, indexed like an array."""
+
+    def __init__(self, count: int, shape: tuple[int, ...], dtype: type) -> None:
+        self.shape, self.dtype, self.spill, self.starts = shape, dtype, Spill(), np.zeros(count, np.int64)
 
     def __len__(self) -> int:
-        return self.count
+        return len(self.starts)
+
+    def __setitem__(self, position: int, row: np.ndarray) -> None:
+        self.starts[position] = self.spill.append(row)
 
     def __getitem__(self, positions: np.ndarray) -> np.ndarray:
-        batch = np.empty((len(positions), *self.shape), np.uint16)
-        for row, position in zip(batch, positions.tolist(), strict=True):
-            self.file.seek(position * self.row_bytes)
-            self.file.readinto(row)
+        batch: np.ndarray = np.empty((len(positions), *self.shape), self.dtype)
+        for row, start in zip(batch, self.starts[positions].tolist(), strict=True):
+            self.spill.read_into(start, row)
         return batch
+
+    def select(self, positions: list[int]) -> "DiskImages":
+        """Some of the rows, in the same file."""
+        chosen = copy.copy(self)
+        chosen.starts = self.starts[positions]
+        return chosen
 
 
 Images = np.ndarray | DiskImages

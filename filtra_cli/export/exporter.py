@@ -2,6 +2,7 @@
 
 import importlib
 import json
+from dataclasses import asdict
 from pathlib import Path
 
 import torch
@@ -13,19 +14,24 @@ from filtra_cli.models.network import Network
 from filtra_cli.symmetry.probes import rough_images
 from filtra_cli.tasks import task_of
 
-EXPORT_FORMAT = 1
 TOLERANCE = 1e-4
 
 
 def _metadata(network: Network, size: tuple[int, int]) -> dict[str, str]:
+    spec, data = network.spec, network.config.data
+    # A reader of format 1 knows only `value_range`, and so can serve any run whose channels share a span.
+    plain = spec.scaling is None or (spec.scaling.shared is not None and not data.bands)
     return {
         "filtra": __version__,
-        "export_format": str(EXPORT_FORMAT),
+        "export_format": "1" if plain else "2",
         "task": network.config.task,
         "group": network.config.model.group,
         "classes": json.dumps(network.spec.classes),
         "input_size": json.dumps([network.spec.channels, *size]),
         "value_range": json.dumps(network.spec.value_range),
+        "scaling": json.dumps(spec.scaling and asdict(spec.scaling)),
+        "bands": json.dumps(data.bands or None),
+        "plane": json.dumps(data.plane),
     }
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from filtra_cli import files
 from filtra_cli.data import pixels
 from filtra_cli.errors import InputError
+from filtra_cli.figures.display import Display
 from filtra_cli.figures.learned import find_layer
 from filtra_cli.models.network import Network
 from filtra_cli.nn import SteerableConv2d
@@ -61,11 +62,11 @@ def _paste(frame: Image.Image, rgb: np.ndarray, left: int, top: int) -> None:
 
 def draw_animation(network: Network, wanted: str, picture: Path, path: Path) -> None:
     spec = network.spec
-    image = pixels.to_unit(pixels.fit(pixels.read_picture(picture)[None], spec.channels, spec.size, picture))
+    image = pixels.to_unit(pixels.fit(pixels.read(picture, network.config.data, spec), spec)[None])
     name, inputs, maps = turned_back(network, wanted, image)
     maps = maps / (maps * disk(_TILE, _TILE)).amax((0, 2, 3), keepdim=True).clamp(min=1e-12)
     big, step = _ROWS * _TILE + (_ROWS - 1) * _GAP, _TILE + _GAP
-    shown = _enlarged(inputs, big).expand(-1, 3, -1, -1).permute(0, 2, 3, 1).numpy()
+    shown = map(Display([image[0].numpy()], spec).rgb, _enlarged(inputs, big).numpy())
     font, left, frames = ImageFont.load_default(15), big + 3 * _GAP, []
     for degrees, given, fields in zip(TURNS, shown, maps.numpy(), strict=True):
         frame = Image.new("RGB", (left + _COLUMNS * step, big + _CAPTION + _GAP), "white")

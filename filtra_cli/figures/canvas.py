@@ -1,13 +1,16 @@
 """What all matplotlib figures share."""
 
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
 from filtra_cli import files
 from filtra_cli.models.filters import COLOURS
+from filtra_cli.notices import inert
 
 SIGNED = LinearSegmentedColormap.from_list("signed", COLOURS, N=255)
 
@@ -17,3 +20,24 @@ def save(figure: Figure, path: Path) -> None:
     with files.replacing(path) as staged, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a class name in a script that the font lacks
         figure.savefig(staged, format=path.suffix[1:].lower(), dpi=160, bbox_inches="tight", facecolor="white")
+
+
+def caption(text: str, most: int = 32) -> str:
+    """A user's text, shortened and fit for a font. Draw it with `parse_math=False`."""
+    text = inert(text).replace("\n", " ").encode("utf-8", "replace").decode()
+    return text if len(text) <= most else f"{text[: most // 2 - 1]}…{text[-(most // 2) :]}"
+
+
+def draw_tiles(rows: Sequence[Sequence[tuple[np.ndarray, str]]], title: str, path: Path, side: float = 1.2) -> None:
+    """Rows of RGB pictures, each under its own caption."""
+    columns = max(map(len, rows))
+    figure = Figure((max(6, columns * side), len(rows) * (side + 0.3) + 0.4), layout="constrained")
+    grid = figure.add_gridspec(len(rows), columns)
+    for row, tiles in enumerate(rows):
+        for column, (picture, text) in enumerate(tiles):
+            axes = figure.add_subplot(grid[row, column])
+            axes.imshow(picture, interpolation="nearest" if max(picture.shape) < 160 * side else "antialiased")
+            axes.set_title(text, fontsize=7.5, parse_math=False)
+            axes.set_axis_off()
+    figure.suptitle(title, fontsize=10, parse_math=False)
+    save(figure, path)

@@ -11,7 +11,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyBboxPatch
 from PIL import Image, ImageDraw
 
-from filtra_cli.data import pixels
+from filtra_cli.config.datasets import DataSpec
+from filtra_cli.data import pixels, readers
+from filtra_cli.data.extents import choose_scaling, extent_of
+from filtra_cli.data.scaling import Scaled
 from filtra_cli.figures.canvas import SIGNED, save
 from filtra_cli.symmetry import bases
 from filtra_cli.symmetry.planar import disk, turn
@@ -33,11 +36,14 @@ def sailing_boat() -> torch.Tensor:
 
 def read_patch(path: Path) -> torch.Tensor:
     """A picture as a base filter: grey, with the shade of its border as zero."""
-    picture = pixels.read_picture(path).mean(0, keepdim=True)
+    found = readers.read(path)
+    scaling = choose_scaling([extent_of(found)], 1, len(found.values))[0]
+    unit = Scaled(found, DataSpec(len(found.values), SIDE, (), (), (), None, scaling)).window()
+    picture = torch.from_numpy(unit).mean(0, keepdim=True)
     border = torch.cat([picture[0, [0, -1]].flatten(), picture[0, :, [0, -1]].flatten()]).median()
     signed = (picture - border) * (-1 if border > 0.5 else 1)
-    positive, negative = (pixels.to_unit(pixels.fit(part[None], 1, SIDE, path)) for part in (signed, -signed))
-    return (positive - negative) / (positive - negative).abs().max().clamp(min=1e-6)
+    patch = torch.from_numpy(pixels.squared(signed.numpy(), SIDE))[None]
+    return patch / patch.abs().max().clamp(min=1e-6)
 
 
 def kernel_tiles(patch: torch.Tensor, irrep: Irrep) -> np.ndarray:

@@ -9,7 +9,7 @@ from matplotlib.projections.polar import PolarAxes
 from matplotlib.ticker import MaxNLocator
 
 from filtra_cli.config.tasks import Headline
-from filtra_cli.figures.canvas import save
+from filtra_cli.figures.canvas import caption, save
 
 
 def draw_by_angle(values: Mapping[float, float], headline: Headline, path: Path) -> None:
@@ -35,7 +35,7 @@ def draw_confusion(matrix: Sequence[Sequence[int]], classes: Sequence[str], path
     axes = figure.add_subplot()
     figure.colorbar(axes.imshow(shares, cmap="Greens", vmin=0, vmax=100), label="% of the true class", shrink=0.8)
     if len(classes) <= 80:
-        names = [name.encode("utf-8", "replace").decode()[:32] for name in classes]
+        names = [caption(name) for name in classes]
         axes.set_xticks(range(len(names)), names, rotation=45, ha="right", rotation_mode="anchor", parse_math=False)
         axes.set_yticks(range(len(names)), names, parse_math=False)
     if len(classes) <= 50:

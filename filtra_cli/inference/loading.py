@@ -3,10 +3,12 @@
 from pathlib import Path
 
 from filtra_cli.config.datasets import PUBLIC
+from filtra_cli.config.resolve import relocated
 from filtra_cli.config.values import Settings, build, settings_of
 from filtra_cli.data.datasets import Split, load_test
 from filtra_cli.machine.devices import pick_device
 from filtra_cli.models.network import Network
+from filtra_cli.notices import notify
 from filtra_cli.runs.checkpoints import read_checkpoint
 from filtra_cli.runs.folder import RunFolder
 from filtra_cli.tasks import task_type
@@ -18,12 +20,15 @@ def trained_network(run: Path, overrides: Settings) -> Network:
     settings = settings_of(checkpoint.config) | {"train.device": "auto"}
     folder = RunFolder.of(run)
     if checkpoint.path in (folder.best, folder.last) and folder.config_file.is_file():
-        settings["data.path"] = folder.read_config().data.path  # a resumed run may have been told a new place
-    config = build(settings | overrides)
+        data = folder.read_config().data  # a resumed run may have been told a new place
+        settings |= {"data.path": data.path, "data.labels": data.labels}
+    config = build(relocated(settings, overrides))
     return checkpoint.network(config).to(pick_device(config.train.device))
 
 
 def test_split(run: Path, network: Network, elsewhere: bool) -> Split:
     config = network.config
     assignment = None if config.data.name in PUBLIC else RunFolder.of(run).read_split()
-    return load_test(config, task_type(config).labels, network.spec, assignment, elsewhere)
+    split, notices = load_test(config.data, task_type(config).labels, network.spec, assignment, elsewhere)
+    notify(*notices)
+    return split

@@ -19,7 +19,7 @@ from filtra_cli.models.network import Network
 from filtra_cli.runs.folder import RunFolder
 from filtra_cli.tasks import build_network
 
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2
 _KIND = "filtra checkpoint"
 
 
@@ -100,7 +100,7 @@ def read_checkpoint(run: Path) -> Checkpoint:
         raise InputError(f"{path} is not a filtra checkpoint. Pass a run folder, or its best.pt or last.pt.")
     files.check_format(contents.get("format"), CHECKPOINT_FORMAT, path)
     try:
-        config, spec = from_tree(contents["config"], str(path)), DataSpec(**contents["spec"])
+        config, spec = from_tree(contents["config"], str(path)), DataSpec.from_tree(contents["spec"])
         return Checkpoint(path, config, spec, dict(contents["weights"]), contents["training"])
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{path} is an incomplete filtra checkpoint.") from error

@@ -94,7 +94,7 @@ class Task(ABC):
     def figures(self, records: np.ndarray) -> Figures:
         """The scores by their JSON keys, the headline first."""
 
-    def badness(self, figures: Figures) -> float:
+    def badness(self, figures: Figures, train: Split) -> float:
         """What the best checkpoint has least of."""
         return figures[self.config.metric]
 

@@ -7,7 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from filtra_cli.config.datasets import PUBLIC
+from filtra_cli.data.datasets import Split
 from filtra_cli.data.source import Labels
+from filtra_cli.data.splits import rare_classes
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.heads import invariant_head
 from filtra_cli.nn import FieldType, Group
@@ -28,6 +31,20 @@ class Classify(Task):
     def out_type(self, group: Group) -> FieldType:
         return FieldType.trivial(group, len(self.spec.classes))
 
+    def _balances(self, train: Split) -> bool:
+        balance = self.config.train.balance
+        own = self.config.data.name not in PUBLIC  # a public set is lopsided only under a --limit
+        return balance == "always" or (balance == "auto" and own and bool(rare_classes(train.labels.tolist())))
+
+    def epoch(self, split: Split, generator: np.random.RandomState) -> np.ndarray:
+        """Balanced, an epoch is as long as ever, but each class has an equal part of it."""
+        order = generator.permutation(len(split))
+        if not self._balances(split):
+            return order
+        members = [order[split.labels[order] == label] for label in np.unique(split.labels)]
+        drawn = np.concatenate([np.resize(rows, -(-len(split) // len(members))) for rows in members])
+        return generator.permutation(drawn)[: len(split)]
+
     def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return F.cross_entropy(outputs, targets, reduction="none", label_smoothing=self.config.train.label_smoothing)
 
@@ -36,10 +53,13 @@ class Classify(Task):
 
     def figures(self, records: np.ndarray) -> Figures:
         true, predicted = records.T
-        return {"accuracy": 100 * int((true == predicted).sum()) / len(records)}
+        right, counts = np.bincount(true, true == predicted).tolist(), np.bincount(true).tolist()
+        recall = {name: 100 * hits / n for name, hits, n in zip(self.spec.classes, right, counts, strict=False) if n}
+        balanced = sum(recall.values()) / len(recall)
+        return {"accuracy": 100 * sum(right) / len(records), "balanced_accuracy": balanced, "recall": recall}
 
-    def badness(self, figures: Figures) -> float:
-        return -figures["accuracy"]
+    def badness(self, figures: Figures, train: Split) -> float:
+        return -figures["balanced_accuracy" if self._balances(train) else "accuracy"]
 
     def confusion(self, records: np.ndarray) -> np.ndarray:
         count = len(self.spec.classes)

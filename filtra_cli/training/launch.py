@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from filtra_cli.config.resolve import file_settings
+from filtra_cli.config.resolve import file_settings, relocated
 from filtra_cli.config.schema import Config
 from filtra_cli.config.values import Settings, build, settings_of
 from filtra_cli.errors import FiltraError, InputError, Interrupted
@@ -22,7 +22,7 @@ Announce = Callable[[dict[str, str]], None]
 
 def new_config(preset: str | None, file: Path | None, overrides: Settings) -> Config:
     """With `train.init`, the parent's network takes the place of the preset's."""
-    settings = file_settings(preset, file)
+    settings = file_settings("images" if preset is None and file is None else preset, file)
     if parent := (settings | overrides).get("train.init"):
         from filtra_cli.training.finetune import inherited_settings
 
@@ -67,7 +67,7 @@ def resume(run: Path, overrides: Settings, announce: Announce) -> Result:
     if not folder.config_file.is_file():
         raise InputError(f"There is no run to resume at {run}: {folder.config_file} is missing.")
     with folder.locked(), _with_remedy(folder):
-        config = build(settings_of(folder.read_config()) | overrides)
+        config = build(relocated(settings_of(folder.read_config()), overrides))
         from filtra_cli.training.session import lead
 
         return lead(folder, config, announce)

@@ -151,7 +151,7 @@ class Loop:
             self._tick()
             self.meter.settle()
             row |= {"val_loss": result.loss, f"val_{self.config.metric}": result.figures[self.config.metric]}
-            rank = (self.task.badness(result.figures), result.loss)
+            rank = (self.task.badness(result.figures, self.data.train), result.loss)
             if progress.best is None or rank < progress.best:
                 progress.best, progress.best_step = rank, progress.step
                 if self.ranks.leads:  # before last.pt, which must never claim a best that is not there

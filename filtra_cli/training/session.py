@@ -18,6 +18,7 @@ from filtra_cli.inference.scoring import NotFinite, Score, score
 from filtra_cli.machine import devices
 from filtra_cli.machine.ranks import Ranks
 from filtra_cli.models.network import count_weights
+from filtra_cli.notices import notify
 from filtra_cli.runs.checkpoints import Checkpoint, read_checkpoint
 from filtra_cli.runs.folder import RunFolder
 from filtra_cli.tasks import build_network, task_type
@@ -26,7 +27,7 @@ from filtra_cli.training.loop import Loop, Progress
 from filtra_cli.training.stepping import Stepper
 
 # What a resumed run may change. Any other setting shapes the weights, the optimiser's state or the batches.
-RESUMABLE = {"data.path", "model.engine", "description"} | {
+RESUMABLE = {"data.path", "data.labels", "model.engine", "description"} | {
     f"train.{name}"
     for name in (
         *("epochs", "max_steps", "lr", "momentum", "weight_decay", "schedule", "warmup", "step_epochs"),
@@ -100,7 +101,7 @@ def _prepare(brief: Brief, ranks: Ranks) -> Loop:
     fingerprint = data.fingerprint()
     if ranks.size > 1:
         _require_alike(ranks, data, fingerprint, device)
-    spec = finetune.keep_normalisation(config, data.spec, brief.parent) if brief.parent else data.spec
+    spec = finetune.keep_normalisation(config, data, brief.parent) if brief.parent else data.spec
     torch.manual_seed(config.train.seed)
     network = build_network(config, spec)
     if brief.parent is not None:
@@ -187,6 +188,7 @@ def lead(folder: RunFolder, config: Config, announce: Callable[[dict[str, str]],
     with ranks.connected():
         loop = _prepare(ranks.share(brief), ranks)
         announce(_overview(loop))
+        notify(*loop.data.notices)
         if loop.progress.step < loop.total:
             folder.result.unlink(missing_ok=True)
         folder.write_config(config)

@@ -1,0 +1,70 @@
+"""What training would see in some data."""
+
+from collections import Counter
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from filtra_cli.config.datasets import DataSpec
+from filtra_cli.config.schema import DataConfig
+from filtra_cli.data import audit, datasets
+from filtra_cli.data.source import Labels, Source, Untrainable
+from filtra_cli.data.survey import Survey
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """`facts` are the command's JSON."""
+
+    source: Source
+    kind: Labels
+    spec: DataSpec
+    facts: dict[str, Any]
+
+
+def _ends(survey: Survey, channels: int) -> list[list[float | None]]:
+    """Each channel's least and greatest value over all pictures, or `None` if all are missing."""
+    low, high = np.full(channels, np.inf), np.full(channels, -np.inf)
+    for extent in survey.extents(list(survey.positions)):
+        ends = extent.per_channel(channels)
+        low, high = np.minimum(low, ends[0]), np.maximum(high, ends[1])
+    return [[value if np.isfinite(value) else None for value in ends.tolist()] for ends in (low, high)]
+
+
+def inspect(config: DataConfig, kind: Labels) -> Inspection:
+    """A file that cannot be read is an error here too. Whatever else would stop training is told as `refusal`."""
+    refusal, assignment, more = None, None, []
+    try:
+        source = datasets.open_source(config, kind)
+    except Untrainable as error:
+        refusal, kind = str(error), Labels.NONE
+        source = datasets.open_source(config, kind)
+    known = source.everything()
+    survey = Survey(source, list(known))
+    try:
+        assignment = datasets.divide(source, kind, None if source.fixed_spec else survey)
+        more = audit.class_notices(source, assignment) if kind is Labels.CLASSES else []
+    except Untrainable as error:
+        refusal = refusal or str(error)
+    spec, notices = datasets.describe(survey, kind, assignment["train"] if assignment else list(known))
+    spec = replace(source.fixed_spec or spec, classes=spec.classes)
+    counts, (minimum, maximum) = Counter(known.values()), _ends(survey, spec.channels)
+    facts: dict[str, Any] = {
+        "samples": len(known),
+        "channels": spec.channels,
+        "size": spec.size,
+        **{name: [int(survey.facts[name].min()), int(survey.facts[name].max())] for name in ("height", "width")},
+        "classes": {name: counts[name] for name in spec.classes},
+        "splits": {split: len(keys) for split, keys in (assignment or {}).items()},
+        "minimum": minimum,
+        "maximum": maximum,
+        "scaling": spec.scaling and asdict(spec.scaling),
+        "duplicates": [[source.name(key) for key in keys] for keys in survey.duplicates],
+        "skipped": [{"path": path, "reason": reason} for path, reason in source.skipped.items()],
+        "notices": [*datasets.source_notices(source), *notices, *more],
+        "refusal": refusal,
+    }
+    if kind is Labels.NUMBERS:
+        facts["target"] = [min(map(float, counts)), max(map(float, counts))]
+    return Inspection(source, kind, spec, facts)

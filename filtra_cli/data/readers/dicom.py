@@ -1,0 +1,71 @@
+"""DICOM, in its rescaled units, such as Hounsfield's. Windows and inversion are for display, and are not applied."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import imagecodecs
+import numpy as np
+import pydicom
+from pydicom import encaps, pixels, uid
+
+from filtra_cli.data.readers.raster import Index, Raster, Unreadable
+
+# What pydicom decodes only with further plug-ins.
+_CODECS = dict.fromkeys((uid.JPEGLossless, uid.JPEGLosslessSV1), "jpeg8_decode") | dict.fromkeys(
+    (uid.JPEGLSLossless, uid.JPEGLSNearLossless), "jpegls_decode"
+)
+
+
+def _stored(data: Any, number: int, frames: int) -> np.ndarray:
+    codec = _CODECS.get(data.file_meta.TransferSyntaxUID)
+    if codec is None or data.get("SamplesPerPixel", 1) != 1:
+        return pixels.pixel_array(data, index=number)
+    values = getattr(imagecodecs, codec)(encaps.get_frame(data.PixelData, number, number_of_frames=frames))
+    if data.PixelRepresentation:  # signed, in as many bits as are stored
+        spare = 8 * values.itemsize - data.BitsStored
+        return (values << spare).view(f"i{values.itemsize}") >> spare
+    return values
+
+
+def _rescaling(data: Any, number: int) -> Any:
+    """An enhanced file keeps its slope and intercept with the frame, or with what its frames share."""
+    for name, item in (("PerFrameFunctionalGroupsSequence", number), ("SharedFunctionalGroupsSequence", 0)):
+        if (groups := data.get(name)) and (found := groups[item].get("PixelValueTransformationSequence")):
+            return found[0]
+    return data
+
+
+def _frame(data: Any, number: int, frames: int) -> np.ndarray:
+    stored = _stored(data, number, frames)
+    if data.get("PhotometricInterpretation") == "PALETTE COLOR":
+        return pixels.apply_color_lut(stored, data)[..., :3]
+    rescaling = _rescaling(data, number)
+    slope, intercept = float(rescaling.get("RescaleSlope") or 1), float(rescaling.get("RescaleIntercept") or 0)
+    if rescaling.get("ModalityLUTSequence"):
+        values = pixels.apply_modality_lut(stored, rescaling)
+    else:
+        values = stored if (slope, intercept) == (1, 0) else stored * np.float64(slope) + intercept
+    if isinstance(padding := data.get("PixelPaddingValue"), int):
+        ends = np.array([padding, data.get("PixelPaddingRangeLimit", padding)]).astype(stored.dtype)
+        values = np.where((stored >= ends.min()) & (stored <= ends.max()), np.nan, values)
+    return np.atleast_3d(values)
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[Raster]:
+    data = pydicom.dcmread(path, defer_size=2**16, force=True)
+    if "Rows" not in data or not any(name in data for name in ("PixelData", "FloatPixelData", "DoubleFloatPixelData")):
+        raise Unreadable("is corrupt, or a DICOM file without a picture. Move it elsewhere")
+    if "TransferSyntaxUID" not in data.file_meta:
+        data.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian
+    frames = int(data.get("NumberOfFrames") or 1)
+    bands = 3 if data.get("PhotometricInterpretation") == "PALETTE COLOR" else int(data.get("SamplesPerPixel", 1))
+
+    def decode(index: Index) -> np.ndarray:
+        if isinstance(index[0], int):
+            return _frame(data, index[0], frames)
+        return np.stack([_frame(data, number, frames) for number in range(frames)])
+
+    yield Raster("PYXC", (frames, int(data.Rows), int(data.Columns), bands), decode)

@@ -1,0 +1,49 @@
+"""FITS, in the units that BSCALE and BZERO give, with rows in the order stored."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from filtra_cli.data.readers.raster import Index, Raster, Unreadable, require_limits
+
+
+def _decode(unit: Any, index: Index) -> np.ndarray:
+    header = unit.header
+    scale, zero, blank = header.get("BSCALE", 1), header.get("BZERO", 0), header.get("BLANK")
+    require_limits(1, 1, int(np.prod(unit.shape, dtype=float)))
+    stored = np.array(unit.data[index])
+    gaps = stored == blank if blank is not None and stored.dtype.kind != "f" else np.False_
+    if (scale, zero) == (1, 0) and not gaps.any():
+        return stored
+    if (scale, zero, stored.dtype.name) == (1, 2**15, "int16") and not gaps.any():
+        return stored.astype(np.uint16) ^ np.uint16(2**15)  # how FITS stores an unsigned number
+    return np.where(gaps, np.nan, stored * np.float64(scale) + np.float64(zero))
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[Raster]:
+    # Given a name, astropy would fetch one that looks like an address.
+    with path.open("rb") as file, fits.open(file, do_not_scale_image_data=True) as units:
+        images = [unit for unit in units if unit.is_image and len(unit.shape) >= 2]
+        if not images:
+            raise Unreadable("holds no image, only headers, tables or spectra. Move it elsewhere")
+        shape, header = images[0].shape, images[0].header
+        alike = [unit for unit in images if unit.shape == shape]
+
+        def decode(index: Index) -> np.ndarray:
+            if isinstance(index[0], int):
+                return _decode(alike[index[0]], index[1:])
+            return np.stack([_decode(unit, index[1:]) for unit in alike])
+
+        kinds = [str(header.get(f"CTYPE{number}", "")).upper() for number in range(len(shape), 2, -1)]
+        axes = "".join("P" if kind.startswith(("TIME", "UTC", "TAI", "MJD", "JD")) else "C" for kind in kinds) + "YX"
+        raster = Raster("P" + axes, (len(alike), *shape), decode)
+        if kinds == [""] and len(alike) == 1:
+            raster = Raster("???", shape, lambda index: _decode(alike[0], index))
+        if len(alike) < len(images):
+            raster.notes.append("extensions of other sizes, which are not read")
+        yield raster

@@ -1,0 +1,32 @@
+"""JPEG 2000, of any depth and number of bands."""
+
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import imagecodecs
+import numpy as np
+
+from filtra_cli.data.readers.raster import Raster
+
+
+def _opacity_band(boxes: bytes) -> int | None:
+    """The band that the channel definition box gives the type 1, opacity."""
+    start = boxes.find(b"cdef")
+    count = int.from_bytes(boxes[start + 4 : start + 6]) if start >= 0 else 0
+    entries = struct.iter_unpack(">3H", boxes[start + 6 : start + 6 + 6 * count])
+    return next((band for band, kind, _ in entries if kind == 1), None)
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[Raster]:
+    data = path.read_bytes()
+    start = data.index(b"\xff\x4f\xff\x51")  # the code stream, which opens with its sizes
+    right, bottom, left, top, *_, bands = struct.unpack_from(">8IH", data, start + 8)
+    if (palette := data.find(b"pclr", 0, start)) >= 0:
+        bands = data[palette + 6]
+    shape = bottom - top, right - left, bands
+    yield Raster(
+        "YXC", shape, lambda _: np.atleast_3d(imagecodecs.jpeg2k_decode(data)), alpha=_opacity_band(data[:start])
+    )

@@ -1,0 +1,21 @@
+"""PNG with 16 bits in each of several bands, of which Pillow keeps only 8."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import imagecodecs
+
+from filtra_cli.data.readers.pillow import open_image, orientation_of
+from filtra_cli.data.readers.raster import Raster
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[Raster]:
+    with open_image(path) as image:
+        data = path.read_bytes()
+        bands = {2: 3 + image.has_transparency_data, 4: 2, 6: 4}[data[25]]
+        shape, alpha = (image.height, image.width, bands), None if bands == 3 else bands - 1
+        yield Raster(
+            "YXC", shape, lambda _: imagecodecs.png_decode(data), alpha=alpha, orientation=orientation_of(image)
+        )

@@ -1,0 +1,39 @@
+"""Making any picture visible, however dark it is and however many bands it has."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from filtra_cli.config.datasets import DataSpec
+
+
+class Display:
+    """Stretches channels for the eye, alike for all the pictures given, so that they can be compared.
+
+    Ordinary 8-bit pictures are shown as they are. Beyond three channels, each colour is the mean of a third.
+    """
+
+    def __init__(self, pictures: Sequence[np.ndarray], spec: DataSpec) -> None:
+        steps = [max(1, max(picture.shape[1:]) // 128) for picture in pictures]
+        values = np.hstack([p[:, ::n, ::n].reshape(spec.channels, -1) for p, n in zip(pictures, steps, strict=True)])
+        low, high = np.percentile(values, [0.5, 99.7], axis=1)
+        high = np.where(high > low, high, values.max(1))
+        eight_bit = spec.scaling is None or spec.scaling.shared == (0, 255)
+        self.stretched = not (eight_bit and spec.channels in (1, 3) and high.max() > 0.5)
+        self.low, self.span = low[:, None, None], np.where(high > low, high - low, 1)[:, None, None]
+        thirds = np.array_split(np.arange(spec.channels), min(3, spec.channels))
+        self.thirds = thirds[::-1] if spec.channels > 3 else thirds  # bands are listed from blue upwards
+
+    def bands(self, picture: np.ndarray) -> np.ndarray:
+        return ((picture - self.low) / self.span).clip(0, 1) ** 0.7 if self.stretched else picture.clip(0, 1)
+
+    def rgb(self, picture: np.ndarray) -> np.ndarray:
+        bands = self.bands(picture)
+        return np.stack(([bands[third].mean(0) for third in self.thirds] * 3)[:3], -1)
+
+    def caption(self) -> str:
+        if len(self.low) in (1, 3):
+            return "contrast stretched" * self.stretched
+        names = ["magenta", "green"] if len(self.thirds) == 2 else ["red", "green", "blue"]
+        spans = [f"{third[0] + 1}" + f"–{third[-1] + 1}" * (len(third) > 1) for third in self.thirds]
+        return "contrast stretched; channels " + ", ".join(f"{s} {n}" for s, n in zip(spans, names, strict=True))
