@@ -181,8 +181,10 @@ def layout(found: Sequence[Cell], most_columns: int) -> tuple[list[Table], list[
         return f"{cell.method} ({'shortened' if cell.shortened else 'overridden'}, note {notes.index(key) + 1})"
 
     def entry(cell: Cell) -> str:
-        spread = "" if cell.spread is None else f" ± {cell.spread:.2f} (n={cell.runs})"
-        return f"{cell.mean:.2f}{spread}" + ("" if cell.paper is None else f" (paper {cell.paper})")
+        spread = "" if cell.spread is None else f" ± {TASKS[cell.task].number(cell.spread)} (n={cell.runs})"
+        return f"{TASKS[cell.task].number(cell.mean)}{spread}" + (
+            "" if cell.paper is None else f" (paper {cell.paper})"
+        )
 
     tables = []
     for task, headline in TASKS.items():
@@ -201,7 +203,7 @@ def details(runs: Sequence[Run]) -> Table:
     rows = [
         [
             run.command,
-            f"{run.score:.2f}",
+            run.config.headline.number(run.score),
             f"{run.record['steps']:,}",
             f"{run.record['minutes']:.1f}",
             f"{run.record['hardware']}, {run.record['precision']}",

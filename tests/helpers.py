@@ -19,6 +19,7 @@ from filtra_cli.config.resolve import resolve
 from filtra_cli.data.datasets import load_dataset
 from filtra_cli.data.public import SAMPLE
 from filtra_cli.tasks import task_type
+from filtra_cli.training.stepping import Stepper
 
 FIXTURES = Path(__file__).parent / "fixtures"
 ROOT = Path(__file__).parents[1]
@@ -154,4 +155,35 @@ def write_spotted(folder, x, save=np.save, ending="npy"):
     for number, picture in enumerate(x):
         Path(folder, ["plain", "spot"][number % 2]).mkdir(parents=True, exist_ok=True)
         save(Path(folder, ["plain", "spot"][number % 2], f"{number:03}.{ending}"), picture)
+    return folder
+
+
+def at_step(monkeypatch, when, action):
+    """Do something once, just before that step."""
+    original, done = Stepper.step, []
+
+    def step(self, batch, size, number, rate):
+        if number == when and not done:
+            done.append(True)
+            action(self)
+        return original(self, batch, size, number, rate)
+
+    monkeypatch.setattr(Stepper, "step", step)
+
+
+def blobs(rng, shape, count=3):
+    """A noisy grey picture of bright squares, and their mask."""
+    mask = np.zeros(shape, np.uint8)
+    for top, left in rng.integers(0, np.array(shape) - 6, (count, 2)):
+        mask[top : top + 6, left : left + 6] = 1
+    return rng.integers(0, 70, shape, np.uint8) + mask * np.uint8(120), mask
+
+
+def write_pairs(folder):
+    rng = np.random.default_rng(0)
+    for number in range(20):
+        image, mask = blobs(rng, (24 + number, 31))
+        for name, picture in (("images", image), ("masks", mask * 255)):
+            (folder / name).mkdir(exist_ok=True)
+            Image.fromarray(picture).save(folder / name / f"{number}.png")
     return folder

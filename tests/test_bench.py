@@ -43,3 +43,8 @@ def fills_200_megabytes():
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_the_memory_gauge_sees_a_known_allocation():
     assert 190 < meters.peak_megabytes(fills_200_megabytes, (), torch.device("cpu")) < 260
+
+
+def test_a_segmenter(filtra):
+    flags = [*sets(data__size=8), "--batch-size", 2, "--rounds", 1, "--no-memory", "--no-e2cnn", "--json"]
+    assert min(filtra("bench", "--preset", "segment", *flags).json["train_step"].values()) > 0

@@ -18,6 +18,7 @@ FIELDS = FieldType.regular("d8", 2)
 NETWORKS = {
     "fmnist-d8-reg": {"model.width": 0.25},
     "cifar10-c8-cls": {"model.width": 1, "model.depth": 10},
+    "segment": {},
     "images": {"model.width": 0.5},
 }
 engines = pytest.mark.parametrize("engine", ["auto", "dense", "spectral"])

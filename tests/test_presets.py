@@ -15,7 +15,7 @@ PAPER = [cell + row for cell, row in product(CELLS, ("", "-r2conv", "-conv")) if
 
 def test_the_presets_are_the_papers_53_and_ours():
     assert len(PAPER) == 53
-    assert set(preset_names()) == {*PAPER, *(f"{cell}-fast" for cell in CELLS), "quickstart", "images"}
+    assert set(preset_names()) == {*PAPER, *(f"{cell}-fast" for cell in CELLS), "quickstart", "images", "segment"}
 
 
 @pytest.mark.parametrize("name", PAPER + [f"{cell}-fast" for cell in CELLS])
@@ -32,7 +32,7 @@ def test_a_preset_is_what_its_name_says(name):
 
 
 def distinct_networks():
-    configs = {name: resolve(name) for name in preset_names() if name not in ("images", "quickstart")}
+    configs = {name: resolve(name) for name in preset_names() if resolve(name).paper.cell}
     shape = {"mnist": "ten", "kmnist": "ten", "fmnist": "ten"}
     return {(c.model, c.task, shape.get(c.data.name, c.data.name)): name for name, c in configs.items()}.values()
 

@@ -12,30 +12,16 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import TINY, same_weights, sets
+from helpers import TINY, at_step, same_weights, sets
 
 from filtra_cli.runs.folder import RunFolder
 from filtra_cli.training import loop
-from filtra_cli.training.stepping import Stepper
 
 
 @pytest.fixture
 def command(pictures):
     extras = sets(model__dropout=0.2, model__engine="spectral", train__average=0.9, train__log_every=3)
     return ["train", "--data", pictures, *TINY, *extras, "--epochs", 4]
-
-
-def at_step(monkeypatch, when, action):
-    """Do something once, just before that step."""
-    original, done = Stepper.step, []
-
-    def step(self, batch, size, number, rate):
-        if number == when and not done:
-            done.append(True)
-            action(self)
-        return original(self, batch, size, number, rate)
-
-    monkeypatch.setattr(Stepper, "step", step)
 
 
 def assert_same_run(first, second):

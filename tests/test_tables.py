@@ -54,6 +54,7 @@ def source(content, **settings):
         table("Survey, 2024\n,\nid,label", '{id}.jpg,"{label}"\n,'),
         table("# id,label"),
         table(None),
+        table().replace(", è", ",\xa0è"),
         table().replace("é", "e\u0301"),
     ],
 )
@@ -84,12 +85,18 @@ def test_rows_without_a_file_and_files_without_a_row_are_counted_and_named(filtr
         (table(row="x{id},a"), {}, "No cell"),
         (table("id", "{id}"), {}, "two columns"),
         (table("id,label,fold", "{id},a,3"), {"split_column": "fold"}, "line 2: the split"),
+        (table().replace("é, è", "поле").encode("cp1251"), {}, "line 4, is not UTF-8.*data.encoding"),
+        (table(), {"encoding": "nonsense"}, "must name one"),
         (b"PK\3\4", {}, "Save the table as CSV"),
     ],
 )
 def test_a_bad_table_is_named(content, settings, words):
     with pytest.raises(InputError, match=words):
         source(content, **settings)
+
+
+def test_another_code_page_is_read_when_it_is_named():
+    assert "поле" in source(table().replace("é, è", "поле").encode("cp1251"), encoding="cp1251").classes()
 
 
 def test_an_ambiguous_id_is_refused_and_paths_settle_it():

@@ -17,7 +17,6 @@ from filtra_cli.data.augment import Poses
 from filtra_cli.data.datasets import Split
 from filtra_cli.tasks.direction import angles
 from filtra_cli.training import optimizers
-from filtra_cli.training.loop import automatic_epochs
 from filtra_cli.training.stepping import Stepper
 
 CPU = torch.device("cpu")
@@ -108,7 +107,7 @@ def test_batches_are_augmented_on_the_device():
 
 
 def test_automatic_epochs():
-    assert [automatic_epochs(steps) for steps in (1, 50, 10_000)] == [150, 40, 8]
+    assert [task_for("images").automatic_epochs(steps) for steps in (1, 50, 10_000)] == [150, 40, 8]
 
 
 def test_schedules():

@@ -9,17 +9,21 @@ from filtra_cli import files
 from filtra_cli.cli import options, output
 from filtra_cli.config.tasks import Headline
 from filtra_cli.errors import InputError
+from filtra_cli.notices import notify
 from filtra_cli.runs.folder import RunFolder
 
 _MOST_COLUMNS, _MOST_ROWS = 20, 50
+_BY_CLASS = {"recall": "recall %", "dice_by_class": "Dice %", "iou_by_class": "IoU %"}
 
 
 def _show(result: dict[str, Any], headline: Headline) -> None:
     if "by_angle" in result:
-        rows = [(f"{row['angle_deg']:g}°", f"{row[headline.metric]:.2f}") for row in result["by_angle"]]
+        rows = [(f"{row['angle_deg']:g}°", headline.number(row[headline.metric])) for row in result["by_angle"]]
         output.show_table(["turned by", f"{headline.name} {headline.unit}"], rows, left=0)
-    if "recall" in result and len(result["recall"]) <= _MOST_ROWS:
-        output.show_table(["class", "recall %"], [(name, f"{value:.2f}") for name, value in result["recall"].items()])
+    columns = {heading: result[key] for key, heading in _BY_CLASS.items() if key in result}
+    if 0 < len(names := list(next(iter(columns.values()), ()))) <= _MOST_ROWS:
+        scores = [(name, *(f"{column[name]:.2f}" for column in columns.values())) for name in names]
+        output.show_table(["class", *columns], scores)
     if "confusion" in result and len(result["classes"]) <= _MOST_COLUMNS:
         names = result["classes"]
         counts = [(f"{number} {name}", *result["confusion"][number]) for number, name in enumerate(names)]
@@ -49,21 +53,29 @@ def evaluate(
     flags = {"data.path": data, "data.labels": labels, "data.limit": limit}
     settings = {"train.device": device, "train.batch_size": batch_size}
     changes = options.overrides(None, {**flags, **settings}) | ({"data.limit": None} if full else {})
+    from filtra_cli.figures.evaluation import PICTURES
     from filtra_cli.inference import loading
     from filtra_cli.inference.scoring import score
     from filtra_cli.tasks import task_of
 
     network = loading.trained_network(run, changes)
-    metric, classes = network.config.metric, network.spec.classes
+    task, metric, classes = task_of(network), network.config.metric, network.spec.classes
     if confusion and not classes:
         raise InputError(f"A {network.config.task} run has no classes, and so no confusion matrix.")
     split = loading.test_split(run, network, elsewhere=data is not None)
     test, folder = score(network, split), plots or RunFolder.of(run).path
     result: dict[str, Any] = {"run": str(run), "samples": test.samples, **test.figures, "loss": test.loss}
+    if task.labels in PICTURES:
+        name, draw = PICTURES[task.labels]
+        try:
+            draw(network, split, test, path := files.prepare_output(folder / name))
+            result["plots"] = [str(path)]
+        except files.WriteError as error:  # a run that may only be read still has its score
+            notify(f"{error} Name another folder with --plots.")
     if by_angle or confusion:
         from filtra_cli.figures import scores
 
-        result["plots"] = []
+        result.setdefault("plots", [])
         if by_angle:
             path = files.prepare_output(folder / "by-angle.png")
             turns = [360 * n / angles for n in range(angles)]
@@ -73,8 +85,8 @@ def evaluate(
             result["plots"].append(str(path))
         if confusion:
             path = files.prepare_output(folder / "confusion.png")
-            result |= {"classes": classes, "confusion": task_of(network).confusion(test.records).tolist()}
-            scores.draw_confusion(result["confusion"], classes, path)
+            result |= {"classes": classes, "confusion": task.confusion(test.records).tolist()}
+            scores.draw_confusion(result["confusion"], classes, "pixels" if task.dense else "images", path)
             result["plots"].append(str(path))
     if as_json:
         output.show_json(result)

@@ -27,7 +27,7 @@ def _show(facts: dict[str, Any]) -> None:
     if "target" in facts:
         output.say(f"The labels run from {_between(*facts['target'])}.")
     if classes := [(name, f"{count:,}") for name, count in facts["classes"].items()]:
-        output.show_table(["class", "pictures"], classes[:_MOST_ROWS])
+        output.show_table(["class", facts["counted"]], classes[:_MOST_ROWS])
     ends = zip(facts["minimum"], facts["maximum"], facts["scaling"]["low"], facts["scaling"]["high"], strict=True)
     rows = [(number, _between(*row[:2]), _between(*row[2:])) for number, row in enumerate(ends, 1)]
     output.show_table(["channel", "values", "span scaled to 0..1"], rows[:_MOST_ROWS])
@@ -43,6 +43,7 @@ def inspect(
     group_column: options.GroupColumn = None,
     bands: options.Bands = None,
     plane: options.Plane = None,
+    ignore: options.Ignore = None,
     task: options.Task = None,
     preset: options.Preset = None,
     config: options.ConfigFile = None,
@@ -51,14 +52,14 @@ def inspect(
     as_json: options.Json = False,
 ) -> None:
     """Show what training would see in your data."""
-    flags = options.data_flags(path, labels, target, split_column, group_column, bands, plane)
+    flags = options.data_flags(path, labels, target, split_column, group_column, bands, plane, ignore)
     resolved = launch.new_config(preset, config, options.overrides(assignments, {"task": task, **flags}))
     out = out and files.prepare_output(out, (".png", ".svg", ".pdf"))
     from filtra_cli.data import inspection
     from filtra_cli.tasks import task_type
 
     found = inspection.inspect(resolved.data, task_type(resolved).labels)
-    facts = {"task": resolved.task, **found.facts}
+    facts = {"task": resolved.task, "counted": "pixels" if task_type(resolved).dense else "pictures", **found.facts}
     if out is not None:
         from filtra_cli.figures.contact import draw_contact_sheet
 

@@ -31,6 +31,7 @@ GroupColumn = Annotated[
 ]
 Bands = Annotated[str | None, typer.Option("--bands", metavar="N,N", help="The bands to use, from 1, such as 4,3,2.")]
 Plane = Annotated[str | None, typer.Option("--plane", metavar="N", help="Of a stack: N, middle, max, mean or all.")]
+Ignore = Annotated[str | None, typer.Option("--ignore", metavar="VALUE", help="A mask value to ignore, or none.")]
 Task = Annotated[str | None, typer.Option("--task", metavar="NAME", help=f"One of {', '.join(TASKS)}.")]
 Limit = Annotated[int | None, typer.Option("--limit", metavar="N", help="Keep N images of each split.")]
 BatchSize = Annotated[int | None, typer.Option("--batch-size", metavar="N", help="Images in a batch.")]
@@ -40,8 +41,8 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON value and not
 
 
 def data_flags(*values: object) -> dict[str, object]:
-    """The settings behind --data, --labels, --target, --split-column, --group-column, --bands and --plane."""
-    keys = "path", "labels", "target", "split_column", "group_column", "bands", "plane"
+    """The settings behind --data, --labels, --target, --split-column, --group-column, --bands, --plane and --ignore."""
+    keys = "path", "labels", "target", "split_column", "group_column", "bands", "plane", "ignore"
     return {f"data.{key}": value for key, value in zip(keys, values, strict=True)}
 
 

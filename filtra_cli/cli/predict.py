@@ -1,7 +1,7 @@
 """filtra predict"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -12,12 +12,14 @@ from filtra_cli.errors import InputError
 def predict(
     run: options.Run,
     paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="Image files, folders or .npz files.")],
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where a segmenter writes its masks.")] = None,
+    overlays: Annotated[bool, typer.Option("--overlays", help="Also draw each mask over its picture.")] = False,
     batch_size: options.BatchSize = None,
     device: options.Device = None,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
     as_json: options.Json = False,
 ) -> None:
-    """Give the class, or the direction, of pictures."""
+    """Give the class, direction, number or mask of pictures."""
     if as_csv and as_json:
         raise InputError("Choose one of --csv and --json.")
     changes = options.overrides(None, {"train.device": device, "train.batch_size": batch_size})
@@ -25,13 +27,25 @@ def predict(
     from filtra_cli.tasks import task_of
 
     network = loading.trained_network(run, changes)
-    results = predicting.predict(network, predicting.list_inputs(paths))
+    task, results = task_of(network), list[dict[str, Any]]()
+    if task.dense:
+        if out is None:
+            raise InputError("A segmenter writes a mask for each picture. Say where with --out DIR.")
+        from filtra_cli.figures.masks import draw_overlay
+        from filtra_cli.inference.segmenting import write_masks
+
+        results = write_masks(network, paths, out, draw_overlay if overlays else None)
+    elif out is not None or overlays:
+        raise InputError("--out and --overlays are for a segmenter's masks. To keep these answers, use --csv > FILE.")
+    else:
+        results = predicting.predict(network, predicting.list_inputs(paths))
     header = list(results[0])
     if as_json:
         output.show_json(results)
     elif as_csv:
         output.show_csv(header, (list(result.values()) for result in results))
     else:
-        digits = task_of(network).decimals
-        rows = ([*texts, f"{number:.{digits}f}"] for *texts, number in map(dict.values, results))
-        output.show_table(header, rows, left=len(header) - 1)
+        rows = (
+            [cell if isinstance(cell, str) else format(cell, task.shown) for cell in row.values()] for row in results
+        )
+        output.show_table(header, rows, left=sum(isinstance(cell, str) for cell in results[0].values()))

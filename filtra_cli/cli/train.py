@@ -24,6 +24,7 @@ def train(
     group_column: options.GroupColumn = None,
     bands: options.Bands = None,
     plane: options.Plane = None,
+    ignore: options.Ignore = None,
     epochs: Annotated[int | None, typer.Option(metavar="N", help="Passes over the training images.")] = None,
     max_steps: Annotated[int | None, typer.Option(metavar="N", help="Stop after N steps at most.")] = None,
     batch_size: options.BatchSize = None,
@@ -37,7 +38,7 @@ def train(
     """Train a network, then test it."""
     if launch.assist():
         return
-    flags = options.data_flags(data, labels, target, split_column, group_column, bands, plane)
+    flags = options.data_flags(data, labels, target, split_column, group_column, bands, plane, ignore)
     flags |= {"task": task, "data.limit": limit, "train.init": init, "train.device": device}
     numbers = {"train.epochs": epochs, "train.max_steps": max_steps, "train.batch_size": batch_size, "train.seed": seed}
     changes = options.overrides(assignments, {**flags, **numbers})

@@ -32,9 +32,25 @@ def eight_bit(channels: int, rule: str = "pictures") -> Scaling:
 
 
 @dataclass(frozen=True)
-class DataSpec:
-    """Images are square. `value_range` is the span of numbers that maps to [0, 1], if all channels share one.
+class MaskCoding:
+    """How masks stand for classes. A mask's pixels are read in a `space`: as `index`, `grey` or 0xRRGGBB `colour`.
 
+    Under the rule `exact`, `values` has each class's own. Otherwise there are two classes, written as `values`,
+    and the second is all that is `nonzero`, or `bright`. `colours`, if any, are those to write the classes in.
+    """
+
+    space: str
+    rule: str
+    values: tuple[int, ...]
+    ignored: tuple[int, ...] = ()
+    colours: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class DataSpec:
+    """Images, or a segmenter's crops, are square. `target` is the mean and spread of a regressor's labels.
+
+    `value_range` is the span of numbers that maps to [0, 1], if all channels share one.
     A run of format 1 has no `scaling`, and reads its files as `data/format1.py` says.
     """
 
@@ -45,10 +61,12 @@ class DataSpec:
     std: tuple[float, ...]
     value_range: tuple[float, float] | None = None
     scaling: Scaling | None = None
+    masks: MaskCoding | None = None
+    target: tuple[float, float] = (0.0, 1.0)
 
     @staticmethod
     def from_tree(tree: dict[str, Any]) -> "DataSpec":
-        parts: dict[str, Any] = {"scaling": Scaling}
+        parts: dict[str, Any] = {"scaling": Scaling, "masks": MaskCoding}
         return DataSpec(**tree | {name: kind(**tree[name]) for name, kind in parts.items() if tree.get(name)})
 
 

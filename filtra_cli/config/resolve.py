@@ -8,6 +8,7 @@ from typing import get_args
 
 from filtra_cli.config import text
 from filtra_cli.config.schema import CONFIG_FORMAT, Config
+from filtra_cli.config.tasks import TASKS
 from filtra_cli.config.values import TYPES, Settings, build, checked, defaults_of
 from filtra_cli.errors import InputError, suggest
 from filtra_cli.files import check_format
@@ -115,8 +116,15 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, object]:
     return overrides
 
 
+def recipe(preset: str | None, overrides: Settings) -> str | None:
+    """`images` is the starting point for every task, and gives way to the recipe of the one asked for."""
+    general = preset is not None and preset.strip().lower() == "images"
+    return TASKS[overrides["task"]].recipe if general and "task" in overrides else preset
+
+
 def resolve(preset: str | None, file: Path | None = None, overrides: Mapping[str, object] | None = None) -> Config:
-    return build(file_settings(preset, file) | override_settings(overrides or {}))
+    settings = override_settings(overrides or {})
+    return build(file_settings(recipe(preset, settings), file) | settings)
 
 
 def resolve_any(source: str | os.PathLike[str], overrides: Mapping[str, object]) -> Config:

@@ -32,8 +32,11 @@ class DataConfig:
     target: str | None = None
     split_column: str | None = None
     group_column: str | None = None
+    encoding: str | None = None
     bands: tuple[Band, ...] = ()
     plane: str | None = None
+    masks: Literal["auto", "classes", "instances"] = "auto"
+    ignore: str | None = None
     limit: Count | None = None
     size: Side | None = None
     max_size: Side = 64
@@ -48,15 +51,17 @@ class DataConfig:
 class AugmentConfig:
     rotate: bool = True
     unturned: Share = 0.0
+    quarter_turns: bool = False
     mirror: bool = False
     shift: Annotated[float, Range(0, 0.5)] = 0.0
     scale: Annotated[float, Range(0, 0.5)] = 0.0
+    contrast: Annotated[float, Range(0, 0.9)] = 0.0
     fill: Literal["zeros", "reflection"] = "zeros"
 
 
 @dataclass(frozen=True)
 class ModelConfig:
-    backbone: Literal["convnet", "wide_resnet"] = "convnet"
+    backbone: Literal["convnet", "wide_resnet", "unet"] = "convnet"
     group: str = "c8"
     conv: Literal["filtra", "r2conv", "vanilla"] = "filtra"
     basis: Literal["paper", "complete"] = "complete"
@@ -77,6 +82,7 @@ class ModelConfig:
     group_pool: Literal["max", "mean", "both"] = "both"
     hidden: Channels = 128
     mask: bool = False
+    standardise: Literal["dataset", "image", "both"] = "dataset"
 
 
 @dataclass(frozen=True)
@@ -102,7 +108,7 @@ class TrainConfig:
     precision: Literal["auto", "float32", "mixed"] = "auto"
     checkpoint_minutes: Annotated[float, Range(0, 10**6)] = 5.0
     log_every: Count = 10
-    validate_every: Count = 1
+    validate_every: Count | None = 1
     test: bool = True
 
 

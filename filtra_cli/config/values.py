@@ -107,8 +107,15 @@ def _plane(name: str) -> str:
     return name.strip().lower()
 
 
-_NAMES = {"task": _task, "data.plane": _plane, "model.group": _group, "train.device": _device}
-_MAY_BE_OFF = {"model.dropout", "augment.shift", "augment.scale"} | {
+def _ignored(text: str) -> str:
+    text = text.replace(" ", "").lower()
+    if not re.fullmatch(r"none|((-?[0-9]{1,10}|#[0-9a-f]{6})(,|$))+", text):
+        raise ValueError("none, or mask values such as 255 or '#e0e0c0', with commas between them")
+    return text
+
+
+_NAMES = {"task": _task, "data.ignore": _ignored, "data.plane": _plane, "model.group": _group, "train.device": _device}
+_MAY_BE_OFF = {"model.dropout", "augment.shift", "augment.scale", "augment.contrast"} | {
     f"train.{name}" for name in ("average", "label_smoothing", "weight_decay", "warmup", "momentum")
 }
 
@@ -147,8 +154,10 @@ def build(settings: Settings) -> Config:
         raise InputError("model.channels needs at least one value.")
     if model.backbone == "wide_resnet" and ((model.depth - 4) % 6 or len(model.channels) != 3):
         raise InputError("A wide_resnet needs a model.depth of 6n + 4, such as 16 or 28, and three model.channels.")
-    if model.backbone == "wide_resnet" and model.kernel_size % 2 == 0:
-        raise InputError("A wide_resnet needs an odd model.kernel_size, so that its shortcuts fit.")
+    if model.backbone != "convnet" and model.kernel_size % 2 == 0:
+        raise InputError(f"A {model.backbone} needs an odd model.kernel_size, so that its shortcuts fit.")
+    if model.backbone == "unet" and len(model.channels) > 7:
+        raise InputError("A unet has at most seven levels, one for each of model.channels.")
     return config
 
 

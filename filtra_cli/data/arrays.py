@@ -10,9 +10,10 @@ import numpy as np
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data import format1
+from filtra_cli.data.layout import SPLIT_NAMES
 from filtra_cli.data.npz import StoredArray, array_names
 from filtra_cli.data.readers.raster import Choice, Picture, Raster, Unreadable, arrange, bands_lead, require_limits
-from filtra_cli.data.source import SPLIT_NAMES, Labels, Source, Untrainable, row_keys, rows_by_split
+from filtra_cli.data.source import Labels, Source, Untrainable, row_keys, rows_by_split
 from filtra_cli.errors import InputError
 
 _ROLES = dict.fromkeys(("x", "images", "imgs", "data"), "images") | dict.fromkeys(("y", "labels", "targets"), "labels")

@@ -4,7 +4,8 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from filtra_cli.data.source import SPLITS, Source, Untrainable
+from filtra_cli.data.layout import SPLITS
+from filtra_cli.data.source import Source, Untrainable
 from filtra_cli.data.splits import Assignment, Bonds, rare_classes
 from filtra_cli.notices import some
 

@@ -16,15 +16,19 @@ TEST_SEED = 2021
 
 
 class Poses(NamedTuple):
-    """For each image: mirrored or not, then turned by `angle` radians, zoomed, and moved by `offset` pixels."""
+    """For each image: mirrored or not, then turned by `angle` radians, zoomed, and moved by `offset` pixels.
+
+    Its contrast is multiplied by `gain`, if there is one.
+    """
 
     angle: np.ndarray
     mirror: np.ndarray
     zoom: np.ndarray
     offset: np.ndarray
+    gain: np.ndarray | None = None
 
     def select(self, which: slice | np.ndarray) -> "Poses":
-        return Poses(*(values[which] for values in self))
+        return Poses(*(values if values is None else values[which] for values in self))  # type: ignore[arg-type]
 
     def sources(self) -> np.ndarray:
         """The affine maps from output pixels back to input pixels."""
@@ -34,11 +38,13 @@ class Poses(NamedTuple):
 
 
 def training_poses(augment: AugmentConfig, size: int, count: int, seed: int, step: int) -> Poses:
-    draws = np.random.RandomState([seed, 1, step]).uniform(-1, 1, (6, count))
+    draws = np.random.RandomState([seed, 1, step]).uniform(-1, 1, (8, count))
     turned, reach = augment.rotate & ((draws[5] + 1) / 2 >= augment.unturned), augment.shift * size
     # Without a turn, whole-pixel shifts keep the image sharp: they are a padded crop.
     offset = np.where(turned, draws[3:5] * reach, np.rint(draws[3:5] * (round(reach) + 0.499))).T
-    return Poses(draws[0] * np.pi * turned, (draws[1] > 0) & augment.mirror, 1 + draws[2] * augment.scale, offset)
+    mirror, gain = (draws[1] > 0) & augment.mirror, 1 + draws[6] * augment.contrast if augment.contrast else None
+    angle = np.where(turned, draws[0] * np.pi, np.floor(2 * draws[7]) * np.pi / 2 * augment.quarter_turns)
+    return Poses(angle, mirror, 1 + draws[2] * augment.scale, offset, gain)
 
 
 def held_out_poses(positions: np.ndarray, turns: bool, mirrors: bool, degrees: float | None = None) -> Poses:
@@ -55,6 +61,9 @@ def send(tensor: Tensor, device: torch.device) -> Tensor:
 
 def posed(images: Tensor, poses: Poses, fill: str) -> Tensor:
     sources = poses.sources()
+    if poses.gain is not None:
+        gain = send(torch.from_numpy(poses.gain).float(), images.device)
+        images = torch.lerp(images.mean((2, 3), keepdim=True), images, gain.view(-1, 1, 1, 1))
     if (sources == np.eye(2, 3)).all():
         return images
     return warp(images, send(torch.from_numpy(sources).float(), images.device), fill)

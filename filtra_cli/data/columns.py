@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 
 from filtra_cli.config.schema import DataConfig
+from filtra_cli.data.layout import SPLIT_NAMES
 from filtra_cli.data.names import Names
-from filtra_cli.data.source import SPLIT_NAMES
 from filtra_cli.data.tables import Row, Table
 from filtra_cli.errors import InputError, suggest
 from filtra_cli.notices import some

@@ -2,6 +2,8 @@
 
 import zipfile
 import zlib
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,13 +15,16 @@ from filtra_cli.data import audit
 from filtra_cli.data.arrays import ArraySource
 from filtra_cli.data.folders import FolderSource
 from filtra_cli.data.labelled import TableSource
+from filtra_cli.data.layout import SPLITS
 from filtra_cli.data.listing import skip_notices
+from filtra_cli.data.mask_survey import MaskSurvey
+from filtra_cli.data.pairs import PairSource
 from filtra_cli.data.pixels import to_unit
 from filtra_cli.data.public import SAMPLE, PublicArraySource, PublicSource
 from filtra_cli.data.readers import reader_for
-from filtra_cli.data.source import SPLITS, Labels, Part, Source
+from filtra_cli.data.scenes import Scenes
+from filtra_cli.data.source import Images, Labels, Part, Source, Untrainable, progress
 from filtra_cli.data.splits import Assignment, assign, stratified_order
-from filtra_cli.data.store import Images
 from filtra_cli.data.survey import Survey
 from filtra_cli.errors import InputError
 from filtra_cli.notices import Notes
@@ -38,13 +43,26 @@ class Split:
     def __len__(self) -> int:
         return len(self.labels)
 
-    def pieces(self) -> list[np.ndarray]:
-        return np.split(np.arange(len(self)), range(_PIECE, len(self), _PIECE))
+    @property
+    def scenes(self) -> Scenes:
+        """The images, if they have masks and so kept their own sizes."""
+        assert isinstance(self.images, Scenes)
+        return self.images
+
+    def fitted(self, rows: np.ndarray) -> np.ndarray:
+        """Some of the images, if they were fitted to one size."""
+        assert not isinstance(self.images, Scenes)
+        return self.images[rows]
+
+    def pieces(self) -> Iterator[np.ndarray]:
+        return map(self.fitted, np.split(np.arange(len(self)), range(_PIECE, len(self), _PIECE)))
 
     def checksum(self, start: int = 0) -> int:
         checksum = zlib.crc32(self.labels.tobytes(), start)
+        if isinstance(self.images, Scenes):
+            return zlib.crc32(self.images.checksum.to_bytes(4), checksum)
         for piece in self.pieces():
-            checksum = zlib.crc32(self.images[piece].tobytes(), checksum)
+            checksum = zlib.crc32(piece.tobytes(), checksum)
         return checksum
 
 
@@ -73,6 +91,10 @@ def open_source(config: DataConfig, kind: Labels) -> Source:
         raise InputError(f"{name} has classes, and no other labels. Give your own data with --data, and no --preset.")
     if not config.labels and (config.target or config.split_column or config.group_column):
         raise InputError("--target, --split-column and --group-column name columns of a table. Give it with --labels.")
+    if path is not None and kind is Labels.MASKS:
+        if not path.is_dir():
+            raise Untrainable(f"To segment, give a folder with images/ and masks/ in it, not the file {path}.")
+        return PairSource(path, config)
     if path is not None and path.is_file() and (name in PUBLIC or not reader_for(path)):
         if path.suffix.lower() != ".npz" and (path.suffix.lower() == ".zip" or not zipfile.is_zipfile(path)):
             raise InputError(f"{path} is neither a folder nor an .npz file. Unpack an archive, and pass its folder.")
@@ -96,11 +118,22 @@ def divide(source: Source, kind: Labels, survey: Survey | None) -> Assignment:
     return assign(parts, source.config, None if survey is None else [*survey.duplicates, *audit.group_bonds(source)])
 
 
-def describe(survey: Survey, kind: Labels, keys: list[str]) -> tuple[DataSpec, list[str]]:
-    """The spec for these training images, but for its mean and spread; and all notices of the pictures."""
+def describe(survey: Survey, kind: Labels, keys: list[str]) -> tuple[DataSpec, dict[str, int], list[str]]:
+    """The spec for these training images, but for its mean and spread; each class's size; and the notices."""
     source, (spec, notices) = survey.source, survey.describe(keys)
-    spec = replace(spec, classes=source.classes() if kind is Labels.CLASSES else ())
-    return spec, [*survey.notes.lines(), *notices, *audit.copy_notices(source, survey.duplicates)]
+    labels, sizes = source.everything(), dict[str, int]()
+    notices = [*survey.notes.lines(), *notices, *audit.copy_notices(source, survey.duplicates)]
+    if kind is Labels.CLASSES:
+        counts = Counter(labels.values())
+        sizes = {name: counts[name] for name in source.classes()}
+    elif kind is Labels.NUMBERS:
+        numbers = np.array([labels[key] for key in keys], np.float64)
+        spec = replace(spec, target=(float(numbers.mean()), float(numbers.std())))
+    elif isinstance(source, PairSource):
+        shapes = zip(survey.facts["height"].tolist(), survey.facts["width"].tolist(), strict=True)
+        masks = MaskSurvey(progress(map(source.mask, survey.positions, shapes), len(labels)), source.config)
+        spec, sizes, notices = replace(spec, masks=masks.coding), masks.pixels, notices + masks.notices
+    return replace(spec, classes=tuple(sizes)), sizes, notices
 
 
 def _labels(texts: list[str], kind: Labels, spec: DataSpec) -> np.ndarray:
@@ -132,16 +165,21 @@ def _present(keys: list[str], known: Part, config: DataConfig) -> Part:
     return {key: known[key] for key in keys}
 
 
-def _with_statistics(spec: DataSpec, split: Split) -> DataSpec:
-    sums, origin = np.zeros((2, spec.channels)), None
+def _moments(split: Split, channels: int) -> tuple[np.ndarray, np.ndarray]:
+    sums, origin = np.zeros((2, channels)), None
     for piece in split.pieces():
-        images = to_unit(split.images[piece]).numpy()
+        images = to_unit(piece).numpy()
         flat = images.reshape(*images.shape[:2], -1)
         origin = flat.mean((0, 2)) if origin is None else origin  # or a faint band would drown in its offset
         flat -= origin[:, None]
         sums += [flat.mean(2).sum(0, np.float64), np.square(flat, out=flat).mean(2).sum(0, np.float64)]
     shift, square = sums / len(split)
-    mean, std = origin + shift, np.sqrt(np.maximum(square - shift**2, 0))
+    return origin + shift, square - shift**2
+
+
+def _with_statistics(spec: DataSpec, split: Split) -> DataSpec:
+    mean, variance = split.images.moments() if isinstance(split.images, Scenes) else _moments(split, spec.channels)
+    std = np.sqrt(np.maximum(variance, 0))
     return replace(spec, mean=tuple(mean.tolist()), std=tuple(np.where(std > 1e-6 * mean + 1e-12, std, 1).tolist()))
 
 
@@ -154,11 +192,11 @@ def load_dataset(
     source = open_source(config.data, kind)
     known, notices, survey = source.everything(), source_notices(source), None
     if spec is None and source.fixed_spec is None:
-        survey = Survey(source, list(known), fit_early=config.data.limit is None)
+        survey = Survey(source, list(known), fit_early=config.data.limit is None and kind is not Labels.MASKS)
     assignment = assignment or divide(source, kind, survey)
     parts = [_present(assignment[split], known, config.data) for split in SPLITS]
     if survey is not None:
-        spec, more = describe(survey, kind, assignment["train"])
+        spec, _, more = describe(survey, kind, assignment["train"])
         notices += more + (audit.class_notices(source, assignment) if kind is Labels.CLASSES else [])
     spec = spec or source.fixed_spec
     assert spec is not None
@@ -166,6 +204,10 @@ def load_dataset(
     train, val, test = (_load(source, part, kind, spec, notes, survey) for part in parts)
     if survey is None:
         notices += notes.lines()
+    elif kind is Labels.NUMBERS and not np.ptp(train.labels):
+        raise InputError(
+            f"Every training image has the same number, {train.labels[0]:g}, so there is nothing to learn."
+        )
     elif kind is Labels.CLASSES and not np.ptp(train.labels):
         raise InputError(f"--limit leaves the training images only one class, '{spec.classes[train.labels[0]]}'.")
     return Dataset(spec if spec.std else _with_statistics(spec, train), assignment, train, val, test, notices)

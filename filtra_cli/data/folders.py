@@ -7,9 +7,10 @@ from pathlib import Path
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data import pixels
+from filtra_cli.data.layout import SPLIT_NAMES, has_masks, without_masks
 from filtra_cli.data.listing import composed, find_pictures, skip_notices
 from filtra_cli.data.readers import Picture
-from filtra_cli.data.source import SPLIT_NAMES, Labels, Source, Untrainable
+from filtra_cli.data.source import Labels, Source, Untrainable
 from filtra_cli.errors import InputError
 
 Parts = tuple[str, ...]  # a file's path below the root
@@ -25,6 +26,14 @@ class FileSource(Source):
     def __init__(self, root: Path, config: DataConfig) -> None:
         super().__init__(config)
         self.root, self.paths = root, dict[str, str]()
+
+    def _find_images(self) -> list[Parts]:
+        """The pictures, but for any masks beside them."""
+        found = self._find()
+        images = without_masks(self.root, found)
+        for parts in sorted(set(found) - set(images)):
+            self._skip(parts, "a mask")
+        return images or found
 
     def _find(self) -> list[Parts]:
         if self.root.is_file():
@@ -65,6 +74,8 @@ class FolderSource(FileSource):
         super().__init__(root, config)
         if kind is Labels.NUMBERS:
             raise Untrainable(f"Give the number of each picture in {root} in a table, with --labels FILE.")
+        if kind is Labels.CLASSES and has_masks(root):
+            self.notices.append(f"{root} seems to hold images and their masks, not classes. Try --task segment.")
         found = self._find()
         nested = [parts for parts in found if len(parts) > 1]
         # An unpacked archive often wraps everything in one folder.

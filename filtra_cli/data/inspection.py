@@ -1,6 +1,5 @@
 """What training would see in some data."""
 
-from collections import Counter
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -47,15 +46,15 @@ def inspect(config: DataConfig, kind: Labels) -> Inspection:
         more = audit.class_notices(source, assignment) if kind is Labels.CLASSES else []
     except Untrainable as error:
         refusal = refusal or str(error)
-    spec, notices = datasets.describe(survey, kind, assignment["train"] if assignment else list(known))
+    spec, sizes, notices = datasets.describe(survey, kind, assignment["train"] if assignment else list(known))
     spec = replace(source.fixed_spec or spec, classes=spec.classes)
-    counts, (minimum, maximum) = Counter(known.values()), _ends(survey, spec.channels)
+    minimum, maximum = _ends(survey, spec.channels)
     facts: dict[str, Any] = {
         "samples": len(known),
         "channels": spec.channels,
         "size": spec.size,
         **{name: [int(survey.facts[name].min()), int(survey.facts[name].max())] for name in ("height", "width")},
-        "classes": {name: counts[name] for name in spec.classes},
+        "classes": sizes,
         "splits": {split: len(keys) for split, keys in (assignment or {}).items()},
         "minimum": minimum,
         "maximum": maximum,
@@ -66,5 +65,5 @@ def inspect(config: DataConfig, kind: Labels) -> Inspection:
         "refusal": refusal,
     }
     if kind is Labels.NUMBERS:
-        facts["target"] = [min(map(float, counts)), max(map(float, counts))]
+        facts["target"] = [end(map(float, known.values())) for end in (min, max)]
     return Inspection(source, kind, spec, facts)

@@ -5,8 +5,9 @@ from pathlib import Path
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.columns import Columns
 from filtra_cli.data.folders import FileSource, Parts, split_folder
+from filtra_cli.data.layout import SPLIT_NAMES
 from filtra_cli.data.names import Names
-from filtra_cli.data.source import SPLIT_NAMES, Labels
+from filtra_cli.data.source import Labels
 from filtra_cli.data.tables import Row, read_numbers, read_table
 from filtra_cli.errors import InputError
 from filtra_cli.notices import some
@@ -53,7 +54,7 @@ def _file_of(row: Row, columns: Columns, names: Names) -> int | None:
 class TableSource(FileSource):
     def __init__(self, root: Path, config: DataConfig, kind: Labels) -> None:
         super().__init__(root, config)
-        table, files = read_table(Path(config.labels or "")), self._find()
+        table, files = read_table(Path(config.labels or ""), config.encoding), self._find_images()
         self.skipped.pop(str(table.path), None)
         names = Names(files)
         columns = Columns(table, names, config)

@@ -1,5 +1,7 @@
 """From a file's numbers to [0, 1], by a run's scaling."""
 
+from functools import cached_property
+
 import numpy as np
 
 from filtra_cli.config.datasets import DataSpec, Scaling
@@ -45,6 +47,18 @@ class Scaled:
         self.scaling = scaling = None if picture.scaled else spec.scaling
         self.ordinary = scaling is not None and picture.values.dtype == np.uint8 and scaling.shared == (0, 255)
         self.factor = 1.0 if scaling is None or self.ordinary else _factor(picture, scaling)
+
+    @cached_property
+    def moments(self) -> np.ndarray:
+        """Each channel's mean and variance, shaped (2, channel)."""
+        sums, origin = np.zeros((2, self.spec.channels)), None
+        for rows in self.picture.strips():
+            values = self.window(rows).reshape(self.spec.channels, -1).astype(np.float64)
+            origin = values.mean(1) if origin is None else origin
+            values -= origin[:, None]
+            sums += [values.sum(1), np.square(values, out=values).sum(1)]
+        shift, square = sums / (self.shape[0] * self.shape[1])
+        return np.stack([origin + shift, np.maximum(square - shift**2, 0)])
 
     def window(self, rows: slice = WHOLE, cols: slice = WHOLE) -> np.ndarray:
         unit = self.picture.values[:, rows, cols]

@@ -5,28 +5,22 @@ from collections.abc import Iterable, Iterator, Sequence
 from enum import Enum, auto
 from typing import TypeVar
 
+import numpy as np
 from tqdm import tqdm
 
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data import pixels
+from filtra_cli.data.layout import SPLITS
 from filtra_cli.data.readers import Picture
-from filtra_cli.data.store import DiskImages, Images
+from filtra_cli.data.scenes import Scenes
+from filtra_cli.data.store import DiskImages
 from filtra_cli.errors import InputError
 from filtra_cli.notices import Notes
 
+Images = np.ndarray | DiskImages | Scenes
 T = TypeVar("T")
 
-SPLITS = ("train", "val", "test")
-SPLIT_NAMES = {
-    "train": "train",
-    "training": "train",
-    "val": "val",
-    "valid": "val",
-    "validation": "val",
-    "test": "test",
-    "testing": "test",
-}
 
 # Each image's key, which stays the same when the data set moves, and its label as text ("" for none).
 Part = dict[str, str]
@@ -38,6 +32,7 @@ class Labels(Enum):
     NONE = auto()
     CLASSES = auto()
     NUMBERS = auto()
+    MASKS = auto()
 
 
 class Untrainable(InputError):

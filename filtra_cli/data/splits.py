@@ -8,7 +8,8 @@ from typing import TypeVar
 import numpy as np
 
 from filtra_cli.config.schema import DataConfig
-from filtra_cli.data.source import SPLITS, Part, Untrainable
+from filtra_cli.data.layout import SPLITS
+from filtra_cli.data.source import Part, Untrainable
 
 # The keys of the images in each split.
 Assignment = dict[str, list[str]]

@@ -93,6 +93,3 @@ class DiskImages:
         chosen = copy.copy(self)
         chosen.starts = self.starts[positions]
         return chosen
-
-
-Images = np.ndarray | DiskImages

@@ -14,6 +14,8 @@ from filtra_cli.data.listing import composed
 from filtra_cli.errors import InputError
 
 _BLANKS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-"}
+# Runs of high bytes, as other scripts have; bytes that Windows-1252 lacks; and pieces of UTF-8.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]|[\xc2\xc3][\x80-\xbf]")
 _COMMA_GROUPS = re.compile(r"[-+]?[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?")
 _POINT_GROUPS = re.compile(r"[-+]?[1-9][0-9]{0,2}(\.[0-9]{3})+(,[0-9]*)?")
 _SPACE_GROUPS = re.compile(r"(?<=[0-9])[\s'’](?=[0-9]{3}\b)")
@@ -33,7 +35,7 @@ class Table:
     notices: list[str]
 
 
-def _text(path: Path) -> tuple[str, list[str]]:
+def _text(path: Path, encoding: str | None) -> tuple[str, list[str]]:
     try:
         data = path.read_bytes()
     except OSError as error:
@@ -41,18 +43,20 @@ def _text(path: Path) -> tuple[str, list[str]]:
     if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"PAR1", b"\x1f\x8b")):
         raise InputError(f"{path} is a workbook or an archive, not text. Save the table as CSV.")
     try:
-        return text.decode(data), []
+        return data.decode(encoding) if encoding else text.decode(data), []
+    except LookupError:
+        raise InputError(f"data.encoding must name one, such as cp1251 or shift_jis, not '{encoding}'.") from None
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
-        notice = (
-            f"{path}, line {line}, is not UTF-8, so the table is read as Windows-1252, as Excel saves it in the West. "
-            "If its letters come out wrong, save it as CSV UTF-8."
-        )
-        return data.decode("cp1252", "replace"), [notice]
+        fault = f"{path}, line {line}, is not {encoding or 'UTF-8'}"
+        remedy = "Save it as CSV UTF-8, or name its code page, as in --set data.encoding=cp1251."
+        if encoding or _NOT_WESTERN.search(data):
+            raise InputError(f"{fault}. {remedy}") from error
+        return data.decode("cp1252"), [f"{fault}, and is read as Windows-1252. If its letters come out wrong: {remedy}"]
 
 
 def _cell(raw: str) -> str:
-    cell = composed(raw).strip().strip("\ufeff\u200b")
+    cell = composed(raw).replace("\xa0", " ").strip().strip("\ufeff\u200b\0")
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell  # how Excel is kept off leading zeros
 
 
@@ -70,8 +74,8 @@ def _usual_width(rows: list[Row]) -> tuple[int, int]:
     return next(iter(Counter(len(row.cells) for row in rows if len(row.cells) > 1).most_common(1)), (0, 0))
 
 
-def read_table(path: Path) -> Table:
-    content, notices = _text(path)
+def read_table(path: Path, encoding: str | None = None) -> Table:
+    content, notices = _text(path, encoding)
     content, candidates = content.rstrip("\x1a\0"), "\t;,|"
     if hint := re.match(r'"?sep=(.)"?[\r\n]', content):
         content, candidates = content[hint.end() - 1 :], hint[1]

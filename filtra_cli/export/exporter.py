@@ -11,6 +11,7 @@ from filtra_cli import __version__, files
 from filtra_cli.errors import FiltraError
 from filtra_cli.export.tracing import trace
 from filtra_cli.models.network import Network
+from filtra_cli.models.unet import UNet
 from filtra_cli.symmetry.probes import rough_images
 from filtra_cli.tasks import task_of
 
@@ -31,23 +32,36 @@ def _metadata(network: Network, size: tuple[int, int]) -> dict[str, str]:
         "value_range": json.dumps(network.spec.value_range),
         "scaling": json.dumps(spec.scaling and asdict(spec.scaling)),
         "bands": json.dumps(data.bands or None),
+        "masks": json.dumps(spec.masks and asdict(spec.masks)),
         "plane": json.dumps(data.plane),
     }
+
+
+def _probes(network: Network, count: int, size: tuple[int, int]) -> torch.Tensor:
+    """Images with the mean and spread of the data, which may fill very little of [0, 1]."""
+    rough = rough_images(count, network.spec.channels, size).float()
+    return (rough - 0.5) * 3.5 * network.preprocess.std + network.preprocess.mean
 
 
 @torch.no_grad()
 def export(network: Network, kind: str, path: Path, size: tuple[int, int] | None = None) -> float:
     """Write `onnx`, `pt2` or `safetensors`, and return the reloaded file's relative error."""
     writer = importlib.import_module(f"filtra_cli.export.{kind}_format")
-    size = size or (network.spec.size, network.spec.size)
+    spec, backbone, task, multiple = network.spec, network.backbone, task_of(network), None
+    if size is None and task.dense and isinstance(backbone, UNet):
+        multiple = backbone.stride
+        size = (multiple * max(3, -(-spec.size // multiple)),) * 2
+    size = size or (spec.size, spec.size)
     network.require_size(min(size))
-    images = rough_images(4, network.spec.channels, size).float()
-    expected = network.eval()(images)
+    images = _probes(network, 4, size)
+    # Batches of other sizes than the example's show what is free.
+    batches = [images[:1], images[1:], *([_probes(network, 1, (2 * multiple, 11 * multiple))] if multiple else [])]
+    expected = torch.cat([network.eval()(batch).flatten() for batch in batches])
     with files.replacing(path) as staged:
-        writer.write(trace(network, images[:2].clone(), task_of(network).output), _metadata(network, size), staged)
+        metadata = _metadata(network, size) | {"size_multiple": json.dumps(multiple)}
+        writer.write(trace(network, images[:2].clone(), task.output, multiple), metadata, staged)
         reloaded = writer.load(staged)
-        # Batch sizes other than the example's show that the batch is free.
-        found = torch.cat([reloaded(images[:1]), reloaded(images[1:])])
+        found = torch.cat([reloaded(batch).flatten() for batch in batches])
         error = ((found - expected).abs().max() / expected.abs().max()).item()
         if not error < TOLERANCE:
             raise FiltraError(f"The {kind} export differs from the network by {error:.1e}, so it was not written.")

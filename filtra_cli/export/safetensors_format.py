@@ -41,10 +41,14 @@ def write(traced: Traced, metadata: dict[str, str], path: Path) -> None:
     stored = {spec.arg.name: spec.target for spec in signature.input_specs if spec.target}
     names = {node: stored.get(node.name, node.name) for node in program.graph.nodes}
     names |= {node: traced.output for node in names if node.name in signature.user_outputs}
-    calls = [node for node in program.graph.nodes if node.op == "call_function" and (node.users or node.is_impure())]
-    steps = [_step(node, names) for node in calls if "assert" not in str(node.target)]
+    needed = set[Node]()  # which leaves out the program's checks of its input
+    for node in reversed(program.graph.nodes):
+        changes_its_input = getattr(getattr(node.target, "_schema", None), "is_mutable", False)
+        if node.op == "output" or node in needed or changes_its_input:
+            needed.update([node, *node.all_input_nodes])
+    steps = [_step(node, names) for node in program.graph.nodes if node in needed and node.op == "call_function"]
     held: dict[str, Any] = {**program.state_dict, **program.constants}
-    used = [names[node] for node in names if node.name in stored and node.users]
+    used = [names[node] for node in names if node.name in stored and node in needed]
     tensors = {name: held[name].detach().contiguous().clone() for name in used}
     path.write_bytes(save(tensors, {**metadata, "steps": json.dumps(steps)}))
 

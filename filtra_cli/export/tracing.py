@@ -20,12 +20,15 @@ class Traced:
     output: str
 
 
-def trace(network: torch.nn.Module, example: Tensor, output: str) -> Traced:
+def trace(network: torch.nn.Module, example: Tensor, output: str, multiple: int | None = None) -> Traced:
+    """The batch is free; and with `multiple`, so are the height and width, in steps of that."""
     plain = to_plain(network, example).requires_grad_(False)
     for tensor in (*plain.parameters(), *plain.buffers()):
         tensor.data = tensor.data.clone(memory_format=torch.contiguous_format)
-    program = torch.export.export(plain, (example,), dynamic_shapes=({0: Dim("batch")},))
+    free = {0: "batch"} | ({2: "height", 3: "width"} if multiple else {})
+    lengths = {axis: multiple * Dim(name, min=2) if axis and multiple else Dim(name) for axis, name in free.items()}
+    program = torch.export.export(plain, (example,), dynamic_shapes=(lengths,))
     for node in program.graph.nodes:
         for key in ("stack_trace", "nn_module_stack"):  # they would carry this installation's paths and classes
             node.meta.pop(key, None)
-    return Traced(program, {0: "batch"}, output)
+    return Traced(program, free, output)

@@ -1,12 +1,13 @@
 """What all matplotlib figures share."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from filtra_cli import files
 from filtra_cli.models.filters import COLOURS
@@ -28,7 +29,13 @@ def caption(text: str, most: int = 32) -> str:
     return text if len(text) <= most else f"{text[: most // 2 - 1]}…{text[-(most // 2) :]}"
 
 
-def draw_tiles(rows: Sequence[Sequence[tuple[np.ndarray, str]]], title: str, path: Path, side: float = 1.2) -> None:
+def draw_tiles(
+    rows: Sequence[Sequence[tuple[np.ndarray, str]]],
+    title: str,
+    path: Path,
+    side: float = 1.2,
+    legend: Mapping[str, np.ndarray] | None = None,
+) -> None:
     """Rows of RGB pictures, each under its own caption."""
     columns = max(map(len, rows))
     figure = Figure((max(6, columns * side), len(rows) * (side + 0.3) + 0.4), layout="constrained")
@@ -37,7 +44,10 @@ def draw_tiles(rows: Sequence[Sequence[tuple[np.ndarray, str]]], title: str, pat
         for column, (picture, text) in enumerate(tiles):
             axes = figure.add_subplot(grid[row, column])
             axes.imshow(picture, interpolation="nearest" if max(picture.shape) < 160 * side else "antialiased")
-            axes.set_title(text, fontsize=7.5, parse_math=False)
+            axes.set_title(text, fontsize=3.5 + 2.5 * side, parse_math=False)
             axes.set_axis_off()
     figure.suptitle(title, fontsize=10, parse_math=False)
+    if legend:
+        patches = [Patch(color=tuple(colour), label=name) for name, colour in legend.items()]
+        figure.legend(handles=patches, loc="outside lower center", ncols=10, fontsize=8, frameon=False)
     save(figure, path)

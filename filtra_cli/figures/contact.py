@@ -4,9 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
+from filtra_cli.config.datasets import DataSpec
 from filtra_cli.data import pixels
 from filtra_cli.data.inspection import Inspection
+from filtra_cli.data.pairs import PairSource
 from filtra_cli.data.source import Labels
+from filtra_cli.figures import masks
 from filtra_cli.figures.canvas import caption, draw_tiles
 from filtra_cli.figures.display import Display
 
@@ -31,9 +34,27 @@ def _chosen(found: Inspection) -> list[str]:
     return [key for name in classes[:_MOST] for key in _spread(members[name], each)]
 
 
+def _draw_pairs(source: PairSource, spec: DataSpec, path: Path) -> None:
+    """Each image at its own resolution, above its mask as that was understood."""
+    keys, columns = _spread(list(source.everything()), 12), []
+    assert spec.masks is not None
+    for scaled, mask in source.pairs(keys, spec):
+        window = masks.middle(scaled.shape)
+        rgb = masks.visible(scaled.window(*window), spec)
+        over = masks.laid_over(rgb, mask.classes(spec.masks)[window], spec)
+        columns.append([(rgb, caption(Path(scaled.picture.name).name)), (over, caption(Path(mask.name).name))])
+    rows = [row for start in range(0, len(columns), 6) for row in zip(*columns[start : start + 6], strict=True)]
+    title = (
+        f"{len(keys)} of {len(source.paths):,} images and masks; of larger ones, the middle {masks.SHEET_SIDE} pixels"
+    )
+    draw_tiles(rows, title, path, 2.0, masks.legend(spec))
+
+
 def draw_contact_sheet(found: Inspection, path: Path) -> None:
     """With other than one or three channels, the last rows show each channel of the first picture."""
     source, spec, keys = found.source, found.spec, _chosen(found)
+    if isinstance(source, PairSource):
+        return _draw_pairs(source, spec, path)
     fitted = {position: pixels.fit(picture, spec) for position, picture in source.pictures(keys)}
     pictures, labels = [pixels.to_unit(fitted[n]).numpy() for n in range(len(keys))], source.everything()
     display = Display(pictures, spec)

@@ -28,7 +28,7 @@ def draw_by_angle(values: Mapping[float, float], headline: Headline, path: Path)
     save(figure, path)
 
 
-def draw_confusion(matrix: Sequence[Sequence[int]], classes: Sequence[str], path: Path) -> None:
+def draw_confusion(matrix: Sequence[Sequence[int]], classes: Sequence[str], counted: str, path: Path) -> None:
     counts, side = np.array(matrix), min(16, 2.5 + 0.38 * len(classes))
     shares = 100 * counts / np.maximum(1, counts.sum(1, keepdims=True))
     figure = Figure((side + 1, side))
@@ -42,5 +42,15 @@ def draw_confusion(matrix: Sequence[Sequence[int]], classes: Sequence[str], path
         for row, column in np.argwhere(counts):
             ink = "white" if shares[row, column] > 60 else "black"
             axes.text(column, row, counts[row, column], ha="center", va="center", fontsize=8, color=ink)
-    axes.set(xlabel="predicted", ylabel="true", title=f"{counts.sum():,} test images")
+    axes.set(xlabel="predicted", ylabel="true", title=f"{counts.sum():,} test {counted}")
+    save(figure, path)
+
+
+def draw_predicted(true: np.ndarray, predicted: np.ndarray, title: str, path: Path) -> None:
+    figure = Figure((5, 5))
+    axes = figure.add_subplot()
+    ends = min(true.min(), predicted.min()), max(true.max(), predicted.max())
+    axes.plot(ends, ends, color="0.6", linewidth=1)
+    axes.scatter(true, predicted, 14, "#007d42", alpha=max(0.1, min(0.7, 300 / len(true))), linewidths=0, zorder=3)
+    axes.set(xlabel="true", ylabel="predicted", title=title, aspect="equal")
     save(figure, path)

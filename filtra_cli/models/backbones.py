@@ -6,6 +6,7 @@ from torch import nn
 
 from filtra_cli.errors import InputError
 from filtra_cli.models.factory import LayerFactory
+from filtra_cli.models.unet import unet
 from filtra_cli.nn import FieldBatchNorm2d, FieldDropout, FieldPool2d, FieldReLU, FieldSequential, FieldType, Residual
 
 
@@ -76,4 +77,4 @@ def wide_resnet(make: LayerFactory, source: FieldType, size: int) -> tuple[nn.Mo
     return FieldSequential(layers), target
 
 
-BACKBONES = {"convnet": convnet, "wide_resnet": wide_resnet}
+BACKBONES = {"convnet": convnet, "wide_resnet": wide_resnet, "unet": unet}

@@ -2,7 +2,6 @@
 
 from typing import Protocol
 
-import torch
 from torch import Tensor, nn
 
 from filtra_cli.config.datasets import DataSpec
@@ -10,11 +9,10 @@ from filtra_cli.config.schema import Config
 from filtra_cli.errors import InputError
 from filtra_cli.models.backbones import BACKBONES
 from filtra_cli.models.factory import LayerFactory
+from filtra_cli.models.preprocess import Preprocess
+from filtra_cli.models.unet import UNet
 from filtra_cli.nn import FieldPool2d, FieldType, Group, SteerableConv2d
 from filtra_cli.nn.centring import leftover
-from filtra_cli.nn.modes import fx_leaf
-from filtra_cli.nn.plain import Affine
-from filtra_cli.symmetry.planar import disk
 
 
 class Purpose(Protocol):
@@ -28,32 +26,6 @@ class Purpose(Protocol):
     def out_type(self, group: Group) -> FieldType: ...
 
 
-class Preprocess(nn.Module):
-    """Normalise each channel, and if `masked` zero what lies outside the inscribed disk."""
-
-    mean: Tensor
-    std: Tensor
-
-    def __init__(self, field_type: FieldType, spec: DataSpec, masked: bool) -> None:
-        super().__init__()
-        self.in_type = self.out_type = field_type
-        self.masked = masked
-        self.register_buffer("mean", torch.tensor(spec.mean).view(-1, 1, 1))
-        self.register_buffer("std", torch.tensor(spec.std).view(-1, 1, 1))
-
-    @fx_leaf
-    def forward(self, x: Tensor) -> Tensor:
-        self.in_type.require(x)
-        x = (x - self.mean) / self.std
-        if self.masked:
-            x = x * disk(x.shape[2], x.shape[3], x.device)
-        return x.contiguous(memory_format=torch.channels_last)
-
-    def plain(self, height: int, width: int) -> nn.Module:
-        inside = disk(height, width, self.mean.device) if self.masked else 1
-        return Affine(inside / self.std, inside * -self.mean / self.std)
-
-
 class Network(nn.Module):
     """Maps images in [0, 1], shaped (batch, channels, height, width), to what its task asks for.
 
@@ -65,14 +37,16 @@ class Network(nn.Module):
         self.config, self.spec = config, spec
         make, group = LayerFactory(config.model), Group.parse(config.model.group)
         image = FieldType.trivial(make.group, spec.channels)
-        self.preprocess = Preprocess(image, spec, task.masked)
-        self.backbone, features = BACKBONES[config.model.backbone](make, image, spec.size)
+        self.preprocess = Preprocess(image, spec, task.masked, config.model.standardise)
+        self.backbone, features = BACKBONES[config.model.backbone](make, self.preprocess.out_type, spec.size)
         self.in_type = FieldType.trivial(group, spec.channels)
         self.head, self.out_type = task.head(make, features), task.out_type(group)
         self.require_size(spec.size)
 
     def require_size(self, side: int) -> None:
         """Refuse an image side that some window would not fit, without running the network."""
+        if isinstance(self.backbone, UNet):  # which pads what it is given
+            return
         length = side
         for name, layer in self.backbone.named_modules():
             if isinstance(layer, nn.Conv2d):
@@ -91,8 +65,9 @@ class Network(nn.Module):
             if not name.endswith("shortcut"):
                 length = (length + 2 * padding - window) // stride + 1
 
-    def forward(self, images: Tensor) -> Tensor:
-        return self.head(self.backbone(self.preprocess(images)))
+    def forward(self, images: Tensor, moments: Tensor | None = None) -> Tensor:
+        """`moments` are for crops and tiles; see `Preprocess`."""
+        return self.head(self.backbone(self.preprocess(images, moments)))
 
 
 def count_weights(module: nn.Module) -> int:

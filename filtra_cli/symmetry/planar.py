@@ -7,16 +7,18 @@ import torch.nn.functional as F
 from torch import Tensor
 
 
-def warp(images: Tensor, sources: Tensor, fill: str = "zeros", mode: str = "bilinear") -> Tensor:
-    """Resample each image: the output at p is the input at `sources @ (p, 1)`.
+def warp(
+    images: Tensor, sources: Tensor, fill: str = "zeros", mode: str = "bilinear", size: tuple[int, int] | None = None
+) -> Tensor:
+    """Resample each image, to its own size or another: the output at p is the input at `sources @ (p, 1)`.
 
     `sources` is (batch, 2, 3), in pixels from the centre, with x to the right and y up.
     """
-    height, width = images.shape[-2:]
+    height, width = size or images.shape[-2:]
     x = torch.arange(width, dtype=images.dtype, device=images.device) - (width - 1) / 2
     y = (height - 1) / 2 - torch.arange(height, dtype=images.dtype, device=images.device)
     points = torch.stack([x.expand(height, -1), y[:, None].expand(-1, width), x.new_ones(height, width)], -1)
-    to_unit_square = torch.stack([sources[:, 0] * (2 / width), sources[:, 1] * (-2 / height)], -1)
+    to_unit_square = torch.stack([sources[:, 0] * (2 / images.shape[-1]), sources[:, 1] * (-2 / images.shape[-2])], -1)
     grid = (points.flatten(0, 1) @ to_unit_square).unflatten(1, (height, width))
     return F.grid_sample(images, grid, mode=mode, padding_mode=fill, align_corners=False)
 

@@ -1,6 +1,7 @@
 """What every task says about itself, with the answers that suit one output for each image."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -23,12 +24,14 @@ Figures = dict[str, Any]
 class Batch(NamedTuple):
     images: Tensor
     targets: Tensor
+    moments: Tensor | None = None  # of the images that these are crops of
 
 
 class Task(ABC):
     labels: ClassVar[Labels]  # what the data has to supply
     output: ClassVar[str]  # the name of an export's output
-    decimals: ClassVar[int] = 3  # of a prediction in a table
+    shown: ClassVar[str] = ".3f"  # how a table writes a prediction
+    dense: ClassVar[bool] = False  # whether there is an output for each pixel
 
     def __init__(self, config: Config, spec: DataSpec) -> None:
         self.config, self.spec = config, spec
@@ -61,6 +64,10 @@ class Task(ABC):
         """The rows of one epoch, in order. Every epoch has equally many."""
         return generator.permutation(len(split))
 
+    def automatic_epochs(self, steps_per_epoch: int) -> int:
+        """About 2,000 steps, so that a small data set still learns, in 8 to 150 epochs."""
+        return max(8, min(150, round(2000 / steps_per_epoch)))
+
     def training_poses(self, count: int, step: int) -> Poses:
         return augment.training_poses(self.config.augment, self.spec.size, count, self.config.train.seed, step)
 
@@ -77,7 +84,7 @@ class Task(ABC):
         return labels
 
     def batch(self, split: Split, rows: np.ndarray, poses: Poses, device: torch.device) -> Batch:
-        images = augment.posed(augment.send(to_unit(split.images[rows]), device), poses, self.config.augment.fill)
+        images = augment.posed(augment.send(to_unit(split.fitted(rows)), device), poses, self.config.augment.fill)
         return Batch(images, augment.send(torch.from_numpy(self.targets(split.labels[rows], poses)), device))
 
     # Losses, scores and predictions
@@ -85,6 +92,10 @@ class Task(ABC):
     @abstractmethod
     def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """One loss for each image."""
+
+    def training_losses(self, outputs: Tensor, targets: Tensor, over_ranks: Callable[[Tensor], Tensor]) -> Tensor:
+        """`over_ranks` sums a tensor over the shares of a batch, for a loss that is not a sum over images."""
+        return self.losses(outputs, targets)
 
     @abstractmethod
     def records(self, outputs: Tensor, targets: Tensor) -> Tensor:
@@ -102,6 +113,6 @@ class Task(ABC):
         """For a task with classes: counts, with a row for each true class and a column for each predicted one."""
         raise NotImplementedError
 
-    @abstractmethod
     def answers(self, outputs: Tensor) -> list[dict[str, Any]]:
-        """What `predict` says of each image."""
+        """For a task that is not dense: what `predict` says of each image."""
+        raise NotImplementedError

@@ -26,7 +26,7 @@ def angles(directions: Tensor) -> Tensor:
 class Direction(Task):
     labels = Labels.NONE
     output = "direction"
-    decimals = 1
+    shown = ".1f"
     masked = True  # the corners of a turned square would give the angle away
     turns_test = True
 

@@ -9,9 +9,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from filtra_cli.config.resolve import file_settings, relocated
+from filtra_cli.config.resolve import file_settings, recipe, relocated
 from filtra_cli.config.schema import Config
 from filtra_cli.config.values import Settings, build, settings_of
+from filtra_cli.data.layout import has_masks
 from filtra_cli.errors import FiltraError, InputError, Interrupted
 from filtra_cli.machine.ranks import Ranks
 from filtra_cli.runs.folder import RunFolder, make_folder
@@ -21,8 +22,11 @@ Announce = Callable[[dict[str, str]], None]
 
 
 def new_config(preset: str | None, file: Path | None, overrides: Settings) -> Config:
-    """With `train.init`, the parent's network takes the place of the preset's."""
-    settings = file_settings("images" if preset is None and file is None else preset, file)
+    """Data with masks gets the preset for them. With `train.init`, the parent's network replaces the preset's."""
+    preset, path = "images" if preset is None and file is None else preset, overrides.get("data.path")
+    if preset == "images" and path and overrides.keys().isdisjoint(("task", "data.labels")) and has_masks(Path(path)):
+        preset = "segment"
+    settings = file_settings(recipe(preset, overrides), file)
     if parent := (settings | overrides).get("train.init"):
         from filtra_cli.training.finetune import inherited_settings
 

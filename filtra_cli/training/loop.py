@@ -44,11 +44,6 @@ class Progress:
         return [row for row in self.history if "val_loss" in row]
 
 
-def automatic_epochs(steps_per_epoch: int) -> int:
-    """About 2,000 steps, so that a small data set still learns, in no fewer than 8 and no more than 150 epochs."""
-    return max(8, min(150, round(2000 / steps_per_epoch)))
-
-
 class Loop:
     def __init__(self, stepper: Stepper, data: Dataset, folder: RunFolder, progress: Progress) -> None:
         self.stepper, self.data, self.folder, self.progress = stepper, data, folder, progress
@@ -58,8 +53,9 @@ class Loop:
         self._order = 0, self._epoch(0)
         self.batch_size = min(train.batch_size, len(self._order[1]))
         self.steps_per_epoch = len(self._order[1]) // self.batch_size
-        self.epochs = train.epochs or automatic_epochs(self.steps_per_epoch)
+        self.epochs = train.epochs or self.task.automatic_epochs(self.steps_per_epoch)
         self.total = min(self.epochs * self.steps_per_epoch, train.max_steps or 10**18)
+        self.validate_every = self.steps_per_epoch * (train.validate_every or -(-self.epochs // 8))
         if self.batch_size < self.ranks.size:
             raise InputError(f"A batch of {self.batch_size} cannot be shared by {self.ranks.size} ranks.")
         self.meter = Meter(stepper.device)
@@ -103,7 +99,7 @@ class Loop:
             if logs is not None:
                 logs.advance()
             epoch_ends = progress.step % self.steps_per_epoch == 0
-            validate = progress.step % (self.steps_per_epoch * train.validate_every) == 0 or progress.step == self.total
+            validate = progress.step % self.validate_every == 0 or progress.step == self.total
             log = validate or epoch_ends or progress.step % train.log_every == 0 or progress.step == 1
             stop, save = self._agree(progress.seconds - saved_at >= 60 * train.checkpoint_minutes)
             if not (log or stop or save):

@@ -127,6 +127,7 @@ def _overview(loop: Loop) -> dict[str, str]:
     config, data, stepper = loop.config, loop.data, loop.stepper
     model, spec = config.model, data.spec
     kind = f"{model.conv}, {model.basis} basis" if model.conv == "filtra" else model.conv
+    taken = "crops" if loop.task.dense else "images"
     start = f", from step {loop.progress.step}" if loop.progress.step else ""
     return {
         "run": str(loop.folder.path),
@@ -134,7 +135,7 @@ def _overview(loop: Loop) -> dict[str, str]:
         "input": f"{spec.size}x{spec.size}, {spec.channels} channel{'s' * (spec.channels > 1)}",
         "task": loop.task.describe(),
         "network": f"{model.group.upper()} {model.backbone} ({kind}), {count_weights(stepper.network):,} weights",
-        "training": f"{loop.total:,} steps of {loop.batch_size} images{start}",
+        "training": f"{loop.total:,} steps of {loop.batch_size} {taken}{start}",
         "device": f"{stepper.device}, {stepper.precision}"
         + (f", {loop.ranks.size} ranks" if loop.ranks.size > 1 else ""),
     }

@@ -12,6 +12,7 @@ from filtra_cli.machine.ranks import Ranks
 from filtra_cli.models.network import Network, convolutions
 from filtra_cli.nn import FieldBatchNorm2d, SteerableConv2d
 from filtra_cli.nn.modes import true_float32
+from filtra_cli.nn.moments import sum_over_ranks
 from filtra_cli.tasks import task_of
 from filtra_cli.tasks.base import Batch
 from filtra_cli.training.optimizers import make_optimizer, update_average
@@ -56,8 +57,9 @@ class Stepper:
         if not self.network.training:
             self.network.train()
         with torch.autocast(self.device.type, self.dtype, enabled=self.dtype is not None):
-            outputs = self.network(batch.images)
-        loss = self.task.losses(outputs.float(), batch.targets).sum() / global_size
+            outputs = self.network(batch.images, batch.moments)
+        over_ranks = sum_over_ranks if self.ranks.size > 1 else Tensor.clone
+        loss = self.task.training_losses(outputs.float(), batch.targets, over_ranks).sum() / global_size
         self.optimizer.zero_grad()
         self.scaler.scale(loss).backward()
         self.ranks.add_up([weight.grad for weight in self.network.parameters() if weight.grad is not None])

@@ -146,8 +146,8 @@ def _decoded(raster: Raster, choice: Choice) -> np.ndarray:
         require_limits(bands, height * width, planes)
         values = raster.decode((slice(None),) * len(axes))
     else:
-        place = iter(np.unravel_index(number, lengths["P"]) if number else [0] * len(axes))
-        values = raster.decode(tuple(int(next(place)) if axis == "P" else slice(None) for axis in axes))
+        place = iter([*map(int, np.unravel_index(number, lengths["P"]))] if number else [0] * len(axes))
+        values = raster.decode(tuple(next(place) if axis == "P" else slice(None) for axis in axes))
         axes = axes.replace("P", "")
     if values.dtype.kind not in "biuf":
         raise Unreadable(f"holds {values.dtype} values, not real numbers. Save each part as a band of its own")

@@ -1,0 +1,25 @@
+description: A U-Net for your own masks; pass --data with images/ and masks/
+task: segment
+data:
+  max_size: 48
+augment:
+  unturned: 0.7
+  quarter_turns: true
+  mirror: true
+  scale: 0.2
+  contrast: 0.2
+  fill: reflection
+model:
+  backbone: unet
+  group: d4
+  kernel_size: 3
+  channels: [16, 32, 64, 96]
+  standardise: both
+train:
+  epochs: auto
+  batch_size: 16
+  optimizer: muon
+  lr: 5e-3
+  precision: mixed
+  log_every: 50
+  validate_every: auto
