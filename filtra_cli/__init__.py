@@ -18,7 +18,8 @@ os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 def build_model(preset: str | os.PathLike[str], overrides: Mapping[str, object] | None = None) -> "Network":
     """The untrained network of a preset or YAML file, with settings such as `{"model.group": "d4"}` changed.
 
-    It takes floats in [0, 1] shaped (batch, channels, height, width), and returns logits or a direction (x, y).
+    It takes floats in [0, 1] shaped (batch, channels, height, width), and returns logits, a direction (x, y),
+    a number shaped (batch, 1), or logits for each pixel.
     """
     from filtra_cli.config.resolve import resolve_any
     from filtra_cli.tasks import build_network

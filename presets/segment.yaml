@@ -3,17 +3,18 @@ task: segment
 data:
   max_size: 48
 augment:
-  unturned: 0.7
+  unturned: 0.4
   quarter_turns: true
   mirror: true
-  scale: 0.2
-  contrast: 0.2
+  scale: 0.35
+  contrast: 0.5
   fill: reflection
 model:
   backbone: unet
   group: d4
   kernel_size: 3
   channels: [16, 32, 64, 96]
+  scalars: [16]
   standardise: both
 train:
   epochs: auto
@@ -23,3 +24,4 @@ train:
   precision: mixed
   log_every: 50
   validate_every: auto
+  keep: auto

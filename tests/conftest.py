@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import pytest
 import torch
-from helpers import TINY, sets, write_class_folders, write_idx_set
+from helpers import SMALL, TINY, sets, write_class_folders, write_idx_set, write_pairs
 from hypothesis import settings
 
 from filtra_cli.cli.app import main
@@ -93,4 +93,16 @@ def class_run(tmp_path_factory, pictures):
 def direction_run(tmp_path_factory, pictures):
     run = tmp_path_factory.mktemp("runs") / "direction"
     assert call("train", "--data", pictures, "--task", "direction", "--out", run, *TINY, "--epochs", 12) == 0
+    return run
+
+
+@pytest.fixture(scope="session")
+def pairs(tmp_path_factory):
+    return write_pairs(tmp_path_factory.mktemp("pairs"))
+
+
+@pytest.fixture(scope="session")
+def segment_run(tmp_path_factory, pairs):
+    run = tmp_path_factory.mktemp("runs") / "segment"
+    assert call("train", "--data", pairs, *SMALL, "--epochs", 12, "--out", run) == 0
     return run

@@ -187,3 +187,13 @@ def write_pairs(folder):
             (folder / name).mkdir(exist_ok=True)
             Image.fromarray(picture).save(folder / name / f"{number}.png")
     return folder
+
+
+SMALL = sets(
+    model__channels="16,16,16",
+    model__scalars=4,
+    data__size=16,
+    train__precision="float32",
+    train__batch_size=8,
+    train__lr=0.02,
+)

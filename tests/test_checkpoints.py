@@ -45,6 +45,14 @@ def test_a_stored_run_reads_and_scales_its_pixels_as_it_did(filtra, name):
     assert load_model(run).config.train.balance == ("auto" if name.endswith("2") else "never")
 
 
+@pytest.mark.parametrize("task", ["segment", "regress"])
+def test_a_format_2_checkpoint_gives_its_recorded_outputs(task):
+    images = torch.from_numpy(np.random.RandomState(0).rand(1, 1, 5, 6)).float()
+    expected = json.loads((FIXTURES / "checkpoints-format-2/outputs.json").read_text())[task]
+    found = load_model(FIXTURES / f"checkpoints-format-2/{task}.pt")(images)
+    torch.testing.assert_close(found, torch.tensor(expected), rtol=1e-4, atol=1e-5)
+
+
 def test_loading_leaves_the_random_state_alone():
     before = torch.get_rng_state()
     load_model(RUN / "last.pt")

@@ -62,10 +62,13 @@ def test_norms_are_folded(filtra, class_run):
     assert [step["op"] for step in steps[2:7]] == ["conv2d", "max_pool2d", "relu", "conv2d", "relu"]
 
 
-def test_the_documented_loaders_work_without_the_package(filtra, class_run):
+@pytest.mark.parametrize(("name", "size"), [("class_run", 16), ("segment_run", 19)])
+def test_the_documented_loaders_work_without_the_package(filtra, request, name, size):
+    run = request.getfixturevalue(name)
     for kind in ("onnx", "pt2", "safetensors"):
-        filtra("export", class_run, "--format", kind, "--out", f"model.{kind}")
-    images = torch.rand(5, 3, 16, 16)
+        filtra("export", run, "--format", kind, "--out", f"model.{kind}", "--size", size)
+    network = load_model(run)
+    images = torch.rand(5, network.spec.channels, size, size)
     np.save("images.npy", images.numpy())
     loaders = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "export.md").read_text("utf-8"), re.S)
     script = "import sys, json, numpy, torch\nsys.modules['filtra_cli'] = None\n" + "".join(
@@ -74,7 +77,6 @@ def test_the_documented_loaders_work_without_the_package(filtra, class_run):
     )
     printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert len(printed.stdout.splitlines()) == 3, printed.stderr
-    network = load_model(class_run)
     for classes, outputs in map(json.loads, printed.stdout.splitlines()):
         assert tuple(classes) == network.spec.classes and relative_error(torch.tensor(outputs), network(images)) < 1e-4
 

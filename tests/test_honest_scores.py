@@ -86,7 +86,7 @@ def test_no_file_that_may_be_data_is_skipped_in_silence(filtra, pictures, class_
     shutil.copytree(pictures, "data")
     Path("data/empty").mkdir()
     for name in ("blue/scan.czi", "blue/more.npz", "blue/.hidden.png", "blue/0.tif.ovr", ".DS_Store", "blue/._0.png"):
-        Path("data", name).write_text("x")
+        Path("data", name).write_text("P1 is a patient")
     shutil.copy("data/blue/0.png", "data/loose.png")
     expected = {"scan.czi", "more.npz", ".hidden.png", "0.tif.ovr", "empty"}
     facts = filtra("inspect", "data", "--json").json

@@ -20,7 +20,7 @@ for image, side in zip(IMAGES, SIDES, strict=True):
 def test_numbers_are_learned_in_their_own_units(filtra, scale, offset, precision):
     values = SIDES**2 * scale + offset
     np.savez("data.npz", x=IMAGES, y=values)
-    flags = [*TINY, *sets(train__precision=precision), "--epochs", 12, "--out", "run", "--json"]
+    flags = [*TINY, *sets(train__precision=precision), "--epochs", 30, "--out", "run", "--json"]
     trained = filtra("train", "--data", "data.npz", "--task", "regress", *flags).json
     assert trained["r2"] > 0.9 and trained["mae"] < 4 * scale
     result = filtra("eval", "run", "--json").json

@@ -10,8 +10,17 @@ import numpy as np
 import pytest
 import tifffile
 import torch
-from conftest import call
-from helpers import at_step, blobs, randomise, relative_error, same_weights, sets, task_for, torchrun, write_pairs
+from helpers import (
+    SMALL,
+    at_step,
+    blobs,
+    randomise,
+    relative_error,
+    same_weights,
+    sets,
+    task_for,
+    torchrun,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
@@ -24,20 +33,6 @@ from filtra_cli.data.scaling import Scaled
 from filtra_cli.data.scenes import Scenes
 from filtra_cli.export import onnx_format, pt2_format, safetensors_format
 from filtra_cli.inference import tiles
-
-SMALL = sets(model__channels="16,16,16", data__size=16, train__precision="float32", train__batch_size=8, train__lr=0.02)
-
-
-@pytest.fixture(scope="module")
-def pairs(tmp_path_factory):
-    return write_pairs(tmp_path_factory.mktemp("pairs"))
-
-
-@pytest.fixture(scope="module")
-def run(tmp_path_factory, pairs):
-    run = tmp_path_factory.mktemp("runs") / "segment"
-    assert call("train", "--data", pairs, *SMALL, "--epochs", 12, "--out", run) == 0
-    return run
 
 
 @pytest.mark.parametrize("conv", ["filtra", "r2conv"])
@@ -104,19 +99,19 @@ def test_dice_and_iou_are_pooled_and_leave_out_background_and_ignored_pixels():
     assert (figures["dice"], figures["iou"]) == pytest.approx((250 / 3, 75))
 
 
-def test_a_folder_with_masks_is_recognised_learned_and_scored_again(filtra, run):
-    trained = json.loads((run / "result.json").read_text())
+def test_a_folder_with_masks_is_recognised_learned_and_scored_again(filtra, segment_run):
+    trained = json.loads((segment_run / "result.json").read_text())
     assert trained["preset"] == "segment" and trained["dice"] > 90
-    result = filtra("eval", run, "--plots", "p", "--by-angle", "--angles", 8, "--confusion", "--json").json
+    result = filtra("eval", segment_run, "--plots", "p", "--by-angle", "--angles", 8, "--confusion", "--json").json
     assert (result["dice"], result["iou"]) == (trained["dice"], trained["iou"])
     scores = [row["dice"] for row in result["by_angle"]]
     assert scores[::2] == pytest.approx([trained["dice"]] * 4) and min(scores) > 80
     assert sorted(path.name for path in Path("p").iterdir()) == ["by-angle.png", "confusion.png", "masks.png"]
-    assert "Passed" in filtra("check-equivariance", run, "--size", "19x30").out
-    filtra("visualize-filters", run, "--out", "filters.png")
+    assert "Passed" in filtra("check-equivariance", segment_run, "--size", "19x30").out
+    filtra("visualize-filters", segment_run, "--out", "filters.png")
 
 
-def test_predict_writes_masks_like_the_training_ones(filtra, run, pairs):
+def test_predict_writes_masks_like_the_training_ones(filtra, segment_run, pairs):
     image, mask = blobs(np.random.default_rng(9), (37, 50))
     Path("new/deep").mkdir(parents=True)
     Image.fromarray(image).save("new/a.png")
@@ -124,7 +119,7 @@ def test_predict_writes_masks_like_the_training_ones(filtra, run, pairs):
     place = [(33550, "d", 3, (10.0, 10.0, 0.0)), (33922, "d", 6, (0, 0, 0, 5e5, 4e6, 0)), (34737, "s", 0, "UTM 32N|")]
     tifffile.imwrite("new/deep/map.tif", image, extratags=place)
     for _ in range(2):  # its own files may be written again, and are no input
-        results = filtra("predict", run, "new", "--out", "new/out", "--overlays", "--json").json
+        results = filtra("predict", segment_run, "new", "--out", "new/out", "--overlays", "--json").json
         assert [item["mask"] for item in results] == ["new/out/a.png", "new/out/a-2.png", "new/out/deep/map.tif"]
     turned, upright, mapped = (np.array(Image.open(item["mask"])) for item in results)
     assert np.array_equal(np.rot90(upright), turned) and np.array_equal(mapped, upright)
@@ -133,27 +128,27 @@ def test_predict_writes_masks_like_the_training_ones(filtra, run, pairs):
         assert [file.pages[0].tags[tag[0]].value for tag in place] == [tag[3] for tag in place]
 
 
-def test_predict_overwrites_nobodys_masks(filtra, run, pairs, class_run):
+def test_predict_overwrites_nobodys_masks(filtra, segment_run, pairs, class_run):
     data = shutil.copytree(pairs, Path("data"))
     before = {path: path.read_bytes() for path in data.rglob("*.png")}
     for out in ("data/masks", "data/images"):
-        assert "did not write it" in filtra("predict", run, "data/images", "--out", out, status=2).err
+        assert "did not write it" in filtra("predict", segment_run, "data/images", "--out", out, status=2).err
     assert before == {path: path.read_bytes() for path in data.rglob("*.png")}
-    assert len(filtra("predict", run, "data", "--out", "out", "--json").json) == 20
-    assert "--out DIR" in filtra("predict", run, "data", status=2).err
+    assert len(filtra("predict", segment_run, "data", "--out", "out", "--json").json) == 20
+    assert "--out DIR" in filtra("predict", segment_run, "data", status=2).err
     assert "segmenter" in filtra("predict", class_run, "data", "--out", "out", status=2).err
 
 
 @pytest.mark.parametrize("writer", [onnx_format, pt2_format, safetensors_format])
-def test_exports_take_any_multiple_of_the_stride_or_one_given_size(filtra, run, writer):
-    name, network = "m." + writer.__name__.split(".")[-1].removesuffix("_format"), load_model(run)
+def test_exports_take_any_multiple_of_the_stride_or_one_given_size(filtra, segment_run, writer):
+    name, network = "m." + writer.__name__.split(".")[-1].removesuffix("_format"), load_model(segment_run)
     for flags, shape in (([], (28, 60)), (["--size", "21x30"], (21, 30))):
-        filtra("export", run, "--out", name, *flags)
+        filtra("export", segment_run, "--out", name, *flags)
         x = torch.rand(3, 1, *shape)
         assert relative_error(writer.load(Path(name))(x), network(x)) < 1e-4
 
 
-def test_resume_and_init(filtra, pairs, run, monkeypatch):
+def test_resume_and_init(filtra, pairs, segment_run, monkeypatch):
     command = ["train", "--data", pairs, *SMALL, "--max-steps", 6]
     filtra(*command, "--out", "whole")
     at_step(monkeypatch, 2, lambda _: signal.raise_signal(signal.SIGTERM))
@@ -161,7 +156,9 @@ def test_resume_and_init(filtra, pairs, run, monkeypatch):
     filtra("train", "--resume", "broken")
     assert same_weights("whole/last.pt", "broken/last.pt")
     assert (
-        filtra("train", "--init", run, "--data", pairs, "--max-steps", 1, *sets(train__lr=1e-6), "--json").json["dice"]
+        filtra("train", "--init", segment_run, "--data", pairs, "--max-steps", 1, *sets(train__lr=1e-6), "--json").json[
+            "dice"
+        ]
         > 90
     )
 

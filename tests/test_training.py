@@ -1,4 +1,5 @@
 import csv
+import itertools
 import json
 import shutil
 from dataclasses import replace
@@ -15,6 +16,7 @@ from filtra_cli import load_model
 from filtra_cli.config.schema import TrainConfig
 from filtra_cli.data.augment import Poses
 from filtra_cli.data.datasets import Split
+from filtra_cli.tasks.classify import Classify
 from filtra_cli.tasks.direction import angles
 from filtra_cli.training import optimizers
 from filtra_cli.training.stepping import Stepper
@@ -156,3 +158,11 @@ def test_a_moved_run_still_works(filtra, class_run):
     moved = shutil.copytree(class_run, "else where/[é]")
     assert filtra("eval", moved, "--json").json["loss"] == filtra("eval", class_run, "--json").json["loss"]
     assert filtra("train", "--resume", moved, "--epochs", 7, "--json").json["steps"] == 35
+
+
+def test_too_few_validation_images_do_not_choose_the_checkpoint(filtra, pictures, monkeypatch):
+    worse_and_worse = itertools.count()
+    monkeypatch.setattr(Classify, "badness", lambda *_: next(worse_and_worse))
+    for keep, step in (("best", 5), ("auto", 10)):
+        flags = [*TINY, *sets(train__keep=keep), "--epochs", 2, "--json"]
+        assert filtra("train", "--data", pictures, *flags).json["best_step"] == step

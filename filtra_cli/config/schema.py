@@ -70,6 +70,7 @@ class ModelConfig:
     engine: Literal["auto", "dense", "spectral"] = "auto"
     kernel_size: Annotated[int, Range(1, limits.MAX_KERNEL_SIZE)] = 5
     channels: tuple[Channels, ...] = (64, 96, 128, 192, 256)
+    scalars: tuple[Annotated[int, Range(0, limits.MAX_LAYER_CHANNELS)], ...] = ()
     width: Annotated[float, Range(0.001, 64)] = 1.0
     depth: Annotated[int, Range(10, 202)] = 28
     unpadded: tuple[Small, ...] = ()
@@ -109,6 +110,7 @@ class TrainConfig:
     checkpoint_minutes: Annotated[float, Range(0, 10**6)] = 5.0
     log_every: Count = 10
     validate_every: Count | None = 1
+    keep: Literal["best", "auto"] = "best"
     test: bool = True
 
 

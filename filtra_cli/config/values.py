@@ -158,6 +158,8 @@ def build(settings: Settings) -> Config:
         raise InputError(f"A {model.backbone} needs an odd model.kernel_size, so that its shortcuts fit.")
     if model.backbone == "unet" and len(model.channels) > 7:
         raise InputError("A unet has at most seven levels, one for each of model.channels.")
+    if len(model.scalars) > (len(model.channels) if model.backbone == "unet" else 0):
+        raise InputError("model.scalars has a number for each of a unet's first levels, and no more.")
     return config
 
 

@@ -16,12 +16,17 @@ class LayerFactory:
         self.order = Group.parse(config.group).order
         self.group = Group(1) if config.conv == "vanilla" else Group.parse(config.group)
 
-    def features(self, channels: float) -> FieldType:
-        """Regular fields with about that many channels: the nearest whole number of them, and at least one."""
-        total = max(1, int(channels / self.order + 0.5)) * self.order
+    def features(self, channels: float, scalars: int = 0) -> FieldType:
+        """Regular fields with about that many channels: the nearest whole number of them, and at least one.
+
+        Then come `scalars` trivial ones. Each costs one channel, and not one for each group element.
+        """
+        total = max(1, int(channels / self.order + 0.5)) * self.order + scalars
         if total > MAX_LAYER_CHANNELS:
             raise InputError(f"A layer of {total} channels is over the limit of {MAX_LAYER_CHANNELS}.")
-        return FieldType.regular(self.group, total // self.group.order)
+        if not scalars or self.group.order == 1:
+            return FieldType.regular(self.group, total // self.group.order)
+        return FieldType.regular(self.group, (total - scalars) // self.order) + FieldType.trivial(self.group, scalars)
 
     def conv(
         self, source: FieldType, target: FieldType, size: int, stride: int = 1, padding: int = 0, bias: bool = False

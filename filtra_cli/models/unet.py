@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Sequence
+from itertools import chain, repeat
 
 from torch import Tensor, nn
 
@@ -70,7 +71,8 @@ class UNet(nn.Module):
     def __init__(self, make: LayerFactory, source: FieldType) -> None:
         super().__init__()
         config = make.config
-        levels = [make.features(channels * config.width) for channels in config.channels]
+        widths = zip(config.channels, chain(config.scalars, repeat(0)), strict=False)
+        levels = [make.features(channels * config.width, round(scalars * config.width)) for channels, scalars in widths]
         self.in_type, self.out_type, self.stride = source, levels[0], 2 ** (len(levels) - 1)
         self.reach = (config.kernel_size // 2) * (5 * self.stride - 3) + 3 * self.stride
         self.pad = Frame(source, self.stride)

@@ -49,7 +49,8 @@ class Segment(Task):
         return generator.permutation(np.repeat(np.arange(len(split), dtype=np.int32), counts))
 
     def automatic_epochs(self, steps_per_epoch: int) -> int:
-        return max(1, min(150, round(7000 / steps_per_epoch)))
+        """About 6,000 steps, in at most 50 epochs unless those would make under 300 steps."""
+        return max(-(-300 // steps_per_epoch), min(50, round(6000 / steps_per_epoch)))
 
     def training_poses(self, count: int, step: int) -> Poses:
         """A crop that needs no interpolation to turn is left unzoomed too, and so as sharp as a test image."""

@@ -24,6 +24,8 @@ from filtra_cli.training.optimizers import learning_rate
 from filtra_cli.training.stepping import Stepper
 from filtra_cli.training.watch import Watch
 
+ENOUGH_TO_CHOOSE = 30  # validation images; on fewer, the best score is mostly luck
+
 
 @dataclass
 class Progress:
@@ -56,6 +58,7 @@ class Loop:
         self.epochs = train.epochs or self.task.automatic_epochs(self.steps_per_epoch)
         self.total = min(self.epochs * self.steps_per_epoch, train.max_steps or 10**18)
         self.validate_every = self.steps_per_epoch * (train.validate_every or -(-self.epochs // 8))
+        self.keeps_latest = train.keep == "auto" and len(data.val) < ENOUGH_TO_CHOOSE
         if self.batch_size < self.ranks.size:
             raise InputError(f"A batch of {self.batch_size} cannot be shared by {self.ranks.size} ranks.")
         self.meter = Meter(stepper.device)
@@ -148,7 +151,7 @@ class Loop:
             self.meter.settle()
             row |= {"val_loss": result.loss, f"val_{self.config.metric}": result.figures[self.config.metric]}
             rank = (self.task.badness(result.figures, self.data.train), result.loss)
-            if progress.best is None or rank < progress.best:
+            if progress.best is None or rank < progress.best or self.keeps_latest:
                 progress.best, progress.best_step = rank, progress.step
                 if self.ranks.leads:  # before last.pt, which must never claim a best that is not there
                     write_checkpoint(self.folder.best, self.stepper.product)

@@ -1,7 +1,7 @@
 """One process's part in a run: load, train, test and record."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ import torch
 from filtra_cli.config.datasets import PUBLIC
 from filtra_cli.config.resolve import PATH_KEYS, preset_names, resolve
 from filtra_cli.config.schema import Config
-from filtra_cli.config.values import build, differences, settings_of, to_tree
+from filtra_cli.config.values import Settings, build, differences, settings_of, to_tree
 from filtra_cli.data.datasets import Dataset, load_dataset
 from filtra_cli.data.splits import Assignment
 from filtra_cli.errors import InputError
@@ -183,6 +183,14 @@ def _without_folders(config: Config) -> Config:
     return build(settings | {key: Path(settings[key]).name for key in PATH_KEYS if settings[key]})
 
 
+def _changes(config: Config) -> Settings:
+    """What would have to be typed after the preset's name. A task's own recipe comes with the task."""
+    if config.preset not in preset_names():
+        return {}
+    recipe = resolve(config.preset, None, {"task": config.task})
+    return differences(replace(recipe, task=resolve(config.preset).task), config)
+
+
 def lead(folder: RunFolder, config: Config, announce: Callable[[dict[str, str]], None]) -> dict[str, Any]:
     """Run as rank 0, holding the folder's lock. The folder changes only once the request is known to be good."""
     ranks, brief = Ranks.from_environment(), _brief(folder, config)
@@ -200,7 +208,7 @@ def lead(folder: RunFolder, config: Config, announce: Callable[[dict[str, str]],
         result = _record(loop, _train_and_test(loop))
     shareable, validated = _without_folders(config), loop.progress.validations
     record = {**result, "versions": devices.versions(), "config": to_tree(shareable), "validation": validated}
-    record["changes"] = differences(resolve(config.preset), shareable) if config.preset in preset_names() else {}
+    record["changes"] = _changes(shareable)
     folder.write_record("result", record)
     return {"run": str(folder.path), **result}
 

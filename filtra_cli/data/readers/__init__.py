@@ -20,11 +20,11 @@ _FORMATS = {
     "tiff": rb"II[*+]\0|MM\0[*+]",
     "png16": rb"\x89PNG.{20}\x10[\x02\x04\x06]",
     "jpeg2000": rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51",
-    "netpbm": rb"P[56]\s",
+    "netpbm": rb"P[56]\s+(#|[0-9]+\s+[0-9])",
     "npy": rb"\x93NUMPY",
     "fits": rb"SIMPLE  =",
     "pillow": rb"\x89PNG|\xff\xd8\xff|BM.{12}[\x0c-\x7c]\0\0\0"
-    rb"|GIF8[79]a|RIFF....WEBP|P[1-4f]\s|....ftyp(avi[fs]|m[is]f1)",
+    rb"|GIF8[79]a|RIFF....WEBP|P[1-4f]\s+(#|[0-9]+\s+[0-9])|....ftyp(avi[fs]|m[is]f1)",
 }
 _PATTERNS = {name: re.compile(pattern, re.S) for name, pattern in _FORMATS.items()}
 # What only its name tells: a gzipped FITS file, and a DICOM file without its preamble.
