@@ -9,7 +9,7 @@ import pytest
 from helpers import TINY, dataset, spotted, task_for, write_class_folders, write_spotted
 from PIL import Image
 
-from filtra_cli.data.datasets import Split
+from filtra_cli.data.loaded import Split
 
 
 def save(path, picture):

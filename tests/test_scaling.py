@@ -15,6 +15,7 @@ from safetensors import safe_open
 
 from filtra_cli import load_model
 from filtra_cli.data import pixels, readers
+from filtra_cli.data.moments import moments_of, pooled
 
 pytestmark = pytest.mark.filterwarnings("ignore:overflow")
 LABELS = np.arange(40) % 2
@@ -140,3 +141,9 @@ def test_fine_tuning_keeps_the_meaning_of_the_numbers(filtra):
     inputs = [network.preprocess(pixels.to_unit(pixels.fit(picture, network.spec)[None])) for network in networks]
     torch.testing.assert_close(*inputs, atol=0.02, rtol=0)
     assert "other units" in filtra("train", "--init", "parent", "--data", "other", "--max-steps", 1).err
+
+
+def test_moments_gathered_in_parts_are_those_of_the_whole():
+    images = np.random.default_rng(0).normal([[[1e6]], [[0]]], [[[1e-2]], [[3]]], (9, 2, 4, 5))
+    found = pooled((len(part), moments_of(part.copy())) for part in np.split(images, [1, 6]))
+    np.testing.assert_allclose(found, [images.mean((0, 2, 3)), images.var((0, 2, 3))], rtol=1e-6)

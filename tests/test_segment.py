@@ -32,6 +32,7 @@ from filtra_cli.data.readers import Picture
 from filtra_cli.data.scaling import Scaled
 from filtra_cli.data.scenes import Scenes
 from filtra_cli.export import onnx_format, pt2_format, safetensors_format
+from filtra_cli.figures import masks
 from filtra_cli.inference import tiles
 
 
@@ -177,3 +178,15 @@ def test_requests_that_cannot_segment(filtra, pairs, pictures):
     assert "--preset segment" in filtra("train", "--preset", "quickstart", "--task", "segment", status=2).err
     assert "--task segment" in filtra("inspect", pairs, "--task", "classify").err
     assert filtra("inspect", pairs, "--preset", "images", "--out", "sheet.png", "--json").json["task"] == "segment"
+
+
+def test_an_overlay_drawn_in_strips_has_no_seams(monkeypatch):
+    image, mask = blobs(np.random.default_rng(0), (41, 30), 12)
+    scaled = Scaled(Picture("", image[None]), task_for("segment", {"data.channels": 1}).spec)
+    monkeypatch.setattr(masks, "_MOST_SIDE", 25)
+    masks.draw_overlay(scaled, mask, Path("whole.png"))
+    monkeypatch.setattr(masks, "_STRIP", 4)
+    masks.draw_overlay(scaled, mask, Path("strips.png"))
+    assert Image.open("whole.png").size == (15, 21) and np.array_equal(
+        Image.open("whole.png"), Image.open("strips.png")
+    )

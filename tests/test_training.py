@@ -15,7 +15,7 @@ from torch._subclasses import FakeTensorMode
 from filtra_cli import load_model
 from filtra_cli.config.schema import TrainConfig
 from filtra_cli.data.augment import Poses
-from filtra_cli.data.datasets import Split
+from filtra_cli.data.loaded import Split
 from filtra_cli.tasks.classify import Classify
 from filtra_cli.tasks.direction import angles
 from filtra_cli.training import optimizers

@@ -13,7 +13,7 @@ from filtra_cli.bench import rival
 from filtra_cli.bench.meters import Work, peak_megabytes, race
 from filtra_cli.config.datasets import default_spec
 from filtra_cli.config.schema import Config
-from filtra_cli.data.datasets import Split
+from filtra_cli.data.loaded import Split
 from filtra_cli.data.readers import Picture
 from filtra_cli.data.scaling import Scaled
 from filtra_cli.data.scenes import Scenes

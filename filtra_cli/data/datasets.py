@@ -1,10 +1,8 @@
 """From a config to loaded splits."""
 
 import zipfile
-import zlib
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,67 +15,16 @@ from filtra_cli.data.folders import FolderSource
 from filtra_cli.data.labelled import TableSource
 from filtra_cli.data.layout import SPLITS
 from filtra_cli.data.listing import skip_notices
+from filtra_cli.data.loaded import Dataset, Split
 from filtra_cli.data.mask_survey import MaskSurvey
 from filtra_cli.data.pairs import PairSource
-from filtra_cli.data.pixels import to_unit
 from filtra_cli.data.public import SAMPLE, PublicArraySource, PublicSource
 from filtra_cli.data.readers import reader_for
-from filtra_cli.data.scenes import Scenes
-from filtra_cli.data.source import Images, Labels, Part, Source, Untrainable, progress
+from filtra_cli.data.source import Labels, Part, Source, Untrainable, progress
 from filtra_cli.data.splits import Assignment, assign, stratified_order
 from filtra_cli.data.survey import Survey
 from filtra_cli.errors import InputError
 from filtra_cli.notices import Notes
-
-_PIECE = 64
-
-
-@dataclass(frozen=True)
-class Split:
-    """`positions` are the images' places in the split before any limit; they fix how test images are turned."""
-
-    images: Images
-    labels: np.ndarray
-    positions: np.ndarray
-
-    def __len__(self) -> int:
-        return len(self.labels)
-
-    @property
-    def scenes(self) -> Scenes:
-        """The images, if they have masks and so kept their own sizes."""
-        assert isinstance(self.images, Scenes)
-        return self.images
-
-    def fitted(self, rows: np.ndarray) -> np.ndarray:
-        """Some of the images, if they were fitted to one size."""
-        assert not isinstance(self.images, Scenes)
-        return self.images[rows]
-
-    def pieces(self) -> Iterator[np.ndarray]:
-        return map(self.fitted, np.split(np.arange(len(self)), range(_PIECE, len(self), _PIECE)))
-
-    def checksum(self, start: int = 0) -> int:
-        checksum = zlib.crc32(self.labels.tobytes(), start)
-        if isinstance(self.images, Scenes):
-            return zlib.crc32(self.images.checksum.to_bytes(4), checksum)
-        for piece in self.pieces():
-            checksum = zlib.crc32(piece.tobytes(), checksum)
-        return checksum
-
-
-@dataclass(frozen=True)
-class Dataset:
-    spec: DataSpec
-    assignment: Assignment
-    train: Split
-    val: Split
-    test: Split
-    notices: list[str]
-
-    def fingerprint(self) -> int:
-        """A checksum of the pixels and labels that training sees."""
-        return self.val.checksum(self.train.checksum())
 
 
 def open_source(config: DataConfig, kind: Labels) -> Source:
@@ -165,21 +112,9 @@ def _present(keys: list[str], known: Part, config: DataConfig) -> Part:
     return {key: known[key] for key in keys}
 
 
-def _moments(split: Split, channels: int) -> tuple[np.ndarray, np.ndarray]:
-    sums, origin = np.zeros((2, channels)), None
-    for piece in split.pieces():
-        images = to_unit(piece).numpy()
-        flat = images.reshape(*images.shape[:2], -1)
-        origin = flat.mean((0, 2)) if origin is None else origin  # or a faint band would drown in its offset
-        flat -= origin[:, None]
-        sums += [flat.mean(2).sum(0, np.float64), np.square(flat, out=flat).mean(2).sum(0, np.float64)]
-    shift, square = sums / len(split)
-    return origin + shift, square - shift**2
-
-
 def _with_statistics(spec: DataSpec, split: Split) -> DataSpec:
-    mean, variance = split.images.moments() if isinstance(split.images, Scenes) else _moments(split, spec.channels)
-    std = np.sqrt(np.maximum(variance, 0))
+    mean, variance = split.moments()
+    std = np.sqrt(variance)
     return replace(spec, mean=tuple(mean.tolist()), std=tuple(np.where(std > 1e-6 * mean + 1e-12, std, 1).tolist()))
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from filtra_cli.config.datasets import DataSpec, Scaling
 from filtra_cli.data.extents import extent_of
+from filtra_cli.data.moments import moments_of, pooled
 from filtra_cli.data.readers.raster import WHOLE, Picture
 from filtra_cli.errors import InputError
 
@@ -51,14 +52,8 @@ class Scaled:
     @cached_property
     def moments(self) -> np.ndarray:
         """Each channel's mean and variance, shaped (2, channel)."""
-        sums, origin = np.zeros((2, self.spec.channels)), None
-        for rows in self.picture.strips():
-            values = self.window(rows).reshape(self.spec.channels, -1).astype(np.float64)
-            origin = values.mean(1) if origin is None else origin
-            values -= origin[:, None]
-            sums += [values.sum(1), np.square(values, out=values).sum(1)]
-        shift, square = sums / (self.shape[0] * self.shape[1])
-        return np.stack([origin + shift, np.maximum(square - shift**2, 0)])
+        strips = (self.window(rows)[None].astype(np.float64) for rows in self.picture.strips())
+        return pooled((strip.shape[2], moments_of(strip)) for strip in strips)
 
     def window(self, rows: slice = WHOLE, cols: slice = WHOLE) -> np.ndarray:
         unit = self.picture.values[:, rows, cols]

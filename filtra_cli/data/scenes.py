@@ -82,13 +82,3 @@ class Scenes:
         for rows in scaled.picture.strips():
             self._keep(pixels.stored_window(scaled, rows).transpose(1, 2, 0))
         self._keep(classes)
-
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each channel's mean and variance, with all images counting alike."""
-        origin = self[0].moments[0]
-        sums = np.zeros((2, len(origin)))
-        for position in range(len(self)):
-            mean, variance = self[position].moments
-            sums += [mean - origin, variance + (mean - origin) ** 2]
-        shift, square = sums / len(self)
-        return origin + shift, square - shift**2

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from filtra_cli.data.datasets import Split
+from filtra_cli.data.loaded import Split
 from filtra_cli.data.source import Labels
 from filtra_cli.inference.scoring import Score
 from filtra_cli.models.network import Network

@@ -7,7 +7,7 @@ from matplotlib import colormaps
 from PIL import Image
 
 from filtra_cli.config.datasets import DataSpec
-from filtra_cli.data.datasets import Split
+from filtra_cli.data.loaded import Split
 from filtra_cli.data.mask_files import write_png
 from filtra_cli.data.masks import IGNORED
 from filtra_cli.data.scaling import Scaled
@@ -16,7 +16,7 @@ from filtra_cli.figures.display import Display
 from filtra_cli.inference.segmenting import segment
 from filtra_cli.models.network import Network
 
-_MOST_SIDE = 4096  # of an overlay
+_MOST_SIDE, _STRIP = 4096, 128  # of an overlay, and of the rows drawn at once
 _SHEET_IMAGES, SHEET_SIDE = 6, 320
 
 
@@ -50,9 +50,17 @@ def laid_over(rgb: np.ndarray, classes: np.ndarray, spec: DataSpec) -> np.ndarra
 
 def draw_overlay(scaled: Scaled, classes: np.ndarray, path: Path) -> None:
     """A very large picture is shown by every second or third pixel."""
-    every = slice(None, None, -(-max(scaled.shape) // (_MOST_SIDE if scaled.spec.channels <= 3 else _MOST_SIDE // 2)))
-    rgb = laid_over(visible(scaled.window(every, every), scaled.spec), classes[every, every], scaled.spec)
-    write_png(path, Image.fromarray(np.rint(rgb * 255).astype(np.uint8)))
+    (height, width), spec = scaled.shape, scaled.spec
+    step, sample = -(-max(height, width) // _MOST_SIDE), slice(None, None, max(1, max(height, width) // 256))
+    display, classes = Display([scaled.window(sample, sample)], spec), classes[::step, ::step]
+    result = np.empty((*classes.shape, 3), np.uint8)
+    for start in range(0, len(classes), _STRIP):
+        first, last = max(0, start - 1), start + _STRIP + 1  # an outline depends on the rows beside it
+        rgb = display.rgb(scaled.window(slice(first * step, last * step, step), slice(None, None, step)))
+        result[start : start + _STRIP] = np.rint(255 * laid_over(rgb, classes[first:last], spec))[start - first :][
+            :_STRIP
+        ]
+    write_png(path, Image.fromarray(result))
 
 
 def middle(shape: tuple[int, ...], side: int = SHEET_SIDE) -> tuple[slice, ...]:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from filtra_cli.data.datasets import Split
+from filtra_cli.data.loaded import Split
 from filtra_cli.data.masks import IGNORED
 from filtra_cli.data.readers.raster import WHOLE
 from filtra_cli.data.scenes import StoredScene

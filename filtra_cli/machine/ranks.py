@@ -80,16 +80,16 @@ class Ranks:
         return [self.share(value, source) for source in range(self.size)]
 
     def together(self, work: Callable[[], T]) -> T:
-        """Do the work on every rank. Bad input on one is reported by all, and leaves none waiting."""
+        """Do the work on every rank. A failure on one is reported by all, and leaves none waiting."""
         if self.size == 1:
             return work()
-        results, complaint = [], ""
+        results, failure = [], None
         try:
             results.append(work())
-        except InputError as error:
-            complaint = f"Rank {self.rank}: {error}"
-        if complaints := list(filter(None, self.gather(complaint))):
-            raise InputError(complaints[0])
+        except FiltraError as error:
+            failure = (InputError if isinstance(error, InputError) else FiltraError)(f"Rank {self.rank}: {error}")
+        if first := next(filter(None, self.gather(failure)), None):
+            raise first
         return results[0]
 
     def add_up(self, tensors: Sequence["Tensor"]) -> None:

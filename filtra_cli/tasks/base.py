@@ -12,7 +12,7 @@ from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import Config
 from filtra_cli.data import augment
 from filtra_cli.data.augment import Poses
-from filtra_cli.data.datasets import Split
+from filtra_cli.data.loaded import Split
 from filtra_cli.data.pixels import to_unit
 from filtra_cli.data.source import Labels
 from filtra_cli.models.factory import LayerFactory

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from filtra_cli.config.datasets import PUBLIC
-from filtra_cli.data.datasets import Split
+from filtra_cli.data.loaded import Split
 from filtra_cli.data.source import Labels
 from filtra_cli.data.splits import rare_classes
 from filtra_cli.models.factory import LayerFactory

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from filtra_cli.config.schema import Config
 from filtra_cli.data import augment, crops
 from filtra_cli.data.augment import Poses
-from filtra_cli.data.datasets import Split
+from filtra_cli.data.loaded import Split
 from filtra_cli.data.masks import IGNORED
 from filtra_cli.data.source import Labels
 from filtra_cli.errors import InputError

@@ -11,7 +11,8 @@ from filtra_cli.config.datasets import PUBLIC
 from filtra_cli.config.resolve import PATH_KEYS, preset_names, resolve
 from filtra_cli.config.schema import Config
 from filtra_cli.config.values import Settings, build, differences, settings_of, to_tree
-from filtra_cli.data.datasets import Dataset, load_dataset
+from filtra_cli.data.datasets import load_dataset
+from filtra_cli.data.loaded import Dataset
 from filtra_cli.data.splits import Assignment
 from filtra_cli.errors import InputError
 from filtra_cli.inference.scoring import NotFinite, Score, score
