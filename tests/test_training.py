@@ -72,7 +72,7 @@ def test_both_engines_give_the_same_losses(filtra, pictures):
 @pytest.mark.parametrize("mirror", [False, True])
 def test_a_pose_and_its_direction_follow_the_interface(mirror):
     poses = Poses(np.full(8, np.pi / 2), np.full(8, mirror), np.ones(8), np.zeros((8, 2)))
-    images, targets = task_for("mnist-d8-reg").batch(SPLIT, SPLIT.positions, poses, CPU)
+    images, targets, _ = task_for("mnist-d8-reg").batch(SPLIT, SPLIT.positions, poses, CPU)
     upright = torch.from_numpy(SPLIT.images) / 255
     torch.testing.assert_close(images, torch.rot90(upright.flip(3) if mirror else upright, 1, (2, 3)))
     torch.testing.assert_close(targets, torch.tensor([[-1.0, 0.0]] * 8))
