@@ -10,7 +10,7 @@ from typing import Any
 import onnx
 import onnxruntime
 import torch
-from onnx import helper, version_converter
+from onnx import helper, numpy_helper
 from torch import Tensor
 
 from filtra_cli.export.tracing import INPUT, Traced
@@ -21,6 +21,7 @@ _IR_VERSION = 8  # that of both; the library's default is newer than many runtim
 
 
 def _translate(traced: Traced) -> onnx.ModelProto:
+    traced.program.example_inputs = None  # from these, torch 2.9 builds guards that its exporter then trips over
     logging.disable(logging.WARNING)
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -32,21 +33,28 @@ def _translate(traced: Traced) -> onnx.ModelProto:
     return result.model_proto
 
 
-def _lowered(model: onnx.ModelProto) -> onnx.ModelProto:
-    """At `OPSET`, unless the network has an operator that onnx cannot carry down to it."""
-    try:
-        lowered = version_converter.convert_version(model, OPSET)
-    except (RuntimeError, version_converter.ConvertError):
-        return model
-    for node in lowered.graph.node:  # the converter leaves behind an attribute that these gained in 18
-        if node.op_type.startswith("Reduce") and node.op_type != "ReduceSum":
-            for attribute in [item for item in node.attribute if item.name == "noop_with_empty_axes"]:
-                node.attribute.remove(attribute)
-    return lowered
+def _lower(model: onnx.ModelProto) -> None:
+    """Go down to `OPSET` if the only newer operators are reductions, whose axes were an attribute until then.
+
+    onnx has a converter for this, but in some releases it loses the axes, or crashes.
+    """
+    graph, constants = model.graph, {item.name: item for item in model.graph.initializer}
+    newer = [node for node in graph.node if onnx.defs.get_schema(node.op_type, _TORCHS_OPSET).since_version > OPSET]
+    if not all(node.op_type.startswith("Reduce") and node.input[-1] in constants for node in newer):
+        return
+    for node in newer:
+        kept = [item for item in node.attribute if item.name == "keepdims"]
+        axes = helper.make_attribute("axes", numpy_helper.to_array(constants[node.input.pop()]).tolist())
+        del node.attribute[:]
+        node.attribute.extend([*kept, axes])
+    for name in constants.keys() - {name for node in graph.node for name in node.input}:
+        graph.initializer.remove(constants[name])
+    next(item for item in model.opset_import if not item.domain).version = OPSET
 
 
 def write(traced: Traced, metadata: dict[str, str], path: Path) -> None:
-    model = _lowered(_translate(traced))
+    model = _translate(traced)
+    _lower(model)
     graph = model.graph
     del graph.value_info[:]
     for item in (graph, *graph.node, *graph.input, *graph.output, *graph.initializer):

@@ -92,8 +92,7 @@ class Restrict(nn.Module):
         self.in_type.require(x)
         parts = []
         for (_, part), moves in zip(self.in_type.split(x), self._moves, strict=True):
-            components = part.unbind(1)
-            parts += [components[index] if sign > 0 else -components[index] for index, sign in moves]
+            parts += [part[:, index] if sign > 0 else -part[:, index] for index, sign in moves]
         return torch.cat(parts, 1)
 
     def extra_repr(self) -> str:
