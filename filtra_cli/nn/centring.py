@@ -4,6 +4,7 @@ Where the stride does not divide the room that a window has to move in, torch dr
 from the far edge alone, and a turned image loses different pixels from an upright one.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch.nn.functional as F
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 
 from filtra_cli.errors import InputError
 from filtra_cli.nn.modes import sound_channels_last
+from filtra_cli.nn.plain import Call
 
 
 def leftover(length: int, window: int, stride: int, padding: int) -> int:
@@ -31,6 +33,11 @@ def mean_pool(x: Tensor, window: tuple[int, int], stride: int, padding: tuple[in
     return F.avg_pool2d(x if sound_channels_last(x) else x.contiguous(), window, stride)
 
 
+def crop_edges(x: Tensor, rows: int, cols: int) -> Tensor:
+    """By slicing: exported, a negative padding can crash ONNX Runtime."""
+    return x[:, :, rows : x.shape[2] - rows, cols : x.shape[3] - cols]
+
+
 class Centring(NamedTuple):
     """What to do before a strided convolution, each entry as (height, width)."""
 
@@ -43,13 +50,13 @@ class Centring(NamedTuple):
         if self.average != (1, 1):
             x = mean_pool(x, self.average, 1, self.average_padding)
         if self.crop != (0, 0):
-            x = F.pad(x, [-self.crop[1], -self.crop[1], -self.crop[0], -self.crop[0]])
+            x = crop_edges(x, *self.crop)
         return x
 
     def plain(self) -> list[nn.Module]:
         average = [nn.AvgPool2d(self.average, 1, self.average_padding)] if self.average != (1, 1) else []
         rows, cols = self.crop
-        return [*average, *([nn.ZeroPad2d((-cols, -cols, -rows, -rows))] if rows or cols else [])]
+        return [*average, *([Call(partial(crop_edges, rows=rows, cols=cols))] if rows or cols else [])]
 
 
 def centre_convolution(height: int, width: int, window: int, stride: int, padding: int) -> Centring:

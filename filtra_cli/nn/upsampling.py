@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from filtra_cli.errors import InputError
-from filtra_cli.nn.centring import mean_pool
+from filtra_cli.nn.centring import crop_edges, mean_pool
 from filtra_cli.nn.modes import fx_leaf
 from filtra_cli.symmetry.fields import FieldType
 
@@ -20,7 +20,7 @@ def centre_to(x: Tensor, height: int, width: int) -> Tensor:
     if max(down, across) > 0:
         x = F.pad(x, [max(0, across)] * 2 + [max(0, down)] * 2, "replicate")
     if min(down, across) < 0:
-        x = F.pad(x, [min(0, across)] * 2 + [min(0, down)] * 2)
+        x = crop_edges(x, max(0, -down), max(0, -across))
     return mean_pool(x, (1 + rows % 2, 1 + cols % 2), 1, (0, 0)) if rows % 2 or cols % 2 else x
 
 
