@@ -11,20 +11,21 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = ["__version__", "build_model", "check_equivariance", "load_model"]
 
-# ONNX Runtime reports its use to its maker unless this is set before it loads. Here, it precedes every import of ours.
+# ONNX Runtime and Hugging Face's hub client report their use unless these are set before they load.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
 
 
 def build_model(preset: str | os.PathLike[str], overrides: Mapping[str, object] | None = None) -> "Network":
     """The untrained network of a preset or YAML file, with settings such as `{"model.group": "d4"}` changed.
 
     It takes floats in [0, 1] shaped (batch, channels, height, width), and returns logits, a direction (x, y),
-    a number shaped (batch, 1), or logits for each pixel.
+    a number shaped (batch, 1), or logits for each pixel. A pretrained backbone comes with its weights.
     """
     from filtra_cli.config.resolve import resolve_any
-    from filtra_cli.tasks import build_network
+    from filtra_cli.tasks import fresh_network
 
-    return build_network(resolve_any(preset, overrides or {}))
+    return fresh_network(resolve_any(preset, overrides or {}))
 
 
 def load_model(run: str | os.PathLike[str]) -> "Network":

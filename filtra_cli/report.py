@@ -46,9 +46,8 @@ class Run:
         if "train.epochs" in changes and (config.train.epochs or 0) < (preset.train.epochs or math.inf):
             return True
         train, test = SIZES.get(config.data.name, (0, 0))
-        partial = (
-            self.record["samples"] < test or self.record["train_samples"] < train * (1 - config.data.val_fraction) - 1
-        )
+        kept = 1 - (config.data.val_fraction or 0.1)
+        partial = self.record["samples"] < test or self.record["train_samples"] < train * kept - 1
         return partial or bool(changes.keys() & {"train.max_steps", "data.limit"})
 
     @property

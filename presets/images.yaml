@@ -1,18 +1,32 @@
-extends: bases/fast
 description: Your own pictures; pass --data with class folders or an .npz file
 data:
-  val_fraction: 0.1
-  turn_test: false
+  max_size: 128
+  val_fraction: auto
+  test_fraction: auto
 augment:
   unturned: 0.5
+  quarter_turns: true
   mirror: true
   shift: 0.125
+  scale: 0.2
+  contrast: 0.3
   fill: reflection
 model:
-  group: d8
-  channels: [64, 96, 128, 192, 256]
-  reduce_to: 40
-  global_pool: mean
+  group: d4
+  interpolation: bicubic
+  kernel_size: 3
+  channels: [48, 64, 128, 256, 256]
+  pool_after: [1, 2, 3, 4]
+  reduce_to: 64
+  least_side: 3
 train:
   epochs: auto
+  auto_steps: 3500
+  batch_size: 32
+  optimizer: group-muon
+  lr: 2e-2
   weight_decay: 0.2
+  label_smoothing: 0.05
+  precision: mixed
+  validate_every: auto
+  keep: auto

@@ -2,6 +2,8 @@ description: A U-Net for your own masks; pass --data with images/ and masks/
 task: segment
 data:
   max_size: 48
+  val_fraction: auto
+  test_fraction: auto
 augment:
   unturned: 0.4
   quarter_turns: true
@@ -18,6 +20,8 @@ model:
   standardise: both
 train:
   epochs: auto
+  auto_steps: 6000
+  auto_epochs: 50
   batch_size: 16
   optimizer: muon
   lr: 5e-3

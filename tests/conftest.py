@@ -11,6 +11,9 @@ from hypothesis import settings
 from filtra_cli.cli.app import main
 
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+# Hugging Face's client reads these once, as it loads. No test sees the user's weights or token, or reaches the hub.
+os.environ.update(HF_HUB_OFFLINE="1", HF_HUB_DISABLE_TELEMETRY="1", HF_HUB_DISABLE_IMPLICIT_TOKEN="1")
+os.environ["HF_HUB_CACHE"] = os.path.join(os.devnull, "hub")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 

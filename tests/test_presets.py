@@ -4,6 +4,7 @@ import pytest
 from helpers import sets, task_for, write_cifar, write_idx_set
 
 from filtra_cli.config.resolve import preset_names, resolve
+from filtra_cli.config.tasks import GENERAL
 
 CELLS = [
     f"{data}-{group}-{task}"
@@ -15,7 +16,7 @@ PAPER = [cell + row for cell, row in product(CELLS, ("", "-r2conv", "-conv")) if
 
 def test_the_presets_are_the_papers_53_and_ours():
     assert len(PAPER) == 53
-    assert set(preset_names()) == {*PAPER, *(f"{cell}-fast" for cell in CELLS), "quickstart", "images", "segment"}
+    assert set(preset_names()) == {*PAPER, *(f"{cell}-fast" for cell in CELLS), "quickstart", *GENERAL, "segment"}
 
 
 @pytest.mark.parametrize("name", PAPER + [f"{cell}-fast" for cell in CELLS])

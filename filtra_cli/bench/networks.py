@@ -21,7 +21,7 @@ from filtra_cli.machine.devices import hardware
 from filtra_cli.machine.ranks import Ranks
 from filtra_cli.models.network import Network, convolutions, count_weights
 from filtra_cli.nn import SteerableConv2d
-from filtra_cli.tasks import seeded_network, task_type
+from filtra_cli.tasks import build_network, task_type
 from filtra_cli.tasks.base import Batch
 from filtra_cli.training.stepping import Stepper
 
@@ -29,7 +29,8 @@ _CHANGES: dict[str, dict[str, Any]] = {"dense": {"engine": "dense"}, "plain": {"
 
 
 def _network(config: Config, variant: str) -> Network:
-    network = seeded_network(replace(config, model=replace(config.model, **_CHANGES.get(variant, {}))))
+    torch.manual_seed(config.train.seed)
+    network = build_network(replace(config, model=replace(config.model, **_CHANGES.get(variant, {})))).eval()
     if variant == "e2cnn":
         rival.swap_in(network)
     return network

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from filtra_cli.errors import InputError
-from filtra_cli.nn import Element, FieldBatchNorm2d, FieldType, Group, Restrict, SteerableConv2d
+from filtra_cli.nn import Element, FieldBatchNorm2d, FieldType, Group, Lift, Restrict, SteerableConv2d
 from filtra_cli.nn.containers import end_types
 from filtra_cli.nn.modes import true_float32
 from filtra_cli.nn.plain import Call
@@ -82,6 +82,7 @@ class _Output(NamedTuple):
 def _trace(module: nn.Module, x: Tensor) -> list[_Output]:
     """What each submodule returns, in the order in which they finish; the module itself is last."""
     outputs, calls = [], Counter[str]()
+    lifted = {plain for layer in module.modules() if isinstance(layer, Lift) for plain in layer.module.modules()}
 
     def record(name: str) -> Callable[[nn.Module, Any, Any], None]:
         def hook(layer: nn.Module, _: Any, value: Any) -> None:
@@ -93,7 +94,8 @@ def _trace(module: nn.Module, x: Tensor) -> list[_Output]:
 
     with contextlib.ExitStack() as hooks:
         for name, layer in list(module.named_modules())[1:]:
-            hooks.enter_context(layer.register_forward_hook(record(name)))
+            if layer not in lifted:
+                hooks.enter_context(layer.register_forward_hook(record(name)))
         result = module(x.clone())
     if not isinstance(result, Tensor) or result.dim() not in (2, 4):
         raise InputError("The module must return one tensor: (batch, channels) or (batch, channels, height, width).")
@@ -182,7 +184,7 @@ def _evaluating(module: nn.Module) -> Iterator[None]:
 
 
 def _is_layer(module: nn.Module) -> bool:
-    return isinstance(module, SteerableConv2d | FieldBatchNorm2d) or not list(module.children())
+    return isinstance(module, SteerableConv2d | FieldBatchNorm2d | Lift) or not list(module.children())
 
 
 def _degenerate(outputs: list[_Output]) -> tuple[str, str] | None:

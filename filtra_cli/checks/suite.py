@@ -49,6 +49,7 @@ def _layer_kinds(group: str) -> dict[str, nn.Module]:
         "spectral engine": SteerableConv2d(regular, regular, 5, padding=2, engine="spectral"),
         "stride 2": SteerableConv2d(regular, regular, 5, stride=2, padding=2),
         "grouped": SteerableConv2d(regular, regular, 5, padding=2, groups=2),
+        "lift": layers.Lift(nn.Conv2d(2, 3, 4, stride=3), FieldType.trivial(f"{group[0]}4", 2), 3),
         "upsampling": layers.FieldUpsample2d(mixed),
         "restriction": layers.Restrict(mixed, f"{group[0]}4"),
         "group norm": layers.FieldGroupNorm(mixed),

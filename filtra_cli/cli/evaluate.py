@@ -20,9 +20,16 @@ def _show(result: dict[str, Any], headline: Headline) -> None:
     if "by_angle" in result:
         rows = [(f"{row['angle_deg']:g}°", headline.number(row[headline.metric])) for row in result["by_angle"]]
         output.show_table(["turned by", f"{headline.name} {headline.unit}"], rows, left=0)
-    columns = {heading: result[key] for key, heading in _BY_CLASS.items() if key in result}
+    columns = {
+        heading: {name: f"{value:.2f}" for name, value in result[key].items()}
+        for key, heading in _BY_CLASS.items()
+        if key in result
+    }
+    if "samples_by_class" in result:
+        ranges = {name: "{:.1f} to {:.1f}".format(*ends) for name, ends in result["intervals"]["recall"].items()}
+        columns |= {"95% interval": ranges, "images": result["samples_by_class"]}
     if 0 < len(names := list(next(iter(columns.values()), ()))) <= _MOST_ROWS:
-        scores = [(name, *(f"{column[name]:.2f}" for column in columns.values())) for name in names]
+        scores = [(name, *(column[name] for column in columns.values())) for name in names]
         output.show_table(["class", *columns], scores)
     if "confusion" in result and len(result["classes"]) <= _MOST_COLUMNS:
         names = result["classes"]
@@ -65,6 +72,7 @@ def evaluate(
     split = loading.test_split(run, network, elsewhere=data is not None)
     test, folder = score(network, split), plots or RunFolder.of(run).path
     result: dict[str, Any] = {"run": str(run), "samples": test.samples, **test.figures, "loss": test.loss}
+    result["intervals"] = task.intervals(test.records)
     if task.labels in PICTURES:
         name, draw = PICTURES[task.labels]
         try:

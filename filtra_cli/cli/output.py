@@ -74,8 +74,11 @@ def show_csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 def show_score(result: Mapping[str, Any]) -> None:
     headline = next(headline for headline in TASKS.values() if headline.metric in result)
     key, name, unit = headline.also or ("", "", "")
-    also = "" if result.get(key) is None else f" ({name} {result[key]:.2f}{unit})"
-    say(f"Test {headline.name} {headline.show(result[headline.metric])} on {result['samples']:,} images{also}", "bold")
+    intervals, metric = result["intervals"], headline.metric
+    say(f"Test {headline.name} {headline.with_doubt(result[metric], intervals.get(metric), result['samples'])}", "bold")
+    if result.get(key) is not None:
+        doubt = " (95% interval {:.2f} to {:.2f})".format(*intervals[key]) if key in intervals else ""
+        say(f"{name} {result[key]:.2f}{unit}{doubt}")
 
 
 def command_name() -> str:

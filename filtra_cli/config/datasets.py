@@ -100,7 +100,9 @@ def default_spec(config: Config) -> DataSpec:
     if data.name not in PUBLIC:
         channels = data.channels or len(data.bands) or 3
         moments = (0.5,) * channels, (0.25,) * channels
-        return DataSpec(channels, data.size or data.max_size, tuple(string.digits), *moments, None, eight_bit(channels))
+        # A network that suits its pools to the data stands in without its strides, and so takes small images too.
+        side = min(data.max_size, (config.model.least_side and config.model.reduce_to) or data.max_size)
+        return DataSpec(channels, data.size or side, tuple(string.digits), *moments, None, eight_bit(channels))
     spec = PUBLIC[data.name]
     if data.size not in (None, spec.size) or data.channels not in (None, spec.channels):
         raise InputError(

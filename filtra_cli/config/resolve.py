@@ -8,7 +8,7 @@ from typing import get_args
 
 from filtra_cli.config import text
 from filtra_cli.config.schema import CONFIG_FORMAT, Config
-from filtra_cli.config.tasks import TASKS
+from filtra_cli.config.tasks import GENERAL, TASKS
 from filtra_cli.config.values import TYPES, Settings, build, checked, defaults_of
 from filtra_cli.errors import InputError, suggest
 from filtra_cli.files import check_format
@@ -16,7 +16,7 @@ from filtra_cli.files import check_format
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the presets inside the package; a checkout keeps them beside it.
 PRESETS = _PACKAGE / "presets" if (_PACKAGE / "presets").is_dir() else _PACKAGE.parent / "presets"
-PATH_KEYS = ("data.path", "data.labels", "train.init")
+PATH_KEYS = ("data.path", "data.labels", "model.weights", "train.init")
 _MOST_FILES = 64
 
 
@@ -117,9 +117,9 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, object]:
 
 
 def recipe(preset: str | None, overrides: Settings) -> str | None:
-    """`images` is the starting point for every task, and gives way to the recipe of the one asked for."""
-    general = preset is not None and preset.strip().lower() == "images"
-    return TASKS[overrides["task"]].recipe if general and "task" in overrides else preset
+    """A preset for the user's own images starts every task, and gives way to the recipe of the one asked for."""
+    recipes = TASKS[overrides["task"]].recipes if "task" in overrides else GENERAL
+    return dict(zip(GENERAL, recipes, strict=True)).get((preset or "").strip().lower(), preset)
 
 
 def resolve(preset: str | None, file: Path | None = None, overrides: Mapping[str, object] | None = None) -> Config:

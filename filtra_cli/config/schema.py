@@ -41,8 +41,8 @@ class DataConfig:
     size: Side | None = None
     max_size: Side = 64
     channels: Band | None = None
-    val_fraction: Annotated[float, Range(0.001, 0.5)] = 0.1
-    test_fraction: Annotated[float, Range(0.001, 0.5)] = 0.2
+    val_fraction: Annotated[float, Range(0.001, 0.5)] | None = 0.1
+    test_fraction: Annotated[float, Range(0.001, 0.5)] | None = 0.2
     split_seed: Seed = 0
     turn_test: bool = False
 
@@ -62,6 +62,9 @@ class AugmentConfig:
 @dataclass(frozen=True)
 class ModelConfig:
     backbone: Literal["convnet", "wide_resnet", "unet"] = "convnet"
+    pretrained: str | None = None
+    weights: str | None = None
+    pretrained_stride: Small = 16
     group: str = "c8"
     conv: Literal["filtra", "r2conv", "vanilla"] = "filtra"
     basis: Literal["paper", "complete"] = "complete"
@@ -77,6 +80,7 @@ class ModelConfig:
     pool_after: tuple[Small, ...] = (1, 3)
     pool_size: Small = 2
     reduce_to: Side | None = None
+    least_side: Side | None = None
     batch_norm: bool = True
     dropout: Share = 0.0
     global_pool: Literal["mean", "max"] = "mean"
@@ -89,9 +93,11 @@ class ModelConfig:
 @dataclass(frozen=True)
 class TrainConfig:
     epochs: Count | None = None
+    auto_steps: Count = 2000
+    auto_epochs: Count = 150
     max_steps: Count | None = None
     batch_size: Annotated[int, Range(1, 2**20)] = 128
-    optimizer: Literal["adam", "adamw", "sgd", "muon"] = "adamw"
+    optimizer: Literal["adam", "adamw", "sgd", "muon", "group-muon"] = "adamw"
     lr: Rate = 6e-3
     momentum: Share = 0.9
     weight_decay: Annotated[float, Range(0, 10)] = 0.02

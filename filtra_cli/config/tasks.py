@@ -1,12 +1,15 @@
 """The list of tasks, each with its headline score. `filtra_cli/tasks/NAME.py` has all else about one."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
+
+GENERAL = ("images", "images-pretrained")
 
 
 class Headline(NamedTuple):
     """`metric` is the score's JSON key, and `heading` the title of a table of them.
 
-    `also` is the key, name and unit of a score to show beside it. `recipe` stands in for the preset `images`.
+    `also` is the key, name and unit of a score to show beside it. `recipes` stand in for the `GENERAL` presets.
     """
 
     metric: str
@@ -14,7 +17,7 @@ class Headline(NamedTuple):
     unit: str
     heading: str
     also: tuple[str, str, str] | None = None
-    recipe: str = "images"
+    recipes: tuple[str, str] = GENERAL
 
     def number(self, value: float) -> str:
         """A score without a unit is in the user's own, and may be of any size."""
@@ -23,10 +26,21 @@ class Headline(NamedTuple):
     def show(self, value: float) -> str:
         return self.number(value) + self.unit
 
+    def with_doubt(self, value: float, interval: Sequence[float] | None, samples: int) -> str:
+        doubt = " (95% interval {} to {})".format(*map(self.number, interval)) if interval else ""
+        return f"{self.show(value)} on {samples:,} image{'s' * (samples != 1)}{doubt}"
+
 
 TASKS = {
-    "classify": Headline("accuracy", "accuracy", "%", "Accuracy, %", ("balanced_accuracy", "balanced", "%")),
+    "classify": Headline("accuracy", "accuracy", "%", "Accuracy, %", ("balanced_accuracy", "Balanced accuracy", "%")),
     "direction": Headline("angle_error_deg", "angle error", "°", "Angle error, degrees"),
-    "regress": Headline("mae", "mean absolute error", "", "Mean absolute error", ("r2", "R²", ""), "bases/regress"),
-    "segment": Headline("dice", "Dice", "%", "Dice, %", ("iou", "IoU", "%"), "segment"),
+    "regress": Headline(
+        "mae",
+        "mean absolute error",
+        "",
+        "Mean absolute error",
+        ("r2", "R²", ""),
+        ("bases/regress", "bases/pretrained-regress"),
+    ),
+    "segment": Headline("dice", "Dice", "%", "Dice, %", ("iou", "IoU", "%"), ("segment", "bases/pretrained-segment")),
 }

@@ -101,6 +101,12 @@ def _task(name: str) -> str:
     return name.strip().lower()
 
 
+def _timm_name(name: str) -> str | None:
+    if name.strip().lower() in ("true", "yes", "on", ""):
+        raise ValueError("the name of a timm model, such as tf_efficientnet_lite0")
+    return None if name.strip().lower() in ("none", "false", "no", "off") else name.strip()
+
+
 def _plane(name: str) -> str:
     if not re.fullmatch(r"[1-9][0-9]{0,8}|middle|max|mean|all", name.strip().lower()):
         raise ValueError("a number from 1, middle, max, mean or all")
@@ -114,7 +120,14 @@ def _ignored(text: str) -> str:
     return text
 
 
-_NAMES = {"task": _task, "data.ignore": _ignored, "data.plane": _plane, "model.group": _group, "train.device": _device}
+_NAMES = {
+    "task": _task,
+    "data.ignore": _ignored,
+    "data.plane": _plane,
+    "model.group": _group,
+    "train.device": _device,
+    "model.pretrained": _timm_name,
+}
 _MAY_BE_OFF = {"model.dropout", "augment.shift", "augment.scale", "augment.contrast"} | {
     f"train.{name}" for name in ("average", "label_smoothing", "weight_decay", "warmup", "momentum")
 }
@@ -160,6 +173,13 @@ def build(settings: Settings) -> Config:
         raise InputError("A unet has at most seven levels, one for each of model.channels.")
     if len(model.scalars) > (len(model.channels) if model.backbone == "unet" else 0):
         raise InputError("model.scalars has a number for each of a unet's first levels, and no more.")
+    if model.weights and not model.pretrained:
+        raise InputError("model.weights is for a timm model. Name it in model.pretrained; for a run's, use --init.")
+    if model.pretrained and 4 % int(model.group[1:]):
+        raise InputError(
+            f"A pretrained network is exact only for quarter turns and mirrors, and model.group={model.group} has "
+            "other angles. Use d4, or c4 where a mirror image is another thing."
+        )
     return config
 
 

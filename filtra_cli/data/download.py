@@ -17,6 +17,7 @@ from tqdm import tqdm
 from filtra_cli import __version__
 from filtra_cli.errors import FiltraError, InputError, first_line
 from filtra_cli.files import replacing
+from filtra_cli.machine.offline import offline
 
 TIMEOUT_SECONDS = 20.0
 PAUSES = (1.0, 4.0, 10.0)  # seconds before each further try
@@ -106,7 +107,7 @@ def download(dataset: str, folder: Path) -> None:
         f"Put {', '.join(resource.name for resource in wanted)} in {folder}, or in any folder that you pass "
         "with --data, or set FILTRA_MIRROR to an address that serves them."
     )
-    if os.environ.get("FILTRA_OFFLINE", "0") not in ("", "0"):
+    if offline():
         raise InputError(f"{dataset} is not in the cache, and FILTRA_OFFLINE is set. {remedy}")
     mirror = os.environ.get("FILTRA_MIRROR")
     try:

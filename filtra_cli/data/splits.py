@@ -17,6 +17,7 @@ Assignment = dict[str, list[str]]
 Bonds = Sequence[Sequence[str]]
 Label = TypeVar("Label", bound=Hashable)
 LOPSIDED = 3  # a class is rare if the largest has this many times its images
+PLENTY = 500  # images, from which on three tenths can be spared
 
 
 def stratified_order(labels: list[str], seed: int) -> np.ndarray:
@@ -87,19 +88,22 @@ def _carve(part: Part, count: float, seed: int, bonds: Bonds | None, spare: int)
 def assign(parts: dict[str, Part], config: DataConfig, bonds: Bonds | None = None) -> Assignment:
     """The data's own splits, with missing ones taken from its training images, whose labels are the strata.
 
+    With few images, an unset share shrinks: validation's fastest, since nothing can be chosen on a handful.
     Data that holds out only one split is scored on it, whatever it is called. Without `bonds`, not even an
     empty list of them, this is the split of format 1 and of the public data sets.
     """
     train, val, test = (parts.get(split, {}) for split in SPLITS)
-    total = len(train)
+    total, plenty = len(train), min(1, len(train) / PLENTY)
     if not train:
         raise Untrainable(f"{config.path} has no training images.")
     if not test:
         val, test = {}, val
     if not test:
-        train, test = _carve(train, total * config.test_fraction, config.split_seed, bonds, 2)
+        train, test = _carve(
+            train, total * (config.test_fraction or max(0.1, 0.2 * plenty)), config.split_seed, bonds, 2
+        )
     if not val:
-        train, val = _carve(train, total * config.val_fraction, config.split_seed, bonds, 1)
+        train, val = _carve(train, total * (config.val_fraction or 0.1 * plenty**2), config.split_seed, bonds, 1)
     if not val or not test:
         what = "images, with their copies and groups kept together," if bonds else "images"
         raise Untrainable(f"{total} {what} are too few to train, validate and test on. Give each class at least three.")

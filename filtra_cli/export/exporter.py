@@ -10,8 +10,7 @@ import torch
 from filtra_cli import __version__, files
 from filtra_cli.errors import FiltraError
 from filtra_cli.export.tracing import trace
-from filtra_cli.models.network import Network
-from filtra_cli.models.unet import UNet
+from filtra_cli.models.network import AnyUNet, Network
 from filtra_cli.symmetry.probes import rough_images
 from filtra_cli.tasks import task_of
 
@@ -48,7 +47,7 @@ def export(network: Network, kind: str, path: Path, size: tuple[int, int] | None
     """Write `onnx`, `pt2` or `safetensors`, and return the reloaded file's relative error."""
     writer = importlib.import_module(f"filtra_cli.export.{kind}_format")
     spec, backbone, task, multiple = network.spec, network.backbone, task_of(network), None
-    if size is None and task.dense and isinstance(backbone, UNet):
+    if size is None and task.dense and isinstance(backbone, AnyUNet):
         multiple = backbone.stride
         size = (multiple * max(3, -(-spec.size // multiple)),) * 2
     size = size or (spec.size, spec.size)

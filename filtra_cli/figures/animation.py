@@ -22,6 +22,7 @@ from filtra_cli.symmetry.probes import soft_disk
 TURNS = [7.5 * step for step in range(48)]
 _TILE, _GAP, _CAPTION = 128, 10, 28
 _ROWS, _COLUMNS = 2, 3
+_BATCH = 8  # which divides the turns; a layer inside a `Lift` sees these first, and then their copies
 
 
 def _enlarged(maps: Tensor, side: int) -> Tensor:
@@ -40,8 +41,8 @@ def turned_back(network: Network, wanted: str, image: Tensor) -> tuple[str, Tens
     faded = (image - rest) * soft_disk(*image.shape[2:])
     inputs = torch.cat([turn(faded, degrees, mode="bicubic") for degrees in TURNS]) + rest
     seen: list[Tensor] = []
-    with layer.register_forward_hook(lambda _, __, output: seen.append(output.clone())):
-        for batch in inputs.split(8):
+    with layer.register_forward_hook(lambda _, __, output: seen.append(output[:_BATCH].clone())):
+        for batch in inputs.split(_BATCH):
             network(batch)
     maps = torch.cat(seen)
     if min(maps.shape[2:]) < 2:

@@ -10,7 +10,7 @@ from torch import nn
 
 from filtra_cli.errors import InputError, suggest
 from filtra_cli.figures.canvas import SIGNED, save
-from filtra_cli.models.filters import filter_grid, mosaic
+from filtra_cli.models.filters import filter_grid, lifted_grid, mosaic
 from filtra_cli.models.network import Network, convolutions
 from filtra_cli.nn import SteerableConv2d
 
@@ -31,10 +31,11 @@ def find_layer(network: Network, wanted: str) -> tuple[str, SteerableConv2d | nn
 
 def draw_filters(network: Network, wanted: str, channel: int, path: Path) -> None:
     (name, layer), group = find_layer(network, wanted), network.in_type.group
-    inputs = layer.in_channels if isinstance(layer, nn.Conv2d) else layer.in_type.channels
+    inputs = layer.weight.shape[1] if isinstance(layer, nn.Conv2d) else layer.in_type.channels
     if not 0 <= channel < inputs:
         raise InputError(f"{name} has input channels 0 to {inputs - 1}, not {channel}.")
-    grid = filter_grid(layer, group, channel)
+    lifted = lifted_grid(network, layer, channel)
+    grid = filter_grid(layer, group, channel) if lifted is None else lifted
     rows, columns = min(len(grid), _MOST_ROWS), grid.shape[1]
     cell = min(0.5, 24 / max(rows, columns))
     width, height = cell * columns, cell * rows
@@ -42,7 +43,7 @@ def draw_filters(network: Network, wanted: str, channel: int, path: Path) -> Non
     axes = figure.add_axes((0, 0, 1, 1))
     picture = mosaic(grid[:rows], zoom=max(4, 40 // grid.shape[-1]))
     axes.imshow(picture, extent=(-0.5, columns - 0.5, rows - 0.5, -0.5), interpolation="none")
-    plain = isinstance(layer, nn.Conv2d)
+    plain = isinstance(layer, nn.Conv2d) and lifted is None
     if plain or columns != group.order:
         labels = [str(column) for column in range(columns)]
     else:

@@ -30,6 +30,9 @@ def convnet(make: LayerFactory, source: FieldType, size: int) -> tuple[nn.Module
         )
     layers: OrderedDict[str, nn.Module] = OrderedDict()
     halvings = _halvings(size, config.reduce_to)
+    pools = sorted(set(config.pool_after))
+    while pools and config.least_side and -(-size // 2**halvings) // 2 ** len(pools) < config.least_side:
+        del pools[0]
     # Strides bring a large image down: in extra layers, numbered 0a, 0b, ..., and last in layer 1.
     stem = [(f"0{chr(ord('a') + extra)}", 0, config.channels[0]) for extra in range(halvings - 1)]
     for name, number, channels in stem + [(str(n), n, c) for n, c in enumerate(config.channels, 1)]:
@@ -37,7 +40,7 @@ def convnet(make: LayerFactory, source: FieldType, size: int) -> tuple[nn.Module
         stride = 2 if halvings and number <= 1 else 1
         padding = max(0, config.kernel_size // 2 - (number in config.unpadded))
         layers[f"conv{name}"] = make.conv(source, target, config.kernel_size, stride, padding)
-        if number in config.pool_after:
+        if number in pools:
             layers[f"pool{name}"] = FieldPool2d(target, config.pool_size, 2)
         if config.batch_norm:
             layers[f"norm{name}"] = FieldBatchNorm2d(target, scale=False)

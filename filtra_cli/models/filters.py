@@ -5,7 +5,8 @@ import torch
 from torch import nn
 
 from filtra_cli.models.network import Network, convolutions
-from filtra_cli.nn import Group, SteerableConv2d
+from filtra_cli.nn import Group, Lift, SteerableConv2d
+from filtra_cli.symmetry.planar import turn
 
 # Negative, zero and positive, as in the paper's figures.
 COLOURS = np.array([[0.78, 0.13, 0.15], [1.0, 1.0, 0.8], [0.0, 0.49, 0.26]])
@@ -26,6 +27,16 @@ def filter_grid(layer: SteerableConv2d | nn.Conv2d, group: Group, channel: int =
     if grid.shape[1] == group.order and group.mirrors:
         grid = np.concatenate([grid[:, 0::2], grid[:, 1::2]], 1)
     return grid
+
+
+def lifted_grid(network: Network, layer: SteerableConv2d | nn.Conv2d, channel: int = 0) -> np.ndarray | None:
+    """As `filter_grid`, for a plain layer inside a `Lift`, whose copies meet the image with its filters turned."""
+    lift = next((lift for lift in network.modules() if isinstance(lift, Lift) and layer in lift.modules()), None)
+    if lift is None or not isinstance(layer, nn.Conv2d) or len({*layer.kernel_size}) > 1:
+        return None
+    group, plain = lift.in_type.group, layer.weight.detach()[:, channel, None].float().cpu()
+    copies = [turn(plain, group.degrees(element), bool(element.mirror)) for element in sorted(group.elements)]
+    return torch.cat(copies, 1).numpy() if group.order > 1 else None
 
 
 def colour(values: np.ndarray) -> np.ndarray:

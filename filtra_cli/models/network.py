@@ -10,9 +10,12 @@ from filtra_cli.errors import InputError
 from filtra_cli.models.backbones import BACKBONES
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.preprocess import Preprocess
+from filtra_cli.models.pretrained import LiftedUNet, pretrained
 from filtra_cli.models.unet import UNet
 from filtra_cli.nn import FieldPool2d, FieldType, Group, SteerableConv2d
 from filtra_cli.nn.centring import leftover
+
+AnyUNet = UNet | LiftedUNet
 
 
 class Purpose(Protocol):
@@ -38,14 +41,15 @@ class Network(nn.Module):
         make, group = LayerFactory(config.model), Group.parse(config.model.group)
         image = FieldType.trivial(make.group, spec.channels)
         self.preprocess = Preprocess(image, spec, task.masked, config.model.standardise)
-        self.backbone, features = BACKBONES[config.model.backbone](make, self.preprocess.out_type, spec.size)
+        backbone = BACKBONES[config.model.backbone] if config.model.pretrained is None else pretrained
+        self.backbone, features = backbone(make, self.preprocess.out_type, spec.size)
         self.in_type = FieldType.trivial(group, spec.channels)
         self.head, self.out_type = task.head(make, features), task.out_type(group)
         self.require_size(spec.size)
 
     def require_size(self, side: int) -> None:
         """Refuse an image side that some window would not fit, without running the network."""
-        if isinstance(self.backbone, UNet):  # which pads what it is given
+        if isinstance(self.backbone, UNet) or self.config.model.pretrained:  # these pad what they are given
             return
         length = side
         for name, layer in self.backbone.named_modules():

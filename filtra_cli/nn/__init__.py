@@ -3,6 +3,7 @@
 from filtra_cli.nn.containers import FieldSequential, Residual
 from filtra_cli.nn.conv import SteerableConv2d
 from filtra_cli.nn.conversion import e2cnn_channel_order, from_e2cnn
+from filtra_cli.nn.lifting import Lift
 from filtra_cli.nn.norm import FieldBatchNorm2d
 from filtra_cli.nn.plain import to_plain
 from filtra_cli.nn.pointwise import FieldDropout, FieldReLU, NormReLU
@@ -29,6 +30,7 @@ __all__ = [
     "GlobalPool2d",
     "Group",
     "GroupPool",
+    "Lift",
     "NormReLU",
     "Residual",
     "Restrict",

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from filtra_cli.symmetry import bases
 from filtra_cli.symmetry.bases import Basis
 from filtra_cli.symmetry.fields import Block
-from filtra_cli.symmetry.representations import Irrep, Regular
+from filtra_cli.symmetry.representations import Irrep, Regular, fourier_matrix
 
 
 class Kernel(nn.Module, ABC):
@@ -62,6 +62,7 @@ class TransformedKernel(Kernel):
 
     copies: Tensor
     columns: Tensor
+    fourier: Tensor
 
     @property
     def transposed(self) -> bool:
@@ -69,7 +70,8 @@ class TransformedKernel(Kernel):
 
     def _constants(self) -> dict[str, np.ndarray]:
         other = (self.target if self.transposed else self.source).representation
-        return {"copies": bases.copies(self.basis, other.group), "columns": bases.columns(self.basis, other)}
+        copies, columns = bases.copies(self.basis, other.group), bases.columns(self.basis, other)
+        return {"copies": copies, "columns": columns, "fourier": fourier_matrix(other.group)}
 
     def _weights_per_pair(self) -> int:
         constants = self._constants()
@@ -77,7 +79,7 @@ class TransformedKernel(Kernel):
 
     def gain(self) -> float:
         # Features are part noise and part smooth. Interpolation weakens a copy's response to the first only.
-        copies, columns = self._constants().values()
+        copies, columns, _ = self._constants().values()
         noise = np.square(copies).sum((1, 2)) @ np.square(columns).sum((1, 2))
         smooth = noise
         if self.source.representation.permutes and not self.transposed:
@@ -87,6 +89,18 @@ class TransformedKernel(Kernel):
     def expand(self) -> Tensor:
         products = _products(self.weight, self.columns, self.copies[:, None])
         return products.permute(1, 3, 2, 0, 4) if self.transposed else products.permute(0, 3, 2, 1, 4)
+
+    def by_frequency(self, weights: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
+        """Weights whose filter is nearest to a change of the given weights' filter, up to a factor.
+
+        `change` gets a matrix for each frequency of the group, all shaped (g, field of the regular side, the rest).
+        """
+        with torch.enable_grad():
+            weights = weights.detach().requires_grad_()
+            products = _products(weights, self.columns, self.copies[:, None]).movedim(4 if self.transposed else 3, 1)
+        spectrum = (self.fourier @ products.detach().flatten(1)).view(len(products), products.shape[1], -1)
+        changed = self.fourier.T @ change(spectrum).flatten(1)
+        return torch.autograd.grad(products, weights, changed.view(products.shape))[0]
 
     def expand_folded(self) -> Tensor:
         """The filter as the spectral engine takes it, shaped (s out, s in, x, h · i, g · o).

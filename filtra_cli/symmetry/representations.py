@@ -77,3 +77,9 @@ def irreps(group: Group) -> list[Irrep]:
 def matrices(representation: Representation) -> np.ndarray:
     """The matrix of every group element, shaped (order, size, size)."""
     return np.stack([representation.matrix(element) for element in representation.group.elements])
+
+
+def fourier_matrix(group: Group) -> np.ndarray:
+    """The orthogonal matrix from a regular field's components to its frequencies, shaped (frequency, element)."""
+    rows = np.concatenate([matrices(irrep)[:, :, 0] for irrep in irreps(group)], 1).T
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)

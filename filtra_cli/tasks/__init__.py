@@ -7,6 +7,7 @@ import torch
 from filtra_cli.config.datasets import DataSpec, default_spec
 from filtra_cli.config.schema import Config
 from filtra_cli.models.network import Network
+from filtra_cli.models.pretrained import load_pretrained
 from filtra_cli.tasks.base import Task
 
 
@@ -22,11 +23,18 @@ def task_of(network: Network) -> Task:
 
 
 def build_network(config: Config, spec: DataSpec | None = None) -> Network:
-    """An untrained network. Without a spec, it is for the config's public data set or for a stand-in."""
+    """A network of random weights. Without a spec, it is for the config's public data set or for a stand-in."""
     spec = spec or default_spec(config)
     return Network(config, spec, task_type(config)(config, spec))
 
 
+def fresh_network(config: Config) -> Network:
+    """The network as training finds it."""
+    network = build_network(config)
+    load_pretrained(network, config.model)
+    return network
+
+
 def seeded_network(config: Config) -> Network:
     torch.manual_seed(config.train.seed)
-    return build_network(config).eval()
+    return fresh_network(config).eval()

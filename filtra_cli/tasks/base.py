@@ -17,6 +17,7 @@ from filtra_cli.data.pixels import to_unit
 from filtra_cli.data.source import Labels
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.nn import FieldType, Group
+from filtra_cli.tasks.intervals import bootstrap
 
 Figures = dict[str, Any]
 
@@ -32,6 +33,7 @@ class Task(ABC):
     output: ClassVar[str]  # the name of an export's output
     shown: ClassVar[str] = ".3f"  # how a table writes a prediction
     dense: ClassVar[bool] = False  # whether there is an output for each pixel
+    enough_to_choose: ClassVar[int] = 100  # validation images; on fewer, the best score is mostly luck
 
     def __init__(self, config: Config, spec: DataSpec) -> None:
         self.config, self.spec = config, spec
@@ -65,8 +67,9 @@ class Task(ABC):
         return generator.permutation(len(split))
 
     def automatic_epochs(self, steps_per_epoch: int) -> int:
-        """About 2,000 steps, so that a small data set still learns, in 8 to 150 epochs."""
-        return max(8, min(150, round(2000 / steps_per_epoch)))
+        """A number of steps, so that a small data set still learns, in at least 8 epochs."""
+        train = self.config.train
+        return min(train.auto_epochs, max(8, round(train.auto_steps / steps_per_epoch)))
 
     def training_poses(self, count: int, step: int) -> Poses:
         return augment.training_poses(self.config.augment, self.spec.size, count, self.config.train.seed, step)
@@ -104,6 +107,10 @@ class Task(ABC):
     @abstractmethod
     def figures(self, records: np.ndarray) -> Figures:
         """The scores by their JSON keys, the headline first."""
+
+    def intervals(self, records: np.ndarray) -> Figures:
+        """The 95% intervals of the figures, under the same keys."""
+        return dict(bootstrap(self.figures, records))
 
     def badness(self, figures: Figures, train: Split) -> float:
         """What the best checkpoint has least of."""

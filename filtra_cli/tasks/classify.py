@@ -15,6 +15,7 @@ from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.heads import invariant_head
 from filtra_cli.nn import FieldType, Group
 from filtra_cli.tasks.base import Figures, Task
+from filtra_cli.tasks.intervals import of_mean, wilson
 
 
 class Classify(Task):
@@ -56,7 +57,15 @@ class Classify(Task):
         right, counts = np.bincount(true, true == predicted).tolist(), np.bincount(true).tolist()
         recall = {name: 100 * hits / n for name, hits, n in zip(self.spec.classes, right, counts, strict=False) if n}
         balanced = sum(recall.values()) / len(recall)
-        return {"accuracy": 100 * sum(right) / len(records), "balanced_accuracy": balanced, "recall": recall}
+        sizes = {name: n for name, n in zip(self.spec.classes, counts, strict=False) if n}
+        accuracy = 100 * sum(right) / len(records)
+        return {"accuracy": accuracy, "balanced_accuracy": balanced, "recall": recall, "samples_by_class": sizes}
+
+    def intervals(self, records: np.ndarray) -> Figures:
+        figures = self.figures(records)
+        recall = {name: wilson(figures["recall"][name], n) for name, n in figures["samples_by_class"].items()}
+        balanced = of_mean(list(figures["recall"].values()), list(recall.values()))
+        return {"accuracy": wilson(figures["accuracy"], len(records)), "balanced_accuracy": balanced, "recall": recall}
 
     def badness(self, figures: Figures, train: Split) -> float:
         return -figures["balanced_accuracy" if self._balances(train) else "accuracy"]

@@ -39,20 +39,16 @@ class Direction(Task):
         return "direction"
 
     def head(self, make: LayerFactory, source: FieldType) -> nn.Module:
-        """Pool over space, then two 1x1 convolutions, the last to a vector that turns with the image."""
-        hidden = make.features(make.config.hidden)
+        """Pool over space, then 1x1 convolutions to a vector that turns with the image: one, if it must be linear."""
+        hidden = source if make.config.pretrained else make.features(make.config.hidden)
         output = make.conv(hidden, FieldType.vector(make.group), 1)
         with torch.no_grad():
             for weight in output.parameters():
                 weight.mul_(0.25)  # start within the unit circle, where the targets lie
-        layers = OrderedDict(
-            pool=GlobalPool2d(source, make.config.global_pool),
-            hidden=make.conv(source, hidden, 1, bias=True),
-            relu=FieldReLU(hidden),
-            output=output,
-            flatten=nn.Flatten(),
-        )
-        return FieldSequential(layers)
+        layers = OrderedDict[str, nn.Module](pool=GlobalPool2d(source, make.config.global_pool))
+        if not make.config.pretrained:
+            layers.update(hidden=make.conv(source, hidden, 1, bias=True), relu=FieldReLU(hidden))
+        return FieldSequential(OrderedDict(**layers, output=output, flatten=nn.Flatten()))
 
     def out_type(self, group: Group) -> FieldType:
         return FieldType.vector(group)

@@ -35,6 +35,7 @@ class Regress(Task):
     labels = Labels.NUMBERS
     output = "value"
     shown = ".6g"
+    enough_to_choose = 30
 
     def describe(self) -> str:
         return "a number, of mean {:.4g} and spread {:.4g}".format(*self.spec.target)

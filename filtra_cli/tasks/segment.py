@@ -26,6 +26,7 @@ class Segment(Task):
     labels = Labels.MASKS
     output = "logits"
     dense = True
+    enough_to_choose = 30
 
     @classmethod
     def check(cls, config: Config) -> None:
@@ -49,8 +50,9 @@ class Segment(Task):
         return generator.permutation(np.repeat(np.arange(len(split), dtype=np.int32), counts))
 
     def automatic_epochs(self, steps_per_epoch: int) -> int:
-        """About 6,000 steps, in at most 50 epochs unless those would make under 300 steps."""
-        return max(-(-300 // steps_per_epoch), min(50, round(6000 / steps_per_epoch)))
+        """An epoch may be very long or very short, so the least is 300 steps."""
+        train = self.config.train
+        return max(-(-300 // steps_per_epoch), min(train.auto_epochs, round(train.auto_steps / steps_per_epoch)))
 
     def training_poses(self, count: int, step: int) -> Poses:
         """A crop that needs no interpolation to turn is left unzoomed too, and so as sharp as a test image."""

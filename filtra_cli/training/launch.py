@@ -11,6 +11,7 @@ from typing import Any
 
 from filtra_cli.config.resolve import file_settings, recipe, relocated
 from filtra_cli.config.schema import Config
+from filtra_cli.config.tasks import GENERAL
 from filtra_cli.config.values import Settings, build, settings_of
 from filtra_cli.data.layout import has_masks
 from filtra_cli.errors import FiltraError, InputError, Interrupted
@@ -24,8 +25,8 @@ Announce = Callable[[dict[str, str]], None]
 def new_config(preset: str | None, file: Path | None, overrides: Settings) -> Config:
     """Data with masks gets the preset for them. With `train.init`, the parent's network replaces the preset's."""
     preset, path = "images" if preset is None and file is None else preset, overrides.get("data.path")
-    if preset == "images" and path and overrides.keys().isdisjoint(("task", "data.labels")) and has_masks(Path(path)):
-        preset = "segment"
+    if preset in GENERAL and path and overrides.keys().isdisjoint(("task", "data.labels")) and has_masks(Path(path)):
+        preset = recipe(preset, {"task": "segment"})
     settings = file_settings(recipe(preset, overrides), file)
     if parent := (settings | overrides).get("train.init"):
         from filtra_cli.training.finetune import inherited_settings

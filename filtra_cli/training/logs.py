@@ -29,7 +29,7 @@ class Logs:
     """
 
     def __init__(self, folder: RunFolder, headline: Headline, history: list[Row], step: int, total: int) -> None:
-        self.headline, self.total, self.table = headline, total, folder.path / "metrics.csv"
+        self.total, self.table = total, folder.path / "metrics.csv"
         self.columns = ["step", "epoch", "seconds", "lr", "loss", "val_loss", f"val_{headline.metric}"]
         files.write_text(self.table, ",".join(self.columns) + "\n" + self._lines(history))
         self.events = folder.path / "tensorboard" / f"events.out.tfevents.{time.time_ns()}.filtra"
@@ -56,7 +56,7 @@ class Logs:
     def advance(self) -> None:
         self.bar.update()
 
-    def row(self, row: Row, network: Network) -> None:
+    def row(self, row: Row, network: Network, validation: str) -> None:
         from torch.utils.tensorboard import summary
 
         step = int(row["step"])
@@ -69,8 +69,9 @@ class Logs:
         if "val_loss" in row:
             for name, image in filter_images(network).items():
                 self._summary(step, summary.image(f"filters/{name}", image, dataformats="HWC"))
-            shown = self.headline.show(row[self.columns[-1]])
-            line = f"epoch {row['epoch']:.4g}, step {step}/{self.total}: loss {row['loss']:.4f}, validation {shown}"
+            line = (
+                f"epoch {row['epoch']:.4g}, step {step}/{self.total}: loss {row['loss']:.4f}, validation {validation}"
+            )
             tqdm.write(f"{line}, {row['seconds']:.0f} s", file=sys.stderr)
 
     def close(self) -> None:

@@ -24,8 +24,6 @@ from filtra_cli.training.optimizers import learning_rate
 from filtra_cli.training.stepping import Stepper
 from filtra_cli.training.watch import Watch
 
-ENOUGH_TO_CHOOSE = 30  # validation images; on fewer, the best score is mostly luck
-
 
 @dataclass
 class Progress:
@@ -58,7 +56,7 @@ class Loop:
         self.epochs = train.epochs or self.task.automatic_epochs(self.steps_per_epoch)
         self.total = min(self.epochs * self.steps_per_epoch, train.max_steps or 10**18)
         self.validate_every = self.steps_per_epoch * (train.validate_every or -(-self.epochs // 8))
-        self.keeps_latest = train.keep == "auto" and len(data.val) < ENOUGH_TO_CHOOSE
+        self.keeps_latest = train.keep == "auto" and len(data.val) < self.task.enough_to_choose
         if self.batch_size < self.ranks.size:
             raise InputError(f"A batch of {self.batch_size} cannot be shared by {self.ranks.size} ranks.")
         self.meter = Meter(stepper.device)
@@ -111,9 +109,9 @@ class Loop:
             self._read_losses(pending)
             pending = []
             if log:
-                row = self._row(rate, validate)
+                row, remark = self._row(rate, validate)
                 if logs is not None:
-                    logs.row(row, self.stepper.product)
+                    logs.row(row, self.stepper.product, remark)
             if validate or epoch_ends or save or stop:
                 self._save()
                 saved_at = progress.seconds
@@ -140,8 +138,9 @@ class Loop:
             raise NotFinite(f"The loss became NaN or infinite by step {self.progress.step}.")
         self.progress.losses += values
 
-    def _row(self, rate: float, validate: bool) -> Row:
-        progress = self.progress
+    def _row(self, rate: float, validate: bool) -> tuple[Row, str]:
+        """The row for the logs, and the validation score in words."""
+        progress, remark = self.progress, ""
         row = {"step": progress.step, "epoch": round(progress.step / self.steps_per_epoch, 4), "lr": rate}
         row["loss"] = sum(progress.losses) / len(progress.losses)
         if validate:
@@ -150,6 +149,9 @@ class Loop:
             self._tick()
             self.meter.settle()
             row |= {"val_loss": result.loss, f"val_{self.config.metric}": result.figures[self.config.metric]}
+            metric = self.config.metric
+            interval = self.task.intervals(result.records).get(metric)
+            remark = self.config.headline.with_doubt(result.figures[metric], interval, result.samples)
             rank = (self.task.badness(result.figures, self.data.train), result.loss)
             if progress.best is None or rank < progress.best or self.keeps_latest:
                 progress.best, progress.best_step = rank, progress.step
@@ -158,7 +160,7 @@ class Loop:
         row["seconds"] = round(progress.seconds, 2)
         progress.losses = []
         progress.history.append(row)
-        return row
+        return row, remark
 
     def _save(self) -> None:
         if not self.stepper.is_finite():

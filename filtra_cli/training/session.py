@@ -19,6 +19,7 @@ from filtra_cli.inference.scoring import NotFinite, Score, score
 from filtra_cli.machine import devices
 from filtra_cli.machine.ranks import Ranks
 from filtra_cli.models.network import count_weights
+from filtra_cli.models.pretrained import load_pretrained
 from filtra_cli.notices import notify
 from filtra_cli.runs.checkpoints import Checkpoint, read_checkpoint
 from filtra_cli.runs.folder import RunFolder
@@ -107,6 +108,8 @@ def _prepare(brief: Brief, ranks: Ranks) -> Loop:
     network = build_network(config, spec)
     if brief.parent is not None:
         finetune.inherit_weights(network, brief.parent)
+    elif last is None:
+        ranks.together(lambda: load_pretrained(network, config.model) if ranks.leads else None)
     stepper = Stepper(network, device, ranks)
     progress = Progress(fingerprint, torch.get_num_threads(), ranks.size)
     if last is not None and last.training is not None:
@@ -128,6 +131,8 @@ def _overview(loop: Loop) -> dict[str, str]:
     config, data, stepper = loop.config, loop.data, loop.stepper
     model, spec = config.model, data.spec
     kind = f"{model.conv}, {model.basis} basis" if model.conv == "filtra" else model.conv
+    if model.pretrained:
+        kind = f"{'one copy' if model.conv == 'vanilla' else 'the copies'} of a pretrained {model.pretrained}"
     taken = "crops" if loop.task.dense else "images"
     start = f", from step {loop.progress.step}" if loop.progress.step else ""
     return {
@@ -162,8 +167,10 @@ def _record(loop: Loop, test: Score | None) -> dict[str, Any]:
         "preset": config.preset,
         "samples": test.samples if test else 0,
         **(test.figures if test else {config.metric: None}),
+        "intervals": loop.task.intervals(test.records) if test else {},
         "loss": test.loss if test else None,
         f"val_{config.metric}": best.get(f"val_{config.metric}"),
+        "val_samples": len(loop.data.val),
         "first_loss": progress.history[0]["loss"],
         "last_loss": progress.history[-1]["loss"],
         "steps": progress.step,

@@ -27,8 +27,8 @@ class Stepper:
             network.load_state_dict(ranks.share(network.state_dict()))
         self.network = network.to(device)
         self.product = copy.deepcopy(network) if self.config.train.average else network
-        self.optimizer = make_optimizer(network, self.config.train)
         self.dtype = autocast_dtype(self.config.train.precision, device)
+        self.optimizer = make_optimizer(network, self.config.train, self.dtype == torch.bfloat16)
         self.scaler = torch.amp.GradScaler(device.type, enabled=self.dtype == torch.float16)
         for trained, kept in zip(
             self._steerable(network).values(), self._steerable(self.product).values(), strict=True
@@ -63,11 +63,19 @@ class Stepper:
         self.optimizer.zero_grad()
         self.scaler.scale(loss).backward()
         self.ranks.add_up([weight.grad for weight in self.network.parameters() if weight.grad is not None])
+        self._pool_statistics()
         self.scaler.step(self.optimizer)
         self.scaler.update()
         if self.product is not self.network:
             update_average(self.product, self.network, self.config.train.average, number)
         return loss.detach()
+
+    def _pool_statistics(self) -> None:
+        """A pretrained network's plain norms see one rank's images each. All ranks must score the same network."""
+        if self.ranks.size > 1 and self.config.model.pretrained:
+            running = [tensor for name, tensor in self.network.named_buffers() if ".running_" in name]
+            if running:
+                self.ranks.add_up([tensor.div_(self.ranks.size) for tensor in running])
 
     def is_finite(self) -> bool:
         return all(bool(tensor.isfinite().all()) for tensor in self.network.state_dict().values())

@@ -1,19 +1,17 @@
 # What `images` becomes under --task regress. Counts and areas need more pixels than classes do.
 extends: images
 task: regress
-data:
-  max_size: 128
 augment:
-  rotate: false  # nothing may leave the frame, or the label would no longer hold
-  quarter_turns: true
+  rotate: false  # nothing may leave the frame or change its size, or the label would no longer hold
   shift: 0
+  scale: 0
+  contrast: 0
 model:
-  group: d4
-  kernel_size: 3
   channels: [32, 64, 96, 128]
-  reduce_to: 64
+  pool_after: [1, 3, 4]
+  least_side: null
   standardise: both
 train:
-  batch_size: 32
+  auto_steps: 2000
+  optimizer: muon
   lr: 1e-2
-  validate_every: auto

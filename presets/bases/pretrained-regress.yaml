@@ -1,0 +1,3 @@
+# What `images-pretrained` becomes under --task regress.
+extends: [bases/regress, bases/pretrained]
+preset: images-pretrained

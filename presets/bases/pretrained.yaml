@@ -1,0 +1,9 @@
+# What sets `images-pretrained` apart, under every task.
+model:
+  pretrained: tf_efficientnet_lite0
+train:
+  auto_steps: 2000
+  auto_epochs: 40
+  optimizer: adamw
+  lr: 1.5e-3
+  weight_decay: 0.02
