@@ -55,14 +55,14 @@ def _few(data: Path, count: int, seed: int, out: Path) -> Path:
     """A folder with that many training images of each class, and all the test images."""
     split, classes = _split(data), dict[str, list[str]]()
     for key in np.random.RandomState(seed).permutation(split["train"]).tolist():
-        classes.setdefault(Path(key).parts[0], []).append(key)
+        classes.setdefault(Path(key).parent.name, []).append(key)
     for name, keys in {
         "train": [key for own in classes.values() for key in own[:count]],
         "test": split["test"],
     }.items():
         for key in keys:
-            (out / name / key).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(data / key, out / name / key)
+            (folder := out / name / Path(key).parent.name).mkdir(parents=True, exist_ok=True)
+            shutil.copy(data / key, folder)
     return out
 
 

@@ -64,7 +64,7 @@ def class_notices(source: Source, assignment: Assignment) -> list[str]:
         notices.append(
             f"The classes are imbalanced: '{largest}' has {most:,} training images and the rare '{rarest}' {least:,}. "
             "Judge by the balanced accuracy. Unless train.balance is never, classes are drawn equally often, and "
-            "that score picks the checkpoint."
+            "any choice of checkpoint goes by that score."
         )
     if len({name.casefold() for name in classes}) < len(classes):
         notices.append("Some classes differ only in their capital letters, and are kept apart.")
