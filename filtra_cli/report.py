@@ -55,7 +55,8 @@ class Run:
         config = self.config
         if config.paper.cell is not None:
             return config.paper.cell.rpartition("-")[0]
-        return f"{config.data.path or config.data.name} {config.model.group}"
+        remake = " (remake of rotmnist)" * bool(self.record.get("remake"))
+        return f"{config.data.path or config.data.name}{remake} {config.model.group}"
 
     @property
     def method(self) -> str:

@@ -36,7 +36,9 @@ def sets(**settings):
     return [word for key, value in settings.items() for word in ("--set", f"{key.replace('__', '.')}={value}")]
 
 
+SHARES = sets(data__val_fraction=0.1, data__test_fraction=0.2)
 TINY = [
+    *SHARES,
     *sets(model__channels="16,16", model__pool_after=1, model__group="d4", model__hidden=32),
     *sets(train__precision="float32", train__device="cpu", train__batch_size=8),
 ]
@@ -189,7 +191,7 @@ def write_pairs(folder):
     return folder
 
 
-SMALL = sets(
+SMALL = SHARES + sets(
     model__channels="16,16,16",
     model__scalars=4,
     data__size=16,

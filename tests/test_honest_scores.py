@@ -9,7 +9,10 @@ import pytest
 from helpers import TINY, dataset, spotted, task_for, write_class_folders, write_spotted
 from PIL import Image
 
+from filtra_cli.config.resolve import resolve
 from filtra_cli.data.loaded import Split
+from filtra_cli.data.splits import assign
+from filtra_cli.tasks.intervals import of_mean, wilson
 
 
 def save(path, picture):
@@ -38,7 +41,7 @@ def test_copies_in_any_pose_and_container_stay_on_one_side(filtra, border):
     assert sorted(len({Path(path).stem for path in paths}) * len(paths) for paths in facts["duplicates"]) == [4] * 20
     data = dataset("images", {"data.path": "data"})
     assert sum(len({Path(key).stem for key in keys}) for keys in data.assignment.values()) == 21
-    assert 12 <= len(data.test) <= 20 and "80 pictures are exact copies" in " ".join(data.notices)
+    assert len(data.test) == 8 and "80 pictures are exact copies" in " ".join(data.notices)
 
 
 def test_copies_across_the_users_split_are_reported(filtra):
@@ -114,3 +117,32 @@ def test_inspect_names_a_bad_file_and_spares_the_pictures(filtra, pictures):
     assert "one of the pictures" in filtra("inspect", "data", "--out", "data/blue/0.png", status=2).err
     Path("data/blue/1.png").write_text("no")
     assert "1.png is corrupt" in filtra("inspect", "data", status=2).err
+
+
+def test_few_images_are_mostly_for_training():
+    def sizes(count):
+        part = {str(key): str(key % 10) for key in range(count)}
+        return [len(keys) for keys in assign({"train": part}, resolve("images").data, []).values()]
+
+    assert (sizes(200), sizes(500), sizes(5000)) == ([177, 3, 20], [350, 50, 100], [3500, 500, 1000])
+    training = [sizes(count)[0] for count in range(40, 560, 10)]
+    assert training == sorted(training)
+
+
+def test_intervals_have_their_textbook_values():
+    assert wilson(100, 20) == pytest.approx((83.887, 100), abs=1e-3)
+    assert wilson(81 / 263 * 100, 263) == pytest.approx((25.53, 36.62), abs=0.01)  # Newcombe (1998), table II
+    assert of_mean([50, 50], [(20, 80), (10, 90)]) == (25, 75)
+    errors = np.random.default_rng(0).normal(5, 2, 400)
+    low, high = task_for("mnist-c8-reg").intervals(errors)["angle_error_deg"]
+    assert low < errors.mean() < high and high - low == pytest.approx(2 * 1.96 * 2 / 20, rel=0.15)
+
+
+def test_every_score_is_told_with_its_size_and_interval(filtra, pictures, segment_run):
+    trained = filtra("train", "--data", pictures, *TINY, "--epochs", 1, "--out", "run")
+    assert "on 6 images (95% interval" in trained.err and "on 12 images (95% interval" in trained.out
+    result = filtra("eval", "run", "--json").json
+    assert result["intervals"]["accuracy"] == list(wilson(result["accuracy"], 12))
+    assert result["intervals"]["recall"].keys() == result["samples_by_class"].keys() == result["recall"].keys()
+    masks = filtra("eval", segment_run, "--json").json
+    assert masks["intervals"]["dice"][0] <= masks["dice"] <= masks["intervals"]["dice"][1]

@@ -90,6 +90,12 @@ def test_no_tensor_is_left_on_the_host(preset, engine):
 
 def test_a_small_image_is_refused_by_name():
     with pytest.raises(InputError, match="too small"):
-        build_model("images", {"data.size": 3})
+        build_model("images", {"data.size": 3, "model.least_side": None})
     with pytest.raises(InputError, match="too small"):
         build_model("mnist-c8-cls", {"model.width": 0.1})(torch.rand(1, 1, 8, 8))
+
+
+@pytest.mark.parametrize(("size", "pools"), [(128, "1234"), (64, "1234"), (32, "234"), (12, "34"), (3, "")])
+def test_small_pictures_do_without_the_first_pools(size, pools):
+    network = build_model("images", {"data.size": size, "model.width": 0.2})
+    assert "".join(name[4:] for name, _ in network.backbone.named_children() if name.startswith("pool")) == pools

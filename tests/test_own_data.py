@@ -88,7 +88,7 @@ def test_training_and_prediction_see_the_same_tensor(tmp_path):
 def test_an_unsplit_folder_gets_a_seeded_stratified_split(pictures):
     data = load(pictures)
     assert (data.spec.classes, data.spec.channels, data.spec.size) == (("=réd", "blue", "green [bold]"), 3, 16)
-    assert [set(Counter(split.labels).values()) for split in (data.train, data.val, data.test)] == [{14}, {2}, {4}]
+    assert [set(Counter(split.labels).values()) for split in (data.train, data.val, data.test)] == [{17, 18}, {1}, {2}]
     assert len({key for keys in data.assignment.values() for key in keys}) == 60
     assert load(pictures).assignment == data.assignment != load(pictures, **{"data.split_seed": 1}).assignment
     assert set(load(pictures, **{"data.limit": 3}).train.labels) == {0, 1, 2}

@@ -16,7 +16,8 @@ PAPER = [cell + row for cell, row in product(CELLS, ("", "-r2conv", "-conv")) if
 
 def test_the_presets_are_the_papers_53_and_ours():
     assert len(PAPER) == 53
-    assert set(preset_names()) == {*PAPER, *(f"{cell}-fast" for cell in CELLS), "quickstart", *GENERAL, "segment"}
+    ours = {"quickstart", *GENERAL, "segment", "mnist-c8-upright", "fmnist-c8-upright", "rotmnist-12k"}
+    assert set(preset_names()) == {*PAPER, *(f"{cell}-fast" for cell in CELLS), *ours}
 
 
 @pytest.mark.parametrize("name", PAPER + [f"{cell}-fast" for cell in CELLS])

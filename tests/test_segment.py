@@ -62,6 +62,7 @@ def test_the_vanilla_twin_fails_the_check_and_fx_follows_both():
         ((21, 210), {}),
         ((99, 96), {"model.channels": [8, 8, 8]}),
         ((75, 70), {"model.channels": [8, 8], "model.kernel_size": 5}),
+        ((21, 250), {"model.antialias": True}),
     ],
 )
 @torch.no_grad()

@@ -16,9 +16,11 @@ from filtra_cli import load_model
 from filtra_cli.config.schema import TrainConfig
 from filtra_cli.data.augment import Poses
 from filtra_cli.data.loaded import Split
+from filtra_cli.nn import FieldType, SteerableConv2d
 from filtra_cli.tasks.classify import Classify
 from filtra_cli.tasks.direction import angles
 from filtra_cli.training import optimizers
+from filtra_cli.training.muon import Muon
 from filtra_cli.training.stepping import Stepper
 
 CPU = torch.device("cpu")
@@ -96,7 +98,7 @@ def test_cifar_augmentation_is_a_padded_crop():
 
 def test_own_images_are_partly_left_sharp_but_always_turned_for_direction():
     poses = task_for("images").training_poses(1000, 0)
-    sharp = poses.angle == 0
+    sharp = np.degrees(poses.angle) % 90 == 0
     assert 0.45 < sharp.mean() < 0.55 and not (poses.offset[sharp] % 1).any()
     assert task_for("images", {"task": "direction"}).training_poses(1000, 0).angle.all()
 
@@ -109,7 +111,7 @@ def test_batches_are_augmented_on_the_device():
 
 
 def test_automatic_epochs():
-    assert [task_for("images").automatic_epochs(steps) for steps in (1, 50, 10_000)] == [150, 40, 8]
+    assert [task_for("images").automatic_epochs(steps) for steps in (1, 50, 10_000)] == [150, 70, 8]
 
 
 def test_schedules():
@@ -124,7 +126,7 @@ def test_schedules():
 def test_muon_evens_out_a_matrix_and_is_adamw_for_a_vector():
     matrix, vector = torch.zeros(4, 3, 3), torch.ones(5)
     twin = vector.clone()
-    muon = optimizers.Muon([{"params": [matrix], "orthogonal": True}, {"params": [vector]}], 1.0, 0.9)
+    muon = Muon([{"params": [matrix], "orthogonal": True}, {"params": [vector]}], 1.0, 0.9)
     adamw = torch.optim.AdamW([twin], 1.0, (0.9, 0.99), weight_decay=0)
     matrix.grad = torch.randn(4, 3, 3) * torch.tensor([1, 3, 10, 30]).view(4, 1, 1)
     for step in range(3):
@@ -134,6 +136,22 @@ def test_muon_evens_out_a_matrix_and_is_adamw_for_a_vector():
             values = torch.linalg.svdvals(matrix.flatten(1))
             assert values.max() < 2 * values.min()
     torch.testing.assert_close(vector, twin)
+
+
+@pytest.mark.parametrize("group", ["c4", "d4"])
+def test_group_muon_evens_out_the_whole_filter(group):
+    def spread(steerable):
+        """Of the update's singular values, for a gradient that is mostly the same for each component."""
+        torch.manual_seed(0)
+        layer = SteerableConv2d(FieldType.regular(group, 6), FieldType.regular(group, 3), 3)
+        weight = layer.kernels[0].weight
+        weight.data.zero_()
+        weight.grad = torch.randn_like(weight) + 30 * torch.randn(3, 6, 1)
+        Muon([{"params": [weight], "orthogonal": True}], 1.0, 0.9, layer.kernels if steerable else ()).step()
+        values = torch.linalg.svdvals(layer.expanded_weight().detach().flatten(1))
+        return values.max() / values.min()
+
+    assert spread(True) < 3 and spread(False) > 30
 
 
 def test_fine_tuning_on_new_classes(filtra, class_run, tmp_path):
@@ -163,6 +181,6 @@ def test_a_moved_run_still_works(filtra, class_run):
 def test_too_few_validation_images_do_not_choose_the_checkpoint(filtra, pictures, monkeypatch):
     worse_and_worse = itertools.count()
     monkeypatch.setattr(Classify, "badness", lambda *_: next(worse_and_worse))
-    for keep, step in (("best", 5), ("auto", 10)):
+    for keep, step in (("best", 5), ("auto", 10), ("latest", 10)):
         flags = [*TINY, *sets(train__keep=keep), "--epochs", 2, "--json"]
         assert filtra("train", "--data", pictures, *flags).json["best_step"] == step

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from filtra_cli.checks.angles import angle_errors
 from filtra_cli.errors import InputError
 from filtra_cli.nn import Element, FieldBatchNorm2d, FieldType, Group, Lift, Restrict, SteerableConv2d
 from filtra_cli.nn.containers import end_types
@@ -52,9 +53,10 @@ class ElementResult:
 
 @dataclass(frozen=True)
 class Report:
-    """The grid symmetries alone decide `passed`. The last of `layers` is the whole module.
+    """The grid symmetries decide `passed`, and `angle_error` too if it was asked for. `layers` ends with the whole.
 
-    Under a group with none but the identity, a pass means nothing: `conclusive` is false, and `reason` says why.
+    If the group holds nothing of what was to be tested, a pass means nothing: `conclusive` is false, and `reason`
+    says why.
     """
 
     passed: bool
@@ -67,6 +69,9 @@ class Report:
     layers: list[LayerResult]
     elements: list[ElementResult]
     conclusive: bool = True
+    angle_error: float | None = None
+    resampling_error: float | None = None
+    angle_tolerance: float | None = None
 
 
 class Inconclusive(UserWarning):
@@ -204,13 +209,14 @@ def check_equivariance(
     out_type: FieldType | None = None,
     size: int | tuple[int, int] = 32,
     images: Tensor | None = None,
+    angle_tolerance: float | None = None,
 ) -> Report:
     """Compare module(g·x) with g·module(x) for every element g of the group, in eval mode.
 
     The types default to those that the module's first and last layers declare. Quarter turns and mirrors are
     tried on rough images of `size`, and must hold to 1e-4 in float32 and 1e-10 in float64. Other angles are
-    tried on `images`, by default smooth disk-masked ones, and are only reported. A module that holds a
-    `Restrict` is checked under that subgroup.
+    tried on `images`, by default smooth disk-masked ones. They are only reported, unless there is an
+    `angle_tolerance`, such as 0.3, to judge them by. A module that holds a `Restrict` is checked under that subgroup.
     """
     module = module if isinstance(module, nn.Module) else Call(module)
     first, last = end_types(module)
@@ -242,9 +248,18 @@ def check_equivariance(
         off_grid = [errors[0] for errors in _errors(module, smooth, in_type, laws, group, others)]
         twin = _plain_twin(module, smooth) if others else None
         plain = [errors[0] for errors in _errors(twin or module, smooth, in_type, laws, group, others if twin else [])]
+        angle_error = resampling_error = None
+        if angle_tolerance is not None and others:
+            probes = smooth_images(16, in_type.channels, shape).to(like) if images is None else smooth
+            angle_error, resampling_error = angle_errors(module, probes, (in_type, out_type), group, others)
 
     broken = next((out.name for out, errors in zip(outputs, on_grid, strict=True) if max(errors) >= tolerance), None)
     blamed, reason = _degenerate(outputs) or (broken, "breaks the symmetry" if broken else None)
+    if blamed is None and angle_tolerance is not None and angle_error is not None and angle_error >= angle_tolerance:
+        blamed, reason = (
+            END_TO_END,
+            f"moves by {angle_error:.2f} at other angles, past the limit of {angle_tolerance:g}",
+        )
     layers = [
         LayerResult(
             name, max(grid) < tolerance and name != blamed, max(grid), max(off, default=None), max(twins, default=None)
@@ -259,9 +274,12 @@ def check_equivariance(
     ]
     whole = layers[-1]
     worst = max(max(errors) for errors in on_grid)
-    conclusive = blamed is not None or len(exact) > 1
+    conclusive = blamed is not None or (len(exact) > 1 if angle_tolerance is None else bool(others))
     if not conclusive:
         reason = f"nothing was tested, as {group} holds no quarter turn, half turn or mirror"
-        warnings.warn(f"Any module would pass: {reason}.", Inconclusive, stacklevel=2)
+        if angle_tolerance is not None:
+            reason = f"no other angle was tested, as {group} holds none"
+        warnings.warn(f"A pass means little: {reason}.", Inconclusive, stacklevel=2)
     figures = worst, whole.interpolated_error, whole.plain_error
-    return Report(blamed is None, *figures, tolerance, blamed, reason, layers, elements, conclusive)
+    angles = angle_error, resampling_error, angle_tolerance
+    return Report(blamed is None, *figures, tolerance, blamed, reason, layers, elements, conclusive, *angles)

@@ -23,7 +23,9 @@ Size = tuple[int, int]
 _MOST_IMAGES = 32
 
 
-def check_network(network: Network, size: Size | None, pictures: Sequence[Path] = ()) -> Report:
+def check_network(
+    network: Network, size: Size | None, pictures: Sequence[Path] = (), angle_tolerance: float | None = None
+) -> Report:
     spec, images = network.spec, None
     size = size or (spec.size, spec.size)
     network.require_size(min(size))
@@ -31,7 +33,7 @@ def check_network(network: Network, size: Size | None, pictures: Sequence[Path] 
         rows = [row for _, row in islice(fitted_inputs(list_inputs(pictures), network), _MOST_IMAGES)]
         images = to_unit(np.stack(rows)) * disk(spec.size, spec.size)
     with warnings.catch_warnings(action="ignore", category=Inconclusive):  # the report says so
-        return check_equivariance(network, size=size, images=images)
+        return check_equivariance(network, size=size, images=images, angle_tolerance=angle_tolerance)
 
 
 def _layer_kinds(group: str) -> dict[str, nn.Module]:
@@ -46,11 +48,14 @@ def _layer_kinds(group: str) -> dict[str, nn.Module]:
     return kinds | {
         "complete basis": SteerableConv2d(mixed, mixed, 5, padding=2),
         "harmonic basis": SteerableConv2d(mixed, mixed, 5, padding=2, basis="harmonic"),
+        "band-limited copies": SteerableConv2d(mixed, mixed, 5, padding=2, interpolation="bandlimited"),
         "spectral engine": SteerableConv2d(regular, regular, 5, padding=2, engine="spectral"),
         "stride 2": SteerableConv2d(regular, regular, 5, stride=2, padding=2),
         "grouped": SteerableConv2d(regular, regular, 5, padding=2, groups=2),
         "lift": layers.Lift(nn.Conv2d(2, 3, 4, stride=3), FieldType.trivial(f"{group[0]}4", 2), 3),
         "upsampling": layers.FieldUpsample2d(mixed),
+        "blur": layers.FieldBlur2d(mixed, stride=2),
+        "disk mask": layers.DiskMask(mixed),
         "restriction": layers.Restrict(mixed, f"{group[0]}4"),
         "group norm": layers.FieldGroupNorm(mixed),
         "instance norm": layers.FieldInstanceNorm2d(mixed),

@@ -75,12 +75,19 @@ def _show(report: "Report") -> None:
     if not report.passed:
         output.say(f"Failed: {report.first_failure} {report.reason}.", "bold red")
     elif not report.conclusive:
-        output.say(f"Inconclusive: {report.reason}. A plain CNN would do as well.", "bold yellow")
+        rest = "A plain CNN would do as well." if report.angle_tolerance is None else "The grid symmetries hold."
+        output.say(f"Inconclusive: {report.reason}. {rest}", "bold yellow")
     else:
         output.say(
             f"Passed: grid symmetries hold to {report.grid_error:.1e} (limit {report.tolerance:.0e}).", "bold green"
         )
-    if report.interpolated_error is not None:
+    if report.angle_error is not None:
+        output.say(
+            f"Other angles move the output by {report.angle_error:.3f} of what another image would (limit "
+            f"{report.angle_tolerance:g}). Resampling the input alone moves it by {report.resampling_error:.3f}, "
+            "which is not counted."
+        )
+    elif report.interpolated_error is not None:
         output.say("Other angles need interpolation and cannot be exact; compare them with the plain CNN's error.")
 
 
@@ -93,22 +100,30 @@ def check(
     images: Annotated[
         list[Path] | None, typer.Option(metavar="PATH", help="Try the other angles on these pictures.")
     ] = None,
+    all_angles: Annotated[bool, typer.Option("--all-angles", help="Also judge the angles off the pixel grid.")] = False,
+    angle_tolerance: Annotated[
+        float | None, typer.Option(metavar="X", help="Their limit, 0.3 by default; implies --all-angles.")
+    ] = None,
     as_json: options.Json = False,
 ) -> None:
     """Measure equivariance, layer by layer and end to end."""
     untrained, shape = options.untrained(run, preset, config, assignments), options.parse_size(size)
-    if images and run is None and untrained is None:
-        raise InputError("--images needs a run, --preset or --config.")
-    from filtra_cli.checks import suite
+    all_angles |= angle_tolerance is not None
+    if (images or all_angles) and run is None and untrained is None:
+        raise InputError(f"{'--images' if images else '--all-angles'} needs a run, --preset or --config.")
+    if angle_tolerance is not None and not 0 < angle_tolerance < math.inf:
+        raise InputError(f"--angle-tolerance is a number above 0, not {angle_tolerance}.")
+    from filtra_cli.checks import angles, suite
     from filtra_cli.nn.engines.memory import keep_freed_memory
     from filtra_cli.runs.checkpoints import read_checkpoint
     from filtra_cli.tasks import seeded_network
 
     keep_freed_memory()
+    limit = angle_tolerance or angles.TOLERANCE if all_angles else None
     if run is not None:
-        report = suite.check_network(read_checkpoint(run).network(), shape, images or ())
+        report = suite.check_network(read_checkpoint(run).network(), shape, images or (), limit)
     elif untrained is not None:
-        report = suite.check_network(seeded_network(untrained), shape, images or ())
+        report = suite.check_network(seeded_network(untrained), shape, images or (), limit)
     else:
         report = _merged(suite.check_everything(shape))
     if as_json:

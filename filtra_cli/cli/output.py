@@ -76,6 +76,8 @@ def show_score(result: Mapping[str, Any]) -> None:
     key, name, unit = headline.also or ("", "", "")
     intervals, metric = result["intervals"], headline.metric
     say(f"Test {headline.name} {headline.with_doubt(result[metric], intervals.get(metric), result['samples'])}", "bold")
+    if result.get("remake"):
+        say("These images are a remake of the benchmark, not its own files.")
     if result.get(key) is not None:
         doubt = " (95% interval {:.2f} to {:.2f})".format(*intervals[key]) if key in intervals else ""
         say(f"{name} {result[key]:.2f}{unit}{doubt}")

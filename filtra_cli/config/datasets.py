@@ -80,6 +80,7 @@ _CIFAR_CLASSES = ("airplane", "automobile", "bird", "cat", "deer", "dog", "frog"
 
 PUBLIC = {
     "mnist": _glyphs(string.digits, 0.33),
+    "rotmnist": _glyphs(string.digits, 0.33),
     "kmnist": _glyphs(["o", "ki", "su", "tsu", "na", "ha", "ma", "ya", "re", "wo"], 0.4),
     "fmnist": _FASHION,
     "fmnist-sample": _FASHION,
@@ -91,6 +92,7 @@ PUBLIC = {
 SIZES = dict.fromkeys(("mnist", "kmnist", "fmnist"), (60_000, 10_000)) | {
     "emnist": (112_800, 18_800),
     "cifar10": (50_000, 10_000),
+    "rotmnist": (12_000, 50_000),
 }
 
 

@@ -26,7 +26,7 @@ Small = Annotated[int, Range(1, 64)]
 
 @dataclass(frozen=True)
 class DataConfig:
-    name: Literal["images", "mnist", "kmnist", "fmnist", "emnist", "cifar10", "fmnist-sample"] = "images"
+    name: Literal["images", "mnist", "kmnist", "fmnist", "emnist", "cifar10", "fmnist-sample", "rotmnist"] = "images"
     path: str | None = None
     labels: str | None = None
     target: str | None = None
@@ -68,7 +68,7 @@ class ModelConfig:
     group: str = "c8"
     conv: Literal["filtra", "r2conv", "vanilla"] = "filtra"
     basis: Literal["paper", "complete"] = "complete"
-    interpolation: Literal["bilinear", "nearest", "bicubic", "gaussian"] = "bilinear"
+    interpolation: Literal["bilinear", "nearest", "bicubic", "gaussian", "bandlimited"] = "bilinear"
     bandwidth: Annotated[float, Range(0, 4)] | None = None
     engine: Literal["auto", "dense", "spectral"] = "auto"
     kernel_size: Annotated[int, Range(1, limits.MAX_KERNEL_SIZE)] = 5
@@ -87,6 +87,7 @@ class ModelConfig:
     group_pool: Literal["max", "mean", "both"] = "both"
     hidden: Channels = 128
     mask: bool = False
+    antialias: bool = False
     standardise: Literal["dataset", "image", "both"] = "dataset"
 
 
@@ -116,7 +117,7 @@ class TrainConfig:
     checkpoint_minutes: Annotated[float, Range(0, 10**6)] = 5.0
     log_every: Count = 10
     validate_every: Count | None = 1
-    keep: Literal["best", "auto"] = "best"
+    keep: Literal["best", "auto", "latest"] = "best"
     test: bool = True
 
 

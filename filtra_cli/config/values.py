@@ -175,6 +175,8 @@ def build(settings: Settings) -> Config:
         raise InputError("model.scalars has a number for each of a unet's first levels, and no more.")
     if model.weights and not model.pretrained:
         raise InputError("model.weights is for a timm model. Name it in model.pretrained; for a run's, use --init.")
+    if model.pretrained and model.antialias:
+        raise InputError("model.antialias cannot smooth a pretrained network's own layers. Drop one of the two.")
     if model.pretrained and 4 % int(model.group[1:]):
         raise InputError(
             f"A pretrained network is exact only for quarter turns and mirrors, and model.group={model.group} has "

@@ -20,6 +20,7 @@ from filtra_cli.data.mask_survey import MaskSurvey
 from filtra_cli.data.pairs import PairSource
 from filtra_cli.data.public import SAMPLE, PublicArraySource, PublicSource
 from filtra_cli.data.readers import reader_for
+from filtra_cli.data.rotated_mnist import RotatedMnistSource
 from filtra_cli.data.source import Labels, Part, Source, Untrainable, progress
 from filtra_cli.data.splits import Assignment, assign, stratified_order
 from filtra_cli.data.survey import Survey
@@ -47,7 +48,7 @@ def open_source(config: DataConfig, kind: Labels) -> Source:
             raise InputError(f"{path} is neither a folder nor an .npz file. Unpack an archive, and pass its folder.")
         return PublicArraySource(path, config) if name in PUBLIC else ArraySource(path, config, kind)
     if path is None or name in PUBLIC:
-        return PublicSource(path, config)
+        return (RotatedMnistSource if name == "rotmnist" else PublicSource)(path, config)
     return TableSource(path, config, kind) if config.labels else FolderSource(path, config, kind)
 
 
@@ -145,7 +146,8 @@ def load_dataset(
         )
     elif kind is Labels.CLASSES and not np.ptp(train.labels):
         raise InputError(f"--limit leaves the training images only one class, '{spec.classes[train.labels[0]]}'.")
-    return Dataset(spec if spec.std else _with_statistics(spec, train), assignment, train, val, test, notices)
+    spec = spec if spec.std else _with_statistics(spec, train)
+    return Dataset(spec, assignment, train, val, test, notices, source.remake)
 
 
 def _test_part(source: Source, kind: Labels, spec: DataSpec, assignment: Assignment | None, elsewhere: bool) -> Part:

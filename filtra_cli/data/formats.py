@@ -1,4 +1,4 @@
-"""The file formats of the public data sets: IDX, and CIFAR-10's batches."""
+"""The file formats of the public data sets: IDX, CIFAR-10's batches, and `.amat` text."""
 
 import gzip
 import io
@@ -56,3 +56,15 @@ def read_cifar_batch(data: bytes, source: str) -> tuple[np.ndarray, np.ndarray]:
         return np.asarray(batch["data"], np.uint8).reshape(-1, 3, 32, 32), np.asarray(batch["labels"], np.int64)
     except Exception as error:  # a damaged pickle can raise anything
         raise InputError(f"{source} is no CIFAR-10 batch: {first_line(error)}.") from error
+
+
+def read_amat(data: bytes, source: str, side: int) -> tuple[np.ndarray, np.ndarray]:
+    """Text with a line for each image: its pixels from 0 to 1, then its label. They are rounded to 8 bits."""
+    try:
+        rows = np.loadtxt(io.TextIOWrapper(io.BytesIO(data), "utf-8-sig"), np.float32, ndmin=2)
+    except ValueError as error:
+        raise InputError(f"Cannot read {source}: {first_line(error)} Fetch the file again.") from error
+    pixels, labels = rows[:, :-1], rows[:, -1:]
+    if pixels.shape[1] != side**2 or not (np.abs(pixels - 0.5) < 0.501).all() or not (labels % 1 == 0).all():
+        raise InputError(f"Each line of {source} must hold {side**2} numbers from 0 to 1, and then a label.")
+    return np.rint(pixels * 255).astype(np.uint8).reshape(-1, side, side), labels[:, 0].astype(np.int64)

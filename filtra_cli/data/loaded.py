@@ -64,6 +64,7 @@ class Dataset:
     val: Split
     test: Split
     notices: list[str]
+    remake: bool | None = None
 
     def fingerprint(self) -> int:
         """A checksum of the pixels and labels that training sees."""

@@ -22,20 +22,26 @@ from filtra_cli.errors import InputError, first_line
 from filtra_cli.notices import Notes
 
 SAMPLE = Path(__file__).parent / "sample" / "fashion-mnist-sample.npz"
-_TORCHVISION = {"mnist": "MNIST", "kmnist": "KMNIST", "emnist": "EMNIST", "cifar10": "cifar-10-batches-py"}
+_TORCHVISION = {
+    "mnist": "MNIST",
+    "kmnist": "KMNIST",
+    "emnist": "EMNIST",
+    "cifar10": "cifar-10-batches-py",
+    "rotmnist": "mnist_rotation_new",
+}
 Arrays = tuple[np.ndarray, np.ndarray]
 
 
-def _find(root: Path, dataset: str, names: Sequence[str]) -> Path | None:
+def find(root: Path, dataset: str, names: Sequence[str]) -> Path | None:
     own = _TORCHVISION.get(dataset, "FashionMNIST")
     folders = (f"{own}/raw", own, ".", "raw", "gzip", "cifar-10-batches-bin")
     return next((path for folder in folders for name in names if (path := root / folder / name).is_file()), None)
 
 
-def _contents(root: Path, dataset: str, wanted: list[list[str]], archive_name: str) -> list[tuple[bytes, str]] | None:
+def read_files(root: Path, dataset: str, wanted: list[list[str]], archive_name: str) -> list[tuple[bytes, str]] | None:
     """The bytes and origin of each wanted file, under any of its names, loose or inside the official archive."""
-    loose = [path for names in wanted if (path := _find(root, dataset, names))]
-    archive = _find(root, dataset, [archive_name])
+    loose = [path for names in wanted if (path := find(root, dataset, names))]
+    archive = find(root, dataset, [archive_name])
     try:
         if len(loose) == len(wanted):
             return [(path.read_bytes(), str(path)) for path in loose]
@@ -72,17 +78,17 @@ def _file_names(dataset: str, split: str) -> list[list[str]]:
 
 def _read_split(root: Path, dataset: str, split: str) -> Arrays | None:
     if dataset == "cifar10":
-        files = _contents(root, dataset, _file_names(dataset, split), "cifar-10-python.tar.gz")
+        files = read_files(root, dataset, _file_names(dataset, split), "cifar-10-python.tar.gz")
         if files is None:
             return None
         images, labels = zip(*(read_cifar_batch(*file) for file in files), strict=True)
         return np.concatenate(images), np.concatenate(labels)
-    files = _contents(root, dataset, _file_names(dataset, split), "gzip.zip")
+    files = read_files(root, dataset, _file_names(dataset, split), "gzip.zip")
     if files is not None:
         pictures, numbers = (read_idx(*file) for file in files)
         # EMNIST stores its images transposed, which is a mirror.
         return (pictures.swapaxes(-1, -2) if dataset == "emnist" and pictures.ndim == 3 else pictures), numbers
-    paths = [path for role in ("imgs", "labels") if (path := _find(root, dataset, [f"{dataset}-{split}-{role}.npz"]))]
+    paths = [path for role in ("imgs", "labels") if (path := find(root, dataset, [f"{dataset}-{split}-{role}.npz"]))]
     arrays = [StoredArray(path, name).read() for path in paths for name in array_names(path)[:1]]
     return (arrays[0], arrays[1]) if len(arrays) == 2 else None
 
@@ -97,9 +103,7 @@ class PublicSource(Source):
         self.root, self.may_download = root or cache_folder() / config.name, root is None
         self.splits: dict[str, Arrays] = {}
 
-    def _split(self, split: str) -> Arrays:
-        if split in self.splits:
-            return self.splits[split]
+    def read(self, split: str) -> Arrays:
         found = _read_split(self.root, self.dataset, split)
         if found is None and self.may_download:
             download(self.dataset, self.root)
@@ -110,7 +114,14 @@ class PublicSource(Source):
                 f"{self.root} lacks the {split} files of {self.dataset}. Put {names} there. "
                 "For your own pictures, use --preset images."
             )
-        (images, labels), spec = found, self.spec
+        return found
+
+    def arrays(self, split: str) -> Arrays:
+        """A split's images and labels, once they are known to be of this data set."""
+        if split in self.splits:
+            return self.splits[split]
+        found, spec = self.read(split), self.spec
+        images, labels = found
         images = images[:, None] if images.ndim == 3 else images
         if labels.ndim != 1 or images.shape != (len(labels), spec.channels, spec.size, spec.size) or not len(labels):
             raise InputError(
@@ -126,7 +137,7 @@ class PublicSource(Source):
         return self.splits[split]
 
     def part(self, split: str) -> Part:
-        return {} if split == "val" else row_keys(split, [self.spec.classes[n] for n in self._split(split)[1]])
+        return {} if split == "val" else row_keys(split, [self.spec.classes[n] for n in self.arrays(split)[1]])
 
     def pictures(self, keys: Sequence[str], spec: DataSpec | None = None) -> Iterator[tuple[int, Picture]]:
         return enumerate(map(Picture, keys, self.load(keys, self.spec, Notes())))
@@ -134,7 +145,7 @@ class PublicSource(Source):
     def load(self, keys: Sequence[str], spec: DataSpec, notes: Notes) -> np.ndarray:
         result = np.empty((len(keys), spec.channels, spec.size, spec.size), np.uint8)
         for split, wanted in rows_by_split(keys).items():
-            result[list(wanted.values())] = self._split(split)[0][list(wanted)]
+            result[list(wanted.values())] = self.arrays(split)[0][list(wanted)]
         return result
 
 

@@ -44,6 +44,7 @@ class Source(ABC):
 
     fixed_spec: DataSpec | None = None  # of a public data set
     merges_grey = False  # whether three equal bands count as one
+    remake: bool | None = None  # for a benchmark that can be remade, whether this is the remake
 
     def __init__(self, config: DataConfig) -> None:
         self.config = config

@@ -16,8 +16,7 @@ from filtra_cli.figures.display import Display
 from filtra_cli.figures.learned import find_layer
 from filtra_cli.models.network import Network
 from filtra_cli.nn import SteerableConv2d
-from filtra_cli.symmetry.planar import disk, turn
-from filtra_cli.symmetry.probes import soft_disk
+from filtra_cli.symmetry.planar import disk, soft_disk, turn
 
 TURNS = [7.5 * step for step in range(48)]
 _TILE, _GAP, _CAPTION = 128, 10, 28

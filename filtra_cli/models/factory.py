@@ -5,7 +5,7 @@ from torch import nn
 from filtra_cli.config.schema import ModelConfig
 from filtra_cli.errors import InputError
 from filtra_cli.limits import MAX_LAYER_CHANNELS
-from filtra_cli.nn import FieldType, Group, SteerableConv2d
+from filtra_cli.nn import FieldType, GlobalPool2d, Group, SteerableConv2d
 
 
 class LayerFactory:
@@ -28,6 +28,10 @@ class LayerFactory:
             return FieldType.regular(self.group, total // self.group.order)
         return FieldType.regular(self.group, (total - scalars) // self.order) + FieldType.trivial(self.group, scalars)
 
+    def global_pool(self, source: FieldType) -> nn.Module:
+        """A maximum depends on where the pixels fall, so an antialiased network takes the mean."""
+        return GlobalPool2d(source, "mean" if self.config.antialias else self.config.global_pool)
+
     def conv(
         self, source: FieldType, target: FieldType, size: int, stride: int = 1, padding: int = 0, bias: bool = False
     ) -> nn.Module:
@@ -47,7 +51,7 @@ class LayerFactory:
             padding,
             bias=bias,
             basis="harmonic" if config.conv == "r2conv" else config.basis,
-            interpolation=config.interpolation,
-            bandwidth=config.bandwidth,
+            interpolation="bandlimited" if config.antialias else config.interpolation,
+            bandwidth=min(config.bandwidth, 2) if config.antialias and config.bandwidth else config.bandwidth,
             engine=config.engine,
         )

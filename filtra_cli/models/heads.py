@@ -5,18 +5,18 @@ from collections import OrderedDict
 from torch import nn
 
 from filtra_cli.models.factory import LayerFactory
-from filtra_cli.nn import FieldSequential, FieldType, GlobalPool2d, GroupPool
+from filtra_cli.nn import FieldSequential, FieldType, GroupPool
 
 
 def invariant_head(make: LayerFactory, source: FieldType, outputs: int) -> nn.Module:
     """Pool over space and over each field, then two linear layers; or just one, on a pretrained backbone."""
     config = make.config
     if config.pretrained:
-        pools = OrderedDict(pool=GlobalPool2d(source, config.global_pool), invariants=GroupPool(source, "mean"))
+        pools = OrderedDict(pool=make.global_pool(source), invariants=GroupPool(source, "mean"))
         return FieldSequential(OrderedDict(**pools, flatten=nn.Flatten(), output=nn.Linear(source.fields, outputs)))
     invariants = GroupPool(source, config.group_pool if make.group.order > 1 else "max")
     layers = OrderedDict(
-        pool=GlobalPool2d(source, config.global_pool),
+        pool=make.global_pool(source),
         invariants=invariants,
         flatten=nn.Flatten(),
         hidden=nn.Linear(invariants.out_type.channels, config.hidden),

@@ -12,7 +12,7 @@ from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.preprocess import Preprocess
 from filtra_cli.models.pretrained import LiftedUNet, pretrained
 from filtra_cli.models.unet import UNet
-from filtra_cli.nn import FieldPool2d, FieldType, Group, SteerableConv2d
+from filtra_cli.nn import FieldBlur2d, FieldPool2d, FieldType, Group, SteerableConv2d
 from filtra_cli.nn.centring import leftover
 
 AnyUNet = UNet | LiftedUNet
@@ -55,7 +55,7 @@ class Network(nn.Module):
         for name, layer in self.backbone.named_modules():
             if isinstance(layer, nn.Conv2d):
                 window, stride, padding = layer.kernel_size[0], layer.stride[0], int(layer.padding[0])
-            elif isinstance(layer, SteerableConv2d | FieldPool2d):
+            elif isinstance(layer, SteerableConv2d | FieldPool2d | FieldBlur2d):
                 window, stride, padding = layer.kernel_size, layer.stride, layer.padding
             else:
                 continue

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.nn import (
     FieldBatchNorm2d,
+    FieldBlur2d,
     FieldDropout,
     FieldPool2d,
     FieldReLU,
@@ -40,7 +41,9 @@ class Frame(nn.Module):
 
 def _stage(make: LayerFactory, source: FieldType, target: FieldType, convolutions: int, pool: bool) -> nn.Module:
     size = make.config.kernel_size
-    layers = OrderedDict[str, nn.Module](pool=FieldPool2d(source, 2, mode="mean")) if pool else OrderedDict()
+    layers = OrderedDict[str, nn.Module]()
+    if pool:
+        layers["pool"] = FieldBlur2d(source, 1.0, 2) if make.config.antialias else FieldPool2d(source, 2, mode="mean")
     for number in range(1, convolutions + 1):
         layers[f"conv{number}"] = make.conv(source if number == 1 else target, target, size, 1, size // 2)
         if make.config.batch_norm:
@@ -74,7 +77,7 @@ class UNet(nn.Module):
         widths = zip(config.channels, chain(config.scalars, repeat(0)), strict=False)
         levels = [make.features(channels * config.width, round(scalars * config.width)) for channels, scalars in widths]
         self.in_type, self.out_type, self.stride = source, levels[0], 2 ** (len(levels) - 1)
-        self.reach = (config.kernel_size // 2) * (5 * self.stride - 3) + 3 * self.stride
+        self.reach = (config.kernel_size // 2) * (5 * self.stride - 3) + (5 if config.antialias else 3) * self.stride
         self.pad = Frame(source, self.stride)
         self.down = nn.ModuleList(
             _stage(make, above, level, 2, pool=above is not source)

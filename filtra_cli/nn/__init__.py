@@ -10,13 +10,16 @@ from filtra_cli.nn.pointwise import FieldDropout, FieldReLU, NormReLU
 from filtra_cli.nn.pooling import FieldPool2d, GlobalPool2d, GroupPool
 from filtra_cli.nn.regrouping import FieldJoin, Restrict
 from filtra_cli.nn.sample_norms import FieldGroupNorm, FieldInstanceNorm2d, FieldLayerNorm2d
+from filtra_cli.nn.smoothing import DiskMask, FieldBlur2d
 from filtra_cli.nn.upsampling import FieldUpsample2d
 from filtra_cli.symmetry.fields import FieldType
 from filtra_cli.symmetry.groups import Element, Group
 
 __all__ = [
+    "DiskMask",
     "Element",
     "FieldBatchNorm2d",
+    "FieldBlur2d",
     "FieldDropout",
     "FieldGroupNorm",
     "FieldInstanceNorm2d",

@@ -85,7 +85,7 @@ def to_plain(module: nn.Module, example: Tensor) -> nn.Module:
 
     def convert(layer: Any) -> nn.Module:
         if layer in sizes:
-            equal = layer.plain(*sizes[layer])
+            equal = layer.plain(*sizes[layer]).to(example.device, example.dtype)
             vars(equal).update({name: value for name, value in vars(layer).items() if name in ("in_type", "out_type")})
             return equal
         for name, child in list(layer._modules.items()):  # with those listed twice

@@ -12,7 +12,7 @@ import numpy as np
 
 from filtra_cli.errors import InputError
 from filtra_cli.limits import MAX_KERNEL_SIZE
-from filtra_cli.symmetry.copies import INTERPOLATIONS, harmonic_copies, interpolated_copies
+from filtra_cli.symmetry.copies import INTERPOLATIONS, bandlimited_copies, harmonic_copies, interpolated_copies
 from filtra_cli.symmetry.groups import Group
 from filtra_cli.symmetry.representations import Irrep, Representation, irreps, matrices
 
@@ -31,9 +31,8 @@ class Basis:
     def __post_init__(self) -> None:
         if self.name not in BASES:
             raise InputError(f"The basis is one of {', '.join(BASES)}, not '{self.name}'.")
-        if self.interpolation not in INTERPOLATIONS:
-            known = ", ".join(INTERPOLATIONS)
-            raise InputError(f"The interpolation is one of {known}, not '{self.interpolation}'.")
+        if self.interpolation not in (known := (*INTERPOLATIONS, "bandlimited")):
+            raise InputError(f"The interpolation is one of {', '.join(known)}, not '{self.interpolation}'.")
         if not isinstance(self.size, int) or not 1 <= self.size <= MAX_KERNEL_SIZE:
             raise InputError(f"The kernel size is a whole number from 1 to {MAX_KERNEL_SIZE}, not {self.size}.")
 
@@ -43,6 +42,8 @@ def copies(basis: Basis, group: Group) -> np.ndarray:
     """The spatial factor of kernels into a regular field, shaped (g, t, x)."""
     if basis.name == "harmonic":
         return harmonic_copies(group, basis.size, basis.bandwidth)
+    if basis.interpolation == "bandlimited":
+        return bandlimited_copies(group, basis.size, basis.bandwidth)
     return interpolated_copies(group, basis.size, basis.interpolation)
 
 

@@ -39,14 +39,14 @@ def tap_positions(size: int) -> np.ndarray:
 def _transformed(group: Group, size: int, sample: Sampler) -> np.ndarray:
     """Sample one copy for each coset of the grid symmetries, and reorder its taps for the rest.
 
-    Rounding, and ties between nearest taps, then cannot make two grid-related copies differ.
+    `sample` takes an element's matrix. Rounding, and ties between nearest taps, then cannot make two grid-related
+    copies differ.
     """
-    positions = tap_positions(size)
     copies: dict[int, np.ndarray] = {}
     for element in group.elements:
         if group.index(element) in copies:
             continue
-        sampled = sample(positions @ group.matrix(element))
+        sampled = sample(group.matrix(element))
         sampled[np.abs(sampled) < 1e-12] = 0
         for exact in filter(group.keeps_grid, group.elements):
             square = sampled.reshape(-1, size, size)
@@ -61,11 +61,30 @@ def interpolated_copies(group: Group, size: int, interpolation: str, masked: boo
     taps, share = tap_positions(size), INTERPOLATIONS[interpolation]
     if size == 1:
         return np.ones((group.order, 1, 1))
-    copies = _transformed(group, size, lambda points: share(points - taps[:, None]).prod(-1))
+    copies = _transformed(group, size, lambda matrix: share(taps @ matrix - taps[:, None]).prod(-1))
     if not masked:
         return copies
     copies = copies * (np.hypot(*taps.T) <= size / 2)
     return copies[:, copies.any(axis=(0, 2))]
+
+
+def bandlimited_copies(group: Group, size: int, bandwidth: float | None = None) -> np.ndarray:
+    """FILTRA's copies at low angular frequencies: one weight for each tap in the disk, as ever.
+
+    The base filter is projected onto a Gaussian times the polynomials up to a degree, which is the highest frequency,
+    and each degree is a quarter weaker than the last. A copy is the filter of that kind whose moments up to that
+    degree are the turned ones. So all copies answer alike to whatever is smooth enough to pass for such a polynomial.
+    """
+    wanted = (size + 1) // 2 if bandwidth is None else int(bandwidth * (size - 1) / 2)
+    degrees, powers = np.tril_indices(1 + min(wanted, size - 1, (size + 3) // 2))  # more would not fit the taps
+    taps, inside = tap_positions(size) * 5 / size, np.hypot(*tap_positions(size).T) <= size / 2
+
+    def monomials(points: np.ndarray) -> np.ndarray:
+        return points[:, :1] ** powers * points[:, 1:] ** (degrees - powers)
+
+    shapes = np.linalg.qr((np.exp(-0.5 * np.square(taps).sum(1)) * inside)[:, None] * monomials(taps))[0]
+    projection, with_moments = (shapes * 0.75**degrees)[inside] @ shapes.T, np.linalg.inv(shapes.T @ monomials(taps))
+    return _transformed(group, size, lambda matrix: projection @ monomials(taps @ matrix.T) @ with_moments @ shapes.T)
 
 
 def _rings(size: int, bandwidth: float | None) -> list[tuple[float, float, int]]:
@@ -90,7 +109,8 @@ def harmonic_copies(group: Group, size: int, bandwidth: float | None = None) -> 
     A ring of radius r carries frequencies up to `bandwidth * r`; `None` is e2cnn's default rule.
     """
 
-    def sample(points: np.ndarray) -> np.ndarray:
+    def sample(matrix: np.ndarray) -> np.ndarray:
+        points = tap_positions(size) @ matrix
         distance, angle = np.hypot(*points.T), np.arctan2(points[:, 1], points[:, 0])
         rows = []
         for radius, width, highest in _rings(size, bandwidth):

@@ -39,3 +39,10 @@ def disk(height: int, width: int, device: torch.device | None = None, margin: fl
     y = torch.arange(height, device=device) * 2 - (height - 1)
     x = torch.arange(width, device=device) * 2 - (width - 1)
     return y[:, None] ** 2 + x**2 <= (min(height, width) - 2 * margin) ** 2
+
+
+def soft_disk(height: int, width: int, edge: float = 0.3, device: torch.device | None = None) -> Tensor:
+    """One in the middle, fading to zero at the inscribed circle, so that turning loses nothing."""
+    y, x = (torch.arange(side, device=device) - (side - 1) / 2 for side in (height, width))
+    radius = (y[:, None].square() + x.square()).sqrt() / (min(height, width) / 2)
+    return torch.sin(((1 - radius) / edge).clamp(0, 1) * torch.pi / 2) ** 2

@@ -4,6 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from filtra_cli.symmetry.planar import soft_disk
+
 
 def _blobs(count: int, channels: int, size: tuple[int, int], cells: int, generator: torch.Generator) -> Tensor:
     coarse = torch.rand(count, channels, cells, cells, generator=generator, dtype=torch.float64)
@@ -15,13 +17,6 @@ def rough_images(count: int, channels: int, size: tuple[int, int], seed: int = 0
     generator = torch.Generator().manual_seed(seed)
     noise = torch.rand(count, channels, *size, generator=generator, dtype=torch.float64)
     return (noise + _blobs(count, channels, size, 3, generator).round()) / 2
-
-
-def soft_disk(height: int, width: int) -> Tensor:
-    """One in the middle, fading to zero at the inscribed circle, so that turning loses nothing."""
-    y, x = (torch.arange(side) - (side - 1) / 2 for side in (height, width))
-    radius = torch.hypot(y[:, None], x) / (min(height, width) / 2)
-    return torch.sin(((1 - radius) / 0.3).clamp(0, 1) * torch.pi / 2) ** 2
 
 
 def smooth_images(count: int, channels: int, size: tuple[int, int], seed: int = 0) -> Tensor:

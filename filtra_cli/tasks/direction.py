@@ -14,7 +14,7 @@ from filtra_cli.data.augment import Poses
 from filtra_cli.data.source import Labels
 from filtra_cli.errors import InputError
 from filtra_cli.models.factory import LayerFactory
-from filtra_cli.nn import FieldReLU, FieldSequential, FieldType, GlobalPool2d, Group
+from filtra_cli.nn import FieldReLU, FieldSequential, FieldType, Group
 from filtra_cli.tasks.base import Figures, Task
 
 
@@ -45,7 +45,7 @@ class Direction(Task):
         with torch.no_grad():
             for weight in output.parameters():
                 weight.mul_(0.25)  # start within the unit circle, where the targets lie
-        layers = OrderedDict[str, nn.Module](pool=GlobalPool2d(source, make.config.global_pool))
+        layers = OrderedDict[str, nn.Module](pool=make.global_pool(source))
         if not make.config.pretrained:
             layers.update(hidden=make.conv(source, hidden, 1, bias=True), relu=FieldReLU(hidden))
         return FieldSequential(OrderedDict(**layers, output=output, flatten=nn.Flatten()))

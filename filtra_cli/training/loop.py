@@ -56,7 +56,8 @@ class Loop:
         self.epochs = train.epochs or self.task.automatic_epochs(self.steps_per_epoch)
         self.total = min(self.epochs * self.steps_per_epoch, train.max_steps or 10**18)
         self.validate_every = self.steps_per_epoch * (train.validate_every or -(-self.epochs // 8))
-        self.keeps_latest = train.keep == "auto" and len(data.val) < self.task.enough_to_choose
+        few = len(data.val) < self.task.enough_to_choose
+        self.keeps_latest = train.keep == "latest" or (train.keep == "auto" and few)
         if self.batch_size < self.ranks.size:
             raise InputError(f"A batch of {self.batch_size} cannot be shared by {self.ranks.size} ranks.")
         self.meter = Meter(stepper.device)

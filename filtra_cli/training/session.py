@@ -175,6 +175,7 @@ def _record(loop: Loop, test: Score | None) -> dict[str, Any]:
         "last_loss": progress.history[-1]["loss"],
         "steps": progress.step,
         "best_step": progress.best_step,
+        **({} if loop.data.remake is None else {"remake": loop.data.remake}),
         "train_samples": len(loop.data.train),
         "weights": count_weights(stepper.network),
         "minutes": round(progress.seconds / 60, 2),

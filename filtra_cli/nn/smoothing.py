@@ -1,0 +1,99 @@
+"""Layers that hide the square frame and the pixel grid, so that angles off the grid hold too."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from filtra_cli.errors import InputError
+from filtra_cli.nn.centring import leftover
+from filtra_cli.nn.modes import fx_leaf, working_dtype
+from filtra_cli.symmetry.fields import FieldType
+from filtra_cli.symmetry.planar import soft_disk
+
+
+class _Times(nn.Module):
+    factor: Tensor
+
+    def __init__(self, factor: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("factor", factor)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x * self.factor
+
+
+class DiskMask(nn.Module):
+    """Fade every channel to zero at the inscribed circle, over that `edge` share of its radius.
+
+    The mask depends on the distance from the centre alone, so layer(g·f) = g·layer(f) at every angle and for any
+    type. It removes the corners, which a turn would move out of the frame.
+
+    >>> DiskMask(FieldType.trivial("c8"))(torch.ones(1, 1, 9, 9))[0, 0].diagonal().round(decimals=1)
+    tensor([0.0000, 0.1000, 1.0000, 1.0000, 1.0000, 1.0000, 1.0000, 0.1000, 0.0000])
+    """
+
+    def __init__(self, field_type: FieldType, edge: float = 0.3) -> None:
+        super().__init__()
+        if not 0 < edge <= 1:
+            raise InputError(f"A mask's edge is a share of its radius, above 0 and at most 1, not {edge}.")
+        self.in_type = self.out_type = field_type
+        self.edge = edge
+
+    @fx_leaf
+    def forward(self, x: Tensor) -> Tensor:
+        self.in_type.require(x)
+        return x * soft_disk(x.shape[2], x.shape[3], self.edge, x.device).to(x.dtype)
+
+    def plain(self, height: int, width: int) -> nn.Module:
+        return _Times(soft_disk(height, width, self.edge))
+
+    def extra_repr(self) -> str:
+        return f"edge={self.edge}"
+
+
+class FieldBlur2d(nn.Module):
+    """A Gaussian blur of `sigma` pixels, read at every `stride`-th one, on a grid centred on the image.
+
+    A Gaussian is round, so layer(g·f) = g·layer(f) for any type: exactly for quarter turns and mirrors at every
+    size, and closely at other angles. A side of n pixels becomes n // stride, as under `FieldPool2d`.
+
+    >>> tuple(FieldBlur2d(FieldType.regular("c8"), 1.0, stride=2)(torch.rand(1, 8, 14, 7)).shape)
+    (1, 8, 7, 3)
+    """
+
+    def __init__(self, field_type: FieldType, sigma: float = 1.0, stride: int = 1) -> None:
+        super().__init__()
+        if not (0.2 <= sigma <= 64 and isinstance(stride, int) and stride >= 1):
+            raise InputError("A blur's sigma is from 0.2 to 64 pixels, and its stride a whole number from 1.")
+        self.in_type = self.out_type = field_type
+        self.sigma, self.stride = sigma, stride
+        self.padding = max(0, round(3 * sigma - stride / 2))
+        self.kernel_size = stride + 2 * self.padding
+
+    def _filter(self, height: int, width: int, device: torch.device | None = None) -> Tensor:
+        """The window takes in the pixels that the stride would leave over."""
+        bells = []
+        for length in (height, width):
+            taps = self.kernel_size + leftover(length, self.kernel_size, self.stride, self.padding)
+            bell = ((torch.arange(taps, device=device) - (taps - 1) / 2) / self.sigma).square().div(-2).softmax(0)
+            bells.append(bell + bell.flip(0))  # which no rounding can make lopsided
+        return torch.outer(*bells).div(4).repeat(self.in_type.channels, 1, 1, 1)
+
+    @fx_leaf
+    def forward(self, x: Tensor) -> Tensor:
+        self.in_type.require(x)
+        weight, dtype = self._filter(int(x.shape[2]), int(x.shape[3]), x.device), working_dtype(x)
+        if x.device.type != "cpu" or dtype.itemsize >= 4:
+            return F.conv2d(x, weight.to(x.dtype), None, self.stride, self.padding, groups=len(weight))
+        with torch.autocast("cpu", enabled=False):  # in bfloat16, the backward pass would take ten times as long
+            return F.conv2d(x.float(), weight, None, self.stride, self.padding, groups=len(weight)).to(dtype)
+
+    def plain(self, height: int, width: int) -> nn.Module:
+        weight, count = self._filter(height, width), self.in_type.channels
+        window = weight.shape[2], weight.shape[3]
+        conv = nn.Conv2d(count, count, window, self.stride, self.padding, groups=count, bias=False, device="meta")
+        conv.weight = nn.Parameter(weight)
+        return conv
+
+    def extra_repr(self) -> str:
+        return f"sigma={self.sigma}, stride={self.stride}"

@@ -1,0 +1,151 @@
+"""Angles off the pixel grid: the smoothing layers, band-limited copies, their check, and rotated MNIST."""
+
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import dataset, fashion, randomise, relative_error, sets, task_for
+from torch import nn
+
+from filtra_cli import build_model, check_equivariance
+from filtra_cli.checks.angles import TOLERANCE
+from filtra_cli.errors import InputError
+from filtra_cli.export import exporter
+from filtra_cli.nn import DiskMask, Element, FieldBlur2d, FieldPool2d, FieldType, Group, SteerableConv2d, to_plain
+from filtra_cli.symmetry.copies import bandlimited_copies, tap_positions
+
+MIXED = FieldType.regular("d8", 1) + FieldType.vector("d8")
+NETWORKS = {
+    "fmnist-c8-cls-fast": {"model.width": 0.5},
+    "fmnist-d8-reg-fast": {"model.width": 0.5},
+    "mnist-c8-cls": {"model.width": 0.1},
+    "cifar10-c8-cls": {"model.width": 1, "model.depth": 10},
+    "images": {"model.group": "c6", "model.width": 0.4, "data.size": 32},
+    "segment": {"model.group": "c8", "data.size": 32},
+}
+
+
+@pytest.mark.parametrize("size", [8, 9, (6, 13)])
+@pytest.mark.parametrize("stride", [1, 2, 3])
+def test_a_blur_is_exact_and_has_a_pools_size(size, stride):
+    blur = FieldBlur2d(MIXED, 0.8, stride)
+    assert check_equivariance(nn.Sequential(blur, DiskMask(MIXED)), size=size).passed
+    x = torch.rand(2, MIXED.channels, 20, 23)
+    assert blur(x).shape == FieldPool2d(MIXED, stride, mode="mean")(x).shape
+    assert blur(torch.ones_like(x))[0, 0, 3, 3] == pytest.approx(1)
+    torch.testing.assert_close(to_plain(blur, x)(x), blur(x))
+
+
+@pytest.mark.parametrize("size", [3, 4, 5, 7])
+def test_bandlimited_copies_answer_alike_to_a_turned_parabola(size):
+    group, taps = Group(12, True), tap_positions(size)
+    answers = []
+    for element, copy in zip(group.elements, bandlimited_copies(group, size), strict=True):
+        x, y = (taps @ group.matrix(element)).T
+        answers.append(copy @ (1 + 2 * x - y + x * x + 3 * x * y))
+    assert np.ptp(answers, axis=0).max() < 1e-10 < np.ptp(answers[0])
+
+
+def test_bandlimited_copies_hold_45_degrees_as_well_as_harmonics():
+    def error(**kind):
+        grey, fields = FieldType.trivial("c8"), FieldType.regular("c8", 12)
+        layer = SteerableConv2d(grey, fields, 5, padding=2, **kind)
+        return check_equivariance(layer, size=16, angle_tolerance=1).angle_error
+
+    assert error(interpolation="bandlimited") < error(basis="harmonic") < error(interpolation="bilinear")
+
+
+@pytest.mark.parametrize("preset", NETWORKS)
+def test_only_an_antialiased_network_holds_the_other_angles(preset):
+    def report(**changes):
+        network = build_model(preset, NETWORKS[preset] | {f"model.{key}": value for key, value in changes.items()})
+        return check_equivariance(network, size=network.spec.size, angle_tolerance=TOLERANCE)
+
+    smooth, sharp = report(antialias=True), report()
+    assert smooth.passed and smooth.conclusive and smooth.resampling_error > 0
+    assert not sharp.passed and "other angles" in sharp.reason and sharp.grid_error < sharp.tolerance
+
+
+@pytest.mark.parametrize("preset", NETWORKS)
+def test_an_antialiased_network_is_exact_at_an_odd_size_on_either_engine(preset):
+    changes = NETWORKS[preset] | {"model.antialias": True}
+    dense, spectral = (build_model(preset, changes | {"model.engine": name}).eval() for name in ("dense", "spectral"))
+    spectral.load_state_dict(randomise(dense).state_dict())
+    x = torch.rand(2, dense.spec.channels, 23, 30)
+    assert relative_error(spectral(x), dense(x)) < 1e-4
+    half_turn = Element(0, dense.in_type.group.rotations // 2)
+    assert relative_error(dense(x.rot90(2, (2, 3))), dense.out_type.transform(dense(x), half_turn)) < 1e-4
+
+
+@pytest.mark.parametrize(("preset", "kind"), [("mnist-c8-upright", "onnx"), ("segment", "safetensors")])
+def test_it_exports(preset, kind):
+    network = randomise(build_model(preset, {"model.antialias": True, "model.width": 0.25}))
+    assert exporter.export(network, kind, Path("m")) < 1e-4
+
+
+def test_the_command_judges_other_angles_when_asked(filtra):
+    check = ["check-equivariance", "--preset", "mnist-c8-upright", *sets(model__width=0.5)]
+    result = filtra(*check, "--all-angles", "--json").json
+    assert result["angle_error"] < result["angle_tolerance"] == TOLERANCE
+    assert "past the limit of 0.001" in filtra(*check, "--angle-tolerance", 0.001, status=1).out
+    assert filtra(*check, *sets(model__antialias="off"), "--json").json["angle_error"] is None
+    assert "no other angle was tested" in filtra(*check, *sets(model__group="d4"), "--all-angles").out
+    filtra(*check, *sets(model__group="c5", model__conv="vanilla"), "--all-angles", status=1)
+    assert "above 0" in filtra(*check, "--angle-tolerance", "nan", status=2).err
+    assert "pretrained" in filtra(*check, *sets(model__pretrained="resnet18"), status=2).err
+
+
+def test_an_upright_preset_never_trains_on_a_turn(filtra, idx_folder):
+    assert not task_for("fmnist-c8-upright").training_poses(100, 0).angle.any()
+    flags = ["--data", idx_folder, "--epochs", 2, *sets(model__width=0.25), "--json"]
+    result = filtra("train", "--preset", "fmnist-c8-upright", *flags).json
+    assert result["last_loss"] < result["first_loss"] and "remake" not in result
+
+
+def amat(split, count):
+    images, labels = fashion(split, count)
+    return "".join(
+        f" {' '.join(f'{v:.6e}' for v in image.ravel() / 255)} {n:.6e}\r\n"
+        for image, n in zip(images, labels, strict=True)
+    )
+
+
+@pytest.mark.parametrize("zipped", [False, True])
+def test_rotated_mnist_is_read_from_its_own_files(zipped):
+    Path("own").mkdir()
+    files = {"train_valid": amat("train", 40), "test": amat("test", 20)}
+    with zipfile.ZipFile("own/mnist_rotation_new.zip" if zipped else "unused", "w") as archive:
+        for end, text in files.items():
+            name = f"mnist_all_rotation_normalized_float_{end}.amat"
+            archive.writestr(name, text) if zipped else Path("own", name).write_text(text, "utf-8-sig", newline="")
+    data = dataset("rotmnist-12k", {"data.path": "own"})
+    assert data.remake is False and not data.notices and len(data.train) + len(data.val) == 40
+    assert np.array_equal(data.test.images[:, 0], fashion("test", 20)[0])
+    assert np.array_equal(data.test.labels, fashion("test", 20)[1])
+
+
+def test_broken_amat_files_are_named_and_never_remade():
+    Path("own").mkdir()
+    train = Path("own/mnist_all_rotation_normalized_float_train_valid.amat")
+    for text, words in (
+        (amat("train", 5), "lacks .*test.amat"),
+        (amat("train", 5)[:-99], "Cannot read"),
+        ("1 2", "784"),
+    ):
+        train.write_text(text)
+        with pytest.raises(InputError, match=words):
+            dataset("rotmnist-12k", {"data.path": "own"})
+    train.rename("own/mnist_train.amat")
+    with pytest.raises(InputError, match="not the file wanted"):
+        dataset("rotmnist-12k", {"data.path": "own"})
+
+
+def test_a_remake_is_seeded_and_says_that_it_is_one(filtra, idx_folder):
+    first, second = (dataset("rotmnist-12k", {"data.path": idx_folder, "train.seed": seed}) for seed in (0, 1))
+    assert first.test.checksum() == second.test.checksum()
+    assert (len(first.train) + len(first.val), len(first.test)) == (260 * 12 // 62, 210)
+    flags = ["--data", idx_folder, "--max-steps", 1, *sets(model__width=0.2), "--out", "run"]
+    trained = filtra("train", "--preset", "rotmnist-12k", *flags)
+    assert "remake" in trained.out and "remake" in filtra("eval", "run").err and "remake" in filtra("report", "run").out
