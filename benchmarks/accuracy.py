@@ -79,7 +79,7 @@ def _measure(data: Path, count: str, seed: int, network: str, weights: Path | No
         result, checkpoint = json.loads((run / "result.json").read_text()), read_checkpoint(run)
         kept = {key: result[key] for key in ("accuracy", "val_accuracy", "samples", "steps", "hardware", "precision")}
         each = round(result["train_samples"] / len(checkpoint.spec.classes)) if count == "all" else int(count)
-        record = {"data": data.name, "count": count, "each": each, "network": network, "seed": seed, **kept}
+        record: Record = {"data": data.name, "count": count, "each": each, "network": network, "seed": seed, **kept}
         records = [record | {"minutes": round((usage.ru_utime + usage.ru_stime) / 60, 1)}]
         if pretrained:
             config = checkpoint.config

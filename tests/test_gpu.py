@@ -9,9 +9,11 @@ import torch
 from helpers import randomise, relative_error, sets
 from torch.utils.checkpoint import checkpoint
 
-from filtra_cli import build_model, check_equivariance
+from filtra_cli import check_equivariance
+from filtra_cli.config.resolve import resolve
 from filtra_cli.nn import FieldBatchNorm2d, FieldPool2d, FieldSequential, FieldType, SteerableConv2d
 from filtra_cli.nn.modes import true_float32
+from filtra_cli.tasks import build_network
 
 DEVICE = os.environ.get("FILTRA_TEST_DEVICE", "cuda")
 FIELDS = FieldType.regular("d8", 2)
@@ -20,6 +22,8 @@ NETWORKS = {
     "cifar10-c8-cls": {"model.width": 1, "model.depth": 10},
     "segment": {},
     "images": {"model.width": 0.5},
+    "images-pretrained": {},
+    "mnist-c8-upright": {"model.width": 0.5},
 }
 engines = pytest.mark.parametrize("engine", ["auto", "dense", "spectral"])
 pytestmark = [
@@ -58,7 +62,7 @@ def test_outputs_and_gradients_are_the_cpus(engine, size, checkpointed):
 @engines
 @pytest.mark.parametrize("preset", NETWORKS)
 def test_whole_networks_agree_with_the_cpu_and_are_exact(preset, engine):
-    network = randomise(build_model(preset, NETWORKS[preset] | {"model.engine": engine})).eval()
+    network = randomise(build_network(resolve(preset, None, NETWORKS[preset] | {"model.engine": engine}))).eval()
     x = torch.rand(4, network.spec.channels, 32, 32)
     with torch.no_grad(), true_float32():
         expected = network(x)
@@ -66,9 +70,10 @@ def test_whole_networks_agree_with_the_cpu_and_are_exact(preset, engine):
     assert check_equivariance(network, size=(28, 31)).passed
 
 
-@pytest.mark.parametrize("precision", ["float32", "mixed"])
-def test_a_short_run_and_its_resume(filtra, precision):
-    flags = ["--max-steps", 30, "--limit", 500, "--device", DEVICE, *sets(train__precision=precision)]
+@pytest.mark.parametrize(("precision", "optimizer"), [("float32", "muon"), ("mixed", "muon"), ("mixed", "group-muon")])
+def test_a_short_run_and_its_resume(filtra, precision, optimizer):
+    recipe = sets(train__precision=precision, train__optimizer=optimizer)
+    flags = ["--max-steps", 30, "--limit", 500, "--device", DEVICE, *recipe]
     result = filtra("train", "--preset", "quickstart", *flags, "--out", "run", "--json").json
     assert (
         result["last_loss"] < result["first_loss"] and DEVICE.partition(":")[0] in Path("run/engines.json").read_text()

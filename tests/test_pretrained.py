@@ -223,7 +223,8 @@ def test_a_run_learns_and_then_needs_no_weights_file(filtra, pictures, weights):
     grid = lifted_grid(network := load_model("run"), next(iter(convolutions(network).values())))
     assert np.array_equal(grid[:, 1], np.rot90(grid[:, 0], 1, (1, 2)))
     filtra("train", "--init", "run", "--data", pictures, "--task", "direction", "--max-steps", 1, "--out", "tuned")
-    assert load_model("tuned").config.model.pretrained == NAME
+    tuned = load_model("tuned").config
+    assert (tuned.model.pretrained, tuned.preset) == (NAME, "images-pretrained")
 
 
 def test_a_resumed_run_equals_an_unbroken_one(filtra, pictures, weights, monkeypatch):

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from filtra_cli.errors import InputError, first_line, suggest
+from filtra_cli.nn.modes import sound_channels_last
 
 _PROBE = 128  # a side that the strides of timm's models divide
 
@@ -77,7 +78,7 @@ class Encoder(nn.Module):
         self.indices, self.stride = list(last.values()), max(last)
         self.widths = {step: maps[index].shape[1] for step, index in last.items()}
         self.model.prune_intermediate_layers(self.indices, prune_norm=True)
-        self.model.train().to(memory_format=torch.channels_last)
+        self.model.train()
         for layer in self.modules():
             if isinstance(layer, nn.Conv2d) and 1 < layer.groups == layer.in_channels:
                 layer.weight.requires_grad_(False)
@@ -115,4 +116,5 @@ def padded(x: Tensor, stride: int) -> Tensor:
     """The last row and column repeated until the stride divides both sides. Inside a `Lift`, that need not be even."""
     rows, cols = -x.shape[2] % stride, -x.shape[3] % stride
     x = F.pad(x, [0, cols, 0, rows], "replicate") if rows or cols else x
-    return x if torch.compiler.is_exporting() else x.contiguous(memory_format=torch.channels_last)
+    fast = sound_channels_last(x) and not torch.compiler.is_exporting()
+    return x.contiguous(memory_format=torch.channels_last if fast else torch.contiguous_format)

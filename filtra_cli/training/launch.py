@@ -23,16 +23,18 @@ Announce = Callable[[dict[str, str]], None]
 
 
 def new_config(preset: str | None, file: Path | None, overrides: Settings) -> Config:
-    """Data with masks gets the preset for them. With `train.init`, the parent's network replaces the preset's."""
-    preset, path = "images" if preset is None and file is None else preset, overrides.get("data.path")
-    if preset in GENERAL and path and overrides.keys().isdisjoint(("task", "data.labels")) and has_masks(Path(path)):
-        preset = recipe(preset, {"task": "segment"})
-    settings = file_settings(recipe(preset, overrides), file)
-    if parent := (settings | overrides).get("train.init"):
+    """Masks, and a pretrained network, get their own recipes. With `train.init`, the parent's network is used."""
+    parent, inherited = (file_settings(preset, file) | overrides).get("train.init"), {}
+    if parent:
         from filtra_cli.training.finetune import inherited_settings
 
-        settings |= inherited_settings(Path(parent))
-    return build(settings | overrides)
+        inherited = inherited_settings(Path(parent))
+    if preset is None and file is None:
+        preset = "images-pretrained" if (inherited | overrides).get("model.pretrained") else "images"
+    path = overrides.get("data.path")
+    if preset in GENERAL and path and overrides.keys().isdisjoint(("task", "data.labels")) and has_masks(Path(path)):
+        preset = recipe(preset, {"task": "segment"})
+    return build(file_settings(recipe(preset, overrides), file) | inherited | overrides)
 
 
 @contextlib.contextmanager
