@@ -47,7 +47,12 @@ class Centring(NamedTuple):
     padding: tuple[int, int]
 
     def apply(self, x: Tensor) -> Tensor:
-        if self.average != (1, 1):
+        if self.average == (2, 2) and x.shape[1] < 8:  # on so few channels, torch's pool takes five times as long
+            rows, cols = self.average_padding
+            x = F.pad(x, [cols, cols, rows, rows])
+            x = x[:, :, 1:] + x[:, :, :-1]
+            x = (x[..., 1:] + x[..., :-1]) / 4
+        elif self.average != (1, 1):
             x = mean_pool(x, self.average, 1, self.average_padding)
         if self.crop != (0, 0):
             x = crop_edges(x, *self.crop)
