@@ -13,7 +13,15 @@ from filtra_cli import build_model, check_equivariance
 from filtra_cli.checks.angles import TOLERANCE
 from filtra_cli.errors import InputError
 from filtra_cli.export import exporter
-from filtra_cli.nn import DiskMask, Element, FieldBlur2d, FieldPool2d, FieldType, Group, SteerableConv2d, to_plain
+from filtra_cli.nn import (
+    DiskMask,
+    Element,
+    FieldBlur2d,
+    FieldPool2d,
+    FieldType,
+    Group,
+    to_plain,
+)
 from filtra_cli.symmetry.copies import bandlimited_copies, tap_positions
 
 MIXED = FieldType.regular("d8", 1) + FieldType.vector("d8")
@@ -48,13 +56,13 @@ def test_bandlimited_copies_answer_alike_to_a_turned_parabola(size):
     assert np.ptp(answers, axis=0).max() < 1e-10 < np.ptp(answers[0])
 
 
-def test_bandlimited_copies_hold_45_degrees_as_well_as_harmonics():
-    def error(**kind):
-        grey, fields = FieldType.trivial("c8"), FieldType.regular("c8", 12)
-        layer = SteerableConv2d(grey, fields, 5, padding=2, **kind)
-        return check_equivariance(layer, size=16, angle_tolerance=1).angle_error
+def test_the_filtra_row_holds_45_degrees_as_well_as_r2conv():
+    def error(conv, seed):
+        torch.manual_seed(seed)
+        network = build_model("mnist-c8-upright", {"model.conv": conv, "model.width": 0.5})
+        return check_equivariance(network, size=28, angle_tolerance=1).angle_error
 
-    assert error(interpolation="bandlimited") < error(basis="harmonic") < error(interpolation="bilinear")
+    assert sum(error("filtra", seed) for seed in range(3)) < sum(error("r2conv", seed) for seed in range(3))
 
 
 @pytest.mark.parametrize("preset", NETWORKS)

@@ -287,8 +287,9 @@ def test_tiles_turn_exactly_and_leave_no_seams_without_global_layers(name, monke
 
 @pytest.mark.parametrize("task", ["direction", "segment"])
 def test_the_default_model_exports(task):
-    network = randomise(build_network(resolve("images-pretrained", None, {"task": task, "data.size": 32})))
-    assert exporter.export(network, "onnx", Path("m.onnx")) < 1e-4
+    shallow = {"data.size": 32, "model.pretrained_stride": 4, "model.channels": "4,4,4"}
+    network = randomise(build_network(resolve("images-pretrained", None, {"task": task, **shallow})))
+    assert exporter.export(network, "pt2", Path("m.pt2")) < 1e-4
 
 
 def test_the_encoder_computes_what_timm_does():

@@ -34,8 +34,8 @@ class SteerableConv2d(nn.Module):
 
     `basis` is `paper` (FILTRA's boxed equations), `complete` (every group convolution) or `harmonic`
     (R2Conv's). `interpolation` applies to the first two; `bandwidth` to the last, and to the interpolation
-    `bandlimited`, which holds other angles best. `engine` is `auto`,
-    `dense` or `spectral`; the last serves regular-to-regular layers under an even N, and others stay dense.
+    `bandlimited`. `engine` is `auto`, `dense` or `spectral`; the last serves regular-to-regular layers under an
+    even N, and others stay dense.
 
     With `groups`, the fields of each block are cut into that many runs, and a run of outputs sees only the same
     run of inputs. As many groups as fields make a depthwise layer. A grouped layer is dense.
