@@ -45,7 +45,7 @@ def test_a_stored_run_reads_and_scales_its_pixels_as_it_did(filtra, name):
     assert load_model(run).config.train.balance == ("auto" if name.endswith("2") else "never")
 
 
-@pytest.mark.parametrize("task", ["segment", "regress"])
+@pytest.mark.parametrize("task", ["segment", "regress", "antialias", "pretrained", "pretrained-segment"])
 def test_a_format_2_checkpoint_gives_its_recorded_outputs(task):
     images = torch.from_numpy(np.random.RandomState(0).rand(1, 1, 5, 6)).float()
     expected = json.loads((FIXTURES / "checkpoints-format-2/outputs.json").read_text())[task]
