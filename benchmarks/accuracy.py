@@ -80,7 +80,7 @@ def _measure(data: Path, count: str, seed: int, network: str, weights: Path | No
         kept = {key: result[key] for key in ("accuracy", "val_accuracy", "samples", "steps", "hardware", "precision")}
         each = round(result["train_samples"] / len(checkpoint.spec.classes)) if count == "all" else int(count)
         record: Record = {"data": data.name, "count": count, "each": each, "network": network, "seed": seed, **kept}
-        records = [record | {"minutes": round((usage.ru_utime + usage.ru_stime) / 60, 1)}]
+        records: list[Record] = [record | {"minutes": round((usage.ru_utime + usage.ru_stime) / 60, 1)}]
         if pretrained:
             config = checkpoint.config
             plain = checkpoint.network(replace(config, model=replace(config.model, conv="vanilla")))
