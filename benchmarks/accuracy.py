@@ -122,7 +122,7 @@ def _write_table() -> None:
 
 
 def _draw() -> None:
-    cells = _cells()
+    cells = {data: counts for data, counts in _cells().items() if len(counts) > 1} or _cells()
     figure = Figure((4 * len(cells), 3.6), layout="constrained")
     for axes, (data, counts) in zip(figure.subplots(1, len(cells), squeeze=False)[0], cells.items(), strict=True):
         for name, style in LINES.items():
