@@ -29,6 +29,25 @@ def test_two_ranks_match_one_process_and_resume(filtra, pictures):
     assert filtra("eval", "shared", "--json").json["loss"] == pytest.approx(shared["loss"], rel=1e-5)
 
 
+LEAVE = """
+import contextlib, pathlib, torch
+from filtra_cli.machine.ranks import Ranks
+with contextlib.suppress(ZeroDivisionError), Ranks(size=2).connected():
+    torch.optim.SGD([torch.zeros(1)])
+    {ending}
+print([name for task in pathlib.Path("/proc/self/task").iterdir() if "gloo" in (name := (task / "comm").read_text())])
+"""
+
+
+@pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="needs /proc")
+@pytest.mark.parametrize("ending", ["pass", "1 / 0"])
+def test_no_thread_of_a_job_lives_on_to_abort_the_exit(ending):
+    job = LOOPBACK | {"WORLD_SIZE": "1", "RANK": "0", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "0"}
+    command = [sys.executable, "-c", LEAVE.format(ending=ending)]
+    done = subprocess.run(command, env=os.environ | job | {"CUDA_VISIBLE_DEVICES": ""}, capture_output=True, text=True)
+    assert done.stdout.strip() == "[]", done.stderr
+
+
 @pytest.mark.parametrize(("fault", "words"), [("0.png", "Rank 1 reads other images"), ("gone", "Rank 1: There is no")])
 def test_ranks_with_different_folders_are_refused(pictures, fault, words):
     """Each rank stands in a folder of its own, and /proc makes one path mean both, as on two machines."""

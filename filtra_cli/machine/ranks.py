@@ -53,6 +53,10 @@ class Ranks:
         import torch
         import torch.distributed as dist
 
+        # An optimiser would import this later, and its default arguments would then keep the group alive for good.
+        # Its threads would outlive Python, and abort the process if one still had a tensor to free.
+        import torch.distributed.nn
+
         with_gpus = torch.cuda.is_available() and dist.is_nccl_available()
         try:
             with _without_standard_output():
@@ -62,7 +66,12 @@ class Ranks:
                 f"The ranks cannot reach each other: {first_line(error)}\nOn several machines, set "
                 "GLOO_SOCKET_IFNAME and NCCL_SOCKET_IFNAME to the network interface that joins them."
             ) from error
-        yield
+        try:
+            yield
+        except BaseException:
+            if not with_gpus:  # NCCL would wait for the ranks that have not failed
+                dist.destroy_process_group()
+            raise
         dist.destroy_process_group()
 
     def share(self, value: T | None, source: int = 0) -> T:
