@@ -13,6 +13,7 @@ from functools import partial
 import torch
 
 from filtra_cli.bench.meters import race
+from filtra_cli.machine.allocator import keep_freed_memory
 from filtra_cli.machine.devices import pick_device
 from filtra_cli.nn import FieldType, SteerableConv2d
 
@@ -54,6 +55,7 @@ def measure(shape: dict[str, int]) -> tuple[str, dict[str, float]]:
 
 
 def main(count: int) -> None:
+    keep_freed_memory()
     to_dense, to_best = [], []
     for shape in shapes(count):
         chosen, seconds = measure(shape)

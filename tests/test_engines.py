@@ -5,8 +5,9 @@ from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 
 from filtra_cli.nn import FieldType, SteerableConv2d
-from filtra_cli.nn.engines import choice, memory, mixing, spectral
+from filtra_cli.nn.engines import choice, memory, products, spectral
 from filtra_cli.nn.engines.geometry import Axis, Geometry
+from filtra_cli.nn.modes import true_float32
 
 sides = st.one_of(st.integers(1, 14), st.integers(33, 60))
 
@@ -18,7 +19,7 @@ def outputs_and_gradients(layer, engine, x):
     return y, *torch.autograd.grad(y, [x, *layer.parameters()], weights)
 
 
-@pytest.mark.parametrize("path", ["blocked", "grouped", "direct"])
+@pytest.mark.parametrize("path", ["blocked", "onednn", "direct"])
 @settings(max_examples=60)
 @given(
     st.sampled_from(["c2", "c4", "c6", "c8", "c16", "d2", "d4", "d6", "d8"]),
@@ -45,7 +46,7 @@ def test_spectral_matches_dense(path, group, basis, height, width, size, stride,
     assume(expected[1].any())  # a long stride may see nothing but padding
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(memory, "BLOCK_BYTES", 2**13)  # several blocks, the last one short
-        patch.setattr(mixing, "MANY_ROWS", 0 if path == "grouped" else 10**9)
+        patch.setattr(products, "_LEAST_VALUES", 0 if path == "onednn" else 10**9)
         patch.setattr(layer, "expanded_weight", None)  # the dense engine would call it
         if path == "direct":
             patch.setattr(spectral, "holds_data", lambda _: False)
@@ -120,3 +121,21 @@ def test_odd_groups_and_other_types_stay_dense():
     for source, target in [(FieldType.regular("c3"),) * 2, (FieldType.trivial("c4"), FieldType.regular("c4"))]:
         layer, x = SteerableConv2d(source, target, 3, engine="spectral"), torch.randn(1, source.channels, 6, 6)
         assert torch.equal(layer(x), torch.nn.functional.conv2d(x, layer.expanded_weight(), layer.expanded_bias()))
+
+
+@pytest.mark.parametrize("precision", ["none", "ieee", "bf16"])
+def test_the_users_precision_setting_is_left_as_it_was(precision):
+    fields, switch = FieldType.regular("c4", 8), torch.backends.mkldnn.matmul
+    with true_float32():  # which puts it back for the other tests
+        switch.fp32_precision = precision
+        SteerableConv2d(fields, fields, 3, engine="spectral")(torch.rand(32, 32, 16, 16)).sum().backward()
+        assert switch.fp32_precision == precision
+
+
+def test_onednn_is_not_used_where_it_could_round(monkeypatch):
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: True, raising=False)
+    monkeypatch.setattr(torch.cpu, "_is_amx_tile_supported", lambda: True, raising=False)
+    assert not products._onednn_keeps_float32.__wrapped__()
+    monkeypatch.setattr(torch.cpu, "_is_amx_tile_supported", lambda: False)
+    monkeypatch.setattr(torch, "bmm", lambda a, b: a.bfloat16().float() @ b)
+    assert not products._onednn_keeps_float32.__wrapped__()

@@ -90,6 +90,15 @@ def test_other_layers_are_exact(layer, training):
     assert worst_error(randomise(copy.deepcopy(layer)).double().train(training), x) < 1e-12
 
 
+@pytest.mark.parametrize(
+    ("height", "width", "size", "stride"), [(6, 8, 2, 2), (7, 8, 2, 2), (10, 9, 3, 2), (5, 5, 2, 1)]
+)
+def test_max_pooling_is_torchs_without_gradients_too(height, width, size, stride):
+    pool, x = FieldPool2d(FieldType.regular("c4"), size, stride), torch.randn(5, height, width, 4).permute(0, 3, 1, 2)
+    assert torch.equal(pool(x), F.max_pool2d(x, pool.window(height, width), stride))
+    assert pool(x).is_contiguous(memory_format=torch.channels_last)
+
+
 def test_batch_norm_is_torchs_with_a_field_as_one_channel():
     ours, theirs = randomise(FieldBatchNorm2d(REGULAR)).double(), nn.BatchNorm3d(2).double()
     theirs.load_state_dict(ours.state_dict(), strict=False)

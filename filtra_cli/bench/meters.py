@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 
+from filtra_cli.machine.allocator import keep_freed_memory
 from filtra_cli.nn.engines.choice import synchronise
 from filtra_cli.nn.modes import true_float32
 
@@ -42,7 +43,9 @@ def _resident(field: str) -> int:
 
 
 @true_float32()
-def _peak(prepare: Callable[..., Work], arguments: tuple[Any, ...], device: torch.device) -> float:
+def _peak(prepare: Callable[..., Work], arguments: tuple[Any, ...], device: torch.device, threads: int) -> float:
+    keep_freed_memory()  # as the command does
+    torch.set_num_threads(threads)
     torch.optim.SGD([torch.zeros(1)])  # the first optimiser imports much; that is no cost of the work
     before = _resident("VmRSS") if device.type == "cpu" else 0
     work = prepare(*arguments)
@@ -58,4 +61,4 @@ def peak_megabytes(prepare: Callable[..., Work], arguments: tuple[Any, ...], dev
     if device.type != "cuda" and not (device.type == "cpu" and Path("/proc/self/status").exists()):
         return None
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_peak, prepare, arguments, device).result() / 1e6
+        return pool.submit(_peak, prepare, arguments, device, torch.get_num_threads()).result() / 1e6

@@ -10,6 +10,7 @@ import typer
 from filtra_cli import __version__
 from filtra_cli.cli import bench, check, evaluate, export, inspect, output, predict, presets, report, train, visualize
 from filtra_cli.errors import FiltraError, first_line
+from filtra_cli.machine.allocator import keep_freed_memory
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -61,6 +62,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    keep_freed_memory()
     try:
         app(prog_name="filtra")
     except Exception as error:

@@ -104,6 +104,7 @@ def check(
     angle_tolerance: Annotated[
         float | None, typer.Option(metavar="X", help="Their limit, 0.3 by default; implies --all-angles.")
     ] = None,
+    threads: options.Threads = None,
     as_json: options.Json = False,
 ) -> None:
     """Measure equivariance, layer by layer and end to end."""
@@ -114,11 +115,11 @@ def check(
     if angle_tolerance is not None and not 0 < angle_tolerance < math.inf:
         raise InputError(f"--angle-tolerance is a number above 0, not {angle_tolerance}.")
     from filtra_cli.checks import angles, suite
-    from filtra_cli.nn.engines.memory import keep_freed_memory
+    from filtra_cli.machine.threads import use_threads
     from filtra_cli.runs.checkpoints import read_checkpoint
     from filtra_cli.tasks import seeded_network
 
-    keep_freed_memory()
+    use_threads(threads)
     limit = angle_tolerance or angles.TOLERANCE if all_angles else None
     if run is not None:
         report = suite.check_network(read_checkpoint(run).network(), shape, images or (), limit)

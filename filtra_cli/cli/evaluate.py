@@ -52,6 +52,7 @@ def evaluate(
     plots: Annotated[Path | None, typer.Option(metavar="DIR", help="Where plots go; by default the run.")] = None,
     batch_size: options.BatchSize = None,
     device: options.Device = None,
+    threads: options.Threads = None,
     as_json: options.Json = False,
 ) -> None:
     """Score a run on its test images."""
@@ -63,8 +64,10 @@ def evaluate(
     from filtra_cli.figures.evaluation import PICTURES
     from filtra_cli.inference import loading
     from filtra_cli.inference.scoring import score
+    from filtra_cli.machine.threads import use_threads
     from filtra_cli.tasks import task_of
 
+    use_threads(threads)
     network = loading.trained_network(run, changes)
     task, metric, classes = task_of(network), network.config.metric, network.spec.classes
     if confusion and not classes:

@@ -12,7 +12,7 @@ from filtra_cli.config.schema import Config
 from filtra_cli.config.tasks import TASKS
 from filtra_cli.config.values import Settings
 from filtra_cli.errors import InputError
-from filtra_cli.limits import MAX_INPUT_SIDE
+from filtra_cli.limits import MAX_INPUT_SIDE, MAX_THREADS
 
 _RUN_HELP = "A run folder or a checkpoint file."
 Run = Annotated[Path, typer.Argument(metavar="RUN", help=_RUN_HELP, show_default=False)]
@@ -36,6 +36,10 @@ Task = Annotated[str | None, typer.Option("--task", metavar="NAME", help=f"One o
 Limit = Annotated[int | None, typer.Option("--limit", metavar="N", help="Keep N images of each split.")]
 BatchSize = Annotated[int | None, typer.Option("--batch-size", metavar="N", help="Images in a batch.")]
 Device = Annotated[str | None, typer.Option("--device", metavar="D", help="auto, cpu, cuda or cuda:N.")]
+Threads = Annotated[
+    int | None,
+    typer.Option("--threads", metavar="N", min=1, max=MAX_THREADS, help="CPU threads; by default one a core."),
+]
 Size = Annotated[str | None, typer.Option("--size", metavar="H[xW]", help="The input size, if not the network's own.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON value and nothing else.")]
 

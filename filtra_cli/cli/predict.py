@@ -16,6 +16,7 @@ def predict(
     overlays: Annotated[bool, typer.Option("--overlays", help="Also draw each mask over its picture.")] = False,
     batch_size: options.BatchSize = None,
     device: options.Device = None,
+    threads: options.Threads = None,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
     as_json: options.Json = False,
 ) -> None:
@@ -24,8 +25,10 @@ def predict(
         raise InputError("Choose one of --csv and --json.")
     changes = options.overrides(None, {"train.device": device, "train.batch_size": batch_size})
     from filtra_cli.inference import loading, predicting
+    from filtra_cli.machine.threads import use_threads
     from filtra_cli.tasks import task_of
 
+    use_threads(threads)
     network = loading.trained_network(run, changes)
     task, results = task_of(network), list[dict[str, Any]]()
     if task.dense:

@@ -31,6 +31,7 @@ def train(
     limit: options.Limit = None,
     seed: Annotated[int | None, typer.Option(metavar="N", help="Seeds the weights and the batches.")] = None,
     device: options.Device = None,
+    threads: options.Threads = None,
     init: Annotated[Path | None, typer.Option(metavar="RUN", help="Fine-tune this run's network.")] = None,
     resume: Annotated[Path | None, typer.Option(metavar="RUN", help="Go on with an interrupted run.")] = None,
     as_json: options.Json = False,
@@ -39,7 +40,7 @@ def train(
     if launch.assist():
         return
     flags = options.data_flags(data, labels, target, split_column, group_column, bands, plane, ignore)
-    flags |= {"task": task, "data.limit": limit, "train.init": init, "train.device": device}
+    flags |= {"task": task, "data.limit": limit, "train.init": init, "train.device": device, "train.threads": threads}
     numbers = {"train.epochs": epochs, "train.max_steps": max_steps, "train.batch_size": batch_size, "train.seed": seed}
     changes = options.overrides(assignments, {**flags, **numbers})
     if resume is not None:

@@ -88,6 +88,7 @@ class ModelConfig:
     hidden: Channels = 128
     mask: bool = False
     antialias: bool = False
+    between_angles: bool = True
     standardise: Literal["dataset", "image", "both"] = "dataset"
 
 
@@ -113,6 +114,7 @@ class TrainConfig:
     seed: Seed = 0
     init: str | None = None
     device: str = "auto"
+    threads: Annotated[int, Range(1, limits.MAX_THREADS)] | None = None
     precision: Literal["auto", "float32", "mixed"] = "auto"
     checkpoint_minutes: Annotated[float, Range(0, 10**6)] = 5.0
     log_every: Count = 10

@@ -11,7 +11,6 @@ import torch
 
 from filtra_cli import __version__
 from filtra_cli.errors import InputError, first_line
-from filtra_cli.nn.engines.memory import keep_freed_memory
 from filtra_cli.notices import notify
 
 _REMEDY = (
@@ -66,13 +65,7 @@ def pick_device(name: str, local_rank: int | None = None) -> torch.device:
         raise InputError("MPS cannot be shared by several ranks. Start one process, or use --device cpu.")
     if device.type == "mps" and not torch.backends.mps.is_available():
         raise InputError("MPS was asked for, but torch finds no such device. Use --device cpu or --device auto.")
-    if device.type == "cpu":
-        keep_freed_memory()
     return device
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _cpu_multiplies_bfloat16() -> bool:

@@ -48,6 +48,19 @@ def working_dtype(x: Tensor) -> torch.dtype:
     return x.dtype
 
 
+def depthwise(convolve: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """Run a depthwise convolution. In bfloat16 on a CPU, its backward pass can take ten times as long as in float32."""
+    dtype = working_dtype(x)
+    if x.device.type != "cpu" or dtype.itemsize >= 4:
+        return convolve(x)
+    with torch.autocast("cpu", enabled=False):
+        return convolve(x.float()).to(dtype)
+
+
+def dtype_name(dtype: torch.dtype) -> str:
+    return str(dtype).removeprefix("torch.")
+
+
 def sound_channels_last(x: Tensor) -> bool:
     """Whether the device's batch norm and mean pool can be trusted with channels-last tensors.
 

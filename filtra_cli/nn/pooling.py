@@ -1,6 +1,6 @@
 """Pooling over space and over the group."""
 
-from functools import partial
+from functools import partial, reduce
 
 import torch
 import torch.nn.functional as F
@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from filtra_cli.errors import InputError
 from filtra_cli.nn.centring import leftover, mean_pool
-from filtra_cli.nn.modes import fx_leaf
+from filtra_cli.nn.modes import fx_leaf, holds_data
 from filtra_cli.nn.plain import Call
 from filtra_cli.nn.pointwise import require_permutation
 from filtra_cli.symmetry.fields import FieldType, join
@@ -18,6 +18,16 @@ def _check_mode(mode: str, known: tuple[str, ...]) -> str:
     if mode not in known:
         raise InputError(f"The pooling mode is one of {', '.join(known)}, not '{mode}'.")
     return mode
+
+
+def _max_pool(x: Tensor, window: tuple[int, int], stride: int, padding: tuple[int, int]) -> Tensor:
+    """On the CPU, torch's kernel finds each maximum's index even when no gradient will need it."""
+    idle = holds_data(x) and not (x.requires_grad or torch.jit.is_tracing())
+    if not (idle and x.device.type == "cpu" and padding == (0, 0) and min(window) > 1):
+        return F.max_pool2d(x, window, stride, padding)
+    for dim, size in enumerate(window, 2):
+        x = reduce(torch.maximum, x.unfold(dim, size, stride).unbind(-1))
+    return x
 
 
 class FieldPool2d(nn.Module):
@@ -50,7 +60,7 @@ class FieldPool2d(nn.Module):
     @fx_leaf
     def forward(self, x: Tensor) -> Tensor:
         self.in_type.require(x)
-        pool = F.max_pool2d if self.mode == "max" else mean_pool
+        pool = _max_pool if self.mode == "max" else mean_pool
         return pool(x, self.window(int(x.shape[2]), int(x.shape[3])), self.stride, (self.padding, self.padding))
 
     def plain(self, height: int, width: int) -> nn.Module:

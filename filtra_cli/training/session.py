@@ -17,7 +17,9 @@ from filtra_cli.data.splits import Assignment
 from filtra_cli.errors import InputError
 from filtra_cli.inference.scoring import NotFinite, Score, score
 from filtra_cli.machine import devices
+from filtra_cli.machine.cores import usable_cores
 from filtra_cli.machine.ranks import Ranks
+from filtra_cli.machine.threads import use_threads
 from filtra_cli.models.network import count_weights
 from filtra_cli.models.pretrained import load_pretrained
 from filtra_cli.notices import notify
@@ -34,6 +36,7 @@ RESUMABLE = {"data.path", "data.labels", "model.engine", "description"} | {
     for name in (
         *("epochs", "max_steps", "lr", "momentum", "weight_decay", "schedule", "warmup", "step_epochs"),
         *("step_factor", "device", "precision", "checkpoint_minutes", "log_every", "validate_every", "test"),
+        "threads",
     )
 }
 
@@ -78,7 +81,9 @@ def _check_changes(loop: Loop, changed: set[str]) -> None:
         )
     if changed & lengths == {"train.max_steps"} and (train.max_steps or 0) > by_epochs:
         raise InputError(f"--max-steps would be ignored, as the run's epochs end at step {by_epochs}. Raise --epochs.")
-    idle = {key for key in changed if key.startswith("train.")} - lengths - {"train.device", "train.test"}
+    idle = (
+        {key for key in changed if key.startswith("train.")} - lengths - {"train.device", "train.threads", "train.test"}
+    )
     if idle and step == loop.total:
         raise InputError(f"{min(idle)} would be ignored, as the run is finished. Extend it with --epochs.")
 
@@ -98,6 +103,7 @@ def _require_alike(ranks: Ranks, data: Dataset, fingerprint: int, device: torch.
 
 def _prepare(brief: Brief, ranks: Ranks) -> Loop:
     config, last, kind = brief.config, brief.last, task_type(brief.config).labels
+    use_threads(config.train.threads)
     device = ranks.together(lambda: devices.pick_device(config.train.device, ranks.local))
     data = ranks.together(lambda: load_dataset(config, kind, brief.assignment, last.spec if last else None))
     fingerprint = data.fingerprint()
@@ -120,8 +126,10 @@ def _prepare(brief: Brief, ranks: Ranks) -> Loop:
                 "Restore them, or start a new run with --init."
             )
         stepper.restore(last.weights, last.training)
-        if progress.ranks == ranks.size and progress.threads <= devices.usable_cores():
-            torch.set_num_threads(progress.threads)  # sums are rounded differently under another count
+        if config.train.threads:
+            progress.threads = config.train.threads
+        elif progress.ranks == ranks.size and progress.threads <= usable_cores():
+            use_threads(progress.threads)  # sums are rounded differently under another count
     loop = Loop(stepper, data, brief.folder, progress)
     _check_changes(loop, brief.changed)
     return loop

@@ -11,7 +11,7 @@ from filtra_cli.machine.devices import autocast_dtype
 from filtra_cli.machine.ranks import Ranks
 from filtra_cli.models.network import Network, convolutions
 from filtra_cli.nn import FieldBatchNorm2d, SteerableConv2d
-from filtra_cli.nn.modes import true_float32
+from filtra_cli.nn.modes import dtype_name, true_float32
 from filtra_cli.nn.moments import sum_over_ranks
 from filtra_cli.tasks import task_of
 from filtra_cli.tasks.base import Batch
@@ -41,7 +41,7 @@ class Stepper:
 
     @property
     def precision(self) -> str:
-        return str(self.dtype or torch.float32).removeprefix("torch.")
+        return dtype_name(self.dtype or torch.float32)
 
     @staticmethod
     def _steerable(network: Network) -> dict[str, SteerableConv2d]:

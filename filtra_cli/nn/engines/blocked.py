@@ -1,20 +1,19 @@
 """The spatial transforms on the CPU, a few images at a time so that what lies between two stages stays in cache.
 
-Images are (batch, y, x, channel), and spectra (tile · batch · r, frequency, channel).
+Images are (batch, y, x, channel), and spectra (frequency, tile · batch · r, channel).
 """
 
 from collections.abc import Iterable, Iterator
-from itertools import product
 
 import torch
 from torch import Tensor
 
-from filtra_cli.nn.engines.memory import allocate, blocks, packed
+from filtra_cli.nn.engines.memory import allocate, blocks
 from filtra_cli.nn.engines.transforms import Span, Transform
 
 
 def _multiply(matrix: Tensor, x: Tensor, out: Tensor | None = None) -> Tensor:
-    return torch.bmm(packed(matrix).expand(len(x), -1, -1), x, out=out)
+    return torch.bmm(matrix.contiguous().expand(len(x), -1, -1), x, out=out)
 
 
 def _pairs(span: slice) -> slice:
@@ -22,43 +21,44 @@ def _pairs(span: slice) -> slice:
     return slice(2 * span.start, 2 * span.stop)
 
 
-def _image_blocks(images: Tensor, across: Tensor) -> Iterator[slice]:
-    batch, height, _, channels = images.shape
-    return blocks(batch, height * len(across) * channels * images.element_size())
+def _in_blocks(images: Tensor, spectrum: Tensor, transform: Transform) -> Iterator[tuple[Tensor, Tensor]]:
+    """A few images, and a view of their spectra shaped (column of tiles, row of tiles, image, r, w, channel)."""
+    tiles = spectrum.unflatten(1, (len(transform.cols), len(transform.rows), len(images), 2)).movedim(0, 4)
+    for block in blocks(len(images), spectrum.nbytes // len(images)):
+        yield images[block], tiles[:, :, block]
 
 
 def analyse(images: Tensor, transform: Transform, frequencies: int) -> Tensor:
     """Tiles are never cut out: the products read them in place, and skip what lies beyond the image."""
     (batch, height, width, channels), (across, down, _, _, rows, cols) = images.shape, transform
-    spectrum = allocate(images, len(cols), len(rows), batch, 2 * frequencies, channels)
-    if down is None:
-        _multiply(across, images.view(batch, -1, channels // 2), spectrum.view(batch, len(across), -1))
-        return spectrum.view(-1, frequencies, channels)
-    tiles, lines = spectrum.view(*spectrum.shape[:3], len(down), -1), images.view(batch, height, 2 * width, -1)
-    for block, (j, col) in product(_image_blocks(images, across), enumerate(cols)):
-        strip = _multiply(across[:, _pairs(col.tile)], lines[block, :, _pairs(col.image)].flatten(0, 1))
-        strip = strip.view(-1, 2 * height, tiles.shape[-1])
-        for i, row in enumerate(rows):
-            _multiply(down[:, _pairs(row.tile)], strip[:, _pairs(row.image)], tiles[j, i, block])
-    return spectrum.view(-1, frequencies, channels)
+    spectrum = allocate(images, frequencies, len(cols) * len(rows) * batch * 2, channels)
+    for some, place in _in_blocks(images, spectrum, transform):
+        if down is None:
+            place.copy_(_multiply(across, some.view(len(some), -1, channels // 2)).view(place.shape))
+            continue
+        tiles, lines = some.new_empty(place.shape[1:]), some.view(len(some) * height, 2 * width, -1)
+        for col, column in zip(cols, place, strict=True):
+            strip = _multiply(across[:, _pairs(col.tile)], lines[:, _pairs(col.image)]).view(len(some), 2 * height, -1)
+            for row, tile in zip(rows, tiles, strict=True):
+                _multiply(down[:, _pairs(row.tile)], strip[:, _pairs(row.image)], tile.view(len(some), len(down), -1))
+            column.copy_(tiles)
+    return spectrum
 
 
 def synthesise(spectrum: Tensor, transform: Transform) -> Tensor:
     """The transpose of `analyse`. Where tiles overlap, their parts add up."""
     across, down, height, width, rows, cols = transform
-    batch, channels = len(spectrum) // (2 * len(rows) * len(cols)), spectrum.shape[-1]
+    batch, channels = spectrum.shape[1] // (2 * len(rows) * len(cols)), spectrum.shape[-1]
     images = allocate(spectrum, batch, height, width, channels)
-    if down is None:
-        _multiply(across.T, spectrum.view(batch, len(across), -1), images.view(batch, -1, channels // 2))
-        return images
-    tiles, lines = spectrum.view(len(cols), len(rows), batch, len(down), -1), images.view(batch, height, 2 * width, -1)
-    for block in _image_blocks(images, across):
-        wide = lines[block].flatten(0, 1)
-        strip = spectrum.new_empty(len(wide) // height, 2 * height, tiles.shape[-1])
-        strips = (
-            _overlap_add(down, column, rows, strip).view(len(wide), len(across), -1) for column in tiles[:, :, block]
-        )
-        _overlap_add(across, strips, cols, wide)
+    for some, place in _in_blocks(images, spectrum, transform):
+        count = len(some)
+        if down is None:
+            _multiply(across.T, place.reshape(count, len(across), -1), some.view(count, -1, channels // 2))
+            continue
+        strip = some.new_empty(count, 2 * height, len(across) * channels // 4)
+        columns = (column.contiguous().view(len(rows), count, len(down), -1) for column in place)
+        strips = (_overlap_add(down, tiles, rows, strip).view(count * height, len(across), -1) for tiles in columns)
+        _overlap_add(across, strips, cols, some.view(count * height, 2 * width, -1))
     return images
 
 

@@ -7,12 +7,13 @@ from torch import Tensor
 
 from filtra_cli.nn.engines import blocked, direct, mixing
 from filtra_cli.nn.engines.geometry import Geometry
+from filtra_cli.nn.engines.products import fast_products
 from filtra_cli.nn.engines.transforms import Plan, cached_plan, make_plan
 from filtra_cli.nn.modes import holds_data, working_dtype
 
 
 def _forward(x: Tensor, kernel: Tensor, plan: Plan, matrices: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    with torch.autocast("cpu", enabled=False):
+    with fast_products(x.numel()):
         spectrum = blocked.analyse(x.permute(0, 2, 3, 1).contiguous(), plan.source, plan.frequencies)
         result = blocked.synthesise(mixing.forward(spectrum, plan.table, kernel, matrices), plan.target)
     # Detached, the result is no view in autograd's eyes, and so may be changed in place.
@@ -34,7 +35,7 @@ class _Blocked(torch.autograd.Function):
         x, kernel, spectrum = ctx.saved_tensors
         geometry, plan = ctx.geometry, ctx.plan
         gradient = gradient.permute(0, 2, 3, 1)
-        with torch.autocast("cpu", enabled=False):
+        with fast_products(x.numel()):
             if torch.is_grad_enabled() or not holds_data(gradient):  # the gradient is itself being followed
                 pullback = torch.func.vjp(
                     lambda *given: direct.convolve(given[0], given[1], geometry, plan), x.permute(0, 2, 3, 1), kernel

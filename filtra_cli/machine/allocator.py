@@ -1,0 +1,19 @@
+"""Tuning malloc. That holds for the whole process, so only the command does it, and never the library."""
+
+import ctypes
+import os
+import platform
+import sys
+
+
+def keep_freed_memory() -> None:
+    """Ask glibc to reuse large blocks, unless the user has tuned it already.
+
+    By default it maps them anew at every step, and touching fresh pages costs more than the arithmetic that
+    fills them.
+    """
+    tuned = any(name.startswith("MALLOC_") and "THRESHOLD" in name for name in os.environ)
+    if sys.platform == "linux" and not tuned and platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        ctypes.CDLL(None).mallopt(trim_threshold, 2**30)
+        ctypes.CDLL(None).mallopt(mmap_threshold, 2**28)
