@@ -7,6 +7,7 @@ import torch
 from helpers import sets
 
 from filtra_cli.bench import meters, scaling
+from filtra_cli.machine import devices
 
 SMALL = [
     "bench",
@@ -18,6 +19,7 @@ SMALL = [
     "--rounds",
     1,
     "--no-memory",
+    "--no-exports",
 ]
 
 
@@ -47,4 +49,13 @@ def test_the_memory_gauge_sees_a_known_allocation():
 
 def test_a_segmenter(filtra):
     flags = [*sets(data__size=8), "--batch-size", 2, "--rounds", 1, "--no-memory", "--no-e2cnn", "--json"]
-    assert min(filtra("bench", "--preset", "segment", *flags).json["train_step"].values()) > 0
+    result = filtra("bench", "--preset", "segment", *flags, "--no-exports").json
+    assert min(*result["train_step"].values(), *result["forward_backward"].values()) > 0
+
+
+def test_exports_and_a_reduced_precision(filtra, monkeypatch):
+    monkeypatch.setattr(devices, "_cpu_multiplies_bfloat16", lambda: True)
+    flags = [*sets(model__channels="8,8", model__pool_after="1"), "--batch-size", 2, "--rounds", 1, "--no-memory"]
+    rows = filtra("bench", "--preset", "quickstart", *flags, "--no-e2cnn").out.splitlines()
+    ratios = {words: [row.count("×") for row in rows if words in row] for words in ("bfloat16", "ONNX")}
+    assert ratios == {"bfloat16": [1, 1, 1], "ONNX": [2, 2, 2]}

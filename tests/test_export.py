@@ -8,11 +8,12 @@ import numpy as np
 import onnx
 import pytest
 import torch
-from helpers import ROOT, randomise, relative_error
+from helpers import ROOT, randomise, relative_error, sets
 from safetensors import safe_open
 from torch import nn
 
 from filtra_cli import build_model, load_model
+from filtra_cli.errors import InputError
 from filtra_cli.export import exporter, onnx_format, pt2_format, safetensors_format, tracing
 from filtra_cli.nn import to_plain
 
@@ -107,3 +108,43 @@ def test_bad_requests(filtra, class_run):
         "part of the run"
         in filtra("export", class_run, "--format", "pt2", "--out", class_run / "best.pt", status=2).err
     )
+
+
+@pytest.mark.parametrize(
+    ("preset", "kind", "size", "changes"),
+    [
+        ("fmnist-c8-cls-fast", "onnx", (28, 31), {"model.width": 0.2}),
+        ("images", "onnx", (45, 90), {"model.channels": [8, 16, 8], "model.pool_after": [2]}),  # in tiles
+        ("cifar10-d8-cls", "pt2", (17, 20), {"model.width": 1, "model.depth": 10}),  # with strides
+        ("mnist-d8-reg", "pt2", (28, 28), {"model.width": 0.1}),  # with biases
+    ],
+)
+def test_a_spectral_export_multiplies_matrices(preset, kind, size, changes):
+    network, path = randomise(build_model(preset, changes)).eval(), Path(f"m.{kind}")
+    exporter.export(network, kind, path, size, "spectral")
+    x = torch.rand(5, network.spec.channels, *size)
+    assert relative_error({"onnx": onnx_format, "pt2": pt2_format}[kind].load(path)(x), network(x)) < 1e-4
+    if kind == "onnx":
+        model = onnx.load(path)
+        assert [node.op_type for node in model.graph.node].count("Conv") == 1  # the first, which reads no regular field
+        assert {item.key: item.value for item in model.metadata_props}["engine"] == "spectral"
+    else:
+        assert "aten.matmul" in str(pt2_format.load(path).graph)
+
+
+def test_a_spectral_segmenter_has_one_size(filtra, pairs):
+    flags = sets(model__channels="8,16", model__scalars="0", data__size=8)
+    filtra("train", "--data", pairs, *flags, "--max-steps", 1, "--out", "run")
+    done = filtra("export", "run", "--engine", "spectral", "--out", "m.pt2", "--json")
+    extra = {"metadata.json": ""}
+    torch.export.load("m.pt2", extra_files=extra)
+    assert done.json["engine"] == "spectral" and "--size" in done.err
+    assert json.loads(extra["metadata.json"])["size_multiple"] == "null"
+
+
+def test_a_spectral_export_is_refused_where_there_is_none(filtra, class_run):
+    assert "onnx and pt2" in filtra("export", class_run, "--engine", "spectral", "--out", "m.safetensors", status=2).err
+    assert "dense, spectral" in filtra("export", class_run, "--engine", "fast", "--out", "m.onnx", status=2).err
+    with pytest.raises(InputError, match="No layer"):
+        exporter.export(build_model("quickstart", {"model.group": "c3"}), "pt2", Path("m.pt2"), engine="spectral")
+    assert not list(Path().iterdir())

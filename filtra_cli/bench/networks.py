@@ -17,10 +17,11 @@ from filtra_cli.data.loaded import Split
 from filtra_cli.data.readers import Picture
 from filtra_cli.data.scaling import Scaled
 from filtra_cli.data.scenes import Scenes
-from filtra_cli.machine.devices import hardware
+from filtra_cli.machine.devices import autocast_dtype, hardware
 from filtra_cli.machine.ranks import Ranks
 from filtra_cli.models.network import Network, convolutions, count_weights
 from filtra_cli.nn import SteerableConv2d
+from filtra_cli.nn.modes import dtype_name
 from filtra_cli.tasks import build_network, task_type
 from filtra_cli.tasks.base import Batch
 from filtra_cli.training.stepping import Stepper
@@ -74,34 +75,70 @@ def _expansions(networks: dict[str, Network], device: torch.device, rounds: int)
     return rows
 
 
-def _infer(networks: dict[str, Network], images: Tensor, rounds: int) -> dict[str, float]:
-    with torch.no_grad():
-        return race(
-            {name: partial(network.eval(), images) for name, network in networks.items()}, images.device, rounds
-        )
+def _forward(network: Network, images: Tensor, dtype: torch.dtype) -> Tensor:
+    with torch.autocast(images.device.type, dtype, enabled=dtype != torch.float32):
+        return network(images)
 
 
-def bench_network(config: Config, device: torch.device, rounds: int, with_rival: bool, memory: bool) -> dict[str, Any]:
-    """Seconds, weights and megabytes, each by variant. `filtra` is the config as it stands."""
+def _passes(networks: dict[str, Network], images: Tensor, dtype: torch.dtype, rounds: int) -> dict[str, float]:
+    """Forward and backward, without the optimiser."""
+
+    def both(network: Network) -> None:
+        network.zero_grad()
+        _forward(network, images, dtype).float().square().mean().backward()
+
+    return race({name: partial(both, network.train()) for name, network in networks.items()}, images.device, rounds)
+
+
+@torch.no_grad()
+def _infer(networks: dict[str, Network], images: Tensor, dtype: torch.dtype, rounds: int) -> dict[str, float]:
+    works = {name: partial(_forward, network.eval(), images, dtype) for name, network in networks.items()}
+    return race(works, images.device, rounds)
+
+
+def _at_precision(networks: dict[str, Network], images: Tensor, dtype: torch.dtype, rounds: int) -> dict[str, Any]:
+    pair = {name: networks[name] for name in ("filtra", "plain")}
+    rivals = networks if dtype == torch.float32 else pair
+    return {
+        "forward_backward": _passes(pair, images, dtype, rounds),
+        "inference": _infer(rivals, images, dtype, rounds),
+        "inference_single": _infer(rivals, images[:1], dtype, 3 * rounds),
+    }
+
+
+def bench_network(
+    config: Config, device: torch.device, rounds: int, with_rival: bool, memory: bool, exports: bool
+) -> dict[str, Any]:
+    """Seconds, weights and megabytes, each by variant. `filtra` is the config as it stands.
+
+    A training step has the config's precision. The rest is in float32, and again under `reduced`, if the device
+    has a reduced precision.
+    """
     variants = ["filtra", "plain"] if config.model.conv == "vanilla" else ["filtra", "dense", "plain"]
     if with_rival and rival.installed() and "dense" in variants:
         variants.append("e2cnn")
     networks = {variant: _network(config, variant).to(device) for variant in variants}
     load = _loader(config, device)
     steps = race({name: _step(network, device) for name, network in networks.items()}, device, rounds)
-    images = load().images
-    return {
+    images, reduced = load().images, autocast_dtype("mixed", device)
+    result = {
         "preset": config.preset,
         "hardware": hardware(device),
         "batch_size": config.train.batch_size,
         "train_step": steps,
         "loading": race({"filtra": load}, device, rounds)["filtra"],
         "expansion": _expansions(networks, device, rounds),
-        "inference": _infer(networks, images, rounds),
-        "inference_single": _infer(networks, images[:1], 3 * rounds),
+        **_at_precision(networks, images, torch.float32, rounds),
+        "reduced": reduced and {"precision": dtype_name(reduced), **_at_precision(networks, images, reduced, rounds)},
         "weights": {name: count_weights(network) for name, network in networks.items()},
         "peak_megabytes": {
             name: peak_megabytes(_fresh_step, (config, name, device), device) if memory else None
             for name in ("filtra", "plain")
         },
+        "onnx": None,
     }
+    if exports:
+        from filtra_cli.bench.exports import bench_exports
+
+        result["onnx"] = bench_exports(networks["filtra"], networks["plain"], images, rounds)
+    return result

@@ -20,12 +20,18 @@ def _show_network(result: dict[str, Any]) -> None:
             cells.append("" if value is None else f"{value * unit:,.{digits}f}{ratio}")
         return cells
 
-    layers = result["expansion"]
+    def timings(part: dict[str, Any], how: str) -> list[list[str]]:
+        names = {"forward_backward": "forward and backward", "inference": f"inference of {batch}"}
+        names["inference_single"] = "inference of 1"
+        return [row(f"{name}, {how}, ms", part[key], 1e3, 1) for key, name in names.items() if key in part]
+
+    layers, reduced, onnx = result["expansion"], result["reduced"], result["onnx"]
     total = {name: sum(layer["seconds"][name] for layer in layers) for name in (layers[0]["seconds"] if layers else ())}
     rows = [
         row(f"training step of {batch}, ms", result["train_step"], 1e3, 0),
-        row(f"inference of {batch}, ms", result["inference"], 1e3, 0),
-        row("inference of 1, ms", result["inference_single"], 1e3, 1),
+        *timings(result, "float32"),
+        *(timings(reduced, reduced["precision"]) if reduced else ()),
+        *([*timings(onnx, "ONNX"), row("ONNX file, MB", onnx["megabytes"], 1, 1)] if onnx else ()),
         row("peak training memory, MB", result["peak_megabytes"], 1, 0),
         row("weights, thousands", result["weights"], 1e-3, 0),
         row("δt, all layers, ms", total, 1e3, 1),
@@ -52,10 +58,12 @@ def bench(
     assignments: options.Assignments = None,
     batch_size: options.BatchSize = None,
     device: options.Device = None,
+    threads: options.Threads = None,
     large: Annotated[bool, typer.Option("--large", help="Measure one layer on large images instead.")] = False,
     rounds: Annotated[int, typer.Option(metavar="N", min=1, help="Take the median of N rounds.")] = 3,
     e2cnn: Annotated[bool, typer.Option(help="Compare with e2cnn, where it is installed.")] = True,
     memory: Annotated[bool, typer.Option(help="Measure peak memory, each in a fresh process.")] = True,
+    exports: Annotated[bool, typer.Option(help="Export to ONNX, and time that too.")] = True,
     as_json: options.Json = False,
 ) -> None:
     """Measure time and memory on this device, beside plain convolution."""
@@ -66,11 +74,13 @@ def bench(
     output.note("Measuring. Keep the machine otherwise idle; on a CPU this can take a few minutes.")
     from filtra_cli.bench import networks, scaling
     from filtra_cli.machine.devices import pick_device
+    from filtra_cli.machine.threads import use_threads
 
+    use_threads(threads or resolved.train.threads)
     chosen = pick_device(resolved.train.device)
     if large:
         (output.show_json if as_json else _show_scaling)(scaling.bench_scaling(chosen, rounds, memory))
     else:
         (output.show_json if as_json else _show_network)(
-            networks.bench_network(resolved, chosen, rounds, e2cnn, memory)
+            networks.bench_network(resolved, chosen, rounds, e2cnn, memory, exports)
         )

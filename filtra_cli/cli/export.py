@@ -11,6 +11,7 @@ from filtra_cli.errors import InputError
 from filtra_cli.runs.folder import RunFolder
 
 FORMATS = ("onnx", "pt2", "safetensors")
+ENGINES = ("dense", "spectral")
 
 
 def export(
@@ -20,12 +21,19 @@ def export(
         str | None, typer.Option("--format", metavar="|".join(FORMATS), help="By default, the ending of --out.")
     ] = None,
     size: options.Size = None,
+    engine: Annotated[
+        str, typer.Option(metavar="|".join(ENGINES), help="spectral is faster on batches, but makes a larger file.")
+    ] = ENGINES[0],
     as_json: options.Json = False,
 ) -> None:
-    """Write a run as plain convolutions that work without this package."""
+    """Write a run as plain operations that work without this package."""
     kind, shape = (kind or out.suffix[1:]).lower(), options.parse_size(size)
     if kind not in FORMATS:
         raise InputError(f"--format is one of {', '.join(FORMATS)}, not '{kind}'.")
+    if engine not in ENGINES:
+        raise InputError(f"--engine is one of {', '.join(ENGINES)}, not '{engine}'.")
+    if engine == "spectral" and kind == "safetensors":
+        raise InputError("--engine spectral is for onnx and pt2. A safetensors export holds plain filters.")
     folder = RunFolder.of(run)
     own = (run.expanduser(), folder.best, folder.last, folder.config_file, folder.result)
     if out.expanduser().resolve() in [path.resolve() for path in own]:
@@ -35,8 +43,9 @@ def export(
 
     network = read_checkpoint(run).network()
     out = files.prepare_output(out)
-    error = exporter.export(network, kind, out, shape)
+    error = exporter.export(network, kind, out, shape, engine)
     if as_json:
-        output.show_json({"out": str(out), "format": kind, "bytes": out.stat().st_size, "error": error})
+        facts = {"format": kind, "engine": engine, "bytes": out.stat().st_size, "error": error}
+        output.show_json({"out": str(out), **facts})
     else:
         output.say(f"Wrote {out} ({out.stat().st_size / 1e6:.1f} MB). Reloaded, it matches the network to {error:.0e}.")

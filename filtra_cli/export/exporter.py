@@ -11,6 +11,7 @@ from filtra_cli import __version__, files
 from filtra_cli.errors import FiltraError
 from filtra_cli.export.tracing import trace
 from filtra_cli.models.network import AnyUNet, Network
+from filtra_cli.notices import notify
 from filtra_cli.symmetry.probes import rough_images
 from filtra_cli.tasks import task_of
 
@@ -43,13 +44,18 @@ def _probes(network: Network, count: int, size: tuple[int, int]) -> torch.Tensor
 
 
 @torch.no_grad()
-def export(network: Network, kind: str, path: Path, size: tuple[int, int] | None = None) -> float:
+def export(
+    network: Network, kind: str, path: Path, size: tuple[int, int] | None = None, engine: str = "dense"
+) -> float:
     """Write `onnx`, `pt2` or `safetensors`, and return the reloaded file's relative error."""
     writer = importlib.import_module(f"filtra_cli.export.{kind}_format")
     spec, backbone, task, multiple = network.spec, network.backbone, task_of(network), None
     if size is None and task.dense and isinstance(backbone, AnyUNet):
         multiple = backbone.stride
         size = (multiple * max(3, -(-spec.size // multiple)),) * 2
+        if engine == "spectral":
+            multiple = None
+            notify(f"A spectral export takes images of one size, here {size[0]}x{size[1]}. Choose it with --size.")
     size = size or (spec.size, spec.size)
     network.require_size(min(size))
     images = _probes(network, 4, size)
@@ -57,8 +63,8 @@ def export(network: Network, kind: str, path: Path, size: tuple[int, int] | None
     batches = [images[:1], images[1:], *([_probes(network, 1, (2 * multiple, 11 * multiple))] if multiple else [])]
     expected = torch.cat([network.eval()(batch).flatten() for batch in batches])
     with files.replacing(path) as staged:
-        metadata = _metadata(network, size) | {"size_multiple": json.dumps(multiple)}
-        writer.write(trace(network, images[:2].clone(), task.output, multiple), metadata, staged)
+        metadata = _metadata(network, size) | {"size_multiple": json.dumps(multiple), "engine": engine}
+        writer.write(trace(network, images[:2].clone(), task.output, multiple, engine), metadata, staged)
         reloaded = writer.load(staged)
         found = torch.cat([reloaded(batch).flatten() for batch in batches])
         error = ((found - expected).abs().max() / expected.abs().max()).item()

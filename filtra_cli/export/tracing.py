@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.export import Dim, ExportedProgram
 
+from filtra_cli.export.spectral import use_spectra
 from filtra_cli.nn import to_plain
 
 INPUT = "images"
@@ -20,9 +21,13 @@ class Traced:
     output: str
 
 
-def trace(network: torch.nn.Module, example: Tensor, output: str, multiple: int | None = None) -> Traced:
+def trace(
+    network: torch.nn.Module, example: Tensor, output: str, multiple: int | None = None, engine: str = "dense"
+) -> Traced:
     """The batch is free; and with `multiple`, so are the height and width, in steps of that."""
     plain = to_plain(network, example).requires_grad_(False)
+    if engine == "spectral":
+        use_spectra(plain, example)
     for tensor in (*plain.parameters(), *plain.buffers()):
         tensor.data = tensor.data.clone(memory_format=torch.contiguous_format)
     free = {0: "batch"} | ({2: "height", 3: "width"} if multiple else {})

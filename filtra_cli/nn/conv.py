@@ -16,7 +16,7 @@ from filtra_cli.nn.engines import choice, spectral
 from filtra_cli.nn.engines.geometry import Axis, Geometry
 from filtra_cli.nn.grouping import gather_groups, scatter_groups
 from filtra_cli.nn.kernels import Kernel, TransformedKernel, kernel_between
-from filtra_cli.nn.modes import fx_leaf, holds_data, working_dtype
+from filtra_cli.nn.modes import dtype_name, fx_leaf, holds_data, working_dtype
 from filtra_cli.nn.plain import Call
 from filtra_cli.symmetry.bases import Basis
 from filtra_cli.symmetry.fields import FieldType, join
@@ -154,6 +154,7 @@ class SteerableConv2d(nn.Module):
         conv.weight = nn.Parameter(gather_groups(weight, self.out_type, self.groups, 0).detach().contiguous())
         if bias is not None:
             conv.bias = nn.Parameter(gather_groups(bias, self.out_type, self.groups, 0).detach())
+        vars(conv)["has_spectrum"] = self.has_spectrum  # for `export --engine spectral`
         layers = [*centring.plain(), conv]
         if self.groups > 1:
             layers.insert(0, Call(partial(gather_groups, field_type=self.in_type, groups=self.groups)))
@@ -169,7 +170,7 @@ class SteerableConv2d(nn.Module):
         if not holds_data(x):
             return choice.by_rule(*sizes, cached=False)
         mode = "backward" if torch.is_grad_enabled() else "cached" if self._may_cache(x) else "forward"
-        dtype = str(working_dtype(x)).removeprefix("torch.")
+        dtype = dtype_name(working_dtype(x))
         key = f"{x.shape[0]}x{x.shape[2]}x{x.shape[3]} {x.device.type} {dtype} {mode}"
         if key not in self.choices:
             self.choices[key] = (
