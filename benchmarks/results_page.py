@@ -1,4 +1,4 @@
-"""Rewrites the tables of docs/results.md from the stored results, through `filtra report`.
+"""Rewrites the tables in docs/ from the stored results, through `filtra report`.
 
 Usage: python benchmarks/results_page.py [--check]
 """
@@ -9,7 +9,6 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-PAGE = ROOT / "docs" / "results.md"
 
 
 def _section(match: re.Match[str]) -> str:
@@ -19,9 +18,10 @@ def _section(match: re.Match[str]) -> str:
 
 
 if __name__ == "__main__":
-    old = PAGE.read_text("utf-8")
-    new = re.sub(r"(<!-- filtra report (\S+) -->).*?<!-- end -->", _section, old, flags=re.S)
-    if sys.argv[1:] != ["--check"]:
-        PAGE.write_text(new, "utf-8")
-    elif new != old:
-        sys.exit("docs/results.md is out of date. Run: python benchmarks/results_page.py")
+    for page in sorted((ROOT / "docs").glob("*.md")):
+        old = page.read_text("utf-8")
+        new = re.sub(r"(<!-- filtra report (\S+) -->).*?<!-- end -->", _section, old, flags=re.S)
+        if new != old and sys.argv[1:] == ["--check"]:
+            sys.exit(f"docs/{page.name} is out of date. Run: python benchmarks/results_page.py")
+        if new != old:
+            page.write_text(new, "utf-8")

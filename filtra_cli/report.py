@@ -20,7 +20,7 @@ from filtra_cli.runs.folder import RUN_FORMAT, RunFolder
 METHODS = {"filtra": ("FILTRA", ""), "r2conv": ("R2Conv", "-r2conv"), "vanilla": ("Conv", "-conv")}
 # Settings that do not make a run another experiment.
 _INCIDENTAL = {"description", "data.path", "model.engine", "model.conv", "paper.figure"} | {
-    f"train.{name}" for name in ("seed", "device", "checkpoint_minutes", "log_every")
+    f"train.{name}" for name in ("seed", "device", "threads", "checkpoint_minutes", "log_every")
 }
 
 

@@ -9,6 +9,7 @@ augment:
   scale: 0.1
 model:
   group: c16
+  between_angles: false  # it sees them in training
   channels: [64, 96, 128, 128, 192, 256]
 train:
   epochs: 40

@@ -14,6 +14,7 @@ from filtra_cli.checks.angles import TOLERANCE
 from filtra_cli.errors import InputError
 from filtra_cli.export import exporter
 from filtra_cli.nn import (
+    BandlimitedReLU,
     DiskMask,
     Element,
     FieldBlur2d,
@@ -106,7 +107,9 @@ def test_the_command_judges_other_angles_when_asked(filtra):
 
 
 def test_an_upright_preset_never_trains_on_a_turn(filtra, idx_folder):
-    assert not task_for("fmnist-c8-upright").training_poses(100, 0).angle.any()
+    poses = task_for("fmnist-c8-upright").training_poses(100, 0)
+    assert not poses.angle.any() and (poses.offset % 1).all()
+    assert not (task_for("fmnist-c8-upright", {"augment.subpixel": False}).training_poses(100, 0).offset % 1).any()
     flags = ["--data", idx_folder, "--epochs", 2, *sets(model__width=0.25), "--json"]
     result = filtra("train", "--preset", "fmnist-c8-upright", *flags).json
     assert result["last_loss"] < result["first_loss"] and "remake" not in result
@@ -157,3 +160,49 @@ def test_a_remake_is_seeded_and_says_that_it_is_one(filtra, idx_folder):
     flags = ["--data", idx_folder, "--max-steps", 1, *sets(model__width=0.2), "--out", "run"]
     trained = filtra("train", "--preset", "rotmnist-12k", *flags)
     assert "remake" in trained.out and "remake" in filtra("eval", "run").err and "remake" in filtra("report", "run").out
+
+
+def waves(coefficients, group, shift):
+    """A field of frequencies up to 2, as the group samples it after a turn by `shift` radians."""
+    angles = torch.arange(group.rotations).double() * 2 * torch.pi / group.rotations - shift
+    values = sum((c * torch.exp(1j * k * angles)[:, None, None]).real for k, c in enumerate(coefficients))
+    return values.flatten(0, 1)[None, :, :, None]
+
+
+@pytest.mark.parametrize("name", ["c8", "d8"])
+def test_a_bandlimited_relu_holds_the_angles_between(name):
+    group = Group.parse(name)
+    fields = FieldType.regular(group, 3)
+    coefficients = torch.randn(3, 1, fields.channels // 8, 50, dtype=torch.complex128)
+
+    def drift(layer):  # of each frequency's strength, which no turn should change
+        outputs = (
+            layer(waves(coefficients, group, shift)).reshape(8, -1) for shift in (0, torch.pi / 8, torch.pi / 24)
+        )
+        first, *others = (torch.fft.rfft(output, dim=0).abs() for output in outputs)
+        return max(((other - first).norm() / first.norm()).item() for other in others)
+
+    assert drift(BandlimitedReLU(fields)) < 0.015 and drift(nn.ReLU()) > 0.06
+
+
+def test_a_bandlimited_relu_is_exact_under_its_whole_group():
+    fields = FieldType.regular("d6", 2) + FieldType.trivial("d6", 3)
+    layer, x = BandlimitedReLU(fields, 1), torch.randn(2, fields.channels, 3, 4, dtype=torch.float64)
+    for element in fields.group.elements:
+        torch.testing.assert_close(layer(fields.mix(x, element)), fields.mix(layer(x), element))
+    torch.testing.assert_close(to_plain(layer, x)(x), layer(x))
+    assert torch.equal(layer(x)[:, -3:], x[:, -3:].relu())
+    with pytest.raises(InputError, match="frequencies 0 to 2"):
+        BandlimitedReLU(fields, 3)
+
+
+@pytest.mark.parametrize(("group", "size", "highest"), [("c8", 5, 2), ("d12", 7, 3), ("c6", 3, 1), ("d4", 3, None)])
+def test_a_network_keeps_the_frequencies_that_its_group_has_room_for(group, size, highest):
+    changes = {"model.group": group, "model.kernel_size": size, "model.width": 0.2}
+    assert getattr(build_model("mnist-c8-upright", changes).backbone.relu1, "highest", None) == highest
+
+
+@pytest.mark.parametrize("stride", [1, 2, 3])
+def test_a_blur_trains_as_it_infers(stride):
+    blur, x = FieldBlur2d(MIXED, 0.8, stride), torch.rand(2, MIXED.channels, 11, 8)
+    torch.testing.assert_close(blur(x.clone().requires_grad_()), blur(x))

@@ -47,7 +47,8 @@ def test_a_stored_run_reads_and_scales_its_pixels_as_it_did(filtra, name):
 
 @pytest.mark.parametrize("task", ["segment", "regress", "antialias", "pretrained", "pretrained-segment"])
 def test_a_format_2_checkpoint_gives_its_recorded_outputs(task):
-    images = torch.from_numpy(np.random.RandomState(0).rand(1, 1, 5, 6)).float()
+    size = (13, 14) if task == "antialias" else (5, 6)  # large enough to show the width of a mask's edge
+    images = torch.from_numpy(np.random.RandomState(0).rand(1, 1, *size)).float()
     expected = json.loads((FIXTURES / "checkpoints-format-2/outputs.json").read_text())[task]
     found = load_model(FIXTURES / f"checkpoints-format-2/{task}.pt")(images)
     torch.testing.assert_close(found, torch.tensor(expected), rtol=1e-4, atol=1e-5)

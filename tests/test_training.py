@@ -154,6 +154,17 @@ def test_group_muon_evens_out_the_whole_filter(group):
     assert spread(True) < 3 and spread(False) > 30
 
 
+def test_group_muon_teaches_a_bandlimited_filter_its_weak_shapes_too():
+    fields = FieldType.regular("c8", 4)
+    layer = SteerableConv2d(fields, fields, 5, interpolation="bandlimited")
+    weight = layer.kernels[0].weight
+    weight.data.zero_()
+    (layer.expanded_weight() * torch.randn(32, 32, 5, 5)).sum().backward()
+    Muon([{"params": [weight], "orthogonal": True}], 1.0, 0.9, layer.kernels).step()
+    shapes = torch.linalg.svdvals(layer.expanded_weight().detach()[:4].reshape(-1, 25))[:10]
+    assert shapes[-1] > 0.4 * shapes[0]
+
+
 def test_fine_tuning_on_new_classes(filtra, class_run, tmp_path):
     write_class_folders(tmp_path / "new", ("w", "x", "y", "z"), 6)
     filtra("train", "--init", class_run, "--data", "new", "--out", "run", "--max-steps", 1, *sets(train__lr=1e-9))

@@ -63,6 +63,7 @@ def _layer_kinds(group: str) -> dict[str, nn.Module]:
         "norm ReLU": layers.NormReLU(mixed, 0.1),
         "batch norm": layers.FieldBatchNorm2d(mixed),
         "ReLU": layers.FieldReLU(regular),
+        "band-limited ReLU": layers.BandlimitedReLU(regular + named["trivial"]),
         "max pool": layers.FieldPool2d(regular, 3, 2),
         "mean pool": layers.FieldPool2d(mixed, 2, mode="mean"),
         "global pool": layers.GlobalPool2d(mixed),

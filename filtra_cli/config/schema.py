@@ -54,6 +54,7 @@ class AugmentConfig:
     quarter_turns: bool = False
     mirror: bool = False
     shift: Annotated[float, Range(0, 0.5)] = 0.0
+    subpixel: bool = False
     scale: Annotated[float, Range(0, 0.5)] = 0.0
     contrast: Annotated[float, Range(0, 0.9)] = 0.0
     fill: Literal["zeros", "reflection"] = "zeros"

@@ -41,7 +41,7 @@ def training_poses(augment: AugmentConfig, size: int, count: int, seed: int, ste
     draws = np.random.RandomState([seed, 1, step]).uniform(-1, 1, (8, count))
     turned, reach = augment.rotate & ((draws[5] + 1) / 2 >= augment.unturned), augment.shift * size
     # Without a turn, whole-pixel shifts keep the image sharp: they are a padded crop.
-    offset = np.where(turned, draws[3:5] * reach, np.rint(draws[3:5] * (round(reach) + 0.499))).T
+    offset = np.where(turned | augment.subpixel, draws[3:5] * reach, np.rint(draws[3:5] * (round(reach) + 0.499))).T
     mirror, gain = (draws[1] > 0) & augment.mirror, 1 + draws[6] * augment.contrast if augment.contrast else None
     angle = np.where(turned, draws[0] * np.pi, np.floor(2 * draws[7]) * np.pi / 2 * augment.quarter_turns)
     return Poses(angle, mirror, 1 + draws[2] * augment.scale, offset, gain)

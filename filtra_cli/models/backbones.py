@@ -14,13 +14,12 @@ from filtra_cli.nn import (
     FieldBlur2d,
     FieldDropout,
     FieldPool2d,
-    FieldReLU,
     FieldSequential,
     FieldType,
     Residual,
 )
 
-IMAGE_BLUR = 0.6  # pixels
+IMAGE_BLUR = 0.4  # pixels
 ROUND_SIDE = 6  # the least side of a map that can still pass for a disk
 
 
@@ -73,7 +72,7 @@ def convnet(make: LayerFactory, source: FieldType, size: int) -> tuple[nn.Module
             layers[f"pool{name}"] = FieldPool2d(target, config.pool_size, 2)
         if config.batch_norm:
             layers[f"norm{name}"] = FieldBatchNorm2d(target, scale=False)
-        layers[f"relu{name}"] = FieldReLU(target, inplace=not config.batch_norm)
+        layers[f"relu{name}"] = make.relu(target, inplace=not config.batch_norm)
         if smooth:
             if (step := stride * (2 if number in pools else 1)) > 1:
                 layers[f"blur{name}"] = FieldBlur2d(target, step / 2, step)
@@ -86,7 +85,7 @@ def convnet(make: LayerFactory, source: FieldType, size: int) -> tuple[nn.Module
 
 def _activation(make: LayerFactory, source: FieldType, name: str) -> dict[str, nn.Module]:
     mask = {f"mask{name}": DiskMask(source)} if make.config.antialias else {}
-    return {f"norm{name}": FieldBatchNorm2d(source), f"relu{name}": FieldReLU(source), **mask}
+    return {f"norm{name}": FieldBatchNorm2d(source), f"relu{name}": make.relu(source), **mask}
 
 
 def _block(make: LayerFactory, source: FieldType, target: FieldType, stride: int | None) -> nn.Module:

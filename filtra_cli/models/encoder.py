@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from filtra_cli.errors import InputError, first_line, suggest
-from filtra_cli.nn.modes import sound_channels_last
+from filtra_cli.nn.modes import depthwise, sound_channels_last
 
 _PROBE = 128  # a side that the strides of timm's models divide
 
@@ -41,13 +41,12 @@ def _create(name: str, channels: int) -> Any:
 
 
 class _StridedDepthwiseInFloat32(TorchFunctionMode):
-    """On a CPU, such a convolution's backward pass takes ten times as long in bfloat16."""
+    """Send a foreign network's strided depthwise convolutions through `depthwise`."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is not torch.conv2d or len(args) < 7 or args[6] == 1 or args[3] in (1, (1, 1)):
             return func(*args, **kwargs or {})
-        with torch.autocast("cpu", enabled=False):
-            return func(args[0].float(), *args[1:]).to(args[0].dtype)
+        return depthwise(lambda x: func(x, *args[1:]), args[0])
 
 
 class _EvenSameConv2d(nn.Conv2d):

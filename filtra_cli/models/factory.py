@@ -5,7 +5,7 @@ from torch import nn
 from filtra_cli.config.schema import ModelConfig
 from filtra_cli.errors import InputError
 from filtra_cli.limits import MAX_LAYER_CHANNELS
-from filtra_cli.nn import FieldType, GlobalPool2d, Group, SteerableConv2d
+from filtra_cli.nn import BandlimitedReLU, FieldReLU, FieldType, GlobalPool2d, Group, GroupPool, SteerableConv2d
 
 
 class LayerFactory:
@@ -15,6 +15,9 @@ class LayerFactory:
         self.config = config
         self.order = Group.parse(config.group).order
         self.group = Group(1) if config.conv == "vanilla" else Group.parse(config.group)
+        # A filter adds its own frequencies to a field's, and none of the sums may fold back onto those that are kept.
+        room = (self.group.rotations - 1 - (config.kernel_size + 1) // 2) // 2
+        self.highest_frequency = max(0, room) if config.antialias and config.between_angles else 0
 
     def features(self, channels: float, scalars: int = 0) -> FieldType:
         """Regular fields with about that many channels: the nearest whole number of them, and at least one.
@@ -27,6 +30,16 @@ class LayerFactory:
         if not scalars or self.group.order == 1:
             return FieldType.regular(self.group, total // self.group.order)
         return FieldType.regular(self.group, (total - scalars) // self.order) + FieldType.trivial(self.group, scalars)
+
+    def relu(self, source: FieldType, inplace: bool = False) -> nn.Module:
+        if self.highest_frequency:
+            return BandlimitedReLU(source, self.highest_frequency)
+        return FieldReLU(source, inplace)
+
+    def group_pool(self, source: FieldType) -> GroupPool:
+        """A maximum depends on where the group's angles fall. With one component, `both` would be two of a kind."""
+        mode = "mean" if self.highest_frequency else self.config.group_pool if self.group.order > 1 else "max"
+        return GroupPool(source, mode)
 
     def global_pool(self, source: FieldType) -> nn.Module:
         """A maximum depends on where the pixels fall, so an antialiased network takes the mean."""

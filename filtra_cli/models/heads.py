@@ -14,7 +14,7 @@ def invariant_head(make: LayerFactory, source: FieldType, outputs: int) -> nn.Mo
     if config.pretrained:
         pools = OrderedDict(pool=make.global_pool(source), invariants=GroupPool(source, "mean"))
         return FieldSequential(OrderedDict(**pools, flatten=nn.Flatten(), output=nn.Linear(source.fields, outputs)))
-    invariants = GroupPool(source, config.group_pool if make.group.order > 1 else "max")
+    invariants = make.group_pool(source)
     layers = OrderedDict(
         pool=make.global_pool(source),
         invariants=invariants,

@@ -12,7 +12,6 @@ from filtra_cli.nn import (
     FieldBlur2d,
     FieldDropout,
     FieldPool2d,
-    FieldReLU,
     FieldSequential,
     FieldType,
     FieldUpsample2d,
@@ -48,7 +47,7 @@ def _stage(make: LayerFactory, source: FieldType, target: FieldType, convolution
         layers[f"conv{number}"] = make.conv(source if number == 1 else target, target, size, 1, size // 2)
         if make.config.batch_norm:
             layers[f"norm{number}"] = FieldBatchNorm2d(target, scale=False)
-        layers[f"relu{number}"] = FieldReLU(target, inplace=True)
+        layers[f"relu{number}"] = make.relu(target, inplace=True)
     return FieldSequential(layers)
 
 

@@ -1,5 +1,6 @@
 """Equivariant layers on plain tensors. docs/layers.md shows them at work."""
 
+from filtra_cli.nn.bandlimited import BandlimitedReLU
 from filtra_cli.nn.containers import FieldSequential, Residual
 from filtra_cli.nn.conv import SteerableConv2d
 from filtra_cli.nn.conversion import e2cnn_channel_order, from_e2cnn
@@ -16,6 +17,7 @@ from filtra_cli.symmetry.fields import FieldType
 from filtra_cli.symmetry.groups import Element, Group
 
 __all__ = [
+    "BandlimitedReLU",
     "DiskMask",
     "Element",
     "FieldBatchNorm2d",

@@ -63,6 +63,7 @@ class TransformedKernel(Kernel):
     copies: Tensor
     columns: Tensor
     fourier: Tensor
+    duals: Tensor
 
     @property
     def transposed(self) -> bool:
@@ -71,7 +72,7 @@ class TransformedKernel(Kernel):
     def _constants(self) -> dict[str, np.ndarray]:
         other = (self.target if self.transposed else self.source).representation
         copies, columns = bases.copies(self.basis, other.group), bases.columns(self.basis, other)
-        return {"copies": copies, "columns": columns, "fourier": fourier_matrix(other.group)}
+        return {"copies": copies, "columns": columns, "fourier": fourier_matrix(other.group), "duals": _duals(copies)}
 
     def _weights_per_pair(self) -> int:
         constants = self._constants()
@@ -79,7 +80,7 @@ class TransformedKernel(Kernel):
 
     def gain(self) -> float:
         # Features are part noise and part smooth. Interpolation weakens a copy's response to the first only.
-        copies, columns, _ = self._constants().values()
+        copies, columns, *_ = self._constants().values()
         noise = np.square(copies).sum((1, 2)) @ np.square(columns).sum((1, 2))
         smooth = noise
         if self.source.representation.permutes and not self.transposed:
@@ -91,13 +92,13 @@ class TransformedKernel(Kernel):
         return products.permute(1, 3, 2, 0, 4) if self.transposed else products.permute(0, 3, 2, 1, 4)
 
     def by_frequency(self, weights: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
-        """Weights whose filter is nearest to a change of the given weights' filter, up to a factor.
+        """Take a gradient of the weights to one of the filter, change it, and give the weights nearest to that.
 
         `change` gets a matrix for each frequency of the group, all shaped (g, field of the regular side, the rest).
         """
         with torch.enable_grad():
             weights = weights.detach().requires_grad_()
-            products = _products(weights, self.columns, self.copies[:, None]).movedim(4 if self.transposed else 3, 1)
+            products = _products(weights, self.columns, self.duals[:, None]).movedim(4 if self.transposed else 3, 1)
         spectrum = (self.fourier @ products.detach().flatten(1)).view(len(products), products.shape[1], -1)
         changed = self.fourier.T @ change(spectrum).flatten(1)
         return torch.autograd.grad(products, weights, changed.view(products.shape))[0]
@@ -120,6 +121,12 @@ class TransformedKernel(Kernel):
         )
         folded = products.unflatten(3, (2, taps)).permute(3, 1, 4, 2, 5, 0, 6)
         return folded.reshape(2, 2, taps, self.source.channels // 2, -1)
+
+
+def _duals(copies: np.ndarray) -> np.ndarray:
+    """The copies' dual basis, damped where they are nearly dependent. With it, weak shapes learn as fast as any."""
+    gram = np.einsum("gtx,gux->tu", copies, copies) / len(copies)
+    return np.linalg.inv(gram + 0.02 * np.linalg.norm(gram, 2) * np.eye(len(gram))) @ copies
 
 
 def _products(weight: Tensor, columns: Tensor, copies: Tensor) -> Tensor:

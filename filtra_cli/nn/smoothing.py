@@ -6,9 +6,11 @@ from torch import Tensor, nn
 
 from filtra_cli.errors import InputError
 from filtra_cli.nn.centring import leftover
-from filtra_cli.nn.modes import fx_leaf, working_dtype
+from filtra_cli.nn.modes import depthwise, fx_leaf
 from filtra_cli.symmetry.fields import FieldType
 from filtra_cli.symmetry.planar import soft_disk
+
+_LONGEST_BY_MATRIX = 128  # up to that side, two matrix products train several times faster on a CPU
 
 
 class _Times(nn.Module):
@@ -23,7 +25,7 @@ class _Times(nn.Module):
 
 
 class DiskMask(nn.Module):
-    """Fade every channel to zero at the inscribed circle, over that `edge` share of its radius.
+    """Fade every channel to zero at the inscribed circle, over `edge` pixels but at most 0.3 of its radius.
 
     The mask depends on the distance from the centre alone, so layer(g·f) = g·layer(f) at every angle and for any
     type. It removes the corners, which a turn would move out of the frame.
@@ -32,20 +34,23 @@ class DiskMask(nn.Module):
     tensor([0.0000, 0.1000, 1.0000, 1.0000, 1.0000, 1.0000, 1.0000, 0.1000, 0.0000])
     """
 
-    def __init__(self, field_type: FieldType, edge: float = 0.3) -> None:
+    def __init__(self, field_type: FieldType, edge: float = 1.5) -> None:
         super().__init__()
-        if not 0 < edge <= 1:
-            raise InputError(f"A mask's edge is a share of its radius, above 0 and at most 1, not {edge}.")
+        if not edge > 0:
+            raise InputError(f"A mask's edge is a number of pixels above 0, not {edge}.")
         self.in_type = self.out_type = field_type
         self.edge = edge
+
+    def _mask(self, height: int, width: int, device: torch.device | None = None) -> Tensor:
+        return soft_disk(height, width, min(0.3, 2 * self.edge / min(height, width)), device)
 
     @fx_leaf
     def forward(self, x: Tensor) -> Tensor:
         self.in_type.require(x)
-        return x * soft_disk(x.shape[2], x.shape[3], self.edge, x.device).to(x.dtype)
+        return x * self._mask(int(x.shape[2]), int(x.shape[3]), x.device).to(x.dtype)
 
     def plain(self, height: int, width: int) -> nn.Module:
-        return _Times(soft_disk(height, width, self.edge))
+        return _Times(self._mask(height, width))
 
     def extra_repr(self) -> str:
         return f"edge={self.edge}"
@@ -70,23 +75,31 @@ class FieldBlur2d(nn.Module):
         self.padding = max(0, round(3 * sigma - stride / 2))
         self.kernel_size = stride + 2 * self.padding
 
-    def _filter(self, height: int, width: int, device: torch.device | None = None) -> Tensor:
+    def _bell(self, length: int, device: torch.device | None) -> Tensor:
         """The window takes in the pixels that the stride would leave over."""
-        bells = []
-        for length in (height, width):
-            taps = self.kernel_size + leftover(length, self.kernel_size, self.stride, self.padding)
-            bell = ((torch.arange(taps, device=device) - (taps - 1) / 2) / self.sigma).square().div(-2).softmax(0)
-            bells.append(bell + bell.flip(0))  # which no rounding can make lopsided
-        return torch.outer(*bells).div(4).repeat(self.in_type.channels, 1, 1, 1)
+        taps = self.kernel_size + leftover(length, self.kernel_size, self.stride, self.padding)
+        bell = ((torch.arange(taps, device=device) - (taps - 1) / 2) / self.sigma).square().div(-2).softmax(0)
+        return (bell + bell.flip(0)) / 2  # which no rounding can make lopsided
+
+    def _filter(self, height: int, width: int, device: torch.device | None = None) -> Tensor:
+        return torch.outer(self._bell(height, device), self._bell(width, device)).repeat(self.in_type.channels, 1, 1, 1)
+
+    def _matrix(self, length: int, x: Tensor) -> Tensor:
+        """The blur along one axis."""
+        pixels, bell = F.pad(torch.eye(length, dtype=x.dtype), [self.padding] * 2), self._bell(length, x.device)
+        return (pixels.unfold(1, len(bell), self.stride) * bell.to(x.dtype)).sum(2).T.contiguous()
 
     @fx_leaf
     def forward(self, x: Tensor) -> Tensor:
         self.in_type.require(x)
-        weight, dtype = self._filter(int(x.shape[2]), int(x.shape[3]), x.device), working_dtype(x)
-        if x.device.type != "cpu" or dtype.itemsize >= 4:
-            return F.conv2d(x, weight.to(x.dtype), None, self.stride, self.padding, groups=len(weight))
-        with torch.autocast("cpu", enabled=False):  # in bfloat16, the backward pass would take ten times as long
-            return F.conv2d(x.float(), weight, None, self.stride, self.padding, groups=len(weight)).to(dtype)
+        channels, height, width = map(int, x.shape[1:])
+        if x.device.type == "cpu" and x.requires_grad and max(height, width) <= _LONGEST_BY_MATRIX and channels >= 8:
+            down, across = self._matrix(height, x), self._matrix(width, x)
+            rows = torch.bmm(down.expand(len(x), -1, -1), x.permute(0, 2, 3, 1).flatten(2))
+            both = torch.bmm(across.expand(len(x) * len(down), -1, -1), rows.view(-1, width, channels))
+            return both.view(len(x), len(down), len(across), channels).permute(0, 3, 1, 2)
+        weight = self._filter(height, width, x.device)
+        return depthwise(lambda y: F.conv2d(y, weight.to(y.dtype), None, self.stride, self.padding, 1, channels), x)
 
     def plain(self, height: int, width: int) -> nn.Module:
         weight, count = self._filter(height, width), self.in_type.channels

@@ -14,7 +14,7 @@ from filtra_cli.data.augment import Poses
 from filtra_cli.data.source import Labels
 from filtra_cli.errors import InputError
 from filtra_cli.models.factory import LayerFactory
-from filtra_cli.nn import FieldReLU, FieldSequential, FieldType, Group
+from filtra_cli.nn import FieldSequential, FieldType, Group
 from filtra_cli.tasks.base import Figures, Task
 
 
@@ -47,7 +47,7 @@ class Direction(Task):
                 weight.mul_(0.25)  # start within the unit circle, where the targets lie
         layers = OrderedDict[str, nn.Module](pool=make.global_pool(source))
         if not make.config.pretrained:
-            layers.update(hidden=make.conv(source, hidden, 1, bias=True), relu=FieldReLU(hidden))
+            layers.update(hidden=make.conv(source, hidden, 1, bias=True), relu=make.relu(hidden))
         return FieldSequential(OrderedDict(**layers, output=output, flatten=nn.Flatten()))
 
     def out_type(self, group: Group) -> FieldType:
