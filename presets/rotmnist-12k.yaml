@@ -6,12 +6,14 @@ data:
   turn_test: false  # its images come turned
 augment:
   rotate: true
-  scale: 0.1
+  shift: 0.03
+  scale: 0.07
+  elastic: 0.02
 model:
-  group: c16
   between_angles: false  # it sees them in training
-  channels: [64, 96, 128, 128, 192, 256]
+  kernel_size: 7
+  channels: [64, 128, 160, 256, 384]
 train:
-  epochs: 40
+  epochs: 44
   weight_decay: 0.1
   validate_every: auto

@@ -14,8 +14,9 @@ from torch._subclasses import FakeTensorMode
 
 from filtra_cli import load_model
 from filtra_cli.config.schema import TrainConfig
-from filtra_cli.data.augment import Poses
+from filtra_cli.data.augment import Poses, posed
 from filtra_cli.data.loaded import Split
+from filtra_cli.errors import InputError
 from filtra_cli.nn import FieldType, SteerableConv2d
 from filtra_cli.tasks.classify import Classify
 from filtra_cli.tasks.direction import angles
@@ -121,6 +122,17 @@ def test_schedules():
         optimizers.learning_rate(replace(config, schedule="linear", warmup=0.2), step, 100, 10) for step in range(100)
     ]
     assert np.argmax(rates) == 20 and 0 < rates[0] < 0.05 and 0 < rates[-1] < 0.01
+
+
+def test_an_elastic_bend_moves_the_grids_points_as_drawn():
+    task = task_for("rotmnist-12k", {"augment.elastic": 0.05, "augment.rotate": False, "augment.scale": 0})
+    poses = task.training_poses(500, 3)._replace(offset=np.zeros((500, 2)))
+    assert poses.bend.std() == pytest.approx(0.05 * 28, rel=0.05)
+    ramps = torch.stack(torch.meshgrid(torch.arange(28.0), torch.arange(28.0), indexing="xy")).expand(500, -1, -1, -1)
+    moved = posed(ramps, poses, "zeros") - ramps
+    assert (moved[:, :, 9:19:9, 9:19:9] - torch.from_numpy(poses.bend[:, :, 1:3, 1:3])).abs().max() < 0.1
+    with pytest.raises(InputError, match="elastic"):
+        task_for("segment", {"augment.elastic": 0.05})
 
 
 def test_muon_evens_out_a_matrix_and_is_adamw_for_a_vector():
