@@ -7,7 +7,11 @@ import json
 from pathlib import Path
 
 import numpy as np
+import torch
 from matplotlib.figure import Figure
+from matplotlib.offsetbox import AnnotationBbox, OffsetImage
+
+from filtra_cli.symmetry.planar import turn
 
 ROOT = Path(__file__).parent.parent
 LINES = {
@@ -25,8 +29,15 @@ def main() -> None:
         angles, scores = np.array([(row["angle_deg"], row["accuracy"]) for row in [*rows, rows[0]]]).T
         label += f": {scores.min():.0f} to {scores.max():.0f}%"
         axes.plot(np.radians(angles), scores, color=colour, marker=".", label=label)
-    axes.set(ylim=(0, 100), title="Accuracy by the turn of the image, after training\non upright Fashion-MNIST alone")
+    figure.suptitle("Trained on upright images, tested at every angle")
+    axes.set_ylim(0, 100)
     axes.set_yticks([25, 50, 75, 100], ["25", "50", "75", "100%"], fontsize=8)
+    sample = np.load(ROOT / "filtra_cli/data/sample/fashion-mnist-sample.npz")
+    boot = torch.from_numpy(sample["x_test"][sample["y_test"] == 9][0]).float().view(1, 1, 28, 28)
+    for degrees in range(0, 360, 45):
+        picture = OffsetImage(turn(boot, degrees)[0, 0].numpy(), zoom=1.1, cmap="gray_r")
+        axes.add_artist(AnnotationBbox(picture, (np.radians(degrees), 114), frameon=False, annotation_clip=False))
+    axes.set_xticks(np.radians(range(0, 360, 45)), [])
     figure.legend(loc="outside lower center", frameon=False)
     figure.savefig(ROOT / "docs/images/angles.png", dpi=100)
 
