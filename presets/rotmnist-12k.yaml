@@ -6,14 +6,14 @@ data:
   turn_test: false  # its images come turned
 augment:
   rotate: true
-  shift: 0.03
-  scale: 0.07
-  elastic: 0.02
+  shift: 0  # a digit's exact place and height help to tell 6 from 9
+  scale: 0
+  resampling: bicubic
 model:
   between_angles: false  # it sees them in training
   kernel_size: 7
-  channels: [64, 128, 160, 256, 384]
+  channels: [64, 96, 128, 192, 384]
 train:
-  epochs: 44
+  epochs: 24
   weight_decay: 0.1
   validate_every: auto

@@ -13,10 +13,11 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch._subclasses import FakeTensorMode
 
 from filtra_cli import load_model
+from filtra_cli.bench.networks import _loader
+from filtra_cli.config.resolve import resolve
 from filtra_cli.config.schema import TrainConfig
-from filtra_cli.data.augment import Poses, posed
+from filtra_cli.data.augment import Poses
 from filtra_cli.data.loaded import Split
-from filtra_cli.errors import InputError
 from filtra_cli.nn import FieldType, SteerableConv2d
 from filtra_cli.tasks.classify import Classify
 from filtra_cli.tasks.direction import angles
@@ -124,15 +125,13 @@ def test_schedules():
     assert np.argmax(rates) == 20 and 0 < rates[0] < 0.05 and 0 < rates[-1] < 0.01
 
 
-def test_an_elastic_bend_moves_the_grids_points_as_drawn():
-    task = task_for("rotmnist-12k", {"augment.elastic": 0.05, "augment.rotate": False, "augment.scale": 0})
-    poses = task.training_poses(500, 3)._replace(offset=np.zeros((500, 2)))
-    assert poses.bend.std() == pytest.approx(0.05 * 28, rel=0.05)
-    ramps = torch.stack(torch.meshgrid(torch.arange(28.0), torch.arange(28.0), indexing="xy")).expand(500, -1, -1, -1)
-    moved = posed(ramps, poses, "zeros") - ramps
-    assert (moved[:, :, 9:19:9, 9:19:9] - torch.from_numpy(poses.bend[:, :, 1:3, 1:3])).abs().max() < 0.1
-    with pytest.raises(InputError, match="elastic"):
-        task_for("segment", {"augment.elastic": 0.05})
+@pytest.mark.parametrize("preset", ["quickstart", "segment"])
+def test_bicubic_resampling_keeps_training_images_sharper(preset):
+    def contrast(mode):
+        config = resolve(preset, None, {"augment.resampling": mode, "augment.fill": "reflection"})
+        return _loader(config, torch.device("cpu"))().images.std((2, 3)).mean()
+
+    assert contrast("bicubic") > 1.05 * contrast("bilinear")
 
 
 def test_muon_evens_out_a_matrix_and_is_adamw_for_a_vector():

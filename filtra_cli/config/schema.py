@@ -56,9 +56,9 @@ class AugmentConfig:
     shift: Annotated[float, Range(0, 0.5)] = 0.0
     subpixel: bool = False
     scale: Annotated[float, Range(0, 0.5)] = 0.0
-    elastic: Annotated[float, Range(0, 0.2)] = 0.0
     contrast: Annotated[float, Range(0, 0.9)] = 0.0
     fill: Literal["zeros", "reflection"] = "zeros"
+    resampling: Literal["bilinear", "bicubic"] = "bilinear"
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ TEST_SEED = 2021
 class Poses(NamedTuple):
     """For each image: mirrored or not, then turned by `angle` radians, zoomed, and moved by `offset` pixels.
 
-    Its contrast is multiplied by `gain`, and it is bent as `warp` says by `bend`, if there are those.
+    Its contrast is multiplied by `gain`, if there is one. All are resampled in the one `mode`.
     """
 
     angle: np.ndarray
@@ -26,10 +26,10 @@ class Poses(NamedTuple):
     zoom: np.ndarray
     offset: np.ndarray
     gain: np.ndarray | None = None
-    bend: np.ndarray | None = None
+    mode: str = "bilinear"
 
     def select(self, which: slice | np.ndarray) -> "Poses":
-        return Poses(*(values if values is None else values[which] for values in self))  # type: ignore[arg-type]
+        return Poses(*(item[which] if isinstance(item, np.ndarray) else item for item in self))  # type: ignore[arg-type]
 
     def sources(self) -> np.ndarray:
         """The affine maps from output pixels back to input pixels."""
@@ -39,15 +39,13 @@ class Poses(NamedTuple):
 
 
 def training_poses(augment: AugmentConfig, size: int, count: int, seed: int, step: int) -> Poses:
-    generator = np.random.RandomState([seed, 1, step])
-    draws = generator.uniform(-1, 1, (8, count))
+    draws = np.random.RandomState([seed, 1, step]).uniform(-1, 1, (8, count))
     turned, reach = augment.rotate & ((draws[5] + 1) / 2 >= augment.unturned), augment.shift * size
     # Without a turn, whole-pixel shifts keep the image sharp: they are a padded crop.
     offset = np.where(turned | augment.subpixel, draws[3:5] * reach, np.rint(draws[3:5] * (round(reach) + 0.499))).T
     mirror, gain = (draws[1] > 0) & augment.mirror, 1 + draws[6] * augment.contrast if augment.contrast else None
     angle = np.where(turned, draws[0] * np.pi, np.floor(2 * draws[7]) * np.pi / 2 * augment.quarter_turns)
-    bend = generator.normal(0, augment.elastic * size, (count, 2, 4, 4)) if augment.elastic else None
-    return Poses(angle, mirror, 1 + draws[2] * augment.scale, offset, gain, bend)
+    return Poses(angle, mirror, 1 + draws[2] * augment.scale, offset, gain, augment.resampling)
 
 
 def held_out_poses(positions: np.ndarray, turns: bool, mirrors: bool, degrees: float | None = None) -> Poses:
@@ -63,12 +61,10 @@ def send(tensor: Tensor, device: torch.device) -> Tensor:
 
 
 def posed(images: Tensor, poses: Poses, fill: str) -> Tensor:
-    def sent(values: np.ndarray) -> Tensor:
-        return send(torch.from_numpy(values).float(), images.device)
-
     sources = poses.sources()
     if poses.gain is not None:
-        images = torch.lerp(images.mean((2, 3), keepdim=True), images, sent(poses.gain).view(-1, 1, 1, 1))
-    if poses.bend is not None:  # no image is left as it was, so the resampling should blur as little as it can
-        return warp(images, sent(sources), fill, "bicubic", bend=sent(poses.bend))
-    return images if (sources == np.eye(2, 3)).all() else warp(images, sent(sources), fill)
+        gain = send(torch.from_numpy(poses.gain).float(), images.device)
+        images = torch.lerp(images.mean((2, 3), keepdim=True), images, gain.view(-1, 1, 1, 1))
+    if (sources == np.eye(2, 3)).all():
+        return images
+    return warp(images, send(torch.from_numpy(sources).float(), images.device), fill, poses.mode)

@@ -35,5 +35,5 @@ def cut(scene: StoredScene, poses: Poses, side: int, fill: str) -> tuple[Tensor,
         image, classes = (turn(x, math.degrees(angle), bool(poses.mirror[0])) for x in (image, classes))
         return image, classes.long() - 1
     sources = torch.from_numpy(poses._replace(offset=np.zeros((1, 2))).sources()).float()
-    image = warp(image[None], sources, fill, size=(side, side))[0]
+    image = warp(image[None], sources, fill, poses.mode, (side, side))[0]
     return image, warp(classes[None, None], sources, fill, "nearest", (side, side))[0, 0].long() - 1

@@ -8,17 +8,11 @@ from torch import Tensor
 
 
 def warp(
-    images: Tensor,
-    sources: Tensor,
-    fill: str = "zeros",
-    mode: str = "bilinear",
-    size: tuple[int, int] | None = None,
-    bend: Tensor | None = None,
+    images: Tensor, sources: Tensor, fill: str = "zeros", mode: str = "bilinear", size: tuple[int, int] | None = None
 ) -> Tensor:
     """Resample each image, to its own size or another: the output at p is the input at `sources @ (p, 1)`.
 
-    `sources` is (batch, 2, 3), in pixels from the centre, with x to the right and y up. `bend` is (batch, 2, rows,
-    columns): how many pixels right and down the input is read at a coarse grid of places, and smoothly between them.
+    `sources` is (batch, 2, 3), in pixels from the centre, with x to the right and y up.
     """
     height, width = size or images.shape[-2:]
     x = torch.arange(width, dtype=images.dtype, device=images.device) - (width - 1) / 2
@@ -26,9 +20,6 @@ def warp(
     points = torch.stack([x.expand(height, -1), y[:, None].expand(-1, width), x.new_ones(height, width)], -1)
     to_unit_square = torch.stack([sources[:, 0] * (2 / images.shape[-1]), sources[:, 1] * (-2 / images.shape[-2])], -1)
     grid = (points.flatten(0, 1) @ to_unit_square).unflatten(1, (height, width))
-    if bend is not None:
-        moves = F.interpolate(bend, (height, width), mode="bicubic", align_corners=True)
-        grid = grid + torch.stack([moves[:, 0] * (2 / images.shape[-1]), moves[:, 1] * (2 / images.shape[-2])], -1)
     return F.grid_sample(images, grid, mode=mode, padding_mode=fill, align_corners=False)
 
 

@@ -32,10 +32,8 @@ class Segment(Task):
     def check(cls, config: Config) -> None:
         if config.model.backbone != "unet":
             raise InputError("Segmenting needs model.backbone=unet. Use --preset segment, or `extends: segment`.")
-        if config.model.mask or config.data.turn_test or config.augment.shift or config.augment.elastic:
-            raise InputError(
-                "model.mask, data.turn_test, augment.shift and augment.elastic do not apply to a segmenter."
-            )
+        if config.model.mask or config.data.turn_test or config.augment.shift:
+            raise InputError("model.mask, data.turn_test and augment.shift do not apply to a segmenter.")
 
     def describe(self) -> str:
         return f"segmenting into {len(self.spec.classes)} classes: {some(self.spec.classes, 12)}"
