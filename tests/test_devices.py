@@ -152,7 +152,7 @@ def test_peak_gpu_memory_leaves_out_the_first_step(monkeypatch):
     held = []
     monkeypatch.setattr(torch.cuda, "reset_peak_memory_stats", lambda device: held.clear())
     monkeypatch.setattr(torch.cuda, "max_memory_allocated", lambda device: max(held))
-    assert meters._peak(lambda sizes: lambda: held.append(next(sizes)), (iter([900, 100]),), GPU) == 100
+    assert meters._peak(lambda sizes: lambda: held.append(next(sizes)), (iter([900, 100]),), GPU, 1) == 100
 
 
 def test_overhead_counts_queued_work_as_work(monkeypatch):

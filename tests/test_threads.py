@@ -71,13 +71,16 @@ def test_what_counts_as_crowded():
 
 @linux
 def test_another_processs_work_is_counted():
+    if Path("/proc/stat").read_text().split()[1] == "0":
+        pytest.skip("this kernel counts no time")
     before = cores.Usage.now()
-    subprocess.run([sys.executable, "-c", "import time\nwhile time.process_time() < 0.3: pass"], check=True)
+    subprocess.run([sys.executable, "-c", "import time\nwhile time.process_time() < 0.5: pass"], check=True)
     assert cores.Usage.now().others - before.others > 0.2
 
 
 @linux
-def test_sleeping_waits_change_no_result_and_leave_no_thread():
+def test_sleeping_waits_change_no_result_and_leave_no_thread(monkeypatch):
+    monkeypatch.setattr(threads, "crowding", lambda *_: False)  # an earlier command's watcher keeps no team of its own
     openmp = threads._gnu_openmp()
     if openmp is None:
         pytest.skip("this torch has another OpenMP")

@@ -10,7 +10,6 @@ import math
 import os
 import sys
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -69,7 +68,7 @@ def _watch(openmp: ctypes.CDLL) -> None:
 
     def crowded() -> bool:
         before = Usage.now()
-        time.sleep(_LOOK_EVERY)
+        threading.Event().wait(_LOOK_EVERY)
         return crowding(_count[0], usable_cores(), Usage.now().cores_taken_since(before), quota)
 
     with suppress(OSError):  # no /proc
