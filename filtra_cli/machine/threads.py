@@ -35,7 +35,7 @@ def use_threads(count: int | None = None) -> None:
 
 
 def _gnu_openmp() -> ctypes.CDLL | None:
-    """torch's copy of it, which Linux builds have. Other runtimes give way by themselves."""
+    """torch's copy of it, which Linux builds have, unless Intel's or LLVM's stands in for it."""
     if sys.platform != "linux":
         return None
     library = ctypes.CDLL(torch._C.__file__)  # a lookup there goes on to the libraries that it needs
