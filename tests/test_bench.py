@@ -38,13 +38,14 @@ def test_the_tables(filtra, monkeypatch):
     assert "8×8" in filtra("bench", "--large", "--rounds", 1, "--no-memory").out
 
 
-def fills_200_megabytes():
-    return lambda: torch.ones(50_000_000)
+def fills_300_megabytes():
+    """A smaller block stays with malloc when it is freed, and the gauge counts it twice if it is not reused."""
+    return lambda: torch.ones(75_000_000)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_the_memory_gauge_sees_a_known_allocation():
-    assert 190 < meters.peak_megabytes(fills_200_megabytes, (), torch.device("cpu")) < 260
+    assert 290 < meters.peak_megabytes(fills_300_megabytes, (), torch.device("cpu")) < 360
 
 
 def test_a_segmenter(filtra):
