@@ -3,17 +3,17 @@
 import math
 import shlex
 import statistics
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from filtra_cli import files
 from filtra_cli.config.datasets import SIZES
-from filtra_cli.config.resolve import preset_names, resolve
+from filtra_cli.config.resolve import changes_from_preset, preset_names, preset_of, resolve
 from filtra_cli.config.schema import Config
 from filtra_cli.config.tasks import TASKS
-from filtra_cli.config.values import from_tree
+from filtra_cli.config.values import Settings, from_tree
 from filtra_cli.errors import InputError
 from filtra_cli.runs.folder import RUN_FORMAT, RunFolder
 
@@ -22,6 +22,7 @@ METHODS = {"filtra": ("FILTRA", ""), "r2conv": ("R2Conv", "-r2conv"), "vanilla":
 _INCIDENTAL = {"description", "data.path", "model.engine", "model.conv", "paper.figure"} | {
     f"train.{name}" for name in ("seed", "device", "threads", "checkpoint_minutes", "log_every")
 }
+_Key = tuple[str, str, str, bool, str]  # a cell's first fields
 
 
 @dataclass(frozen=True)
@@ -36,19 +37,21 @@ class Run:
     @property
     def changes(self) -> dict[str, str]:
         """How the run differed from its preset, as it would be typed."""
-        return {key: _typed(value) for key, value in self.record.get("changes", {}).items() if key not in _INCIDENTAL}
+        return _telling(self.record.get("changes", {}))
 
     @property
     def shortened(self) -> bool:
         """Whether it took fewer steps or saw fewer images than its preset and data set call for."""
-        config, changes = self.config, self.changes
-        preset = resolve(config.preset) if config.preset in preset_names() else config
-        if "train.epochs" in changes and (config.train.epochs or 0) < (preset.train.epochs or math.inf):
-            return True
+        config, changes, record = self.config, self.changes, self.record
+        if "preset_steps" in record:
+            brief = record["steps"] < record["preset_steps"]
+        else:  # older results lack it, and so any length of the run's own counts against an automatic one
+            fewer = (config.train.epochs or 0) < (preset_of(config).train.epochs or math.inf)
+            brief = "train.max_steps" in changes or ("train.epochs" in changes and fewer)
         train, test = SIZES.get(config.data.name, (0, 0))
         kept = 1 - (config.data.val_fraction or 0.1)
-        partial = self.record["samples"] < test or self.record["train_samples"] < train * kept - 1
-        return partial or bool(changes.keys() & {"train.max_steps", "data.limit"})
+        partial = record["samples"] < test or record["train_samples"] < train * kept - 1
+        return brief or partial or "data.limit" in changes
 
     @property
     def column(self) -> str:
@@ -73,14 +76,19 @@ class Run:
 
     @property
     def command(self) -> str:
-        config = self.config
+        """What repeats the run today, even if its preset has had another recipe since."""
+        config, changes = self.config, changes_from_preset(self.config)
         words = ["filtra", "train", *(["--preset", config.preset] if config.preset else ["--config", "config.yaml"])]
         if config.data.path:
             words += ["--data", config.data.path]
-        conv = {"model.conv": config.model.conv} if "model.conv" in self.record.get("changes", {}) else {}
-        for key, value in (conv | self.changes).items():
+        conv = {"model.conv": config.model.conv} if "model.conv" in changes else {}
+        for key, value in (conv | _telling(changes)).items():
             words += ["--set", f"{key}={value}"]
         return shlex.join([*words, "--seed", str(config.train.seed)])
+
+
+def _telling(changes: Settings) -> dict[str, str]:
+    return {key: _typed(value) for key, value in changes.items() if key not in _INCIDENTAL}
 
 
 def _typed(value: object) -> str:
@@ -145,11 +153,21 @@ def _table_order(run: Run) -> tuple[object, ...]:
     return config.task, place, run.column, list(METHODS).index(config.model.conv), run.method, list(run.changes.items())
 
 
-def cells(runs: Sequence[Run]) -> list[Cell]:
-    groups: dict[tuple[str, str, str, bool, str], list[Run]] = {}
+def _gathered(runs: Sequence[Run], changes: Callable[[Run], dict[str, str]]) -> dict[_Key, list[Run]]:
+    groups: dict[_Key, list[Run]] = {}
     for run in runs:
-        overrides = ", ".join(f"{key}={value}" for key, value in run.changes.items())
+        overrides = ", ".join(f"{key}={value}" for key, value in changes(run).items())
         groups.setdefault((run.config.task, run.column, run.method, run.shortened, overrides), []).append(run)
+    return groups
+
+
+def cells(runs: Sequence[Run]) -> list[Cell]:
+    """Runs of one preset under two of its recipes are told apart by how they differ from today's."""
+    groups: dict[_Key, list[Run]] = {}
+    for key, alike in _gathered(runs, lambda run: run.changes).items():
+        by_recipe = _gathered(alike, lambda run: _telling(changes_from_preset(run.config)))
+        for exact, members in (by_recipe if len(by_recipe) > 1 else {key: alike}).items():
+            groups.setdefault(exact, []).extend(members)
     return [
         Cell(
             *key,

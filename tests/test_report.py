@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import pytest
+from helpers import sets
 
 from filtra_cli.config.resolve import resolve
 from filtra_cli.config.values import differences, to_tree
@@ -58,3 +59,22 @@ def test_real_unfinished_and_missing_runs(filtra, class_run):
     assert "FILTRA, images (shortened" in outcome.out and "unfinished" in outcome.err
     assert "--resume" in filtra("report", "unfinished", status=2).err
     assert "no run at" in filtra("report", "gone", status=2).err
+
+
+def test_a_presets_earlier_recipe_is_kept_apart_and_can_be_repeated(filtra):
+    write_result("old", "fmnist-c8-cls", 80.0, {"train.lr": 0.5}, changes={})
+    alone = filtra("report", "runs/old", "--json").json
+    assert [(cell["mean"], cell["overrides"]) for cell in alone] == [(80, "")]
+    both = filtra("report", "runs/old", "runs/a", "runs/b", "--json").json
+    assert {cell["mean"]: cell["overrides"] for cell in both} == {80: "train.lr=0.5", 91: ""}
+    details = filtra("report", "runs/old", "--format", "markdown", "--details").out
+    assert "--preset fmnist-c8-cls --set train.lr=0.5 --seed 0" in details
+
+
+@pytest.mark.parametrize(
+    ("flag", "length", "shortened"), [("--epochs", 1, True), ("--epochs", 3, False), ("--max-steps", 99, False)]
+)
+def test_only_a_run_shorter_than_its_automatic_length_is_shortened(filtra, pictures, flag, length, shortened):
+    settings = sets(train__auto_epochs=2, model__width=0.1, data__size=8)
+    filtra("train", "--data", pictures, "--out", "run", flag, length, *settings)
+    assert filtra("report", "run", "--json").json[0]["shortened"] is shortened

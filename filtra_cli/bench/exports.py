@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from filtra_cli.bench.meters import race
-from filtra_cli.errors import InputError
 from filtra_cli.export import onnx_format
 from filtra_cli.export.exporter import export
+from filtra_cli.export.spectral import NoSpectralForm
 from filtra_cli.models.network import Network
 
 
@@ -22,7 +22,7 @@ def bench_exports(ours: Network, plain: Network, images: Tensor, rounds: int) ->
     with tempfile.TemporaryDirectory() as folder:
         for name, (network, engine) in wanted.items():
             path = Path(folder, f"{name}.onnx")
-            with contextlib.suppress(*[InputError] * (engine == "spectral")):
+            with contextlib.suppress(NoSpectralForm):
                 export(network.to(cpu), "onnx", path, (images.shape[2], images.shape[3]), engine)
                 runners[name], megabytes[name] = onnx_format.load(path), path.stat().st_size / 1e6
 

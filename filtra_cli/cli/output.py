@@ -14,7 +14,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from filtra_cli.config.tasks import TASKS
+from filtra_cli.config.tasks import TASKS, Headline
 from filtra_cli.notices import inert
 
 
@@ -79,8 +79,8 @@ def show_score(result: Mapping[str, Any]) -> None:
     if result.get("remake"):
         say("These images are a remake of the benchmark, not its own files.")
     if result.get(key) is not None:
-        doubt = " (95% interval {:.2f} to {:.2f})".format(*intervals[key]) if key in intervals else ""
-        say(f"{name} {result[key]:.2f}{unit}{doubt}")
+        second = Headline(key, name, unit, name)
+        say(f"{name} {second.show(result[key])}{second.doubt(intervals.get(key))}")
 
 
 def command_name() -> str:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import get_args
@@ -9,7 +10,7 @@ from typing import get_args
 from filtra_cli.config import text
 from filtra_cli.config.schema import CONFIG_FORMAT, Config
 from filtra_cli.config.tasks import GENERAL, TASKS
-from filtra_cli.config.values import TYPES, Settings, build, checked, defaults_of
+from filtra_cli.config.values import TYPES, Settings, build, checked, defaults_of, differences
 from filtra_cli.errors import InputError, suggest
 from filtra_cli.files import check_format
 
@@ -132,3 +133,15 @@ def resolve_any(source: str | os.PathLike[str], overrides: Mapping[str, object])
     if isinstance(source, str) and not _is_file_name(source):
         return resolve(source, None, overrides)
     return resolve(None, Path(source), overrides)
+
+
+def preset_of(config: Config) -> Config:
+    """The recipe that a config's preset has for its task today; the config itself if it has no preset."""
+    return resolve(config.preset, None, {"task": config.task}) if config.preset in preset_names() else config
+
+
+def changes_from_preset(config: Config) -> Settings:
+    """What would have to be typed after the preset's name. A task's own recipe comes with the task."""
+    if config.preset not in preset_names():
+        return {}
+    return differences(replace(preset_of(config), task=resolve(config.preset).task), config)

@@ -26,9 +26,11 @@ class Headline(NamedTuple):
     def show(self, value: float) -> str:
         return self.number(value) + self.unit
 
+    def doubt(self, interval: Sequence[float] | None) -> str:
+        return " (95% interval {} to {})".format(*map(self.number, interval)) if interval else ""
+
     def with_doubt(self, value: float, interval: Sequence[float] | None, samples: int) -> str:
-        doubt = " (95% interval {} to {})".format(*map(self.number, interval)) if interval else ""
-        return f"{self.show(value)} on {samples:,} image{'s' * (samples != 1)}{doubt}"
+        return f"{self.show(value)} on {samples:,} image{'s' * (samples != 1)}{self.doubt(interval)}"
 
 
 TASKS = {

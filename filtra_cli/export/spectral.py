@@ -1,7 +1,5 @@
 """Turning a plain network's steerable convolutions into the matrix products of the spectral engine."""
 
-import contextlib
-
 import torch
 from torch import Tensor, nn
 
@@ -10,6 +8,11 @@ from filtra_cli.nn.engines import direct
 from filtra_cli.nn.engines.geometry import Axis, Geometry
 from filtra_cli.nn.engines.mixing import all_matrices
 from filtra_cli.nn.engines.transforms import Transform, make_plan
+from filtra_cli.nn.plain import input_sizes
+
+
+class NoSpectralForm(InputError):
+    """A spectral export was asked of a network that has no layer for it."""
 
 
 def _folded(weight: Tensor) -> Tensor:
@@ -55,18 +58,10 @@ class SpectralConv(nn.Module):
 @torch.no_grad()
 def use_spectra(plain: nn.Module, example: Tensor) -> None:
     """Change the result of `to_plain` in place. A 1x1 convolution is a matrix product already."""
-    equals: dict[nn.Module, nn.Module] = {}
-
-    def note(conv: nn.Conv2d, inputs: tuple[Tensor, ...]) -> None:
-        equals[conv] = SpectralConv(conv, inputs[0].shape[2:])
-
-    with contextlib.ExitStack() as hooks:
-        for layer in plain.modules():
-            if getattr(layer, "has_spectrum", False) and layer.kernel_size != (1, 1):
-                hooks.enter_context(layer.register_forward_pre_hook(note))
-        plain(example.clone())
+    sizes = input_sizes(plain, example, "has_spectrum")
+    equals = {conv: SpectralConv(conv, size) for conv, size in sizes.items() if conv.kernel_size != (1, 1)}
     if not equals:
-        raise InputError(
+        raise NoSpectralForm(
             "No layer of this network has a spectral form. That takes steerable filters wider than a pixel, "
             "between regular fields of a group with a half turn. Use --engine dense."
         )

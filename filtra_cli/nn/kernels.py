@@ -71,8 +71,12 @@ class TransformedKernel(Kernel):
 
     def _constants(self) -> dict[str, np.ndarray]:
         other = (self.target if self.transposed else self.source).representation
-        copies, columns = bases.copies(self.basis, other.group), bases.columns(self.basis, other)
-        return {"copies": copies, "columns": columns, "fourier": fourier_matrix(other.group), "duals": _duals(copies)}
+        return {
+            "copies": bases.copies(self.basis, other.group),
+            "columns": bases.columns(self.basis, other),
+            "fourier": fourier_matrix(other.group),
+            "duals": bases.duals(self.basis, other.group),
+        }
 
     def _weights_per_pair(self) -> int:
         constants = self._constants()
@@ -121,12 +125,6 @@ class TransformedKernel(Kernel):
         )
         folded = products.unflatten(3, (2, taps)).permute(3, 1, 4, 2, 5, 0, 6)
         return folded.reshape(2, 2, taps, self.source.channels // 2, -1)
-
-
-def _duals(copies: np.ndarray) -> np.ndarray:
-    """The copies' dual basis, damped where they are nearly dependent. With it, weak shapes learn as fast as any."""
-    gram = np.einsum("gtx,gux->tu", copies, copies) / len(copies)
-    return np.linalg.inv(gram + 0.02 * np.linalg.norm(gram, 2) * np.eye(len(gram))) @ copies
 
 
 def _products(weight: Tensor, columns: Tensor, copies: Tensor) -> Tensor:

@@ -68,6 +68,24 @@ def _fold(sequence: nn.Module) -> None:
 
 
 @torch.no_grad()
+def input_sizes(module: nn.Module, example: Tensor, marker: str) -> dict[Any, tuple[int, ...]]:
+    """The height and width that each layer meets on the example's way, of those with a true attribute `marker`."""
+    sizes: dict[nn.Module, tuple[int, ...]] = {}
+
+    def note(layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:
+        size = tuple(inputs[0].shape[2:])
+        if sizes.setdefault(layer, size) != size:
+            raise InputError(f"One {type(layer).__name__} meets inputs of two sizes. Give each place its own.")
+
+    with contextlib.ExitStack() as hooks:
+        for layer in module.modules():
+            if getattr(layer, marker, False):
+                hooks.enter_context(layer.register_forward_pre_hook(note))
+        module(example.clone())
+    return sizes
+
+
+@torch.no_grad()
 def to_plain(module: nn.Module, example: Tensor) -> nn.Module:
     """An eval-mode copy for inputs of the example's size, with filters expanded and batch norms folded.
 
@@ -76,12 +94,8 @@ def to_plain(module: nn.Module, example: Tensor) -> nn.Module:
     >>> to_plain(layer, torch.rand(1, 1, 8, 8))
     Conv2d(1, 4, kernel_size=(3, 3), stride=(1, 1))
     """
-    module, sizes = copy.deepcopy(module).eval(), dict[nn.Module, tuple[int, ...]]()
-
-    def note(layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:
-        size = tuple(inputs[0].shape[2:])
-        if sizes.setdefault(layer, size) != size:
-            raise InputError(f"One {type(layer).__name__} meets inputs of two sizes. Give each place its own.")
+    module = copy.deepcopy(module).eval()
+    sizes = input_sizes(module, example, "plain")
 
     def convert(layer: Any) -> nn.Module:
         if layer in sizes:
@@ -92,11 +106,6 @@ def to_plain(module: nn.Module, example: Tensor) -> nn.Module:
             setattr(layer, name, child if child is None else convert(child))
         return layer
 
-    with contextlib.ExitStack() as hooks:
-        for layer in module.modules():
-            if hasattr(layer, "plain"):
-                hooks.enter_context(layer.register_forward_pre_hook(note))
-        module(example.clone())
     with torch.random.fork_rng(devices=[]):
         module = convert(module)
     for sequence in filter(_is_sequence, list(module.modules())):

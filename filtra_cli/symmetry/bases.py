@@ -48,6 +48,14 @@ def copies(basis: Basis, group: Group) -> np.ndarray:
 
 
 @lru_cache(maxsize=64)
+def duals(basis: Basis, group: Group) -> np.ndarray:
+    """The copies' dual basis, damped where they are nearly dependent. With it, weak shapes learn as fast as any."""
+    shapes = copies(basis, group)
+    gram = np.einsum("gtx,gux->tu", shapes, shapes) / len(shapes)
+    return np.linalg.inv(gram + 0.02 * np.linalg.norm(gram, 2) * np.eye(len(gram))) @ shapes
+
+
+@lru_cache(maxsize=64)
 def columns(basis: Basis, source: Representation) -> np.ndarray:
     """The channel factor of kernels from `source` into a regular field, shaped (g, h, c).
 

@@ -1,16 +1,15 @@
 """One process's part in a run: load, train, test and record."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from filtra_cli.config.datasets import PUBLIC
-from filtra_cli.config.resolve import PATH_KEYS, preset_names, resolve
 from filtra_cli.config.schema import Config
-from filtra_cli.config.values import Settings, build, differences, settings_of, to_tree
+from filtra_cli.config.values import differences
 from filtra_cli.data.datasets import load_dataset
 from filtra_cli.data.loaded import Dataset
 from filtra_cli.data.splits import Assignment
@@ -26,7 +25,7 @@ from filtra_cli.notices import notify
 from filtra_cli.runs.checkpoints import Checkpoint, read_checkpoint
 from filtra_cli.runs.folder import RunFolder
 from filtra_cli.tasks import build_network, task_type
-from filtra_cli.training import finetune
+from filtra_cli.training import finetune, results
 from filtra_cli.training.loop import Loop, Progress
 from filtra_cli.training.stepping import Stepper
 
@@ -168,46 +167,6 @@ def _train_and_test(loop: Loop) -> Score | None:
     return score(stepper.product, data.test, ranks=loop.ranks)
 
 
-def _record(loop: Loop, test: Score | None) -> dict[str, Any]:
-    config, progress, stepper = loop.config, loop.progress, loop.stepper
-    best = next((row for row in progress.validations if row["step"] == progress.best_step), {})
-    return {
-        "preset": config.preset,
-        "samples": test.samples if test else 0,
-        **(test.figures if test else {config.metric: None}),
-        "intervals": loop.task.intervals(test.records) if test else {},
-        "loss": test.loss if test else None,
-        f"val_{config.metric}": best.get(f"val_{config.metric}"),
-        "val_samples": len(loop.data.val),
-        "first_loss": progress.history[0]["loss"],
-        "last_loss": progress.history[-1]["loss"],
-        "steps": progress.step,
-        "best_step": progress.best_step,
-        **({} if loop.data.remake is None else {"remake": loop.data.remake}),
-        "train_samples": len(loop.data.train),
-        "weights": count_weights(stepper.network),
-        "minutes": round(progress.seconds / 60, 2),
-        "overhead_percent": loop.meter.overhead_percent,
-        "precision": stepper.precision,
-        "hardware": devices.hardware(stepper.device),
-        "ranks": loop.ranks.size,
-    }
-
-
-def _without_folders(config: Config) -> Config:
-    """The config with each path cut to its last part, since results are what people pass around."""
-    settings = settings_of(config)
-    return build(settings | {key: Path(settings[key]).name for key in PATH_KEYS if settings[key]})
-
-
-def _changes(config: Config) -> Settings:
-    """What would have to be typed after the preset's name. A task's own recipe comes with the task."""
-    if config.preset not in preset_names():
-        return {}
-    recipe = resolve(config.preset, None, {"task": config.task})
-    return differences(replace(recipe, task=resolve(config.preset).task), config)
-
-
 def lead(folder: RunFolder, config: Config, announce: Callable[[dict[str, str]], None]) -> dict[str, Any]:
     """Run as rank 0, holding the folder's lock. The folder changes only once the request is known to be good."""
     ranks, brief = Ranks.from_environment(), _brief(folder, config)
@@ -222,11 +181,8 @@ def lead(folder: RunFolder, config: Config, announce: Callable[[dict[str, str]],
             folder.write_record("versions", {**devices.versions(), "hardware": devices.hardware(loop.stepper.device)})
         if brief.assignment is None and config.data.name not in PUBLIC:
             folder.write_record("split", {**loop.data.assignment})
-        result = _record(loop, _train_and_test(loop))
-    shareable, validated = _without_folders(config), loop.progress.validations
-    record = {**result, "versions": devices.versions(), "config": to_tree(shareable), "validation": validated}
-    record["changes"] = _changes(shareable)
-    folder.write_record("result", record)
+        result = results.summary(loop, _train_and_test(loop))
+    folder.write_record("result", result | results.provenance(loop))
     return {"run": str(folder.path), **result}
 
 
