@@ -1,4 +1,4 @@
-# The starting point of the ablations in docs/results.md. It never looks at the test split.
+# The starting point of the ablations in docs/recipe.md. It never looks at the test split.
 data:
   name: fmnist
   limit: 10000

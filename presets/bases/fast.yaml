@@ -1,4 +1,4 @@
-# Our recipe for classification. docs/results.md has the ablations behind it.
+# Our recipe for classification. docs/recipe.md has the ablations behind it.
 data:
   val_fraction: 0.05
   turn_test: true
