@@ -6,13 +6,16 @@ Usage: python benchmarks/authors_start.py train --preset mnist-d8-reg ...
 import runpy
 from unittest.mock import patch
 
+from filtra_cli.config.datasets import DataSpec
+from filtra_cli.config.schema import Config
+from filtra_cli.models.network import Network
 from filtra_cli.nn import SteerableConv2d
 from filtra_cli.training import session
 
 he_weights, build_network = SteerableConv2d.reset_parameters, session.build_network
 
 
-def default_weights(layer):
+def default_weights(layer: SteerableConv2d) -> None:
     """A base filter is drawn as `nn.Conv2d` draws its own, with the regular side as the output."""
     he_weights(layer)
     for kernel in layer.kernels:
@@ -20,9 +23,9 @@ def default_weights(layer):
         kernel.weight.data.uniform_(-bound, bound)
 
 
-def authors_network(*arguments):
+def authors_network(config: Config, spec: DataSpec) -> Network:
     with patch.object(SteerableConv2d, "reset_parameters", default_weights):
-        network = build_network(*arguments)
+        network = build_network(config, spec)
     network.preprocess.mean.zero_()
     network.preprocess.std.fill_(1)
     if network.config.task == "direction":

@@ -24,8 +24,7 @@ def main() -> None:
     axes.plot(epochs, errors, color="C2", marker=".", label=f"validation, {result['val_samples']:,} images")
     tested, error = epochs[0] * result["best_step"] / rows[0]["step"], result["angle_error_deg"]
     axes.plot(tested, error, "D", color="C1", label=f"test, {result['samples']:,} images: {error:.2f}°")
-    label = f"the paper, after {preset.train.epochs} epochs: {preset.paper.figure}°"
-    axes.axhline(preset.paper.figure, color="C7", linestyle="--", label=label)
+    axes.axhline(preset.paper.figure, color="C7", linestyle="--", label=f"the paper's figure: {preset.paper.figure}°")
     axes.set(xscale="log", yscale="log", xlim=(0.9, preset.train.epochs), xlabel="epoch", ylabel="mean angle error")
     for axis, ticks, unit in (axes.xaxis, [1, 2, 5, 10, 20, 40, 60], ""), (axes.yaxis, [4, 5, 7, 10, 15, 20], "°"):
         axis.set_ticks(ticks, [f"{tick}{unit}" for tick in ticks])
