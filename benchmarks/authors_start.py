@@ -10,6 +10,7 @@ from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import Config
 from filtra_cli.models.network import Network
 from filtra_cli.nn import SteerableConv2d
+from filtra_cli.nn.kernels import TransformedKernel
 from filtra_cli.training import session
 
 he_weights, build_network = SteerableConv2d.reset_parameters, session.build_network
@@ -19,6 +20,7 @@ def default_weights(layer: SteerableConv2d) -> None:
     """A base filter is drawn as `nn.Conv2d` draws its own, with the regular side as the output."""
     he_weights(layer)
     for kernel in layer.kernels:
+        assert isinstance(kernel, TransformedKernel)
         bound = (kernel.weight.shape[0 if kernel.transposed else 1] * kernel.weight.shape[2]) ** -0.5
         kernel.weight.data.uniform_(-bound, bound)
 
@@ -29,7 +31,7 @@ def authors_network(config: Config, spec: DataSpec) -> Network:
     network.preprocess.mean.zero_()
     network.preprocess.std.fill_(1)
     if network.config.task == "direction":
-        network.head.output.kernels[0].weight.data.mul_(4)  # our head starts it at a quarter
+        network.get_parameter("head.output.kernels.0.weight").data.mul_(4)  # our head starts it at a quarter
     return network
 
 

@@ -18,6 +18,7 @@ CELL = "mnist-d8-reg"
 def main() -> None:
     result = json.loads((ROOT / f"benchmarks/results/paper-recipe/{CELL}/result.json").read_text())
     preset, rows = resolve(CELL), result["validation"]
+    assert preset.paper.figure is not None
     figure = Figure((6.4, 4), layout="constrained")
     axes = figure.add_subplot()
     epochs, errors = [row["epoch"] for row in rows], [row["val_angle_error_deg"] for row in rows]
