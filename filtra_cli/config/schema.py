@@ -87,6 +87,7 @@ class ModelConfig:
     dropout: Share = 0.0
     global_pool: Literal["mean", "max"] = "mean"
     group_pool: Literal["max", "mean", "both"] = "both"
+    widen_to: Channels | None = None
     hidden: Channels = 128
     mask: bool = False
     antialias: bool = False
