@@ -1,6 +1,8 @@
 # The usual C8 network, on the images that `fmnist-c8-upright` trains on. See docs/any-angle.md.
-extends: fmnist-c8-cls-fast
-data.val_fraction: 0.02
+extends: bases/small
+data:
+  name: fmnist
+  val_fraction: 0.02
 augment:
   rotate: false
   shift: 0.025

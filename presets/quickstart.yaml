@@ -1,4 +1,4 @@
-extends: bases/fast
+extends: bases/small
 description: A small C8 network on the bundled Fashion-MNIST sample; needs no download
 data:
   name: fmnist-sample

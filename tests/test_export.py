@@ -126,7 +126,9 @@ def test_a_spectral_export_multiplies_matrices(preset, kind, size, changes):
     assert relative_error({"onnx": onnx_format, "pt2": pt2_format}[kind].load(path)(x), network(x)) < 1e-4
     if kind == "onnx":
         model = onnx.load(path)
-        assert [node.op_type for node in model.graph.node].count("Conv") == 1  # the first, which reads no regular field
+        shapes = {weight.name: tuple(weight.dims[2:]) for weight in model.graph.initializer}
+        left = [shapes[node.input[1]] for node in model.graph.node if node.op_type == "Conv"]
+        assert left == [(5, 5), (1, 1)]  # the first reads no regular field, and the head's is a product already
         assert {item.key: item.value for item in model.metadata_props}["engine"] == "spectral"
     else:
         assert "aten.matmul" in str(pt2_format.load(path).graph)

@@ -15,6 +15,7 @@ NETWORKS = {
     "fmnist-d8-cls-r2conv": {"model.width": 0.1},
     "mnist-d8-reg": {"model.width": 0.1, "model.engine": "spectral"},
     "mnist-c8-reg-r2conv": {"model.width": 0.1},
+    "fmnist-d8-cls-fast": {"model.width": 0.2, "model.widen_to": 96},
     "cifar10-d8-cls": {"model.width": 1, "model.depth": 10},
     "cifar10-c8-cls-r2conv": {"model.width": 1, "model.depth": 16, "model.engine": "spectral"},
     "images": {"model.width": 0.3, "data.size": 100, "model.pool_after": [1, 3]},
@@ -64,6 +65,17 @@ def test_the_three_rows_have_the_papers_shapes(suffix):
         layer.register_forward_hook(lambda _, __, y: shapes.append(tuple(y.shape[1:3])))
     assert network(torch.empty(1, 1, 28, 28, device="meta")).shape == (1, 10)
     assert shapes == [(128, 26), (192, 26), (256, 12), (384, 12), (512, 5), (768, 3)]
+
+
+@pytest.mark.parametrize(("conv", "invariants"), [("filtra", 2 * 96 // 16), ("vanilla", 96)])
+@pytest.mark.parametrize("batch_norm", [True, False])
+def test_widening_gives_the_linear_layers_more_invariants(conv, invariants, batch_norm):
+    settings = {"model.width": 0.1, "model.widen_to": 96, "model.conv": conv, "model.batch_norm": batch_norm}
+    network = build_model("fmnist-d8-cls-fast", settings)
+    assert network.head.hidden.in_features == invariants
+    assert (network.head.widen.bias is None) == hasattr(network.head, "widen_norm") == batch_norm
+    network(torch.rand(4, 1, 28, 28)).square().sum().backward()
+    assert all(weight.grad.abs().sum() > 0 for weight in network.head.parameters())
 
 
 def test_a_direction_network_ignores_the_corners():

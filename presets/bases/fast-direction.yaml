@@ -1,7 +1,14 @@
 # Our recipe for direction.
-extends: bases/fast
+extends: bases/small
 task: direction
 model:
-  channels: [48, 64, 96, 128, 192, 256]
-  pool_after: [1, 3, 5]
+  channels: [96, 128, 192, 256, 384]
+  pool_after: [1, 2, 4]
   global_pool: mean
+  hidden: 256
+train:
+  epochs: 10
+  batch_size: 128
+  optimizer: group-muon
+  validate_every: 5
+  keep: latest

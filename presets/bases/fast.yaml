@@ -1,16 +1,11 @@
-# Our recipe for classification. docs/recipe.md has the ablations behind it.
-data:
-  val_fraction: 0.05
-  turn_test: true
+# Our recipe for classification. docs/recipe.md has the trials behind it.
+extends: bases/small
 model:
-  interpolation: bicubic
-  channels: [48, 64, 96, 192, 256]
-  pool_after: [1, 3, 4]
-  global_pool: max
+  channels: [48, 96, 128, 256, 384]
+  pool_after: [2, 3, 4]
+  widen_to: 1536
 train:
-  epochs: 8
-  batch_size: 64
-  optimizer: muon
-  lr: 2e-2
-  label_smoothing: 0.05
-  precision: mixed
+  batch_size: 128
+  optimizer: group-muon
+  weight_decay: 0.05
+  keep: latest  # the rate falls to zero, and 3,000 validation images cannot rank the last epochs

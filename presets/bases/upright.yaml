@@ -1,5 +1,5 @@
 # Trained on upright images alone, and tested at every angle.
-extends: bases/fast
+extends: bases/small
 data:
   val_fraction: 0.02
 augment:
