@@ -37,7 +37,12 @@ class Run:
     @property
     def changes(self) -> dict[str, str]:
         """How the run differed from its preset, as it would be typed."""
-        return _telling(self.record.get("changes", {}))
+        return self.telling(self.record.get("changes", {}))
+
+    def telling(self, changes: Settings) -> dict[str, str]:
+        """Those of the changes that can move its score. Validations cannot, unless they choose the weights."""
+        idle = _INCIDENTAL | ({"train.validate_every"} if self.config.train.keep == "latest" else set())
+        return {key: _typed(value) for key, value in changes.items() if key not in idle}
 
     @property
     def shortened(self) -> bool:
@@ -82,13 +87,9 @@ class Run:
         if config.data.path:
             words += ["--data", config.data.path]
         conv = {"model.conv": config.model.conv} if "model.conv" in changes else {}
-        for key, value in (conv | _telling(changes)).items():
+        for key, value in (conv | self.telling(changes)).items():
             words += ["--set", f"{key}={value}"]
         return shlex.join([*words, "--seed", str(config.train.seed)])
-
-
-def _telling(changes: Settings) -> dict[str, str]:
-    return {key: _typed(value) for key, value in changes.items() if key not in _INCIDENTAL}
 
 
 def _typed(value: object) -> str:
@@ -165,7 +166,7 @@ def cells(runs: Sequence[Run]) -> list[Cell]:
     """Runs of one preset under two of its recipes are told apart by how they differ from today's."""
     groups: dict[_Key, list[Run]] = {}
     for key, alike in _gathered(runs, lambda run: run.changes).items():
-        by_recipe = _gathered(alike, lambda run: _telling(changes_from_preset(run.config)))
+        by_recipe = _gathered(alike, lambda run: run.telling(changes_from_preset(run.config)))
         for exact, members in (by_recipe if len(by_recipe) > 1 else {key: alike}).items():
             groups.setdefault(exact, []).extend(members)
     return [

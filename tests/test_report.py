@@ -42,6 +42,14 @@ def test_seeds_are_averaged_and_other_runs_kept_apart(filtra):
     }
 
 
+@pytest.mark.parametrize(
+    ("preset", "overrides"), [("fmnist-c8-cls", "train.validate_every=3"), ("fmnist-c8-cls-fast", "")]
+)
+def test_validations_are_a_change_only_where_they_choose_the_weights(filtra, preset, overrides):
+    write_result("seldom", preset, 80.0, {"train.validate_every": 3})
+    assert filtra("report", "runs/seldom", "--json").json[0]["overrides"] == overrides
+
+
 def test_the_three_layouts(filtra):
     markdown = filtra("report", "runs", "--format", "markdown", "--details").out
     assert "| FILTRA | 91.00 ± 1.41 (n=2) (paper 90.5) |" in markdown and "a\\|b" in markdown
