@@ -115,6 +115,15 @@ def test_batch_norm_is_torchs_with_a_field_as_one_channel():
     torch.testing.assert_close(ours.running_var, theirs.running_var)
 
 
+def test_batch_norm_does_not_erase_a_fields_only_value():
+    norm, x = FieldBatchNorm2d(FieldType.trivial("c4", 3), eps=0), torch.tensor([5.0, 7.0, 9.0]).view(1, 3, 1, 1)
+    norm.running_mean.fill_(1)
+    norm.running_var.fill_(4)
+    assert norm(x).flatten().tolist() == [2, 3, 4]
+    assert norm.running_var.tolist() == [4, 4, 4]
+    assert norm(torch.cat([x, x + 2])).flatten().tolist() == [-1, -1, -1, 1, 1, 1]
+
+
 def test_batch_norm_has_second_derivatives():
     x = torch.randn(2, MIXED.channels, 2, 1, dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradgradcheck(FieldBatchNorm2d(MIXED).double(), x, fast_mode=True)

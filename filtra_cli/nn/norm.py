@@ -85,9 +85,13 @@ class FieldBatchNorm2d(nn.Module):
     @fx_leaf
     def forward(self, x: Tensor) -> Tensor:
         self.in_type.require(x)
-        learning = self.training and self.handle.training
+        learning = self.training and self.handle.training and not self._has_one_value(x)
         scale, shift = self._affine(*self._statistics(x)) if learning else self.affine()
         return scale_and_shift(x, scale, shift)
+
+    def _has_one_value(self, x: Tensor) -> bool:
+        """Centring a field's only value would erase it, so the running statistics have to serve."""
+        return x.numel() == self.in_type.fields and not self.synchronise
 
     def plain(self, height: int, width: int) -> nn.Module:
         return Affine(*(values[:, None, None] for values in self.affine()))
