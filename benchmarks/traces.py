@@ -1,0 +1,59 @@
+"""Does a direction network read the object's angle, or the traces that a turn leaves in the pixels?
+
+Prints the mean and median error on 1,000 test images, in the same poses reached in three ways: by one bilinear turn;
+by two turns; and by one that hardly blurs, which is nearest to a photograph of a turned object.
+
+Usage: python benchmarks/traces.py RUN...
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from filtra_cli.data import augment
+from filtra_cli.data.pixels import to_unit
+from filtra_cli.inference import loading
+from filtra_cli.symmetry.planar import warp
+from filtra_cli.tasks import task_of
+
+FINER = 5  # odd, so that the old pixels' centres are among the new
+
+
+def posed_twice(images: Tensor, poses: augment.Poses, detours: np.ndarray, fill: str) -> Tensor:
+    """The last turn makes up what the detour leaves, so its own angle says nothing of the pose."""
+    halfway = augment.posed(images, poses._replace(angle=detours, mode="bicubic"), fill)
+    return augment.posed(halfway, poses._replace(angle=poses.angle - detours, mirror=np.zeros_like(poses.mirror)), fill)
+
+
+def sharply_posed(images: Tensor, poses: augment.Poses, fill: str) -> Tensor:
+    """Sample a finer copy, which is interpolated through the Fourier transform of the image and its reflections."""
+    side = images.shape[-1]
+    cosines = torch.arange(side) * torch.pi / side
+    coarse, fine = (torch.cos((torch.arange(side * n)[:, None] + 0.5) / n * cosines) for n in (1, FINER))
+    enlarge = fine @ coarse.inverse()
+    sources = torch.from_numpy(poses.sources()).float() * FINER
+    return warp(enlarge @ images @ enlarge.T, sources, fill, "bicubic", (side, side)).clamp(0, 1)
+
+
+@torch.no_grad()
+def measure(run: Path) -> None:
+    network = loading.trained_network(run, {"data.limit": 1000, "train.device": "cpu"})
+    split, task, fill = loading.test_split(run, network, elsewhere=False), task_of(network), network.config.augment.fill
+    upright, poses = to_unit(split.fitted(np.arange(len(split)))), task.held_out_poses(split)
+    draws = np.random.RandomState([augment.TEST_SEED, 2]).uniform(0, 2 * np.pi, split.positions.max() + 1)
+    targets = torch.from_numpy(task.targets(split.labels, poses))
+    for name, images in {
+        "one turn": augment.posed(upright, poses, fill),
+        "two turns": posed_twice(upright, poses, draws[split.positions], fill),
+        "a sharp turn": sharply_posed(upright, poses, fill),
+    }.items():
+        errors = task.records(torch.cat([network(batch) for batch in images.split(128)]), targets)
+        print(f"{run}, {name}: mean {errors.mean():.1f}°, median {errors.median():.1f}°")
+
+
+if __name__ == "__main__":
+    for run in sys.argv[1:]:
+        measure(Path(run))
