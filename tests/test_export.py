@@ -128,7 +128,8 @@ def test_a_spectral_export_multiplies_matrices(preset, kind, size, changes):
         model = onnx.load(path)
         shapes = {weight.name: tuple(weight.dims[2:]) for weight in model.graph.initializer}
         left = [shapes[node.input[1]] for node in model.graph.node if node.op_type == "Conv"]
-        assert left == [(5, 5), (1, 1)]  # the first reads no regular field, and the head's is a product already
+        # The first layer reads no regular field, and a 1x1 layer in the head is a product already.
+        assert left == {"fmnist-c8-cls-fast": [(5, 5), (1, 1)], "images": [(3, 3)]}[preset]
         assert {item.key: item.value for item in model.metadata_props}["engine"] == "spectral"
     else:
         assert "aten.matmul" in str(pt2_format.load(path).graph)
