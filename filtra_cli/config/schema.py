@@ -6,7 +6,7 @@ from typing import Annotated, Literal, NamedTuple
 from filtra_cli import limits
 from filtra_cli.config.tasks import TASKS, Headline
 
-CONFIG_FORMAT = 2
+CONFIG_FORMAT = 3
 
 
 class Range(NamedTuple):
@@ -93,6 +93,7 @@ class ModelConfig:
     antialias: bool = False
     between_angles: bool = True
     standardise: Literal["dataset", "image", "both"] = "dataset"
+    start: Literal["he", "authors"] = "he"
 
 
 @dataclass(frozen=True)

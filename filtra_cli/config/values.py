@@ -206,9 +206,13 @@ def to_tree(config: Config) -> dict[str, Any]:
     return {"format": CONFIG_FORMAT, **plain(asdict(config))}
 
 
+# The last format without a key, the key, and what its absence meant.
+_OLD_DEFAULTS = [(1, "train.balance", "never"), (2, "model.start", "he")]
+
+
 def defaults_of(version: int) -> Settings:
     """What a config of that format meant by not having a key."""
-    return {"train.balance": "never"} if version == 1 else {}
+    return {key: value for last, key, value in _OLD_DEFAULTS if version <= last}
 
 
 def from_tree(tree: Mapping[str, Any], source: str) -> Config:

@@ -6,6 +6,15 @@ from filtra_cli.config.schema import ModelConfig
 from filtra_cli.errors import InputError
 from filtra_cli.limits import MAX_LAYER_CHANNELS
 from filtra_cli.nn import BandlimitedReLU, FieldReLU, FieldType, GlobalPool2d, Group, GroupPool, SteerableConv2d
+from filtra_cli.nn.kernels import TransformedKernel
+
+
+def _draw_as_torch(layer: SteerableConv2d) -> None:
+    """Draw each base filter as `nn.Conv2d` draws its own, with the regular side as the output."""
+    for kernel in layer.kernels:
+        if isinstance(kernel, TransformedKernel):
+            bound = (kernel.weight.shape[0 if kernel.transposed else 1] * kernel.weight.shape[2]) ** -0.5
+            nn.init.uniform_(kernel.weight, -bound, bound)
 
 
 class LayerFactory:
@@ -51,12 +60,13 @@ class LayerFactory:
         config = self.config
         if config.conv == "vanilla":
             plain = nn.Conv2d(source.channels, target.channels, size, stride, padding, bias=bias)
-            nn.init.kaiming_normal_(plain.weight, nonlinearity="relu")
+            if config.start == "he":
+                nn.init.kaiming_normal_(plain.weight, nonlinearity="relu")
             plain.weight.data = plain.weight.data.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
             if plain.bias is not None:
                 nn.init.zeros_(plain.bias)
             return plain
-        return SteerableConv2d(
+        layer = SteerableConv2d(
             source,
             target,
             size,
@@ -68,3 +78,6 @@ class LayerFactory:
             bandwidth=min(config.bandwidth, 2) if config.antialias and config.bandwidth else config.bandwidth,
             engine=config.engine,
         )
+        if config.start == "authors" and config.conv == "filtra":  # e2cnn starts an R2Conv from He's weights
+            _draw_as_torch(layer)
+        return layer

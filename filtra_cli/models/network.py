@@ -1,5 +1,6 @@
 """A whole network: preprocessing, backbone and head."""
 
+from dataclasses import replace
 from typing import Protocol
 
 from torch import Tensor, nn
@@ -40,7 +41,9 @@ class Network(nn.Module):
         self.config, self.spec = config, spec
         make, group = LayerFactory(config.model), Group.parse(config.model.group)
         image = FieldType.trivial(make.group, spec.channels)
-        self.preprocess = Preprocess(image, spec, task.masked, config.model.standardise)
+        as_given = replace(spec, mean=(0.0,) * spec.channels, std=(1.0,) * spec.channels)
+        pixels = as_given if config.model.start == "authors" else spec
+        self.preprocess = Preprocess(image, pixels, task.masked, config.model.standardise)
         backbone = BACKBONES[config.model.backbone] if config.model.pretrained is None else pretrained
         self.backbone, features = backbone(make, self.preprocess.out_type, spec.size)
         self.in_type = FieldType.trivial(group, spec.channels)

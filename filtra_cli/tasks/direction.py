@@ -42,9 +42,9 @@ class Direction(Task):
         """Pool over space, then 1x1 convolutions to a vector that turns with the image: one, if it must be linear."""
         hidden = source if make.config.pretrained else make.features(make.config.hidden)
         output = make.conv(hidden, FieldType.vector(make.group), 1)
-        with torch.no_grad():
+        if make.config.start == "he":
             for weight in output.parameters():
-                weight.mul_(0.25)  # start within the unit circle, where the targets lie
+                weight.data.mul_(0.25)  # start within the unit circle, where the targets lie
         layers = OrderedDict[str, nn.Module](pool=make.global_pool(source))
         if not make.config.pretrained:
             layers.update(hidden=make.conv(source, hidden, 1, bias=True), relu=make.relu(hidden))

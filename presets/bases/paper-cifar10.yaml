@@ -9,6 +9,7 @@ augment:
 model:
   backbone: wide_resnet
   basis: paper
+  start: authors
   bandwidth: 3
   channels: [16, 32, 64]
   depth: 28

@@ -4,6 +4,7 @@ data:
   turn_test: true
 model:
   basis: paper
+  start: authors
   channels: [128, 192, 256, 384, 512, 768]
   unpadded: [1, 6]
   pool_after: [2, 4]
