@@ -16,26 +16,13 @@ from torch import Tensor
 from filtra_cli.data import augment
 from filtra_cli.data.pixels import to_unit
 from filtra_cli.inference import loading
-from filtra_cli.symmetry.planar import warp
 from filtra_cli.tasks import task_of
-
-FINER = 5  # odd, so that the old pixels' centres are among the new
 
 
 def posed_twice(images: Tensor, poses: augment.Poses, detours: np.ndarray, fill: str) -> Tensor:
     """The last turn makes up what the detour leaves, so its own angle says nothing of the pose."""
     halfway = augment.posed(images, poses._replace(angle=detours, mode="bicubic"), fill)
     return augment.posed(halfway, poses._replace(angle=poses.angle - detours, mirror=np.zeros_like(poses.mirror)), fill)
-
-
-def sharply_posed(images: Tensor, poses: augment.Poses, fill: str) -> Tensor:
-    """Sample a finer copy, which is interpolated through the Fourier transform of the image and its reflections."""
-    side = images.shape[-1]
-    cosines = torch.arange(side) * torch.pi / side
-    coarse, fine = (torch.cos((torch.arange(side * n)[:, None] + 0.5) / n * cosines) for n in (1, FINER))
-    enlarge = fine @ coarse.inverse()
-    sources = torch.from_numpy(poses.sources()).float() * FINER
-    return warp(enlarge @ images @ enlarge.T, sources, fill, "bicubic", (side, side)).clamp(0, 1)
 
 
 @torch.no_grad()
@@ -48,7 +35,7 @@ def measure(run: Path) -> None:
     for name, images in {
         "one turn": augment.posed(upright, poses, fill),
         "two turns": posed_twice(upright, poses, draws[split.positions], fill),
-        "a sharp turn": sharply_posed(upright, poses, fill),
+        "a sharp turn": augment.posed(upright, poses._replace(mode="sharp"), fill),
     }.items():
         errors = task.records(torch.cat([network(batch) for batch in images.split(128)]), targets)
         print(f"{run}, {name}: mean {errors.mean():.1f}°, median {errors.median():.1f}°")

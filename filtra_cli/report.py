@@ -35,6 +35,10 @@ class Run:
         return float(self.record[self.config.metric])
 
     @property
+    def resampled(self) -> float | None:
+        return self.record.get(self.config.headline.resampled or "")
+
+    @property
     def changes(self) -> dict[str, str]:
         """How the run differed from its preset, as it would be typed."""
         return self.telling(self.record.get("changes", {}))
@@ -100,7 +104,10 @@ def _typed(value: object) -> str:
 
 @dataclass(frozen=True)
 class Cell:
-    """Runs that differ in nothing but their seed. `spread` is their sample standard deviation."""
+    """Runs that differ in nothing but their seed. `spread` is their sample standard deviation.
+
+    `resampled` is their mean score under another resampler, if they all have one.
+    """
 
     task: str
     column: str
@@ -112,6 +119,7 @@ class Cell:
     mean: float
     spread: float | None
     paper: float | None
+    resampled: float | None
 
 
 def _result_files(path: Path) -> list[Path]:
@@ -177,6 +185,9 @@ def cells(runs: Sequence[Run]) -> list[Cell]:
             statistics.fmean(run.score for run in members),
             statistics.stdev(run.score for run in members) if len(members) > 1 else None,
             members[0].paper,
+            None
+            if any(run.resampled is None for run in members)
+            else statistics.fmean(run.resampled or 0 for run in members),
         )
         for key, members in groups.items()
     ]
@@ -200,10 +211,11 @@ def layout(found: Sequence[Cell], most_columns: int) -> tuple[list[Table], list[
         return f"{cell.method} ({'shortened' if cell.shortened else 'overridden'}, note {notes.index(key) + 1})"
 
     def entry(cell: Cell) -> str:
-        spread = "" if cell.spread is None else f" ± {TASKS[cell.task].number(cell.spread)} (n={cell.runs})"
-        return f"{TASKS[cell.task].number(cell.mean)}{spread}" + (
-            "" if cell.paper is None else f" (paper {cell.paper})"
-        )
+        number = TASKS[cell.task].number
+        spread = "" if cell.spread is None else f" ± {number(cell.spread)} (n={cell.runs})"
+        paper = "" if cell.paper is None else f" (paper {cell.paper})"
+        resampled = "" if cell.resampled is None else f"; resampled {number(cell.resampled)}"
+        return number(cell.mean) + spread + paper + resampled
 
     tables = []
     for task, headline in TASKS.items():

@@ -1,8 +1,11 @@
 from itertools import product
+from pathlib import Path
 
 import pytest
+import torch
 from helpers import sets, task_for, write_cifar, write_idx_set
 
+from filtra_cli import build_model
 from filtra_cli.config.resolve import preset_names, resolve
 from filtra_cli.config.tasks import GENERAL
 
@@ -50,3 +53,13 @@ def test_each_distinct_network_takes_a_step(filtra, tmp_path, name):
     flags = ["--data", data, "--max-steps", 1, "--limit", 4, *sets(model__width=width), "--json"]
     result = filtra("train", "--preset", name, *flags).json
     assert result["steps"] == 1 and result["samples"] == 4 and 0 < result["last_loss"] < 100
+
+
+def test_the_papers_presets_start_as_the_authors_code_and_stored_configs_as_they_did():
+    assert {resolve(name).model.start for name in PAPER} == {"authors"}
+    network, images = build_model("kmnist-d8-reg"), torch.rand(2, 1, 28, 28)
+    weight = network.backbone.conv2.kernels[0].weight
+    assert weight.abs().max().item() == pytest.approx(weight[0].numel() ** -0.5, rel=0.01)
+    assert torch.equal(network.preprocess(images)[..., 10:18, 10:18], images[..., 10:18, 10:18])
+    Path("old.yaml").write_text("format: 2\nextends: kmnist-d8-reg\n")
+    assert resolve(None, Path("old.yaml")).model.start == "he"

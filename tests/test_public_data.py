@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from helpers import MakesAFolder, dataset, fashion, write_cifar, write_idx_set
 
-from filtra_cli.data import download
+from filtra_cli.data import download, openml
 from filtra_cli.errors import FiltraError, InputError
 
 EMNIST = ("emnist-balanced-train", "emnist-balanced-test")
@@ -101,6 +101,13 @@ def mirror(tmp_path, idx_folder, monkeypatch):
     checksums = [(path.name, hashlib.md5(path.read_bytes()).hexdigest()) for path in sorted(served.iterdir())]
     monkeypatch.setattr("torchvision.datasets.KMNIST.resources", checksums)
     monkeypatch.setattr("torchvision.datasets.KMNIST.mirrors", [f"{address}gone/"])
+    splits = {"train": fashion("train", 200), "t10k": fashion("test", 60)}
+    sums = {
+        name: (len(y), hashlib.sha256(x.tobytes() + bytes(y.tolist())).hexdigest()) for name, (x, y) in splits.items()
+    }
+    monkeypatch.setattr(openml, "COPIES", {"kmnist": openml.Copy(f"{address}copy.arff", sums)})
+    server.rows = np.concatenate([np.column_stack([x.reshape(len(y), -1), y]) for x, y in splits.values()])
+    server.folder = served
     monkeypatch.setattr(download, "TIMEOUT_SECONDS", 0.5)
     monkeypatch.setattr(download, "PAUSES", (0, 0))
     for name, value in {"FILTRA_MIRROR": address, "FILTRA_OFFLINE": "0", "no_proxy": "127.0.0.1"}.items():
@@ -142,6 +149,39 @@ def test_a_failed_download_keeps_nothing_and_says_what_to_do(mirror, tmp_path, m
     with pytest.raises(FiltraError, match=rf"Cannot download .*{cause}.* Put t10k-images.*kmnist.*FILTRA_MIRROR"):
         load("kmnist")
     assert list((tmp_path / "cache/kmnist").iterdir()) == [] and len(mirror.served) == tries
+
+
+def serve_arff(mirror, rows, cell="{}"):
+    head = [
+        "% A copy",
+        "@RELATION copy",
+        *(f"@ATTRIBUTE pixel{n} NUMERIC" for n in range(784)),
+        "@ATTRIBUTE class {0,1}",
+    ]
+    lines = [",".join([*map(cell.format, row[:-1]), f"'{row[-1]}'"]) for row in rows.tolist()]
+    (mirror.folder / "copy.arff").write_text("\r\n".join([*head, "", "@DATA", *lines, "%"]))
+
+
+@pytest.mark.parametrize(("shift", "cell"), [(0, "{}"), (60, "{:.1f}")])
+def test_kmnist_falls_back_to_a_copy_with_the_same_contents(mirror, monkeypatch, shift, cell):
+    monkeypatch.delenv("FILTRA_MIRROR")
+    serve_arff(mirror, np.roll(mirror.rows, shift, 0), cell)
+    assert_is_the_sample(load("kmnist"))
+    assert_is_the_sample(load("kmnist"))
+    assert mirror.served == ["/copy.arff"]
+
+
+@pytest.mark.parametrize("column", [400, -1, None])
+def test_a_copy_with_one_other_pixel_or_label_is_refused(mirror, monkeypatch, tmp_path, column):
+    monkeypatch.delenv("FILTRA_MIRROR")
+    if column is None:
+        (mirror.folder / "copy.arff").write_text("<html>Closed for maintenance</html>")
+    else:
+        mirror.rows[-1, column] ^= 1
+        serve_arff(mirror, mirror.rows)
+    with pytest.raises(FiltraError, match=r"404.* OpenML's copy.arff .*wrong checksum.* Put t10k-images"):
+        load("kmnist")
+    assert list((tmp_path / "cache/kmnist").iterdir()) == []
 
 
 @pytest.mark.parametrize(("name", "count"), [("mnist", 4), ("kmnist", 4), ("fmnist", 4), ("emnist", 1), ("cifar10", 1)])

@@ -16,7 +16,7 @@ from filtra_cli import load_model
 from filtra_cli.bench.networks import _loader
 from filtra_cli.config.resolve import resolve
 from filtra_cli.config.schema import TrainConfig
-from filtra_cli.data.augment import Poses
+from filtra_cli.data.augment import Poses, posed
 from filtra_cli.data.loaded import Split
 from filtra_cli.nn import FieldType, SteerableConv2d
 from filtra_cli.tasks.classify import Classify
@@ -81,6 +81,30 @@ def test_a_pose_and_its_direction_follow_the_interface(mirror):
     torch.testing.assert_close(images, torch.rot90(upright.flip(3) if mirror else upright, 1, (2, 3)))
     torch.testing.assert_close(targets, torch.tensor([[-1.0, 0.0]] * 8))
     torch.testing.assert_close(angles(targets), torch.full((8,), 90.0))
+
+
+def test_a_direction_is_also_scored_without_the_blur_of_its_rotation(filtra, direction_run):
+    trained, again = (
+        json.loads((direction_run / "result.json").read_text()),
+        filtra("eval", direction_run, "--json").json,
+    )
+    key = "angle_error_resampled_deg"
+    assert trained["angle_error_deg"] != trained[key] == again[key] and key in again["intervals"]
+    assert f"{again[key]:.2f}°" in filtra("eval", direction_run).out
+    assert f"resampled {again[key]:.2f}" in filtra("report", direction_run).out
+
+
+def test_a_sharp_rotation_keeps_the_contrast_that_a_bilinear_one_loses():
+    def waves(angle):
+        y, x = np.mgrid[15.5:-16:-1, -15.5:16]
+        return torch.tensor(0.5 + 0.4 * np.cos(2 * (x * np.cos(angle) + y * np.sin(angle)))).float()[None, None]
+
+    poses = Poses(np.array([0.6]), np.zeros(1, bool), np.ones(1), np.zeros((1, 2)))
+    errors = {
+        mode: (posed(waves(0), poses._replace(mode=mode), "zeros") - waves(0.6))[..., 8:-8, 8:-8].abs().max()
+        for mode in ("sharp", "bilinear")
+    }
+    assert errors["sharp"] < 0.02 and errors["bilinear"] > 0.1
 
 
 def test_test_poses_are_uniform_and_ignore_limit_and_seed():

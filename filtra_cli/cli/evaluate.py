@@ -63,7 +63,7 @@ def evaluate(
     changes = options.overrides(None, {**flags, **settings}) | ({"data.limit": None} if full else {})
     from filtra_cli.figures.evaluation import PICTURES
     from filtra_cli.inference import loading
-    from filtra_cli.inference.scoring import score
+    from filtra_cli.inference.scoring import final_score, score
     from filtra_cli.machine.threads import use_threads
     from filtra_cli.tasks import task_of
 
@@ -73,9 +73,9 @@ def evaluate(
     if confusion and not classes:
         raise InputError(f"A {network.config.task} run has no classes, and so no confusion matrix.")
     split = loading.test_split(run, network, elsewhere=data is not None)
-    test, folder = score(network, split), plots or RunFolder.of(run).path
+    test, folder = final_score(network, split), plots or RunFolder.of(run).path
     result: dict[str, Any] = {"run": str(run), "samples": test.samples, **test.figures, "loss": test.loss}
-    result["intervals"] = task.intervals(test.records)
+    result["intervals"] = test.intervals
     if task.labels in PICTURES:
         name, draw = PICTURES[task.labels]
         try:

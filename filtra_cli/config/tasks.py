@@ -10,6 +10,7 @@ class Headline(NamedTuple):
     """`metric` is the score's JSON key, and `heading` the title of a table of them.
 
     `also` is the key, name and unit of a score to show beside it. `recipes` stand in for the `GENERAL` presets.
+    `resampled` is the key of the same score under another resampler, for a task whose labels are our own rotations.
     """
 
     metric: str
@@ -18,6 +19,7 @@ class Headline(NamedTuple):
     heading: str
     also: tuple[str, str, str] | None = None
     recipes: tuple[str, str] = GENERAL
+    resampled: str | None = None
 
     def number(self, value: float) -> str:
         """A score without a unit is in the user's own, and may be of any size."""
@@ -35,7 +37,14 @@ class Headline(NamedTuple):
 
 TASKS = {
     "classify": Headline("accuracy", "accuracy", "%", "Accuracy, %", ("balanced_accuracy", "Balanced accuracy", "%")),
-    "direction": Headline("angle_error_deg", "angle error", "°", "Angle error, degrees"),
+    "direction": Headline(
+        "angle_error_deg",
+        "angle error",
+        "°",
+        "Angle error, degrees",
+        ("angle_error_resampled_deg", "With a sharp rotation, as in a photograph:", "°"),
+        resampled="angle_error_resampled_deg",
+    ),
     "regress": Headline(
         "mae",
         "mean absolute error",

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from filtra_cli.config.schema import AugmentConfig
-from filtra_cli.symmetry.planar import warp
+from filtra_cli.symmetry.planar import sharp_warp, warp
 
 TEST_SEED = 2021
 
@@ -18,7 +18,8 @@ TEST_SEED = 2021
 class Poses(NamedTuple):
     """For each image: mirrored or not, then turned by `angle` radians, zoomed, and moved by `offset` pixels.
 
-    Its contrast is multiplied by `gain`, if there is one. All are resampled in the one `mode`.
+    Its contrast is multiplied by `gain`, if there is one. All are resampled in the one `mode`: one of
+    `grid_sample`'s, or `sharp`.
     """
 
     angle: np.ndarray
@@ -67,4 +68,5 @@ def posed(images: Tensor, poses: Poses, fill: str) -> Tensor:
         images = torch.lerp(images.mean((2, 3), keepdim=True), images, gain.view(-1, 1, 1, 1))
     if (sources == np.eye(2, 3)).all():
         return images
-    return warp(images, send(torch.from_numpy(sources).float(), images.device), fill, poses.mode)
+    maps = send(torch.from_numpy(sources).float(), images.device)
+    return sharp_warp(images, maps, fill).clamp(0, 1) if poses.mode == "sharp" else warp(images, maps, fill, poses.mode)

@@ -5,6 +5,7 @@ import http.client
 import os
 import ssl
 import sys
+import tempfile
 import time
 import urllib.error
 import urllib.request
@@ -15,11 +16,14 @@ from filelock import FileLock
 from tqdm import tqdm
 
 from filtra_cli import __version__
+from filtra_cli.data import openml
 from filtra_cli.errors import FiltraError, InputError, first_line
-from filtra_cli.files import replacing
+from filtra_cli.files import STAGING_PREFIX, WriteError, replacing, write_bytes
 from filtra_cli.machine.offline import offline
+from filtra_cli.notices import notify
 
 TIMEOUT_SECONDS = 20.0
+MOST_BYTES = 2**30
 PAUSES = (1.0, 4.0, 10.0)  # seconds before each further try
 
 
@@ -32,8 +36,10 @@ class _Broken(_Failed):
 
 
 class Resource(NamedTuple):
+    """A file without an `md5` is judged by what it holds."""
+
     name: str
-    md5: str
+    md5: str | None
     urls: list[str]
 
 
@@ -63,7 +69,7 @@ def _open(url: str) -> http.client.HTTPResponse:
         raise (_Broken("the connection was cut") if cut else _Failed(cause)) from error
 
 
-def _receive(url: str, md5: str, path: Path) -> None:
+def _receive(url: str, md5: str | None, path: Path) -> None:
     digest = hashlib.md5(usedforsecurity=False)
     with _open(url) as response, path.open("wb") as file:
         expected = getattr(response, "length", None)
@@ -77,9 +83,11 @@ def _receive(url: str, md5: str, path: Path) -> None:
                     break
                 digest.update(data)
                 bar.update(file.write(data))
+                if file.tell() > MOST_BYTES:
+                    raise _Failed("far too large, so another file")
         if expected is not None and file.tell() < expected:
             raise _Broken(f"the connection was cut after {file.tell():,} of {expected:,} bytes")
-    if digest.hexdigest() != md5:
+    if md5 is not None and digest.hexdigest() != md5:
         # Without a stated length, a cut cannot be told from another file.
         raise _Broken("incomplete, or another file") if expected is None else _Failed("wrong checksum")
 
@@ -100,6 +108,32 @@ def _fetch(resource: Resource, urls: list[str], target: Path) -> None:
         raise FiltraError(f"Cannot download {resource.name} ({failure}).")
 
 
+def _fetch_copy(copy: openml.Copy, folder: Path) -> None:
+    with tempfile.TemporaryDirectory(prefix=STAGING_PREFIX, dir=folder) as staging:
+        table = Path(staging, copy.url.rpartition("/")[2])
+        _fetch(Resource(table.name, None, [copy.url]), [copy.url], table)
+        for name, data in openml.idx_files(table, copy).items():
+            write_bytes(folder / name, data)
+
+
+def _fetch_all(dataset: str, wanted: list[Resource], folder: Path) -> None:
+    """Someone who names a mirror wants no other host to be asked."""
+    mirror = os.environ.get("FILTRA_MIRROR")
+    try:
+        for resource in wanted:
+            if not (folder / resource.name).exists():
+                urls = [f"{mirror.rstrip('/')}/{resource.name}"] if mirror else resource.urls
+                _fetch(resource, urls, folder / resource.name)
+    except FiltraError as error:
+        if mirror or dataset not in openml.COPIES or isinstance(error, WriteError):
+            raise
+        notify(f"{error} Trying OpenML's copy.")
+        try:
+            _fetch_copy(openml.COPIES[dataset], folder)
+        except FiltraError as second:
+            raise FiltraError(f"{error} {second}") from second
+
+
 def download(dataset: str, folder: Path) -> None:
     """Fetch the files that `folder` lacks. Each appears only once it is whole and its checksum matches."""
     wanted = resources(dataset)
@@ -109,14 +143,10 @@ def download(dataset: str, folder: Path) -> None:
     )
     if offline():
         raise InputError(f"{dataset} is not in the cache, and FILTRA_OFFLINE is set. {remedy}")
-    mirror = os.environ.get("FILTRA_MIRROR")
     try:
         folder.mkdir(parents=True, exist_ok=True)
         # Of the ranks or runs that share a cache, one downloads; the others wait, and then find the files.
         with FileLock(folder.with_name(f".{folder.name}.lock")):
-            for resource in wanted:
-                if not (folder / resource.name).exists():
-                    urls = [f"{mirror.rstrip('/')}/{resource.name}"] if mirror else resource.urls
-                    _fetch(resource, urls, folder / resource.name)
+            _fetch_all(dataset, wanted, folder)
     except (FiltraError, OSError) as error:
         raise FiltraError(f"{error} {remedy}") from error

@@ -1,7 +1,7 @@
 """Scoring a network on held-out images."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -29,6 +29,7 @@ class Score:
     loss: float
     samples: int
     records: np.ndarray
+    intervals: Figures = field(default_factory=dict)
 
 
 class NotFinite(FiltraError):
@@ -73,13 +74,18 @@ def _score_batch(network: Network, task: Task, batch: Batch) -> tuple[float, np.
 
 @torch.no_grad()
 @true_float32()
-def score(network: Network, split: Split, degrees: float | None = None, ranks: Ranks | None = None) -> Score:
+def score(
+    network: Network, split: Split, degrees: float | None = None, ranks: Ranks | None = None, mode: str = "bilinear"
+) -> Score:
     """Score in float32 on the split's fixed poses, or with every image turned by `degrees`.
 
     Whole batches, or a segmenter's whole images, are dealt to the ranks, so that every image counts once.
     """
     task, device, ranks = task_of(network), network.preprocess.mean.device, ranks or Ranks()
-    poses, size = task.held_out_poses(split, degrees), 1 if task.dense else network.config.train.batch_size
+    poses, size = (
+        task.held_out_poses(split, degrees)._replace(mode=mode),
+        1 if task.dense else network.config.train.batch_size,
+    )
     parts = []
     network.eval()
     starts = range(ranks.rank * size, len(split), ranks.size * size)
@@ -94,3 +100,18 @@ def score(network: Network, split: Split, degrees: float | None = None, ranks: R
         raise NotFinite("The network's output is NaN or infinite.")
     joined = np.concatenate(records)
     return Score(task.figures(joined), sum(losses) / len(split), len(split), joined)
+
+
+def final_score(network: Network, split: Split, ranks: Ranks | None = None) -> Score:
+    """The score that is reported, with its intervals.
+
+    Where the labels are rotations that we apply, a network can read them off the blur. A second pass has none.
+    """
+    task, result = task_of(network), score(network, split, ranks=ranks)
+    figures, intervals = result.figures, task.intervals(result.records)
+    if key := task.headline.resampled:
+        sharp, metric = score(network, split, ranks=ranks, mode="sharp"), task.headline.metric
+        figures = figures | {key: sharp.figures[metric]}
+        if metric in intervals:
+            intervals[key] = task.intervals(sharp.records)[metric]
+    return replace(result, figures=figures, intervals=intervals)

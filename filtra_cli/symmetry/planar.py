@@ -23,6 +23,24 @@ def warp(
     return F.grid_sample(images, grid, mode=mode, padding_mode=fill, align_corners=False)
 
 
+def _cosines(length: int, finer: int) -> Tensor:
+    places = (torch.arange(length * finer, dtype=torch.float64)[:, None] + 0.5) / finer
+    return torch.cos(places * torch.arange(length, dtype=torch.float64) * torch.pi / length)
+
+
+def sharp_warp(images: Tensor, sources: Tensor, fill: str = "zeros") -> Tensor:
+    """As `warp`, with hardly any blur, and so nearest to a photograph of the moved object.
+
+    It samples a finer copy, which is interpolated through the Fourier transform of the image and its reflections.
+    """
+    size = images.shape[-2], images.shape[-1]
+    finer = 5 if max(size) <= 512 else 1  # odd, so that the old pixels' centres are among the new
+    down, across = ((_cosines(n, finer) @ _cosines(n, 1).inverse()).to(images) for n in size)
+    count = max(1, 2**24 // (images[0].numel() * finer**2))
+    pieces = zip(images.split(count), sources.split(count), strict=True)
+    return torch.cat([warp(down @ some @ across.T, maps * finer, fill, "bicubic", size) for some, maps in pieces])
+
+
 def turn(images: Tensor, degrees: float, mirror: bool = False, mode: str = "bilinear") -> Tensor:
     """Mirror left to right if asked, then turn counter-clockwise. Quarter turns are exact."""
     if mirror:

@@ -36,7 +36,7 @@ class Task(ABC):
     enough_to_choose: ClassVar[int] = 100  # validation images; on fewer, the best score is mostly luck
 
     def __init__(self, config: Config, spec: DataSpec) -> None:
-        self.config, self.spec = config, spec
+        self.config, self.spec, self.headline = config, spec, config.headline
 
     @classmethod  # noqa: B027
     def check(cls, config: Config) -> None:

@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING
 from tqdm import tqdm
 
 from filtra_cli import files
-from filtra_cli.config.tasks import Headline
+from filtra_cli.config.schema import Config
 from filtra_cli.models.filters import filter_images
 from filtra_cli.models.network import Network
 from filtra_cli.runs.folder import RunFolder
+from filtra_cli.training.pace import Pace
 
 if TYPE_CHECKING:
     from tensorboard.compat.proto.summary_pb2 import Summary
@@ -28,14 +29,17 @@ class Logs:
     with a traceback, and then leave the run waiting on it.
     """
 
-    def __init__(self, folder: RunFolder, headline: Headline, history: list[Row], step: int, total: int) -> None:
+    def __init__(
+        self, folder: RunFolder, config: Config, history: list[Row], step: int, seconds: float, total: int
+    ) -> None:
         self.total, self.table = total, folder.path / "metrics.csv"
-        self.columns = ["step", "epoch", "seconds", "lr", "loss", "val_loss", f"val_{headline.metric}"]
+        self.columns = ["step", "epoch", "seconds", "lr", "loss", "val_loss", f"val_{config.metric}"]
         files.write_text(self.table, ",".join(self.columns) + "\n" + self._lines(history))
         self.events = folder.path / "tensorboard" / f"events.out.tfevents.{time.time_ns()}.filtra"
         self._event(step, file_version="brain.Event:2")
         self._event(step + 1, session_log={"status": "START"})  # hides what a killed run logged past here
         self.bar = tqdm(desc="training", total=total, initial=step, unit="step", leave=False, disable=None)
+        self.pace = Pace(config, total, step, seconds, lines=self.bar.disable)
 
     def _lines(self, rows: Iterable[Row]) -> str:
         text = io.StringIO()
@@ -53,8 +57,9 @@ class Logs:
     def _summary(self, step: int, summary: "Summary") -> None:
         self._event(step, summary=summary)
 
-    def advance(self) -> None:
+    def advance(self, step: int, seconds: float) -> None:
         self.bar.update()
+        self.pace.note(step, seconds)
 
     def row(self, row: Row, network: Network, validation: str) -> None:
         from torch.utils.tensorboard import summary

@@ -79,7 +79,7 @@ class Loop:
         progress = self.progress
         logs = None
         if self.ranks.leads:
-            logs = Logs(self.folder, self.config.headline, progress.history, progress.step, self.total)
+            logs = Logs(self.folder, self.config, progress.history, progress.step, progress.seconds, self.total)
         try:
             with self.watch.listening():
                 self._train(logs)
@@ -99,7 +99,7 @@ class Loop:
             progress.step += 1
             self._tick()
             if logs is not None:
-                logs.advance()
+                logs.advance(progress.step, progress.seconds)
             epoch_ends = progress.step % self.steps_per_epoch == 0
             validate = progress.step % self.validate_every == 0 or progress.step == self.total
             log = validate or epoch_ends or progress.step % train.log_every == 0 or progress.step == 1

@@ -20,7 +20,7 @@ def summary(loop: Loop, test: Score | None) -> dict[str, Any]:
         "preset": config.preset,
         "samples": test.samples if test else 0,
         **(test.figures if test else {config.metric: None}),
-        "intervals": loop.task.intervals(test.records) if test else {},
+        "intervals": test.intervals if test else {},
         "loss": test.loss if test else None,
         f"val_{config.metric}": best.get(f"val_{config.metric}"),
         "val_samples": len(loop.data.val),

@@ -14,7 +14,7 @@ from filtra_cli.data.datasets import load_dataset
 from filtra_cli.data.loaded import Dataset
 from filtra_cli.data.splits import Assignment
 from filtra_cli.errors import InputError
-from filtra_cli.inference.scoring import NotFinite, Score, score
+from filtra_cli.inference.scoring import NotFinite, Score, final_score
 from filtra_cli.machine import devices
 from filtra_cli.machine.cores import usable_cores
 from filtra_cli.machine.ranks import Ranks
@@ -164,7 +164,7 @@ def _train_and_test(loop: Loop) -> Score | None:
     folder, stepper, data = loop.folder, loop.stepper, loop.data
     weights = loop.ranks.share(read_checkpoint(folder.path).weights if loop.ranks.leads else None)
     stepper.product.load_state_dict(weights)
-    return score(stepper.product, data.test, ranks=loop.ranks)
+    return final_score(stepper.product, data.test, loop.ranks)
 
 
 def lead(folder: RunFolder, config: Config, announce: Callable[[dict[str, str]], None]) -> dict[str, Any]:

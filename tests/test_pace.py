@@ -1,0 +1,26 @@
+import re
+
+from helpers import sets
+
+from filtra_cli.config.resolve import resolve
+from filtra_cli.training import pace
+
+
+def test_a_log_gets_a_line_soon_and_then_at_a_calm_pace(capsys):
+    told = pace.Pace(resolve("kmnist-d8-reg"), 26_700, 100, 500.0, lines=True)
+    for step in range(101, 400):
+        told.note(step, 500.0 + 2 * (step - 100))
+    first, warning, second = capsys.readouterr().err.splitlines()
+    assert first == "step 115/26700: 2.00 seconds a step, about 14.8 hours left" and second.startswith("step 265/")
+    assert "14.8 hours" in warning and "--preset kmnist-d8-reg-fast" in warning
+
+
+def test_a_short_run_beside_a_progress_bar_says_nothing(capsys):
+    pace.Pace(resolve("kmnist-d8-reg"), 1000, 0, 0.0, lines=False).note(100, 60.0)
+    assert not capsys.readouterr().err
+
+
+def test_training_without_a_terminal_prints_its_progress(filtra, idx_folder, monkeypatch):
+    monkeypatch.setattr(pace, "FIRST_SECONDS", 0)
+    flags = "--data", idx_folder, "--max-steps", 3, "--limit", 8, "--batch-size", 2, *sets(model__width=0.1)
+    assert len(re.findall(r"step 1/3: .* left", filtra("train", "--preset", "kmnist-d8-reg", *flags).err)) == 1
