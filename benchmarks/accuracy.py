@@ -29,7 +29,7 @@ from matplotlib.figure import Figure
 
 from filtra_cli.config.resolve import resolve
 from filtra_cli.data.datasets import load_dataset
-from filtra_cli.data.source import Labels
+from filtra_cli.data.sources.base import Labels
 from filtra_cli.inference.loading import test_split
 from filtra_cli.inference.scoring import score
 from filtra_cli.runs.checkpoints import read_checkpoint

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from filtra_cli.data.datasets import open_source
-from filtra_cli.data.pairs import PairSource
-from filtra_cli.data.source import Labels
+from filtra_cli.data.sources.base import Labels
+from filtra_cli.data.sources.pairs import PairSource
 from filtra_cli.runs.folder import RunFolder
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ from PIL import Image
 
 from filtra_cli.config.resolve import resolve
 from filtra_cli.data.datasets import load_dataset
-from filtra_cli.data.source import Labels
+from filtra_cli.data.sources.base import Labels
 
 
 def _write(folder: Path, kind: str, count: int) -> None:

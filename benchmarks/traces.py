@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from filtra_cli.data import augment
-from filtra_cli.data.pixels import to_unit
+from filtra_cli.data.batches import augment
+from filtra_cli.data.pixels.fitting import to_unit
 from filtra_cli.inference import loading
 from filtra_cli.tasks import task_of
 

@@ -17,7 +17,7 @@ from PIL import Image
 from filtra_cli.config.datasets import default_spec
 from filtra_cli.config.resolve import resolve
 from filtra_cli.data.datasets import load_dataset
-from filtra_cli.data.public import SAMPLE
+from filtra_cli.data.public.sources import SAMPLE
 from filtra_cli.tasks import task_type
 from filtra_cli.training.stepping import Stepper
 

@@ -17,7 +17,7 @@ FLOORS = [
     "runs",
     "tasks",
     "models data",
-    "machine",
+    "machine drawing",
     "nn",
     "symmetry",
     "config",

@@ -13,10 +13,10 @@ from filtra_cli.bench import rival
 from filtra_cli.bench.meters import Work, peak_megabytes, race
 from filtra_cli.config.datasets import default_spec
 from filtra_cli.config.schema import Config
-from filtra_cli.data.loaded import Split
+from filtra_cli.data.batches.loaded import Split
+from filtra_cli.data.batches.scenes import Scenes
+from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.data.readers import Picture
-from filtra_cli.data.scaling import Scaled
-from filtra_cli.data.scenes import Scenes
 from filtra_cli.machine.devices import autocast_dtype, hardware
 from filtra_cli.machine.ranks import Ranks
 from filtra_cli.models.network import Network, convolutions, count_weights

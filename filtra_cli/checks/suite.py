@@ -12,7 +12,7 @@ from torch import nn
 from filtra_cli import nn as layers
 from filtra_cli.checks.equivariance import Inconclusive, Report, check_equivariance
 from filtra_cli.config.resolve import resolve
-from filtra_cli.data.pixels import to_unit
+from filtra_cli.data.pixels.fitting import to_unit
 from filtra_cli.inference.predicting import fitted_inputs, list_inputs
 from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldType, SteerableConv2d

@@ -84,7 +84,7 @@ def evaluate(
         except files.WriteError as error:  # a run that may only be read still has its score
             notify(f"{error} Name another folder with --plots.")
     if by_angle or confusion:
-        from filtra_cli.figures import scores
+        from filtra_cli.drawing import plots as drawn
 
         result.setdefault("plots", [])
         if by_angle:
@@ -92,12 +92,12 @@ def evaluate(
             turns = [360 * n / angles for n in range(angles)]
             values = {turn: score(network, split, turn).figures[metric] for turn in turns}
             result["by_angle"] = [{"angle_deg": turn, metric: value} for turn, value in values.items()]
-            scores.draw_by_angle(values, network.config.headline, path)
+            drawn.draw_by_angle(values, network.config.headline, path)
             result["plots"].append(str(path))
         if confusion:
             path = files.prepare_output(folder / "confusion.png")
             result |= {"classes": classes, "confusion": task.confusion(test.records).tolist()}
-            scores.draw_confusion(result["confusion"], classes, "pixels" if task.dense else "images", path)
+            drawn.draw_confusion(result["confusion"], classes, "pixels" if task.dense else "images", path)
             result["plots"].append(str(path))
     if as_json:
         output.show_json(result)

@@ -51,7 +51,7 @@ class DataSpec:
     """Images, or a segmenter's crops, are square. `target` is the mean and spread of a regressor's labels.
 
     `value_range` is the span of numbers that maps to [0, 1], if all channels share one.
-    A run of format 1 has no `scaling`, and reads its files as `data/format1.py` says.
+    A run of format 1 has no `scaling`, and reads its files as `data/pixels/format1.py` says.
     """
 
     channels: int

@@ -9,21 +9,21 @@ import numpy as np
 
 from filtra_cli.config.datasets import PUBLIC, DataSpec, default_spec
 from filtra_cli.config.schema import Config, DataConfig
-from filtra_cli.data import audit
-from filtra_cli.data.arrays import ArraySource
-from filtra_cli.data.folders import FolderSource
-from filtra_cli.data.labelled import TableSource
-from filtra_cli.data.layout import SPLITS
-from filtra_cli.data.listing import skip_notices
-from filtra_cli.data.loaded import Dataset, Split
-from filtra_cli.data.mask_survey import MaskSurvey
-from filtra_cli.data.pairs import PairSource
-from filtra_cli.data.public import SAMPLE, PublicArraySource, PublicSource
+from filtra_cli.data.batches.loaded import Dataset, Split
+from filtra_cli.data.masks.survey import MaskSurvey
+from filtra_cli.data.public.rotated_mnist import RotatedMnistSource
+from filtra_cli.data.public.sources import SAMPLE, PublicArraySource, PublicSource
 from filtra_cli.data.readers import reader_for
-from filtra_cli.data.rotated_mnist import RotatedMnistSource
-from filtra_cli.data.source import Labels, Part, Source, Untrainable, progress
-from filtra_cli.data.splits import Assignment, assign, stratified_order
-from filtra_cli.data.survey import Survey
+from filtra_cli.data.sources.arrays import ArraySource
+from filtra_cli.data.sources.base import Labels, Part, Source, Untrainable, progress
+from filtra_cli.data.sources.folders import FolderSource
+from filtra_cli.data.sources.layout import SPLITS
+from filtra_cli.data.sources.listing import skip_notices
+from filtra_cli.data.sources.pairs import PairSource
+from filtra_cli.data.sources.table import TableSource
+from filtra_cli.data.survey import audit
+from filtra_cli.data.survey.pictures import Survey
+from filtra_cli.data.survey.splits import Assignment, assign, stratified_order
 from filtra_cli.errors import InputError
 from filtra_cli.notices import Notes
 

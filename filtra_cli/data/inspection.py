@@ -7,9 +7,10 @@ import numpy as np
 
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
-from filtra_cli.data import audit, datasets
-from filtra_cli.data.source import Labels, Source, Untrainable
-from filtra_cli.data.survey import Survey
+from filtra_cli.data import datasets
+from filtra_cli.data.sources.base import Labels, Source, Untrainable
+from filtra_cli.data.survey import audit
+from filtra_cli.data.survey.pictures import Survey
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
 from filtra_cli import files
-from filtra_cli.data import pixels
+from filtra_cli.data.pixels import fitting
+from filtra_cli.drawing.display import Display
 from filtra_cli.errors import InputError
-from filtra_cli.figures.display import Display
 from filtra_cli.figures.learned import find_layer
 from filtra_cli.models.network import Network
 from filtra_cli.nn import SteerableConv2d
@@ -62,7 +62,7 @@ def _paste(frame: Image.Image, rgb: np.ndarray, left: int, top: int) -> None:
 
 def draw_animation(network: Network, wanted: str, picture: Path, path: Path) -> None:
     spec = network.spec
-    image = pixels.to_unit(pixels.fit(pixels.read(picture, network.config.data, spec), spec)[None])
+    image = fitting.to_unit(fitting.fit(fitting.read(picture, network.config.data, spec), spec)[None])
     name, inputs, maps = turned_back(network, wanted, image)
     maps = maps / (maps * disk(_TILE, _TILE)).amax((0, 2, 3), keepdim=True).clamp(min=1e-12)
     big, step = _ROWS * _TILE + (_ROWS - 1) * _GAP, _TILE + _GAP

@@ -12,10 +12,12 @@ from matplotlib.patches import FancyBboxPatch
 from PIL import Image, ImageDraw
 
 from filtra_cli.config.datasets import DataSpec
-from filtra_cli.data import pixels, readers
-from filtra_cli.data.extents import choose_scaling, extent_of
-from filtra_cli.data.scaling import Scaled
-from filtra_cli.figures.canvas import SIGNED, save
+from filtra_cli.data import readers
+from filtra_cli.data.pixels import fitting
+from filtra_cli.data.pixels.extents import choose_scaling, extent_of
+from filtra_cli.data.pixels.scaling import Scaled
+from filtra_cli.drawing.canvas import save
+from filtra_cli.figures.colours import SIGNED
 from filtra_cli.symmetry import bases
 from filtra_cli.symmetry.planar import disk, turn
 from filtra_cli.symmetry.representations import Irrep
@@ -42,7 +44,7 @@ def read_patch(path: Path) -> torch.Tensor:
     picture = torch.from_numpy(unit).mean(0, keepdim=True)
     border = torch.cat([picture[0, [0, -1]].flatten(), picture[0, :, [0, -1]].flatten()]).median()
     signed = (picture - border) * (-1 if border > 0.5 else 1)
-    patch = torch.from_numpy(pixels.squared(signed.numpy(), SIDE))[None]
+    patch = torch.from_numpy(fitting.squared(signed.numpy(), SIDE))[None]
     return patch / patch.abs().max().clamp(min=1e-6)
 
 

@@ -5,13 +5,13 @@ from pathlib import Path
 import numpy as np
 
 from filtra_cli.config.datasets import DataSpec
-from filtra_cli.data import pixels
 from filtra_cli.data.inspection import Inspection
-from filtra_cli.data.pairs import PairSource
-from filtra_cli.data.source import Labels
+from filtra_cli.data.pixels import fitting
+from filtra_cli.data.sources.base import Labels
+from filtra_cli.data.sources.pairs import PairSource
+from filtra_cli.drawing.canvas import caption, draw_tiles
+from filtra_cli.drawing.display import Display
 from filtra_cli.figures import masks
-from filtra_cli.figures.canvas import caption, draw_tiles
-from filtra_cli.figures.display import Display
 
 _COLUMNS, _MOST, _MOST_BANDS = 10, 60, 20
 
@@ -55,8 +55,8 @@ def draw_contact_sheet(found: Inspection, path: Path) -> None:
     source, spec, keys = found.source, found.spec, _chosen(found)
     if isinstance(source, PairSource):
         return _draw_pairs(source, spec, path)
-    fitted = {position: pixels.fit(picture, spec) for position, picture in source.pictures(keys)}
-    pictures, labels = [pixels.to_unit(fitted[n]).numpy() for n in range(len(keys))], source.everything()
+    fitted = {position: fitting.fit(picture, spec) for position, picture in source.pictures(keys)}
+    pictures, labels = [fitting.to_unit(fitted[n]).numpy() for n in range(len(keys))], source.everything()
     display = Display(pictures, spec)
     shown = [f"{float(labels[key]):g}" if found.kind is Labels.NUMBERS else labels[key] for key in keys]
     tiles = [

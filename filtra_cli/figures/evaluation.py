@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from filtra_cli.data.loaded import Split
-from filtra_cli.data.source import Labels
+from filtra_cli.data.batches.loaded import Split
+from filtra_cli.data.sources.base import Labels
 from filtra_cli.inference.scoring import Score
 from filtra_cli.models.network import Network
 
@@ -12,7 +12,7 @@ Drawing = Callable[[Network, Split, Score, Path], None]
 
 
 def _numbers(network: Network, split: Split, score: Score, path: Path) -> None:
-    from filtra_cli.figures.scores import draw_predicted
+    from filtra_cli.drawing.plots import draw_predicted
 
     mae, r2 = score.figures["mae"], score.figures["r2"]
     title = f"{score.samples:,} test images\nmean absolute error {mae:.4g}" + ("" if r2 is None else f", R² {r2:.2f}")

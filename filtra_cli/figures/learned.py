@@ -8,8 +8,9 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from torch import nn
 
+from filtra_cli.drawing.canvas import save
 from filtra_cli.errors import InputError, suggest
-from filtra_cli.figures.canvas import SIGNED, save
+from filtra_cli.figures.colours import SIGNED
 from filtra_cli.models.filters import filter_grid, lifted_grid, mosaic
 from filtra_cli.models.network import Network, convolutions
 from filtra_cli.nn import SteerableConv2d

@@ -7,12 +7,12 @@ from matplotlib import colormaps
 from PIL import Image
 
 from filtra_cli.config.datasets import DataSpec
-from filtra_cli.data.loaded import Split
-from filtra_cli.data.mask_files import write_png
-from filtra_cli.data.masks import IGNORED
-from filtra_cli.data.scaling import Scaled
-from filtra_cli.figures.canvas import caption, draw_tiles
-from filtra_cli.figures.display import Display
+from filtra_cli.data.batches.loaded import Split
+from filtra_cli.data.masks.values import IGNORED
+from filtra_cli.data.masks.writing import write_png
+from filtra_cli.data.pixels.scaling import Scaled
+from filtra_cli.drawing.canvas import caption, draw_tiles
+from filtra_cli.drawing.display import Display
 from filtra_cli.inference.segmenting import segment
 from filtra_cli.models.network import Network
 

@@ -5,8 +5,8 @@ from pathlib import Path
 from filtra_cli.config.datasets import PUBLIC
 from filtra_cli.config.resolve import relocated
 from filtra_cli.config.values import Settings, build, settings_of
+from filtra_cli.data.batches.loaded import Split
 from filtra_cli.data.datasets import load_test
-from filtra_cli.data.loaded import Split
 from filtra_cli.machine.devices import pick_device
 from filtra_cli.models.network import Network
 from filtra_cli.notices import notify

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from filtra_cli.data import pixels
-from filtra_cli.data.arrays import image_arrays, pictures_in
-from filtra_cli.data.listing import find_pictures, skip_notices
+from filtra_cli.data.pixels import fitting
 from filtra_cli.data.readers import Picture
+from filtra_cli.data.sources.arrays import image_arrays, pictures_in
+from filtra_cli.data.sources.listing import find_pictures, skip_notices
 from filtra_cli.errors import InputError
 from filtra_cli.inference.scoring import NotFinite
 from filtra_cli.models.network import Network
@@ -42,7 +42,7 @@ def read_inputs(paths: Sequence[Path], network: Network) -> Iterator[Picture]:
         if path.suffix.lower() == ".npz":
             pictures = chain.from_iterable(pictures_in(array, config, spec) for array in image_arrays(path).values())
         else:
-            pictures = chain([pixels.read(path, config, spec)])
+            pictures = chain([fitting.read(path, config, spec)])
         for picture in pictures:
             yield picture
             notes.add(picture.name, picture.notes)
@@ -50,7 +50,7 @@ def read_inputs(paths: Sequence[Path], network: Network) -> Iterator[Picture]:
 
 
 def fitted_inputs(paths: Sequence[Path], network: Network) -> Iterator[tuple[str, np.ndarray]]:
-    return ((picture.name, pixels.fit(picture, network.spec)) for picture in read_inputs(paths, network))
+    return ((picture.name, fitting.fit(picture, network.spec)) for picture in read_inputs(paths, network))
 
 
 @torch.no_grad()
@@ -64,7 +64,7 @@ def predict(network: Network, paths: Sequence[Path]) -> list[dict[str, Any]]:
     )
     while batch := list(islice(items, network.config.train.batch_size)):
         names, rows = zip(*batch, strict=True)
-        outputs = network(pixels.to_unit(np.stack(rows)).to(network.preprocess.mean.device)).cpu().double()
+        outputs = network(fitting.to_unit(np.stack(rows)).to(network.preprocess.mean.device)).cpu().double()
         if not outputs.isfinite().all():
             raise NotFinite("The network's output is NaN or infinite.")
         results += [{"path": name, **answer} for name, answer in zip(names, task.answers(outputs), strict=True)]

@@ -7,18 +7,18 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from filtra_cli.data.loaded import Split
-from filtra_cli.data.masks import IGNORED
+from filtra_cli.data.batches.loaded import Split
+from filtra_cli.data.batches.scenes import StoredScene
+from filtra_cli.data.masks.values import IGNORED
 from filtra_cli.data.readers.raster import WHOLE
-from filtra_cli.data.scenes import StoredScene
 from filtra_cli.errors import FiltraError
-from filtra_cli.inference.tiles import tiled
 from filtra_cli.machine.ranks import Ranks
 from filtra_cli.models.network import Network
 from filtra_cli.nn.modes import true_float32
 from filtra_cli.symmetry.planar import turn
 from filtra_cli.tasks import task_of
 from filtra_cli.tasks.base import Batch, Figures, Task
+from filtra_cli.tasks.tiles import tiled
 
 
 @dataclass(frozen=True)

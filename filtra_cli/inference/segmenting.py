@@ -12,18 +12,18 @@ from tqdm import tqdm
 
 from filtra_cli import files
 from filtra_cli.data import readers
-from filtra_cli.data.layout import without_masks
-from filtra_cli.data.listing import stem
-from filtra_cli.data.mask_files import is_ours, write_mask
-from filtra_cli.data.scaling import Scaled
-from filtra_cli.data.scenes import Scene
+from filtra_cli.data.batches.scenes import Scene
+from filtra_cli.data.masks.writing import is_ours, write_mask
+from filtra_cli.data.pixels.scaling import Scaled
+from filtra_cli.data.sources.layout import without_masks
+from filtra_cli.data.sources.listing import stem
 from filtra_cli.errors import InputError
 from filtra_cli.inference.predicting import list_inputs, read_inputs
 from filtra_cli.inference.scoring import NotFinite
-from filtra_cli.inference.tiles import tiled
 from filtra_cli.models.network import Network
 from filtra_cli.nn.modes import true_float32
 from filtra_cli.notices import notify
+from filtra_cli.tasks.tiles import tiled
 
 Overlay = Callable[[Scaled, np.ndarray, Path], None]
 

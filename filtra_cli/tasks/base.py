@@ -10,11 +10,11 @@ from torch import Tensor, nn
 
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import Config
-from filtra_cli.data import augment
-from filtra_cli.data.augment import Poses
-from filtra_cli.data.loaded import Split
-from filtra_cli.data.pixels import to_unit
-from filtra_cli.data.source import Labels
+from filtra_cli.data.batches import augment
+from filtra_cli.data.batches.augment import Poses
+from filtra_cli.data.batches.loaded import Split
+from filtra_cli.data.pixels.fitting import to_unit
+from filtra_cli.data.sources.base import Labels
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.nn import FieldType, Group
 from filtra_cli.tasks.intervals import bootstrap

@@ -8,9 +8,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from filtra_cli.config.datasets import PUBLIC
-from filtra_cli.data.loaded import Split
-from filtra_cli.data.source import Labels
-from filtra_cli.data.splits import rare_classes
+from filtra_cli.data.batches.loaded import Split
+from filtra_cli.data.sources.base import Labels
+from filtra_cli.data.survey.splits import rare_classes
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.heads import invariant_head
 from filtra_cli.nn import FieldType, Group

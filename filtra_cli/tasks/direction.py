@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from filtra_cli.config.schema import Config
-from filtra_cli.data import augment
-from filtra_cli.data.augment import Poses
-from filtra_cli.data.source import Labels
+from filtra_cli.data.batches import augment
+from filtra_cli.data.batches.augment import Poses
+from filtra_cli.data.sources.base import Labels
 from filtra_cli.errors import InputError
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.nn import FieldSequential, FieldType, Group

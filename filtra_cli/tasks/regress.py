@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from filtra_cli.data.augment import Poses
-from filtra_cli.data.source import Labels
+from filtra_cli.data.batches.augment import Poses
+from filtra_cli.data.sources.base import Labels
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.heads import invariant_head
 from filtra_cli.nn import FieldType, Group

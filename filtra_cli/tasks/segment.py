@@ -10,11 +10,11 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from filtra_cli.config.schema import Config
-from filtra_cli.data import augment, crops
-from filtra_cli.data.augment import Poses
-from filtra_cli.data.loaded import Split
-from filtra_cli.data.masks import IGNORED
-from filtra_cli.data.source import Labels
+from filtra_cli.data.batches import augment, crops
+from filtra_cli.data.batches.augment import Poses
+from filtra_cli.data.batches.loaded import Split
+from filtra_cli.data.masks.values import IGNORED
+from filtra_cli.data.sources.base import Labels
 from filtra_cli.errors import InputError
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.nn import FieldSequential, FieldType, Group

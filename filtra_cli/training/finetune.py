@@ -8,7 +8,7 @@ import numpy as np
 from filtra_cli.config.datasets import PUBLIC, DataSpec
 from filtra_cli.config.schema import Config
 from filtra_cli.config.values import Settings, settings_of
-from filtra_cli.data.loaded import Dataset
+from filtra_cli.data.batches.loaded import Dataset
 from filtra_cli.errors import InputError
 from filtra_cli.models.network import Network
 from filtra_cli.runs.checkpoints import Checkpoint, read_checkpoint

@@ -13,7 +13,7 @@ from filtra_cli.config.resolve import file_settings, recipe, relocated
 from filtra_cli.config.schema import Config
 from filtra_cli.config.tasks import GENERAL
 from filtra_cli.config.values import Settings, build, settings_of
-from filtra_cli.data.layout import has_masks
+from filtra_cli.data.sources.layout import has_masks
 from filtra_cli.errors import FiltraError, InputError, Interrupted
 from filtra_cli.machine.ranks import Ranks
 from filtra_cli.runs.folder import RunFolder, make_folder

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from filtra_cli.data.loaded import Dataset
+from filtra_cli.data.batches.loaded import Dataset
 from filtra_cli.errors import InputError, Interrupted
 from filtra_cli.inference.scoring import NotFinite, score
 from filtra_cli.runs.checkpoints import write_checkpoint

@@ -10,9 +10,9 @@ import torch
 from filtra_cli.config.datasets import PUBLIC
 from filtra_cli.config.schema import Config
 from filtra_cli.config.values import differences
+from filtra_cli.data.batches.loaded import Dataset
 from filtra_cli.data.datasets import load_dataset
-from filtra_cli.data.loaded import Dataset
-from filtra_cli.data.splits import Assignment
+from filtra_cli.data.survey.splits import Assignment
 from filtra_cli.errors import InputError
 from filtra_cli.inference.scoring import NotFinite, Score, final_score
 from filtra_cli.machine import devices

@@ -1,0 +1,1 @@
+"""What the values of a mask mean, and writing masks."""

@@ -1,0 +1,64 @@
+"""The one path by which any picture becomes a network's input, in training and in prediction alike."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from filtra_cli.config.datasets import DataSpec
+from filtra_cli.config.schema import DataConfig
+from filtra_cli.data import readers
+from filtra_cli.data.pixels import format1
+from filtra_cli.data.pixels.scaling import Scaled, unit_fill
+from filtra_cli.data.readers.raster import WHOLE, Choice, Picture
+
+
+def read(path: Path, config: DataConfig, spec: DataSpec | None = None) -> Picture:
+    """A file's picture as that config asks for it, and as a run with that spec knows it."""
+    if spec is not None and spec.scaling is None:
+        return format1.read(path, spec)
+    return readers.read(path, Choice(config.bands, config.plane))
+
+
+def squared(unit: np.ndarray, size: int, fill: np.ndarray | float = 0.0) -> np.ndarray:
+    """Scale the longer side to `size`, and pad the shorter equally at both ends, which commutes with turning."""
+    height, width = unit.shape[1:]
+    margins = [min(round((size - side * size / max(height, width)) / 2), (size - 1) // 2) for side in (height, width)]
+    result = np.full((len(unit), size, size), fill, np.float32)
+    inner = result[:, margins[0] : size - margins[0], margins[1] : size - margins[1]]
+    given = torch.from_numpy(np.ascontiguousarray(unit))[None]
+    inner[:] = F.interpolate(given, inner.shape[1:], mode="bilinear", antialias=True)[0].numpy()
+    return result
+
+
+def stored_type(spec: DataSpec) -> type:
+    """16-bit integers hold 8-bit values exactly, with room for what resizing makes of them. Others need floats."""
+    return np.uint16 if spec.scaling is None or spec.scaling.shared == (0, 255) else np.float32
+
+
+def to_stored(unit: np.ndarray, spec: DataSpec) -> np.ndarray:
+    unit = unit.clip(0, 1)
+    return unit if stored_type(spec) is np.float32 else np.rint(unit * np.float32(65535)).astype(np.uint16)
+
+
+def stored_window(scaled: Scaled, rows: slice = WHOLE) -> np.ndarray:
+    picture = scaled.picture
+    if scaled.ordinary and len(picture.values) == scaled.spec.channels and picture.missing(rows) is None:
+        return np.multiply(picture.values[:, rows], 257, dtype=np.uint16)  # the same, sooner
+    return to_stored(scaled.window(rows), scaled.spec)
+
+
+def fit(picture: Picture, spec: DataSpec) -> np.ndarray:
+    """A picture with the network's channels and square size, as it is stored."""
+    scaled = Scaled(picture, spec)
+    if scaled.shape != (spec.size, spec.size):
+        return to_stored(squared(scaled.window(), spec.size, unit_fill(spec)), spec)
+    return stored_window(scaled)
+
+
+def to_unit(stored: np.ndarray) -> Tensor:
+    """Stored values as floats in [0, 1]."""
+    top = 1 if stored.dtype.kind == "f" else np.iinfo(stored.dtype).max
+    return torch.from_numpy(np.divide(stored, np.float32(top), dtype=np.float32))

@@ -1,0 +1,72 @@
+"""From a file's numbers to [0, 1], by a run's scaling."""
+
+from functools import cached_property
+
+import numpy as np
+
+from filtra_cli.config.datasets import DataSpec, Scaling
+from filtra_cli.data.pixels.extents import extent_of
+from filtra_cli.data.pixels.moments import moments_of, pooled
+from filtra_cli.data.readers.raster import WHOLE, Picture
+from filtra_cli.errors import InputError
+
+_LUMA = np.array([0.299, 0.587, 0.114], np.float32).reshape(3, 1, 1)
+
+
+def _factor(picture: Picture, scaling: Scaling) -> float:
+    """What brings a picture's numbers to the units of the run. The picture's notes tell of surprises."""
+    top, extent, factor = scaling.high[0], extent_of(picture), 1.0
+    fits = extent.high.max() <= top and extent.top != 1
+    if scaling.rule != "numbers" and extent.top not in (0, top) and (scaling.rule == "type" or not fits):
+        factor = top / extent.top
+        if scaling.rule != "type":
+            picture.notes.append("another bit depth than the training images, converted by the range of its type")
+    elif extent.top == 255 and top == 65535:
+        picture.notes.append("8 bits, where the training images had more; the numbers are taken as they are")
+    (low, high), (start, end) = extent.per_channel(len(scaling.low)), np.array([scaling.low, scaling.high])
+    if ((low * factor < 2 * start - end) | (high * factor > 2 * end - start)).any():
+        picture.notes.append("values far outside those of the training images, which are clipped; check the units")
+    return factor
+
+
+def unit_fill(spec: DataSpec) -> np.ndarray:
+    """What stands in for missing pixels and for padding, shaped (channel, 1, 1)."""
+    if spec.scaling is None:
+        return np.zeros((1, 1, 1), np.float32)
+    low, high, fill = np.array([spec.scaling.low, spec.scaling.high, spec.scaling.fill])
+    return ((fill - low) / (high - low)).astype(np.float32)[:, None, None]
+
+
+class Scaled:
+    """A picture as float32 in [0, 1] with the network's channels, a window at a time."""
+
+    def __init__(self, picture: Picture, spec: DataSpec) -> None:
+        given = len(picture.values)
+        if given != spec.channels and {given, spec.channels} != {1, 3}:
+            raise InputError(f"{picture.name} has {given} channel(s), but the network takes {spec.channels}.")
+        self.picture, self.spec, self.shape = picture, spec, picture.values.shape[1:]
+        self.scaling = scaling = None if picture.scaled else spec.scaling
+        self.ordinary = scaling is not None and picture.values.dtype == np.uint8 and scaling.shared == (0, 255)
+        self.factor = 1.0 if scaling is None or self.ordinary else _factor(picture, scaling)
+
+    @cached_property
+    def moments(self) -> np.ndarray:
+        """Each channel's mean and variance, shaped (2, channel)."""
+        strips = (self.window(rows)[None].astype(np.float64) for rows in self.picture.strips())
+        return pooled((strip.shape[2], moments_of(strip)) for strip in strips)
+
+    def window(self, rows: slice = WHOLE, cols: slice = WHOLE) -> np.ndarray:
+        unit = self.picture.values[:, rows, cols]
+        if self.ordinary:
+            unit = unit.astype(np.float32, order="C")
+            unit /= np.float32(255)
+        elif self.scaling is not None:
+            low, high = np.array([self.scaling.low, self.scaling.high])[:, :, None, None]
+            with np.errstate(over="ignore", invalid="ignore"):
+                unit = (unit.astype(np.float64) * self.factor - low) / (high - low)
+            unit = unit.clip(0, 1).astype(np.float32, order="C")
+        if self.scaling is not None and (missing := self.picture.missing(rows, cols)) is not None:
+            unit = np.where(missing, unit_fill(self.spec), unit)
+        if (len(unit), self.spec.channels) == (3, 1):
+            return (unit * _LUMA).sum(0, keepdims=True)
+        return unit if len(unit) == self.spec.channels else unit.repeat(3, 0)

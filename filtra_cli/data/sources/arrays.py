@@ -1,0 +1,119 @@
+"""Images and labels in one `.npz` file, as Keras and MedMNIST lay them out."""
+
+import re
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from filtra_cli.config.datasets import DataSpec
+from filtra_cli.config.schema import DataConfig
+from filtra_cli.data.pixels import format1
+from filtra_cli.data.readers.npz import StoredArray, array_names
+from filtra_cli.data.readers.raster import Choice, Picture, Raster, Unreadable, arrange, bands_lead, require_limits
+from filtra_cli.data.sources.base import Labels, Source, Untrainable, row_keys, rows_by_split
+from filtra_cli.data.sources.layout import SPLIT_NAMES
+from filtra_cli.errors import InputError
+
+_ROLES = dict.fromkeys(("x", "images", "imgs", "data"), "images") | dict.fromkeys(("y", "labels", "targets"), "labels")
+
+
+def _find_arrays(path: Path) -> dict[tuple[str, str], StoredArray]:
+    """The arrays named as `x_train`, `train_images` or plain `x` are, by split and role."""
+    found, names = {}, array_names(path)
+    for name in names:
+        words = re.split(r"[_\- ]", name.lower())
+        roles = [_ROLES[word] for word in words if word in _ROLES]
+        splits = [SPLIT_NAMES[word] for word in words if word in SPLIT_NAMES]
+        if len(roles) == 1 and len(splits) == len(words) - 1 <= 1:
+            found[splits[0] if splits else "train", roles[0]] = StoredArray(path, name)
+    if not any(role == "images" for _, role in found):
+        raise InputError(
+            f"{path} holds {', '.join(names) or 'no arrays'}; expected x_train and y_train, "
+            "or train_images and train_labels."
+        )
+    return found
+
+
+def _labels(array: StoredArray, kind: Labels) -> list[str]:
+    labels = array.read()
+    labels = labels.reshape(len(labels), int(np.prod(labels.shape[1:])))
+    if labels.shape[1] > 1:
+        raise InputError(
+            f"{array} has the shape {array.shape}: multi-label data is not supported. Give one label for each "
+            "image, shaped (N,) or (N, 1); for one-hot rows, save their argmax."
+        )
+    numeric, values = labels.dtype.kind in "biuf" and bool(np.isfinite(labels).all()), labels[:, 0].tolist()
+    if kind is Labels.NUMBERS:
+        if not numeric:
+            raise InputError(f"{array} holds text, NaN or infinity, where a number is needed for each image.")
+        return [repr(float(value)) for value in values]
+    if labels.dtype.kind in "US":
+        return [label.decode("utf-8", "replace") if isinstance(label, bytes) else label for label in values]
+    if not numeric or not (labels == labels // 1).all():
+        raise InputError(f"{array} holds labels that are neither whole numbers nor text. Is it --task regress?")
+    return [str(int(label)) for label in values]
+
+
+def pictures_in(array: StoredArray, config: DataConfig, spec: DataSpec | None = None) -> Iterator[Picture]:
+    """Each image of an array, read as an `.npy` file of it would be."""
+    if len(array.shape) not in (3, 4) or array.dtype.kind not in "biuf":
+        raise InputError(
+            f"{array} is {array.dtype} shaped {array.shape}; expected numbers shaped (N, height, width) "
+            "or (N, height, width, channels)."
+        )
+    shape, choice, third = array.shape[1:], Choice(config.bands, config.plane), "P" if config.plane else "C"
+    axes = "YX" if len(shape) == 2 else f"{third}YX" if bands_lead(*shape) else f"YX{third}"
+    lengths = dict(zip(axes, shape, strict=True))
+    try:
+        require_limits(lengths.get("C", 1), lengths["Y"] * lengths["X"], lengths.get("P", 1))
+        if spec is not None and spec.scaling is None:
+            yield from format1.rows(array, spec)
+            return
+        for number, row in enumerate(array.rows()):
+            yield arrange(Raster(axes, shape, row.__getitem__), choice, array.row_name(number))
+    except Unreadable as error:
+        raise InputError(f"{array} {error}.") from error
+
+
+def image_arrays(path: Path) -> dict[str, StoredArray]:
+    """The images of an `.npz` file, by split."""
+    return {split: array for (split, role), array in _find_arrays(path).items() if role == "images"}
+
+
+class ArraySource(Source):
+    def __init__(self, path: Path, config: DataConfig, kind: Labels) -> None:
+        super().__init__(config)
+        if config.labels:
+            raise InputError(f"--labels is for a folder of pictures; {path} holds its own.")
+        arrays = _find_arrays(path)
+        self.images = image_arrays(path)
+        for split, images in self.images.items():
+            next(pictures_in(images, config), None)  # a wrong shape is named before wrong labels are
+            if kind is Labels.NONE:
+                labels = [""] * images.shape[0]
+            elif (split, "labels") in arrays:
+                labels = _labels(arrays[split, "labels"], kind)
+            else:
+                raise Untrainable(f"{images} has no labels beside it. Add them, or pass --task direction.")
+            if len(labels) != images.shape[0]:
+                raise InputError(f"{images} has {images.shape[0]} images, but there are {len(labels)} labels.")
+            self.parts[split] = row_keys(split, labels)
+        if not self.everything():
+            raise InputError(f"There are no images in {path}.")
+        for name in sorted(set(array_names(path)) - {array.name for array in arrays.values()}):
+            self.skipped[f"{path}:{name}"] = "an array that is not named as images or labels are"
+
+    def classes(self) -> tuple[str, ...]:
+        names = super().classes()
+        return tuple(sorted(names, key=int)) if all(re.fullmatch(r"-?[0-9]+", name) for name in names) else names
+
+    def name(self, key: str) -> str:
+        split, row = key.split("/")
+        return self.images[split].row_name(int(row))
+
+    def pictures(self, keys: Sequence[str], spec: DataSpec | None = None) -> Iterator[tuple[int, Picture]]:
+        for split, wanted in rows_by_split(keys).items():
+            rows = islice(pictures_in(self.images[split], self.config, spec), max(wanted) + 1)
+            yield from ((wanted[number], picture) for number, picture in enumerate(rows) if number in wanted)

@@ -1,0 +1,102 @@
+"""What every kind of data source offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from enum import Enum, auto
+from typing import TypeVar
+
+import numpy as np
+from tqdm import tqdm
+
+from filtra_cli.config.datasets import DataSpec
+from filtra_cli.config.schema import DataConfig
+from filtra_cli.data.batches.scenes import Scenes
+from filtra_cli.data.batches.store import DiskImages
+from filtra_cli.data.pixels import fitting
+from filtra_cli.data.readers import Picture
+from filtra_cli.data.sources.layout import SPLITS
+from filtra_cli.errors import InputError
+from filtra_cli.notices import Notes
+
+Images = np.ndarray | DiskImages | Scenes
+T = TypeVar("T")
+
+
+# Each image's key, which stays the same when the data set moves, and its label as text ("" for none).
+Part = dict[str, str]
+
+
+class Labels(Enum):
+    """The kinds of label that data can supply."""
+
+    NONE = auto()
+    CLASSES = auto()
+    NUMBERS = auto()
+    MASKS = auto()
+
+
+class Untrainable(InputError):
+    """The files can be read, but no network can be trained on them as they are labelled."""
+
+
+class Source(ABC):
+    """`skipped` has the reason for each file that is left out, and `groups` the group of each key that has one."""
+
+    fixed_spec: DataSpec | None = None  # of a public data set
+    merges_grey = False  # whether three equal bands count as one
+    remake: bool | None = None  # for a benchmark that can be remade, whether this is the remake
+
+    def __init__(self, config: DataConfig) -> None:
+        self.config = config
+        self.parts: dict[str, Part] = {}
+        self.groups: dict[str, str] = {}
+        self.skipped: dict[str, str] = {}
+        self.notices: list[str] = []
+
+    def part(self, split: str) -> Part:
+        """The images that the source itself puts in a split. One with no splits has only `train`."""
+        return self.parts.get(split, {})
+
+    def everything(self) -> Part:
+        return {key: label for split in SPLITS for key, label in self.part(split).items()}
+
+    def classes(self) -> tuple[str, ...]:
+        return tuple(sorted(set(self.everything().values()) - {""}))
+
+    def name(self, key: str) -> str:
+        """What the user calls an image."""
+        return key
+
+    def files(self) -> list[str]:
+        """The picture files that it reads."""
+        return []
+
+    @abstractmethod
+    def pictures(self, keys: Sequence[str], spec: DataSpec | None = None) -> Iterator[tuple[int, Picture]]:
+        """The pictures in any order, each with its key's position; read as a run with that spec reads them."""
+
+    def load(self, keys: Sequence[str], spec: DataSpec, notes: Notes) -> Images:
+        """These images, fitted to the spec. Every one is decoded now, so a corrupt one is named at once."""
+        images = DiskImages(len(keys), (spec.channels, spec.size, spec.size), fitting.stored_type(spec))
+        for position, picture in progress(self.pictures(keys, spec), len(keys)):
+            images[position] = fitting.fit(picture, spec)
+            notes.add(picture.name, picture.notes)
+        return images
+
+
+def progress(items: Iterable[T], total: int) -> Iterable[T]:
+    return tqdm(items, "reading", total, leave=False, unit="image", disable=None)
+
+
+def row_keys(split: str, labels: Sequence[str]) -> Part:
+    """The part of a source that holds arrays."""
+    return {f"{split}/{row}": label for row, label in enumerate(labels)}
+
+
+def rows_by_split(keys: Sequence[str]) -> dict[str, dict[int, int]]:
+    """For keys from `row_keys`: in each split, the position among the keys of each row that is wanted."""
+    wanted: dict[str, dict[int, int]] = {}
+    for position, key in enumerate(keys):
+        split, row = key.split("/")
+        wanted.setdefault(split, {})[int(row)] = position
+    return wanted

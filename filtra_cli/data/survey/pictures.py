@@ -1,0 +1,113 @@
+"""One pass over a user's pictures, for all that must be known before they can be split and scaled."""
+
+import statistics
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import compress
+
+import numpy as np
+
+from filtra_cli.config.datasets import DataSpec
+from filtra_cli.data.batches.store import DiskImages, Spill
+from filtra_cli.data.pixels import fitting
+from filtra_cli.data.pixels.extents import Extent, choose_scaling, extent_of
+from filtra_cli.data.readers import Picture
+from filtra_cli.data.sources.base import Source, progress
+from filtra_cli.data.survey import copies
+from filtra_cli.errors import InputError
+from filtra_cli.notices import Notes
+
+_GLIMPSE = 16
+_FACTS = [
+    *[(name, "i4") for name in ("bands", "height", "width", "top")],
+    *[(name, "?") for name in ("grey", "whole", "gaps", "void")],
+    ("mark", "i8"),
+    ("start", "i8"),
+]
+
+
+class Survey:
+    """A few dozen bytes for each picture stay in memory, and each band's extent goes to disk.
+
+    Decoding is most of the cost, so with `fit_early` pictures are also fitted to the spec that the first few
+    suggest. For ordinary 8-bit pictures that is nearly always the final one, and they are read only once.
+    """
+
+    def __init__(self, source: Source, keys: Sequence[str], fit_early: bool = False) -> None:
+        self.source, self.notes = source, Notes()
+        self.positions = {key: position for position, key in enumerate(keys)}
+        self.facts, self._extents = np.zeros(len(keys), _FACTS), Spill()
+        self._early = self._guess(keys) if fit_early else None
+        for position, picture in progress(source.pictures(keys), len(keys)):
+            self._note(position, picture)
+            if self._early is not None:
+                try:
+                    self._early[1][position] = fitting.fit(picture, self._early[0])
+                except InputError:  # other bands than the first few have, which `describe` will judge
+                    self._early = None
+
+    def _guess(self, keys: Sequence[str]) -> tuple[DataSpec, DiskImages] | None:
+        few = keys[:_GLIMPSE]
+        glimpse = Survey(self.source, few)
+        if (glimpse.facts["top"] != 255).any() or glimpse.facts["gaps"].any() or np.ptp(glimpse.facts["bands"]):
+            return None
+        spec = glimpse.describe(few)[0]
+        return spec, DiskImages(len(keys), (spec.channels, spec.size, spec.size), fitting.stored_type(spec))
+
+    def _note(self, position: int, picture: Picture) -> None:
+        extent, grey = extent_of(picture), picture.is_grey()
+        start = self._extents.append(np.array(extent[:2]))
+        flags = grey, extent.whole, extent.gaps, extent.gaps and (extent.low > extent.high).all()
+        self.facts[position] = *picture.values.shape, extent.top, *flags, copies.glance(picture), start
+        gaps = ["missing values (NaN or no-data), which set no scale and get their band's lowest value"]
+        self.notes.add(picture.name, picture.notes + gaps * extent.gaps)
+
+    def _of(self, keys: Sequence[str]) -> np.ndarray:
+        return self.facts[[self.positions[key] for key in keys]]
+
+    def extents(self, keys: Sequence[str]) -> Iterator[Extent]:
+        for fact in self._of(keys)[["bands", "start", "whole", "top", "gaps"]]:
+            bands, start, whole, top, gaps = fact.item()
+            low, high = self._extents.read_into(start, np.empty((2, bands)))
+            yield Extent(low, high, whole, top, gaps)
+
+    @cached_property
+    def duplicates(self) -> list[list[str]]:
+        """The keys of each set of exact copies. Only pictures that look alike at a glance are read again."""
+        _, kinds, counts = np.unique(self.facts["mark"], return_inverse=True, return_counts=True)
+        suspects = list(compress(self.positions, (counts[kinds] > 1) & ~self.facts["void"]))
+        pictures = progress(self.source.pictures(suspects), len(suspects))
+        sets: dict[bytes, list[str]] = {}
+        for position, digest in sorted((position, copies.digest(picture)) for position, picture in pictures):
+            sets.setdefault(digest, []).append(suspects[position])
+        return [keys for keys in sets.values() if len(keys) > 1]
+
+    def _channels(self, keys: Sequence[str]) -> int:
+        counts, first, members = np.unique(self.facts["bands"], return_index=True, return_counts=True)
+        if len(counts) > 1 and counts.tolist() != [1, 3]:
+            usual, *_, odd = np.argsort(-members, kind="stable")
+            names = [self.source.name(list(self.positions)[first[which]]) for which in (odd, usual)]
+            raise InputError(
+                f"{names[0]} has {counts[odd]} band(s), but {members[usual]:,} picture(s), such as {names[1]}, have "
+                f"{counts[usual]}. Remove it, or choose the bands that all have with --bands."
+            )
+        config = self.source.config
+        grey = self.source.merges_grey and not config.bands and self._of(keys)["grey"].all()
+        return config.channels or (1 if grey else int(counts.max()))
+
+    def describe(self, keys: Sequence[str]) -> tuple[DataSpec, list[str]]:
+        """The input that suits these training pictures, as yet without classes, mean or spread; and its notices."""
+        config, facts, channels = self.source.config, self._of(keys), self._channels(keys)
+        sides = np.maximum(facts["height"], facts["width"]).tolist()
+        size = config.size or min(config.max_size, statistics.median_low(sides))
+        scaling, notices = choose_scaling(self.extents(keys), len(keys), channels)
+        return DataSpec(channels, size, (), (), (), scaling.shared, scaling), notices
+
+    def fitted(self, keys: Sequence[str], spec: DataSpec) -> DiskImages | None:
+        """These pictures, if they were fitted to this spec on the way."""
+        if self._early is not None:
+            guess, images = self._early
+            if (guess.channels, guess.size, guess.scaling) == (spec.channels, spec.size, spec.scaling):
+                return images.select([self.positions[key] for key in keys])
+        self._early = None
+        return None

@@ -1,0 +1,110 @@
+"""Deciding which images train, validate and test."""
+
+import statistics
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from filtra_cli.config.schema import DataConfig
+from filtra_cli.data.sources.base import Part, Untrainable
+from filtra_cli.data.sources.layout import SPLITS
+
+# The keys of the images in each split.
+Assignment = dict[str, list[str]]
+# Sets of keys that must stay in one split.
+Bonds = Sequence[Sequence[str]]
+Label = TypeVar("Label", bound=Hashable)
+LOPSIDED = 3  # a class is rare if the largest has this many times its images
+PLENTY = 500  # images, from which on three tenths can be spared
+
+
+def stratified_order(labels: list[str], seed: int) -> np.ndarray:
+    """A shuffle of positions of which every prefix holds the classes in proportion."""
+    shuffled = np.random.RandomState(seed).permutation(len(labels))  # this generator's stream is frozen
+    totals, seen = Counter(labels), Counter[str]()
+    progress = np.empty(len(labels))
+    for rank, position in enumerate(shuffled.tolist()):
+        label = labels[position]
+        progress[rank] = (seen[label] + 0.5) / totals[label]
+        seen[label] += 1
+    return shuffled[np.argsort(progress, kind="stable")]
+
+
+def _units(part: Part, bonds: Bonds) -> list[list[str]]:
+    """The part's keys in sets that may not be divided. Bonds that share a key join up."""
+    leaders: dict[str, str] = {}
+
+    def leader(key: str) -> str:
+        while (above := leaders.get(key, key)) != key:
+            leaders[key] = key = leaders.get(above, above)
+        return key
+
+    for first, *others in bonds:
+        for other in others:
+            leaders[leader(other)] = leader(first)
+    units: dict[str, list[str]] = {}
+    for key in part:
+        units.setdefault(leader(key), []).append(key)
+    return list(units.values())
+
+
+def rare_classes(labels: Iterable[Label]) -> set[Label]:
+    counts = Counter(labels)
+    most = max(counts.values())
+    return {label for label, count in counts.items() if count * LOPSIDED <= most}
+
+
+def _carve(part: Part, count: float, seed: int, bonds: Bonds | None, spare: int) -> tuple[Part, Part]:
+    """The rest, and about `count` images taken out. No class gives up its last image.
+
+    Unless `bonds` is `None`, a rare class or one in groups is represented if it has `spare` units besides.
+    """
+    units, wanted = _units(part, bonds or []), max(1, round(count))
+    labels = [part[unit[0]] if len(unit) == 1 else statistics.mode(map(part.__getitem__, unit)) for unit in units]
+    order, totals = stratified_order(labels, seed).tolist(), Counter(part.values())
+    left, taken = totals.copy(), set[str]()
+
+    def take(unit: list[str]) -> None:
+        going = Counter(map(part.__getitem__, unit))
+        if unit[0] not in taken and all(left[label] > number for label, number in going.items()):
+            left.subtract(going)
+            taken.update(unit)
+
+    for number in order:
+        if len(units[number]) < 2 * (wanted - len(taken)):  # it brings us nearer to the count
+            take(units[number])
+    if bonds is not None:
+        rare, pieces = rare_classes(part.values()), Counter(labels)
+        for number in sorted(order, key=lambda number: len(units[number])):
+            label = labels[number]
+            needy = (label in rare or pieces[label] < totals[label] / 2) and pieces[label] > spare
+            if not taken or (needy and left[label] == totals[label]):
+                take(units[number])
+    return {key: part[key] for key in part if key not in taken}, {key: part[key] for key in part if key in taken}
+
+
+def assign(parts: dict[str, Part], config: DataConfig, bonds: Bonds | None = None) -> Assignment:
+    """The data's own splits, with missing ones taken from its training images, whose labels are the strata.
+
+    With few images, an unset share shrinks: validation's fastest, since nothing can be chosen on a handful.
+    Data that holds out only one split is scored on it, whatever it is called. Without `bonds`, not even an
+    empty list of them, this is the split of format 1 and of the public data sets.
+    """
+    train, val, test = (parts.get(split, {}) for split in SPLITS)
+    total, plenty = len(train), min(1, len(train) / PLENTY)
+    if not train:
+        raise Untrainable(f"{config.path} has no training images.")
+    if not test:
+        val, test = {}, val
+    if not test:
+        train, test = _carve(
+            train, total * (config.test_fraction or max(0.1, 0.2 * plenty)), config.split_seed, bonds, 2
+        )
+    if not val:
+        train, val = _carve(train, total * (config.val_fraction or 0.1 * plenty**2), config.split_seed, bonds, 1)
+    if not val or not test:
+        what = "images, with their copies and groups kept together," if bonds else "images"
+        raise Untrainable(f"{total} {what} are too few to train, validate and test on. Give each class at least three.")
+    return {"train": list(train), "val": list(val), "test": list(test)}

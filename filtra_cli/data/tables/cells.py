@@ -1,0 +1,115 @@
+"""CSV and TSV files as Excel, pandas and people save them. Every cell stays text."""
+
+import csv
+import io
+import math
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from filtra_cli import text
+from filtra_cli.data.sources.listing import composed
+from filtra_cli.errors import InputError
+
+_BLANKS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-"}
+# Runs of high bytes, as other scripts have; bytes that Windows-1252 lacks; and pieces of UTF-8.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]|[\xc2\xc3][\x80-\xbf]")
+_COMMA_GROUPS = re.compile(r"[-+]?[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?")
+_POINT_GROUPS = re.compile(r"[-+]?[1-9][0-9]{0,2}(\.[0-9]{3})+(,[0-9]*)?")
+_SPACE_GROUPS = re.compile(r"(?<=[0-9])[\s'’](?=[0-9]{3}\b)")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class Table:
+    """The rows that are not empty, all equally long. A header, and any title above it, are among them."""
+
+    path: Path
+    rows: list[Row]
+    notices: list[str]
+
+
+def _text(path: Path, encoding: str | None) -> tuple[str, list[str]]:
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read the table {path}: {error.strerror}.") from error
+    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"PAR1", b"\x1f\x8b")):
+        raise InputError(f"{path} is a workbook or an archive, not text. Save the table as CSV.")
+    try:
+        return data.decode(encoding) if encoding else text.decode(data), []
+    except LookupError:
+        raise InputError(f"data.encoding must name one, such as cp1251 or shift_jis, not '{encoding}'.") from None
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        fault = f"{path}, line {line}, is not {encoding or 'UTF-8'}"
+        remedy = "Save it as CSV UTF-8, or name its code page, as in --set data.encoding=cp1251."
+        if encoding or _NOT_WESTERN.search(data):
+            raise InputError(f"{fault}. {remedy}") from error
+        return data.decode("cp1252"), [f"{fault}, and is read as Windows-1252. If its letters come out wrong: {remedy}"]
+
+
+def _cell(raw: str) -> str:
+    cell = composed(raw).replace("\xa0", " ").strip().strip("\ufeff\u200b\0")
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell  # how Excel is kept off leading zeros
+
+
+def _split(content: str, delimiter: str, path: Path) -> list[Row]:
+    reader = csv.reader(io.StringIO(content, newline=""), delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [Row(reader.line_num, [_cell(cell) for cell in cells]) for cells in reader]
+    except csv.Error as error:
+        raise InputError(f"{path}, line {reader.line_num}: {error}. Is a quotation mark left open?") from error
+    return [row for row in rows if any(row.cells)]
+
+
+def _usual_width(rows: list[Row]) -> tuple[int, int]:
+    """The commonest number of cells above one, and how many rows have it."""
+    return next(iter(Counter(len(row.cells) for row in rows if len(row.cells) > 1).most_common(1)), (0, 0))
+
+
+def read_table(path: Path, encoding: str | None = None) -> Table:
+    content, notices = _text(path, encoding)
+    content, candidates = content.rstrip("\x1a\0"), "\t;,|"
+    if hint := re.match(r'"?sep=(.)"?[\r\n]', content):
+        content, candidates = content[hint.end() - 1 :], hint[1]
+    delimiter = max(candidates, key=lambda mark: _usual_width(_split(content[: 2**16], mark, path))[1])
+    rows = _split(content, delimiter, path)
+    width = _usual_width(rows)[0]
+    if not width:
+        raise InputError(f"{path} needs two columns, names and labels, parted by commas, semicolons or tabs.")
+    first = next(row.line for row in rows if len(row.cells) == width)
+    width = max(len(row.cells) for row in rows if row.line <= first)
+    if long := next((row for row in rows if any(row.cells[width:])), None):
+        raise InputError(f"{path}, line {long.line}, has too many cells. Quote any that holds a '{delimiter}'.")
+    return Table(path, [Row(row.line, (row.cells + [""] * width)[:width]) for row in rows], notices)
+
+
+def read_numbers(path: Path, cells: dict[int, str]) -> dict[int, float]:
+    """The number in each of a column's cells, by line, without the blank ones. One decimal mark serves them all."""
+    cleaned = {line: _SPACE_GROUPS.sub("", cell).replace("−", "-") for line, cell in cells.items()}
+    cleaned = {line: cell for line, cell in cleaned.items() if cell.lower() not in _BLANKS}
+    commas = {line: cell for line, cell in cleaned.items() if "," in cell}
+    decimal_comma = not all(map(_COMMA_GROUPS.fullmatch, commas.values()))
+    if commas and not decimal_comma and not any("." in cell or cell.count(",") > 1 for cell in cleaned.values()):
+        line = next(iter(commas))
+        raise InputError(
+            f"{path}, line {line}: '{cells[line]}' may have a decimal comma or a thousands separator. "
+            "Save the numbers with a decimal point and no separators."
+        )
+    numbers = {}
+    for line, cell in cleaned.items():
+        cell = cell.replace(".", "") if decimal_comma and _POINT_GROUPS.fullmatch(cell) else cell
+        try:
+            numbers[line] = float(cell.replace(",", "." if decimal_comma else "").replace("_", "?"))
+        except ValueError:
+            numbers[line] = math.nan
+        if not math.isfinite(numbers[line]):
+            raise InputError(f"{path}, line {line}: '{cells[line]}' is not a number.")
+    return numbers

@@ -1,0 +1,108 @@
+"""Which row of a label table is its header, and which column holds what."""
+
+import re
+from collections.abc import Sequence
+
+from filtra_cli.config.schema import DataConfig
+from filtra_cli.data.sources.layout import SPLIT_NAMES
+from filtra_cli.data.tables.cells import Row, Table
+from filtra_cli.data.tables.names import Names
+from filtra_cli.errors import InputError, suggest
+from filtra_cli.notices import some
+
+# The headings that need no flag, without their spaces, punctuation and any "id" or "name" at the end.
+_NAMES = ("file", "path", "filepath", "image", "imagepath", "img", "picture", "id", "name")
+_TARGETS = ("label", "labels", "class", "target", "category", "y")
+_SPLITS = ("split", "subset", "set", "partition")
+_GROUPS = ("group", "patient", "subject", "slide", "scene")
+_INDEXES = ("", "unnamed0", "index")  # as pandas saves its row numbers, which may well look like ids
+_SAMPLE = 200  # rows tried to find the column of names
+
+
+def _plain(heading: str) -> str:
+    return re.sub(r"(?<=.)(id|name)$", "", re.sub(r"[\W_]", "", heading.casefold()))
+
+
+def _matches(rows: Sequence[Row], names: Names) -> dict[int, int]:
+    """For each column that names files, how many different ones."""
+    columns = zip(*(row.cells for row in rows), strict=True)
+    found = [{numbers[0] for cell in cells if (numbers := names.find(cell))} for cells in columns]
+    return {column: len(files) for column, files in enumerate(found) if files}
+
+
+class Columns:
+    """`name`, `target`, `split` and `group` are column numbers, and `rows` those below the header."""
+
+    def __init__(self, table: Table, names: Names, config: DataConfig) -> None:
+        self.path, rows = table.path, table.rows
+        matches = _matches(rows[:: -(-len(rows) // _SAMPLE)], names)
+        if max(matches.values(), default=0) < _SAMPLE / 2:  # the table may list far more than the folder holds
+            matches = _matches(rows, names)
+        if not matches:
+            raise InputError(
+                f"No cell of {table.path} names a picture in {config.path}. It has '{rows[-1].cells[0]}', and the "
+                f"folder has {'/'.join(names.files[0])}."
+            )
+        first = next(n for n, row in enumerate(rows) if any(names.find(row.cells[column]) for column in matches))
+        self._find_header(rows, first, config.target)
+        self._taken = set[int]()
+        asked = [self._named(wanted) for wanted in (config.target, config.split_column, config.group_column)]
+
+        def merit(column: int) -> tuple[bool, bool, bool, int]:
+            heading, many = _plain(self.header[column]), 2 * matches[column] >= max(matches.values())
+            known, real = many and heading in _NAMES, many and heading not in _INDEXES
+            return column != asked[0], known, real, matches[column]
+
+        self.name = max(matches, key=merit)
+        self._taken.add(self.name)
+        self.split = asked[1] if config.split_column else self._usual(_SPLITS, splits=True)
+        self.target = asked[0] if config.target else self._usual(_TARGETS)
+        others = [c for c, text in enumerate(self.header) if c not in self._taken and _plain(text) not in _INDEXES]
+        others = [column for column in others if _plain(self.header[column]) not in _GROUPS] or others
+        if self.target is None and len(others) == 1:
+            self.target = others[0]
+            self._taken.add(others[0])
+        self.group = asked[2] if config.group_column else self._usual(_GROUPS)
+
+    def _find_header(self, rows: list[Row], first: int, target: str | None) -> None:
+        """It is the likeliest row above the `first` that names a file. With none there, columns go by number."""
+        known = {*_NAMES, *_TARGETS, *_SPLITS, *_GROUPS, _plain(target or "label")}
+
+        def likelihood(number: int) -> tuple[int, int]:
+            cells = rows[number].cells
+            return sum(_plain(cell) in known for cell in cells), sum(map(bool, cells[1:]))
+
+        best = max(range(first), key=likelihood, default=None)
+        if best is None or not likelihood(best)[1]:
+            self.header, self.rows = [str(n + 1) for n in range(len(rows[0].cells))], rows[first:]
+        else:
+            self.header = rows[best].cells
+            self.rows = [row for row in rows[best + 1 :] if row.cells != self.header]
+
+    def _named(self, wanted: str | None) -> int | None:
+        if wanted is None or wanted.lower() == "none":
+            return None
+        for fold in (str.strip, lambda text: text.strip().casefold()):
+            found = [column for column, heading in enumerate(self.header) if fold(heading) == fold(wanted)]
+            if len(found) > 1:
+                raise InputError(f"{self.path} has two columns called '{wanted}'. Rename one.")
+            if found:
+                self._taken.add(found[0])
+                return found[0]
+        listed = some(self.header, 12)
+        raise InputError(f"{self.path} has no column '{wanted}'.{suggest(wanted, self.header)} It has {listed}.")
+
+    def _usual(self, headings: Sequence[str], splits: bool = False) -> int | None:
+        for wanted in headings:
+            for column, heading in enumerate(self.header):
+                if column in self._taken or _plain(heading) != wanted:
+                    continue
+                if not splits or any(row.cells[column].lower() in SPLIT_NAMES for row in self.rows):
+                    self._taken.add(column)
+                    return column
+        return None
+
+    def describe(self) -> str:
+        roles = {"names": self.name, "labels": self.target, "splits": self.split, "groups": self.group}
+        said = [f"{role} from '{self.header[column]}'" for role, column in roles.items() if column is not None]
+        return f"Columns of {self.path.name}: {', '.join(said)}."

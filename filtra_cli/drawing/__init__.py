@@ -1,0 +1,1 @@
+"""Drawing arrays, with no knowledge of data sets or networks. Import it late: matplotlib loads slowly."""

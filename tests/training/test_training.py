@@ -1,0 +1,232 @@
+import csv
+import itertools
+import json
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import TINY, fashion, same_weights, sets, task_for, write_class_folders
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch._subclasses import FakeTensorMode
+
+from filtra_cli import load_model
+from filtra_cli.bench.networks import _loader
+from filtra_cli.config.resolve import resolve
+from filtra_cli.config.schema import TrainConfig
+from filtra_cli.data.batches.augment import Poses, posed
+from filtra_cli.data.batches.loaded import Split
+from filtra_cli.nn import FieldType, SteerableConv2d
+from filtra_cli.tasks.classify import Classify
+from filtra_cli.tasks.direction import angles
+from filtra_cli.training import optimizers
+from filtra_cli.training.muon import Muon
+from filtra_cli.training.stepping import Stepper
+
+CPU = torch.device("cpu")
+SPLIT = Split(fashion("test", 8)[0][:, None], np.arange(8), np.arange(8))
+
+
+@pytest.mark.parametrize(("preset", "metric"), [("fmnist-d8-reg", "angle_error_deg"), ("quickstart", "accuracy")])
+def test_training_lowers_the_loss_and_eval_repeats_the_score(filtra, idx_folder, preset, metric):
+    flags = ["--max-steps", 30, "--limit", 50, "--batch-size", 16, *sets(model__width=0.25, train__lr=1e-3)]
+    data = [] if preset == "quickstart" else ["--data", idx_folder]
+    trained = filtra("train", "--preset", preset, *data, *flags, "--json").json
+    assert trained["last_loss"] < trained["first_loss"] and trained["run"] == str(Path("runs", preset))
+    again = filtra("eval", trained["run"], "--json").json
+    assert (again["samples"], again[metric]) == (50, trained[metric])
+
+
+def test_a_run_folder_holds_its_record(class_run):
+    assert {path.name for path in class_run.iterdir()} - {".lock"} == {
+        *("config.yaml", "versions.json", "split.json", "engines.json", "result.json"),
+        *("metrics.csv", "tensorboard", "best.pt", "last.pt"),
+    }
+    rows = list(csv.DictReader((class_run / "metrics.csv").read_text().splitlines()))
+    scores = {
+        int(row["step"]): (-float(row["val_accuracy"]), float(row["val_loss"])) for row in rows if row["val_loss"]
+    }
+    result = json.loads((class_run / "result.json").read_text())
+    assert len(scores) == 6 and result["best_step"] == min(scores, key=scores.get) and result["accuracy"] > 90
+    events = EventAccumulator(str(class_run / "tensorboard")).Reload()
+    assert [event.step for event in events.Scalars("val/accuracy")] == list(scores)
+    assert "filters/backbone.conv1" in events.Tags()["images"]
+    assert str(class_run.parents[1]) not in (class_run / "result.json").read_text()
+
+
+def test_a_seed_reproduces_a_run_and_no_run_is_overwritten(filtra, pictures):
+    flags = ["train", "--data", pictures, *TINY, "--max-steps", 3, "--json"]
+    runs = [Path(filtra(*flags, "--seed", seed).json["run"]) for seed in (1, 1, 2)]
+    assert [run.name for run in runs] == ["images", "images-2", "images-3"]
+    assert same_weights(runs[0] / "last.pt", runs[1] / "last.pt")
+    assert not same_weights(runs[0] / "last.pt", runs[2] / "last.pt")
+    before = {path: path.read_bytes() for path in runs[0].glob("*.*")}
+    assert "--resume" in filtra(*flags, "--out", runs[0], status=2).err
+    assert before == {path: path.read_bytes() for path in runs[0].glob("*.*")}
+
+
+def test_both_engines_give_the_same_losses(filtra, pictures):
+    flags = ["train", "--data", pictures, *TINY, "--max-steps", 5, "--json"]
+    dense, spectral = (filtra(*flags, *sets(model__engine=engine)).json for engine in ("dense", "spectral"))
+    assert spectral["last_loss"] == pytest.approx(dense["last_loss"], rel=1e-3)
+
+
+@pytest.mark.parametrize("mirror", [False, True])
+def test_a_pose_and_its_direction_follow_the_interface(mirror):
+    poses = Poses(np.full(8, np.pi / 2), np.full(8, mirror), np.ones(8), np.zeros((8, 2)))
+    images, targets, _ = task_for("mnist-d8-reg").batch(SPLIT, SPLIT.positions, poses, CPU)
+    upright = torch.from_numpy(SPLIT.images) / 255
+    torch.testing.assert_close(images, torch.rot90(upright.flip(3) if mirror else upright, 1, (2, 3)))
+    torch.testing.assert_close(targets, torch.tensor([[-1.0, 0.0]] * 8))
+    torch.testing.assert_close(angles(targets), torch.full((8,), 90.0))
+
+
+def test_a_direction_is_also_scored_without_the_blur_of_its_rotation(filtra, direction_run):
+    trained, again = (
+        json.loads((direction_run / "result.json").read_text()),
+        filtra("eval", direction_run, "--json").json,
+    )
+    key = "angle_error_resampled_deg"
+    assert trained["angle_error_deg"] != trained[key] == again[key] and key in again["intervals"]
+    assert f"{again[key]:.2f}°" in filtra("eval", direction_run).out
+    assert f"resampled {again[key]:.2f}" in filtra("report", direction_run).out
+
+
+def test_a_sharp_rotation_keeps_the_contrast_that_a_bilinear_one_loses():
+    def waves(angle):
+        y, x = np.mgrid[15.5:-16:-1, -15.5:16]
+        return torch.tensor(0.5 + 0.4 * np.cos(2 * (x * np.cos(angle) + y * np.sin(angle)))).float()[None, None]
+
+    poses = Poses(np.array([0.6]), np.zeros(1, bool), np.ones(1), np.zeros((1, 2)))
+    errors = {
+        mode: (posed(waves(0), poses._replace(mode=mode), "zeros") - waves(0.6))[..., 8:-8, 8:-8].abs().max()
+        for mode in ("sharp", "bilinear")
+    }
+    assert errors["sharp"] < 0.02 and errors["bilinear"] > 0.1
+
+
+def test_test_poses_are_uniform_and_ignore_limit_and_seed():
+    many = Split(None, np.zeros(4000), np.arange(4000))
+    poses = task_for("mnist-d8-cls").held_out_poses(many)
+    assert np.histogram(poses.angle, 8, (0, 2 * np.pi))[0].min() > 430 and 0.47 < poses.mirror.mean() < 0.53
+    few = task_for("mnist-d8-cls", {"train.seed": 5}).held_out_poses(Split(None, np.zeros(2), np.array([3, 70])))
+    assert np.array_equal(few.angle, poses.angle[[3, 70]])
+    assert not task_for("mnist-c8-cls").held_out_poses(many).mirror.any()
+    assert (task_for("cifar10-d8-cls").held_out_poses(many).sources() == np.eye(2, 3)).all()
+
+
+def test_cifar_augmentation_is_a_padded_crop():
+    poses = task_for("cifar10-c8-cls").training_poses(500, 0)
+    assert set(poses.offset.flatten()) == set(range(-4, 5)) and not poses.angle.any() and poses.mirror.any()
+
+
+def test_own_images_are_partly_left_sharp_but_always_turned_for_direction():
+    poses = task_for("images").training_poses(1000, 0)
+    sharp = np.degrees(poses.angle) % 90 == 0
+    assert 0.45 < sharp.mean() < 0.55 and not (poses.offset[sharp] % 1).any()
+    assert task_for("images", {"task": "direction"}).training_poses(1000, 0).angle.all()
+
+
+def test_batches_are_augmented_on_the_device():
+    task = task_for("mnist-d8-reg")
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        batch = task.batch(SPLIT, SPLIT.positions, task.training_poses(8, 0), torch.device("meta"))
+    assert batch.images.device.type == batch.targets.device.type == "meta"
+
+
+def test_automatic_epochs():
+    assert [task_for("images").automatic_epochs(steps) for steps in (1, 50, 10_000)] == [150, 70, 8]
+
+
+def test_schedules():
+    config = TrainConfig(lr=1, schedule="step", step_epochs=2, step_factor=0.5)
+    assert [optimizers.learning_rate(config, step, 100, 10) for step in (0, 19, 20, 45)] == [1, 1, 0.5, 0.25]
+    rates = [
+        optimizers.learning_rate(replace(config, schedule="linear", warmup=0.2), step, 100, 10) for step in range(100)
+    ]
+    assert np.argmax(rates) == 20 and 0 < rates[0] < 0.05 and 0 < rates[-1] < 0.01
+
+
+@pytest.mark.parametrize("preset", ["quickstart", "segment"])
+def test_bicubic_resampling_keeps_training_images_sharper(preset):
+    def contrast(mode):
+        config = resolve(preset, None, {"augment.resampling": mode, "augment.fill": "reflection"})
+        return _loader(config, torch.device("cpu"))().images.std((2, 3)).mean()
+
+    assert contrast("bicubic") > 1.05 * contrast("bilinear")
+
+
+def test_muon_evens_out_a_matrix_and_is_adamw_for_a_vector():
+    matrix, vector = torch.zeros(4, 3, 3), torch.ones(5)
+    twin = vector.clone()
+    muon = Muon([{"params": [matrix], "orthogonal": True}, {"params": [vector]}], 1.0, 0.9)
+    adamw = torch.optim.AdamW([twin], 1.0, (0.9, 0.99), weight_decay=0)
+    matrix.grad = torch.randn(4, 3, 3) * torch.tensor([1, 3, 10, 30]).view(4, 1, 1)
+    for step in range(3):
+        vector.grad = twin.grad = torch.randn(5)
+        muon.step(), adamw.step()
+        if step == 0:
+            values = torch.linalg.svdvals(matrix.flatten(1))
+            assert values.max() < 2 * values.min()
+    torch.testing.assert_close(vector, twin)
+
+
+@pytest.mark.parametrize("group", ["c4", "d4"])
+def test_group_muon_evens_out_the_whole_filter(group):
+    def spread(steerable):
+        """Of the update's singular values, for a gradient that is mostly the same for each component."""
+        torch.manual_seed(0)
+        layer = SteerableConv2d(FieldType.regular(group, 6), FieldType.regular(group, 3), 3)
+        weight = layer.kernels[0].weight
+        weight.data.zero_()
+        weight.grad = torch.randn_like(weight) + 30 * torch.randn(3, 6, 1)
+        Muon([{"params": [weight], "orthogonal": True}], 1.0, 0.9, layer.kernels if steerable else ()).step()
+        values = torch.linalg.svdvals(layer.expanded_weight().detach().flatten(1))
+        return values.max() / values.min()
+
+    assert spread(True) < 3 and spread(False) > 30
+
+
+def test_group_muon_teaches_a_bandlimited_filter_its_weak_shapes_too():
+    fields = FieldType.regular("c8", 4)
+    layer = SteerableConv2d(fields, fields, 5, interpolation="bandlimited")
+    weight = layer.kernels[0].weight
+    weight.data.zero_()
+    (layer.expanded_weight() * torch.randn(32, 32, 5, 5)).sum().backward()
+    Muon([{"params": [weight], "orthogonal": True}], 1.0, 0.9, layer.kernels).step()
+    shapes = torch.linalg.svdvals(layer.expanded_weight().detach()[:4].reshape(-1, 25))[:10]
+    assert shapes[-1] > 0.4 * shapes[0]
+
+
+def test_fine_tuning_on_new_classes(filtra, class_run, tmp_path):
+    write_class_folders(tmp_path / "new", ("w", "x", "y", "z"), 6)
+    filtra("train", "--init", class_run, "--data", "new", "--out", "run", "--max-steps", 1, *sets(train__lr=1e-9))
+    parent, child = load_model(class_run), load_model("run")
+    assert child.spec.classes == ("w", "x", "y", "z") and child(torch.rand(1, 3, 16, 16)).shape == (1, 4)
+    torch.testing.assert_close(child.backbone.conv2.expanded_weight(), parent.backbone.conv2.expanded_weight())
+    assert torch.equal(child.preprocess.mean, parent.preprocess.mean)
+    assert "does not fit" in filtra("train", "--init", class_run, "--data", "new", *sets(model__width=2), status=2).err
+    filtra("train", "--init", class_run, "--data", "new", "--task", "direction", "--max-steps", 1)
+
+
+def test_running_out_of_memory_suggests_a_smaller_batch(filtra, pictures, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(Stepper, "step", lambda *_: torch.empty(2**60, dtype=torch.uint8))
+        assert "smaller --batch-size" in filtra("train", "--data", pictures, *TINY, "--epochs", 1, status=1).err
+    assert filtra("train", "--resume", "runs/images", "--batch-size", 6, "--json").json["steps"] == 7
+
+
+def test_a_moved_run_still_works(filtra, class_run):
+    moved = shutil.copytree(class_run, "else where/[é]")
+    assert filtra("eval", moved, "--json").json["loss"] == filtra("eval", class_run, "--json").json["loss"]
+    assert filtra("train", "--resume", moved, "--epochs", 7, "--json").json["steps"] == 35
+
+
+def test_too_few_validation_images_do_not_choose_the_checkpoint(filtra, pictures, monkeypatch):
+    worse_and_worse = itertools.count()
+    monkeypatch.setattr(Classify, "badness", lambda *_: next(worse_and_worse))
+    for keep, step in (("best", 5), ("auto", 10), ("latest", 10)):
+        flags = [*TINY, *sets(train__keep=keep), "--epochs", 2, "--json"]
+        assert filtra("train", "--data", pictures, *flags).json["best_step"] == step
