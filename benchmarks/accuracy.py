@@ -29,10 +29,10 @@ from matplotlib.figure import Figure
 
 from filtra_cli.config.resolve import resolve
 from filtra_cli.data.datasets import load_dataset
-from filtra_cli.data.sources.base import Labels
 from filtra_cli.inference.loading import test_split
 from filtra_cli.inference.scoring import score
 from filtra_cli.runs.checkpoints import read_checkpoint
+from filtra_cli.tasks import labels_of
 
 ROOT = Path(__file__).parents[1]
 RECORDS, PAGE = ROOT / "benchmarks/results/accuracy.jsonl", ROOT / "docs/accuracy.md"
@@ -48,7 +48,8 @@ Record = dict[str, Any]
 
 @cache
 def _split(data: Path) -> dict[str, list[str]]:
-    return load_dataset(resolve("images", None, {"data.path": data}), Labels.CLASSES).assignment
+    config = resolve("images", None, {"data.path": data})
+    return load_dataset(config, labels_of(config)).assignment
 
 
 def _few(data: Path, count: int, seed: int, out: Path) -> Path:

@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from filtra_cli.data.datasets import open_source
-from filtra_cli.data.sources.base import Labels
+from filtra_cli.data.labels.masks import Masks
 from filtra_cli.data.sources.pairs import PairSource
 from filtra_cli.runs.folder import RunFolder
 
 if __name__ == "__main__":
     run, folder, seed = RunFolder(Path(sys.argv[1])), Path(sys.argv[2]), int(sys.argv[3])
-    source, split = open_source(run.read_config().data, Labels.MASKS), run.read_split()
+    source, split = open_source(Masks(run.read_config().data)), run.read_split()
     assert isinstance(source, PairSource) and split is not None
     chosen = {"train": np.random.RandomState(seed).permutation(split["train"])[:10].tolist(), "test": split["test"]}
     for name, keys in chosen.items():

@@ -18,7 +18,7 @@ from PIL import Image
 
 from filtra_cli.config.resolve import resolve
 from filtra_cli.data.datasets import load_dataset
-from filtra_cli.data.sources.base import Labels
+from filtra_cli.tasks import labels_of
 
 
 def _write(folder: Path, kind: str, count: int) -> None:
@@ -35,7 +35,8 @@ def _write(folder: Path, kind: str, count: int) -> None:
 
 def _load(folder: str) -> tuple[float, float]:
     start = time.perf_counter()
-    load_dataset(resolve("images", None, {"data.path": folder}), Labels.CLASSES)
+    config = resolve("images", None, {"data.path": folder})
+    load_dataset(config, labels_of(config))
     return time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 

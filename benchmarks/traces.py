@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from filtra_cli.data.batches import augment
+from filtra_cli.data.batches.loaded import FittedSplit
 from filtra_cli.data.pixels.fitting import to_unit
 from filtra_cli.inference import loading
 from filtra_cli.tasks import task_of
@@ -29,9 +30,10 @@ def posed_twice(images: Tensor, poses: augment.Poses, detours: np.ndarray, fill:
 def measure(run: Path) -> None:
     network = loading.trained_network(run, {"data.limit": 1000, "train.device": "cpu"})
     split, task, fill = loading.test_split(run, network, elsewhere=False), task_of(network), network.config.augment.fill
-    upright, poses = to_unit(split.fitted(np.arange(len(split)))), task.held_out_poses(split)
+    assert isinstance(split, FittedSplit)
+    upright, poses = to_unit(split.images[np.arange(len(split))]), task.held_out_poses(split)
     draws = np.random.RandomState([augment.TEST_SEED, 2]).uniform(0, 2 * np.pi, split.positions.max() + 1)
-    targets = torch.from_numpy(task.targets(split.labels, poses))
+    targets = torch.from_numpy(task.labels.posed(split.labels, poses))
     for name, images in {
         "one turn": augment.posed(upright, poses, fill),
         "two turns": posed_twice(upright, poses, draws[split.positions], fill),

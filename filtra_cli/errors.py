@@ -16,6 +16,13 @@ class InputError(FiltraError, ValueError):
     status = 2
 
 
+class NotFinite(FiltraError):
+    """A network's output or weights are NaN or infinite."""
+
+    def __init__(self, message: str = "The network's output is NaN or infinite.") -> None:
+        super().__init__(message)
+
+
 class Interrupted(FiltraError):
     """A signal stopped the work. The status is 128 plus its number, as in a shell."""
 

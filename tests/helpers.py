@@ -18,7 +18,7 @@ from filtra_cli.config.datasets import default_spec
 from filtra_cli.config.resolve import resolve
 from filtra_cli.data.datasets import load_dataset
 from filtra_cli.data.public.sources import SAMPLE
-from filtra_cli.tasks import task_type
+from filtra_cli.tasks import labels_of, task_type
 from filtra_cli.training.stepping import Stepper
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -134,7 +134,7 @@ def task_for(preset, overrides=None):
 
 def dataset(preset, overrides):
     config = resolve(preset, None, overrides)
-    return load_dataset(config, task_type(config).labels)
+    return load_dataset(config, labels_of(config))
 
 
 def write_dicom(path, values, colours="MONOCHROME2", **fields):

@@ -13,10 +13,6 @@ from filtra_cli.bench import rival
 from filtra_cli.bench.meters import Work, peak_megabytes, race
 from filtra_cli.config.datasets import default_spec
 from filtra_cli.config.schema import Config
-from filtra_cli.data.batches.loaded import Split
-from filtra_cli.data.batches.scenes import Scenes
-from filtra_cli.data.pixels.scaling import Scaled
-from filtra_cli.data.readers import Picture
 from filtra_cli.machine.devices import autocast_dtype, hardware
 from filtra_cli.machine.ranks import Ranks
 from filtra_cli.models.network import Network, convolutions, count_weights
@@ -41,13 +37,8 @@ def _loader(config: Config, device: torch.device) -> Callable[[], Batch]:
     """Draws and augments a batch of random images, as training does."""
     spec, count = default_spec(config), config.train.batch_size
     images = np.random.RandomState(0).randint(0, 256, (count, spec.channels, spec.size, spec.size), np.uint8)
-    split = Split(images, np.arange(count) % len(spec.classes), np.arange(count))
     task = task_type(config)(config, spec)
-    if task.dense:
-        scenes = Scenes(spec)
-        for image in images:
-            scenes.append(Scaled(Picture("", image), spec), image[0] % len(spec.classes))
-        split = replace(split, images=scenes)
+    split = task.stand_in(images)
     return lambda: task.batch(split, split.positions, task.training_poses(count, 0), device)
 
 

@@ -13,17 +13,14 @@ from filtra_cli.notices import notify
 from filtra_cli.runs.folder import RunFolder
 
 _MOST_COLUMNS, _MOST_ROWS = 20, 50
-_BY_CLASS = {"recall": "recall %", "dice_by_class": "Dice %", "iou_by_class": "IoU %"}
 
 
-def _show(result: dict[str, Any], headline: Headline) -> None:
+def _show(result: dict[str, Any], headline: Headline, by_class: dict[str, str]) -> None:
     if "by_angle" in result:
         rows = [(f"{row['angle_deg']:g}°", headline.number(row[headline.metric])) for row in result["by_angle"]]
         output.show_table(["turned by", f"{headline.name} {headline.unit}"], rows, left=0)
     columns = {
-        heading: {name: f"{value:.2f}" for name, value in result[key].items()}
-        for key, heading in _BY_CLASS.items()
-        if key in result
+        heading: {name: f"{value:.2f}" for name, value in result[key].items()} for key, heading in by_class.items()
     }
     if "samples_by_class" in result:
         ranges = {name: "{:.1f} to {:.1f}".format(*ends) for name, ends in result["intervals"]["recall"].items()}
@@ -61,7 +58,6 @@ def evaluate(
     flags = {"data.path": data, "data.labels": labels, "data.limit": limit}
     settings = {"train.device": device, "train.batch_size": batch_size}
     changes = options.overrides(None, {**flags, **settings}) | ({"data.limit": None} if full else {})
-    from filtra_cli.figures.evaluation import PICTURES
     from filtra_cli.inference import loading
     from filtra_cli.inference.scoring import final_score, score
     from filtra_cli.machine.threads import use_threads
@@ -70,16 +66,17 @@ def evaluate(
     use_threads(threads)
     network = loading.trained_network(run, changes)
     task, metric, classes = task_of(network), network.config.metric, network.spec.classes
-    if confusion and not classes:
-        raise InputError(f"A {network.config.task} run has no classes, and so no confusion matrix.")
+    if confusion and not task.confuses:
+        raise InputError(
+            f"A {network.config.task} run does not choose one of several classes, so has no confusion matrix."
+        )
     split = loading.test_split(run, network, elsewhere=data is not None)
     test, folder = final_score(network, split), plots or RunFolder.of(run).path
     result: dict[str, Any] = {"run": str(run), "samples": test.samples, **test.figures, "loss": test.loss}
     result["intervals"] = test.intervals
-    if task.labels in PICTURES:
-        name, draw = PICTURES[task.labels]
+    if task.picture:
         try:
-            draw(network, split, test, path := files.prepare_output(folder / name))
+            task.draw(network, split, test, path := files.prepare_output(folder / task.picture))
             result["plots"] = [str(path)]
         except files.WriteError as error:  # a run that may only be read still has its score
             notify(f"{error} Name another folder with --plots.")
@@ -97,9 +94,9 @@ def evaluate(
         if confusion:
             path = files.prepare_output(folder / "confusion.png")
             result |= {"classes": classes, "confusion": task.confusion(test.records).tolist()}
-            drawn.draw_confusion(result["confusion"], classes, "pixels" if task.dense else "images", path)
+            drawn.draw_confusion(result["confusion"], classes, task.kind.counted, path)
             result["plots"].append(str(path))
     if as_json:
         output.show_json(result)
     else:
-        _show(result, network.config.headline)
+        _show(result, task.headline, task.by_class)

@@ -56,16 +56,15 @@ def inspect(
     resolved = launch.new_config(preset, config, options.overrides(assignments, {"task": task, **flags}))
     out = out and files.prepare_output(out, (".png", ".svg", ".pdf"))
     from filtra_cli.data import inspection
-    from filtra_cli.tasks import task_type
+    from filtra_cli.tasks import labels_of
 
-    found = inspection.inspect(resolved.data, task_type(resolved).labels)
-    facts = {"task": resolved.task, "counted": "pixels" if task_type(resolved).dense else "pictures", **found.facts}
+    kind = labels_of(resolved)
+    found = inspection.inspect(kind)
+    facts = {"task": resolved.task, "counted": kind.counted, **found.facts}
     if out is not None:
-        from filtra_cli.figures.contact import draw_contact_sheet
-
         if out.exists() and any(out.samefile(name) for name in found.source.files()):
             raise InputError(f"{out} is one of the pictures. Choose another --out.")
-        draw_contact_sheet(found, out)
+        found.kind.draw(found.source, found.spec, out)
         facts["out"] = str(out)
     (output.show_json if as_json else _show)(facts)
     notify(*facts["notices"])

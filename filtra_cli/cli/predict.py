@@ -1,7 +1,7 @@
 """filtra predict"""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -27,21 +27,11 @@ def predict(
     from filtra_cli.inference import loading, predicting
     from filtra_cli.machine.threads import use_threads
     from filtra_cli.tasks import task_of
+    from filtra_cli.tasks.outputs import Wishes
 
     use_threads(threads)
     network = loading.trained_network(run, changes)
-    task, results = task_of(network), list[dict[str, Any]]()
-    if task.dense:
-        if out is None:
-            raise InputError("A segmenter writes a mask for each picture. Say where with --out DIR.")
-        from filtra_cli.figures.masks import draw_overlay
-        from filtra_cli.inference.segmenting import write_masks
-
-        results = write_masks(network, paths, out, draw_overlay if overlays else None)
-    elif out is not None or overlays:
-        raise InputError("--out and --overlays are for a segmenter's masks. To keep these answers, use --csv > FILE.")
-    else:
-        results = predicting.predict(network, predicting.list_inputs(paths))
+    task, results = task_of(network), predicting.predict(network, paths, Wishes(out, overlays))
     header = list(results[0])
     if as_json:
         output.show_json(results)

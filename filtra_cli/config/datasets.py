@@ -7,6 +7,8 @@ from typing import Any
 from filtra_cli.config.schema import Config
 from filtra_cli.errors import InputError
 
+IGNORED = 255  # the class number of pixels that count for nothing
+
 
 @dataclass(frozen=True)
 class Scaling:

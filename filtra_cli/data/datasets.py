@@ -1,7 +1,5 @@
-"""From a config to loaded splits."""
+"""From a config and a kind of label to loaded splits."""
 
-import zipfile
-from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,17 +8,13 @@ import numpy as np
 from filtra_cli.config.datasets import PUBLIC, DataSpec, default_spec
 from filtra_cli.config.schema import Config, DataConfig
 from filtra_cli.data.batches.loaded import Dataset, Split
-from filtra_cli.data.masks.survey import MaskSurvey
+from filtra_cli.data.labels.base import Description, Labels, require_npz
+from filtra_cli.data.labels.classes import Classes
 from filtra_cli.data.public.rotated_mnist import RotatedMnistSource
 from filtra_cli.data.public.sources import SAMPLE, PublicArraySource, PublicSource
-from filtra_cli.data.readers import reader_for
-from filtra_cli.data.sources.arrays import ArraySource
-from filtra_cli.data.sources.base import Labels, Part, Source, Untrainable, progress
-from filtra_cli.data.sources.folders import FolderSource
+from filtra_cli.data.sources.base import Part, Source
 from filtra_cli.data.sources.layout import SPLITS
 from filtra_cli.data.sources.listing import skip_notices
-from filtra_cli.data.sources.pairs import PairSource
-from filtra_cli.data.sources.table import TableSource
 from filtra_cli.data.survey import audit
 from filtra_cli.data.survey.pictures import Survey
 from filtra_cli.data.survey.splits import Assignment, assign, stratified_order
@@ -28,80 +22,49 @@ from filtra_cli.errors import InputError
 from filtra_cli.notices import Notes
 
 
-def open_source(config: DataConfig, kind: Labels) -> Source:
-    name = config.name
+def open_source(kind: Labels) -> Source:
+    config, name = kind.config, kind.config.name
     path = Path(config.path) if config.path else SAMPLE if name == "fmnist-sample" else None
     if path is None and name not in PUBLIC:
         raise InputError("Say where your images are with --data: a folder of class folders, or an .npz file.")
     if path is not None and not path.exists():
         raise InputError(f"There is no data at {path}. Give its place with --data.")
-    if name in PUBLIC and kind not in (Labels.NONE, Labels.CLASSES):
+    if name in PUBLIC and not kind.public:
         raise InputError(f"{name} has classes, and no other labels. Give your own data with --data, and no --preset.")
     if not config.labels and (config.target or config.split_column or config.group_column):
         raise InputError("--target, --split-column and --group-column name columns of a table. Give it with --labels.")
-    if path is not None and kind is Labels.MASKS:
-        if not path.is_dir():
-            raise Untrainable(f"To segment, give a folder with images/ and masks/ in it, not the file {path}.")
-        return PairSource(path, config)
-    if path is not None and path.is_file() and (name in PUBLIC or not reader_for(path)):
-        if path.suffix.lower() != ".npz" and (path.suffix.lower() == ".zip" or not zipfile.is_zipfile(path)):
-            raise InputError(f"{path} is neither a folder nor an .npz file. Unpack an archive, and pass its folder.")
-        return PublicArraySource(path, config) if name in PUBLIC else ArraySource(path, config, kind)
-    if path is None or name in PUBLIC:
-        return (RotatedMnistSource if name == "rotmnist" else PublicSource)(path, config)
-    return TableSource(path, config, kind) if config.labels else FolderSource(path, config, kind)
+    if path is not None and name not in PUBLIC:
+        return kind.open(path)
+    if path is not None and path.is_file():
+        require_npz(path)
+        return PublicArraySource(path, config, Classes(config).beside)
+    return (RotatedMnistSource if name == "rotmnist" else PublicSource)(path, config)
 
 
 def source_notices(source: Source) -> list[str]:
     return [*source.notices, *skip_notices(source.skipped)]
 
 
-def _strata(part: Part, kind: Labels) -> Part:
-    return dict.fromkeys(part, "") if kind is Labels.NUMBERS else part
-
-
 def divide(source: Source, kind: Labels, survey: Survey | None) -> Assignment:
     """Split the data. With a survey of it, copies and groups stay together."""
-    parts = {split: _strata(source.part(split), kind) for split in SPLITS}
+    parts = {split: kind.strata(source.part(split), survey) for split in SPLITS}
     return assign(parts, source.config, None if survey is None else [*survey.duplicates, *audit.group_bonds(source)])
 
 
-def describe(survey: Survey, kind: Labels, keys: list[str]) -> tuple[DataSpec, dict[str, int], list[str]]:
-    """The spec for these training images, but for its mean and spread; each class's size; and the notices."""
-    source, (spec, notices) = survey.source, survey.describe(keys)
-    labels, sizes = source.everything(), dict[str, int]()
-    notices = [*survey.notes.lines(), *notices, *audit.copy_notices(source, survey.duplicates)]
-    if kind is Labels.CLASSES:
-        counts = Counter(labels.values())
-        sizes = {name: counts[name] for name in source.classes()}
-    elif kind is Labels.NUMBERS:
-        numbers = np.array([labels[key] for key in keys], np.float64)
-        spec = replace(spec, target=(float(numbers.mean()), float(numbers.std())))
-    elif isinstance(source, PairSource):
-        shapes = zip(survey.facts["height"].tolist(), survey.facts["width"].tolist(), strict=True)
-        masks = MaskSurvey(progress(map(source.mask, survey.positions, shapes), len(labels)), source.config)
-        spec, sizes, notices = replace(spec, masks=masks.coding), masks.pixels, notices + masks.notices
-    return replace(spec, classes=tuple(sizes)), sizes, notices
+def describe(survey: Survey, kind: Labels, train: list[str]) -> Description:
+    """The spec for these training images, but for its mean and spread, and what else is known of the data."""
+    spec, notices = survey.describe(train)
+    found, copies = kind.describe(survey, spec, train), audit.copy_notices(survey.source, survey.duplicates)
+    return found._replace(notices=[*survey.notes.lines(), *notices, *copies, *found.notices])
 
 
-def _labels(texts: list[str], kind: Labels, spec: DataSpec) -> np.ndarray:
-    if kind is Labels.NUMBERS:
-        return np.array(texts, np.float64)
-    if kind is not Labels.CLASSES:
-        return np.zeros(len(texts), np.int64)
-    numbers = {name: number for number, name in enumerate(spec.classes)}
-    if unknown := set(texts) - numbers.keys():
-        raise InputError(f"The data has the class '{min(unknown)}', which the network was not trained on.")
-    return np.array([numbers[text] for text in texts], np.int64)
-
-
-def _load(source: Source, part: Part, kind: Labels, spec: DataSpec, notes: Notes, survey: Survey | None) -> Split:
-    config, keys, positions = source.config, list(part), np.arange(len(part))
-    if config.limit is not None:
-        positions = np.sort(stratified_order(list(_strata(part, kind).values()), config.split_seed)[: config.limit])
-    keys = [keys[position] for position in positions.tolist()]
-    labels, images = _labels([part[key] for key in keys], kind, spec), survey.fitted(keys, spec) if survey else None
-    return Split(source.load(keys, spec, notes) if images is None else images, labels, positions)
+def _limited(part: Part, kind: Labels) -> tuple[Part, np.ndarray]:
+    """What `data.limit` keeps of a split, and its places in the whole."""
+    config, keys = kind.config, list(part)
+    if config.limit is None:
+        return part, np.arange(len(part))
+    positions = np.sort(stratified_order(list(kind.strata(part, None).values()), config.split_seed)[: config.limit])
+    return {keys[position]: part[keys[position]] for position in positions.tolist()}, positions
 
 
 def _present(keys: list[str], known: Part, config: DataConfig) -> Part:
@@ -125,27 +88,21 @@ def load_dataset(
     """All three splits. A resumed run passes the assignment and spec that it stored."""
     if config.data.name in PUBLIC:
         default_spec(config)
-    source = open_source(config.data, kind)
+    source = open_source(kind)
     known, notices, survey = source.everything(), source_notices(source), None
-    if spec is None and source.fixed_spec is None:
-        survey = Survey(source, list(known), fit_early=config.data.limit is None and kind is not Labels.MASKS)
+    spec = spec or (source.fixed_spec and kind.of_public(source.fixed_spec))
+    if spec is None:
+        survey = Survey(source, list(known), fit_early=config.data.limit is None and kind.fitted)
     assignment = assignment or divide(source, kind, survey)
-    parts = [_present(assignment[split], known, config.data) for split in SPLITS]
+    parts = [_limited(_present(assignment[split], known, config.data), kind) for split in SPLITS]
     if survey is not None:
-        spec, _, more = describe(survey, kind, assignment["train"])
-        notices += more + (audit.class_notices(source, assignment) if kind is Labels.CLASSES else [])
-    spec = spec or source.fixed_spec
+        spec, _, more, _ = describe(survey, kind, assignment["train"])
+        notices += more + kind.audit(source, assignment)
+        kind.require_varied(list(parts[0][0].values()))
     assert spec is not None
-    spec, notes = replace(spec, classes=()) if kind is Labels.NONE else spec, Notes()
-    train, val, test = (_load(source, part, kind, spec, notes, survey) for part in parts)
-    if survey is None:
-        notices += notes.lines()
-    elif kind is Labels.NUMBERS and not np.ptp(train.labels):
-        raise InputError(
-            f"Every training image has the same number, {train.labels[0]:g}, so there is nothing to learn."
-        )
-    elif kind is Labels.CLASSES and not np.ptp(train.labels):
-        raise InputError(f"--limit leaves the training images only one class, '{spec.classes[train.labels[0]]}'.")
+    notes = Notes()
+    train, val, test = (kind.load(source, *part, spec, notes, survey) for part in parts)
+    notices += notes.lines() if survey is None else []
     spec = spec if spec.std else _with_statistics(spec, train)
     return Dataset(spec, assignment, train, val, test, notices, source.remake)
 
@@ -164,13 +121,11 @@ def _test_part(source: Source, kind: Labels, spec: DataSpec, assignment: Assignm
     return _present(assignment["test"], known, source.config)
 
 
-def load_test(
-    config: DataConfig, kind: Labels, spec: DataSpec, assignment: Assignment | None, elsewhere: bool
-) -> tuple[Split, list[str]]:
+def load_test(kind: Labels, spec: DataSpec, assignment: Assignment | None, elsewhere: bool) -> tuple[Split, list[str]]:
     """The run's own test images; or, if the data is `elsewhere` and is not the run's, those that it holds out.
 
     Other data that holds nothing out is tested whole. The notices come with it.
     """
-    source, notes = open_source(config, kind), Notes()
-    split = _load(source, _test_part(source, kind, spec, assignment, elsewhere), kind, spec, notes, None)
+    source, notes = open_source(kind), Notes()
+    split = kind.load(source, *_limited(_test_part(source, kind, spec, assignment, elsewhere), kind), spec, notes, None)
     return split, [*source_notices(source), *notes.lines()]

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from filtra_cli.config.datasets import DataSpec
-from filtra_cli.config.schema import DataConfig
 from filtra_cli.data import datasets
-from filtra_cli.data.sources.base import Labels, Source, Untrainable
-from filtra_cli.data.survey import audit
+from filtra_cli.data.labels.base import Labels
+from filtra_cli.data.labels.upright import Upright
+from filtra_cli.data.sources.base import Source, Untrainable
 from filtra_cli.data.survey.pictures import Survey
 
 
@@ -32,22 +32,22 @@ def _ends(survey: Survey, channels: int) -> list[list[float | None]]:
     return [[value if np.isfinite(value) else None for value in ends.tolist()] for ends in (low, high)]
 
 
-def inspect(config: DataConfig, kind: Labels) -> Inspection:
+def inspect(kind: Labels) -> Inspection:
     """A file that cannot be read is an error here too. Whatever else would stop training is told as `refusal`."""
     refusal, assignment, more = None, None, []
     try:
-        source = datasets.open_source(config, kind)
+        source = datasets.open_source(kind)
     except Untrainable as error:
-        refusal, kind = str(error), Labels.NONE
-        source = datasets.open_source(config, kind)
+        refusal, kind = str(error), Upright(kind.config)
+        source = datasets.open_source(kind)
     known = source.everything()
     survey = Survey(source, list(known))
     try:
         assignment = datasets.divide(source, kind, None if source.fixed_spec else survey)
-        more = audit.class_notices(source, assignment) if kind is Labels.CLASSES else []
+        more = kind.audit(source, assignment)
     except Untrainable as error:
         refusal = refusal or str(error)
-    spec, sizes, notices = datasets.describe(survey, kind, assignment["train"] if assignment else list(known))
+    spec, sizes, notices, own = datasets.describe(survey, kind, assignment["train"] if assignment else list(known))
     spec = replace(source.fixed_spec or spec, classes=spec.classes)
     minimum, maximum = _ends(survey, spec.channels)
     facts: dict[str, Any] = {
@@ -65,6 +65,4 @@ def inspect(config: DataConfig, kind: Labels) -> Inspection:
         "notices": [*datasets.source_notices(source), *notices, *more],
         "refusal": refusal,
     }
-    if kind is Labels.NUMBERS:
-        facts["target"] = [end(map(float, known.values())) for end in (min, max)]
-    return Inspection(source, kind, spec, facts)
+    return Inspection(source, kind, spec, facts | own)

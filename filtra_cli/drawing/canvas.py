@@ -3,8 +3,10 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
@@ -25,21 +27,38 @@ def caption(text: str, most: int = 32) -> str:
     return text if len(text) <= most else f"{text[: most // 2 - 1]}…{text[-(most // 2) :]}"
 
 
+class Tile(NamedTuple):
+    """An RGB picture under its caption. `arrows` point from its middle, in degrees counter-clockwise from up."""
+
+    picture: np.ndarray
+    text: str
+    arrows: Sequence[float] = ()
+
+
+def draw_arrow(axes: Axes, x: float, y: float, degrees: float, length: float, colour: str = "#ffd400") -> None:
+    """On a picture, from a point. A dark rim keeps it visible on any ground."""
+    tip = x - length * np.sin(np.radians(degrees)), y - length * np.cos(np.radians(degrees))
+    style = {"facecolor": colour, "edgecolor": "black", "linewidth": 0.4, "width": 1.6, "headwidth": 5, "headlength": 5}
+    axes.annotate("", tip, (x, y), arrowprops=style, annotation_clip=False)
+
+
 def draw_tiles(
-    rows: Sequence[Sequence[tuple[np.ndarray, str]]],
+    rows: Sequence[Sequence[Tile]],
     title: str,
     path: Path,
     side: float = 1.2,
     legend: Mapping[str, np.ndarray] | None = None,
 ) -> None:
-    """Rows of RGB pictures, each under its own caption."""
     columns = max(map(len, rows))
     figure = Figure((max(6, columns * side), len(rows) * (side + 0.3) + 0.4), layout="constrained")
     grid = figure.add_gridspec(len(rows), columns)
     for row, tiles in enumerate(rows):
-        for column, (picture, text) in enumerate(tiles):
+        for column, (picture, text, arrows) in enumerate(tiles):
             axes = figure.add_subplot(grid[row, column])
             axes.imshow(picture, interpolation="nearest" if max(picture.shape) < 160 * side else "antialiased")
+            height, width = picture.shape[:2]
+            for degrees in arrows:
+                draw_arrow(axes, (width - 1) / 2, (height - 1) / 2, degrees, 0.42 * min(height, width))
             axes.set_title(text, fontsize=3.5 + 2.5 * side, parse_math=False)
             axes.set_axis_off()
     figure.suptitle(title, fontsize=10, parse_math=False)

@@ -50,7 +50,7 @@ def export(
     """Write `onnx`, `pt2` or `safetensors`, and return the reloaded file's relative error."""
     writer = importlib.import_module(f"filtra_cli.export.{kind}_format")
     spec, backbone, task, multiple = network.spec, network.backbone, task_of(network), None
-    if size is None and task.dense and isinstance(backbone, AnyUNet):
+    if size is None and isinstance(backbone, AnyUNet):
         multiple = backbone.stride
         size = (multiple * max(3, -(-spec.size // multiple)),) * 2
         if engine == "spectral":

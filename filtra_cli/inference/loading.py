@@ -12,7 +12,7 @@ from filtra_cli.models.network import Network
 from filtra_cli.notices import notify
 from filtra_cli.runs.checkpoints import read_checkpoint
 from filtra_cli.runs.folder import RunFolder
-from filtra_cli.tasks import task_type
+from filtra_cli.tasks import labels_of
 
 
 def trained_network(run: Path, overrides: Settings) -> Network:
@@ -30,6 +30,6 @@ def trained_network(run: Path, overrides: Settings) -> Network:
 def test_split(run: Path, network: Network, elsewhere: bool) -> Split:
     config = network.config
     assignment = None if config.data.name in PUBLIC else RunFolder.of(run).read_split()
-    split, notices = load_test(config.data, task_type(config).labels, network.spec, assignment, elsewhere)
+    split, notices = load_test(labels_of(config), network.spec, assignment, elsewhere)
     notify(*notices)
     return split

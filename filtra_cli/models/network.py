@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Protocol
 
+import torch
 from torch import Tensor, nn
 
 from filtra_cli.config.datasets import DataSpec
@@ -49,6 +50,10 @@ class Network(nn.Module):
         self.in_type = FieldType.trivial(group, spec.channels)
         self.head, self.out_type = task.head(make, features), task.out_type(group)
         self.require_size(spec.size)
+
+    @property
+    def device(self) -> torch.device:
+        return self.preprocess.mean.device
 
     def require_size(self, side: int) -> None:
         """Refuse an image side that some window would not fit, without running the network."""

@@ -1,24 +1,31 @@
 """What a network is asked to do. A task is a file here and a line in `config/tasks.py`."""
 
 import importlib
+from typing import Any
 
 import torch
 
 from filtra_cli.config.datasets import DataSpec, default_spec
 from filtra_cli.config.schema import Config
+from filtra_cli.data.labels.base import Labels
 from filtra_cli.models.network import Network
 from filtra_cli.models.pretrained import load_pretrained
 from filtra_cli.tasks.base import Task
 
 
-def task_type(config: Config) -> type[Task]:
+def task_type(config: Config) -> type[Task[Any]]:
     """The config's task, once the config is known to suit it."""
-    kind: type[Task] = getattr(importlib.import_module(f"{__name__}.{config.task}"), config.task.title())
+    kind: type[Task[Any]] = getattr(importlib.import_module(f"{__name__}.{config.task}"), config.task.title())
     kind.check(config)
     return kind
 
 
-def task_of(network: Network) -> Task:
+def labels_of(config: Config) -> Labels:
+    """The kind of label that the config's task learns from."""
+    return task_type(config).kind(config.data)
+
+
+def task_of(network: Network) -> Task[Any]:
     return task_type(network.config)(network.config, network.spec)
 
 

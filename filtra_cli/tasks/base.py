@@ -1,8 +1,10 @@
-"""What every task says about itself, with the answers that suit one output for each image."""
+"""What every task says about itself. A task builds on `per_image.py` or `per_pixel.py`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -13,12 +15,15 @@ from filtra_cli.config.schema import Config
 from filtra_cli.data.batches import augment
 from filtra_cli.data.batches.augment import Poses
 from filtra_cli.data.batches.loaded import Split
-from filtra_cli.data.pixels.fitting import to_unit
-from filtra_cli.data.sources.base import Labels
+from filtra_cli.data.labels.base import Labels
 from filtra_cli.models.factory import LayerFactory
+from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldType, Group
 from filtra_cli.tasks.intervals import bootstrap
+from filtra_cli.tasks.outputs import Wishes
 
+S = TypeVar("S", bound=Split)
+Row = dict[str, Any]  # what `predict` says of one picture
 Figures = dict[str, Any]
 
 
@@ -28,17 +33,31 @@ class Batch(NamedTuple):
     moments: Tensor | None = None  # of the images that these are crops of
 
 
-class Task(ABC):
-    labels: ClassVar[Labels]  # what the data has to supply
+@dataclass(frozen=True)
+class Score:
+    """`figures`, `records` and `intervals` are those of the task."""
+
+    figures: Figures
+    loss: float
+    samples: int
+    records: np.ndarray
+    intervals: Figures = field(default_factory=dict)
+
+
+class Task(ABC, Generic[S]):
+    kind: ClassVar[type[Labels]]  # what the data has to supply
     output: ClassVar[str]  # the name of an export's output
+    taken: ClassVar[str]  # what a batch is made of
     shown: ClassVar[str] = ".3f"  # how a table writes a prediction
-    dense: ClassVar[bool] = False  # whether there is an output for each pixel
+    by_class: ClassVar[dict[str, str]] = {}  # the figures that have a value for each class, with their headings
+    confuses: ClassVar[bool] = False  # whether it chooses one of several classes
+    picture: ClassVar[str | None] = None  # the name of the file that `draw` makes
     enough_to_choose: ClassVar[int] = 100  # validation images; on fewer, the best score is mostly luck
 
     def __init__(self, config: Config, spec: DataSpec) -> None:
-        self.config, self.spec, self.headline = config, spec, config.headline
+        self.config, self.spec, self.headline, self.labels = config, spec, config.headline, self.kind(config.data)
 
-    @classmethod  # noqa: B027
+    @classmethod
     def check(cls, config: Config) -> None:
         """Refuse settings that cannot serve this task."""
 
@@ -62,7 +81,7 @@ class Task(ABC):
 
     # Batches
 
-    def epoch(self, split: Split, generator: np.random.RandomState) -> np.ndarray:
+    def epoch(self, split: S, generator: np.random.RandomState) -> np.ndarray:
         """The rows of one epoch, in order. Every epoch has equally many."""
         return generator.permutation(len(split))
 
@@ -82,15 +101,14 @@ class Task(ABC):
         mirrors = self.turns_test and self.config.augment.mirror
         return augment.held_out_poses(split.positions, self.turns_test, mirrors, degrees)
 
-    def targets(self, labels: np.ndarray, poses: Poses) -> np.ndarray:
-        """What the network should say of images in these poses."""
-        return labels
+    @abstractmethod
+    def batch(self, split: S, rows: np.ndarray, poses: Poses, device: torch.device) -> Batch: ...
 
-    def batch(self, split: Split, rows: np.ndarray, poses: Poses, device: torch.device) -> Batch:
-        images = augment.posed(augment.send(to_unit(split.fitted(rows)), device), poses, self.config.augment.fill)
-        return Batch(images, augment.send(torch.from_numpy(self.targets(split.labels[rows], poses)), device))
+    @abstractmethod
+    def stand_in(self, images: np.ndarray) -> S:
+        """These 8-bit images with labels that mean nothing, for timing."""
 
-    # Losses, scores and predictions
+    # Losses and scores
 
     @abstractmethod
     def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
@@ -105,6 +123,14 @@ class Task(ABC):
         """A row for each image, with all that `figures` needs of it."""
 
     @abstractmethod
+    def pieces(self, split: S) -> list[np.ndarray]:
+        """The rows that are scored at once."""
+
+    @abstractmethod
+    def scored(self, network: Network, split: S, rows: np.ndarray, poses: Poses) -> tuple[float, np.ndarray]:
+        """The summed loss of one piece, and its records."""
+
+    @abstractmethod
     def figures(self, records: np.ndarray) -> Figures:
         """The scores by their JSON keys, the headline first."""
 
@@ -112,14 +138,19 @@ class Task(ABC):
         """The 95% intervals of the figures, under the same keys."""
         return dict(bootstrap(self.figures, records))
 
-    def badness(self, figures: Figures, train: Split) -> float:
+    def badness(self, figures: Figures, train: S) -> float:
         """What the best checkpoint has least of."""
         return figures[self.config.metric]
 
     def confusion(self, records: np.ndarray) -> np.ndarray:
-        """For a task with classes: counts, with a row for each true class and a column for each predicted one."""
+        """For a task that `confuses`: counts, with a row for each true class and a column for each predicted one."""
         raise NotImplementedError
 
-    def answers(self, outputs: Tensor) -> list[dict[str, Any]]:
-        """For a task that is not dense: what `predict` says of each image."""
-        raise NotImplementedError
+    def draw(self, network: Network, split: S, score: Score, path: Path) -> None:
+        """The `picture` that goes with a test score."""
+
+    # Predicting
+
+    @abstractmethod
+    def predict(self, network: Network, paths: Sequence[Path], wishes: Wishes) -> Iterator[Row]:
+        """For each picture its `path`, with what the task says of it and the files that it wrote."""

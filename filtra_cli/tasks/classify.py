@@ -1,6 +1,6 @@
 """A class for each image, the same however it is turned."""
 
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -8,19 +8,22 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from filtra_cli.config.datasets import PUBLIC
-from filtra_cli.data.batches.loaded import Split
-from filtra_cli.data.sources.base import Labels
+from filtra_cli.data.batches.loaded import FittedSplit
+from filtra_cli.data.labels.classes import Classes
 from filtra_cli.data.survey.splits import rare_classes
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.heads import invariant_head
 from filtra_cli.nn import FieldType, Group
-from filtra_cli.tasks.base import Figures, Task
+from filtra_cli.tasks.base import Figures, Row
 from filtra_cli.tasks.intervals import of_mean, wilson
+from filtra_cli.tasks.per_image import ImageTask
 
 
-class Classify(Task):
-    labels = Labels.CLASSES
+class Classify(ImageTask):
+    kind = Classes
     output = "logits"
+    confuses = True
+    by_class: ClassVar = {"recall": "recall %"}
 
     def describe(self) -> str:
         classes = self.spec.classes
@@ -32,12 +35,12 @@ class Classify(Task):
     def out_type(self, group: Group) -> FieldType:
         return FieldType.trivial(group, len(self.spec.classes))
 
-    def _balances(self, train: Split) -> bool:
+    def _balances(self, train: FittedSplit) -> bool:
         balance = self.config.train.balance
         own = self.config.data.name not in PUBLIC  # a public set is lopsided only under a --limit
         return balance == "always" or (balance == "auto" and own and bool(rare_classes(train.labels.tolist())))
 
-    def epoch(self, split: Split, generator: np.random.RandomState) -> np.ndarray:
+    def epoch(self, split: FittedSplit, generator: np.random.RandomState) -> np.ndarray:
         """Balanced, an epoch is as long as ever, but each class has an equal part of it."""
         order = generator.permutation(len(split))
         if not self._balances(split):
@@ -67,13 +70,13 @@ class Classify(Task):
         balanced = of_mean(list(figures["recall"].values()), list(recall.values()))
         return {"accuracy": wilson(figures["accuracy"], len(records)), "balanced_accuracy": balanced, "recall": recall}
 
-    def badness(self, figures: Figures, train: Split) -> float:
+    def badness(self, figures: Figures, train: FittedSplit) -> float:
         return -figures["balanced_accuracy" if self._balances(train) else "accuracy"]
 
     def confusion(self, records: np.ndarray) -> np.ndarray:
         count = len(self.spec.classes)
         return np.bincount(records[:, 0] * count + records[:, 1], minlength=count**2).reshape(count, count)
 
-    def answers(self, outputs: Tensor) -> list[dict[str, Any]]:
+    def answers(self, outputs: Tensor) -> list[Row]:
         chances, numbers = (values.tolist() for values in outputs.softmax(1).max(1))
         return [{"label": self.spec.classes[n], "probability": p} for n, p in zip(numbers, chances, strict=True)]

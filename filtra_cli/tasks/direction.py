@@ -2,7 +2,6 @@
 
 from collections import OrderedDict
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,11 +10,12 @@ from torch import Tensor, nn
 from filtra_cli.config.schema import Config
 from filtra_cli.data.batches import augment
 from filtra_cli.data.batches.augment import Poses
-from filtra_cli.data.sources.base import Labels
+from filtra_cli.data.labels.upright import Upright
 from filtra_cli.errors import InputError
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.nn import FieldSequential, FieldType, Group
-from filtra_cli.tasks.base import Figures, Task
+from filtra_cli.tasks.base import Figures, Row
+from filtra_cli.tasks.per_image import ImageTask
 
 
 def angles(directions: Tensor) -> Tensor:
@@ -23,8 +23,8 @@ def angles(directions: Tensor) -> Tensor:
     return torch.atan2(-directions[:, 0], directions[:, 1]).rad2deg() % 360 % 360
 
 
-class Direction(Task):
-    labels = Labels.NONE
+class Direction(ImageTask):
+    kind = Upright
     output = "direction"
     shown = ".1f"
     masked = True  # the corners of a turned square would give the angle away
@@ -57,9 +57,6 @@ class Direction(Task):
         always_turned = replace(self.config.augment, unturned=0.0)
         return augment.training_poses(always_turned, self.spec.size, count, self.config.train.seed, step)
 
-    def targets(self, labels: np.ndarray, poses: Poses) -> np.ndarray:
-        return np.stack([-np.sin(poses.angle), np.cos(poses.angle)], 1).astype(np.float32)
-
     def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
         if self.config.train.direction_loss == "mse":
             return (outputs - targets).square().mean(1)
@@ -71,5 +68,5 @@ class Direction(Task):
     def figures(self, records: np.ndarray) -> Figures:
         return {"angle_error_deg": float(records.mean())}
 
-    def answers(self, outputs: Tensor) -> list[dict[str, Any]]:
+    def answers(self, outputs: Tensor) -> list[Row]:
         return [{"angle_deg": angle} for angle in angles(outputs).tolist()]

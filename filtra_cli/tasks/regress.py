@@ -1,18 +1,20 @@
 """A number for each image, in its own units, the same however the image is turned."""
 
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from filtra_cli.data.batches.augment import Poses
-from filtra_cli.data.sources.base import Labels
+from filtra_cli.data.batches.loaded import FittedSplit
+from filtra_cli.data.labels.numbers import Numbers
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.heads import invariant_head
+from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldType, Group
-from filtra_cli.tasks.base import Figures, Task
+from filtra_cli.tasks.base import Figures, Row, Score
+from filtra_cli.tasks.per_image import ImageTask
 
 
 class Units(nn.Module):
@@ -31,10 +33,11 @@ class Units(nn.Module):
         return x * self.spread + self.mean
 
 
-class Regress(Task):
-    labels = Labels.NUMBERS
+class Regress(ImageTask):
+    kind = Numbers
     output = "value"
     shown = ".6g"
+    picture = "predicted.png"
     enough_to_choose = 30
 
     def describe(self) -> str:
@@ -47,9 +50,6 @@ class Regress(Task):
 
     def out_type(self, group: Group) -> FieldType:
         return FieldType.trivial(group)
-
-    def targets(self, labels: np.ndarray, poses: Poses) -> np.ndarray:
-        return labels[:, None].astype(np.float32)
 
     def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """Huber's, which is the squared error up to one spread of the labels, and linear beyond."""
@@ -64,5 +64,14 @@ class Regress(Task):
         r2 = float(1 - np.square(predicted - true).mean() / true.var()) if np.ptp(true) else None
         return {"mae": float(np.abs(predicted - true).mean()), "r2": r2}
 
-    def answers(self, outputs: Tensor) -> list[dict[str, Any]]:
+    def draw(self, network: Network, split: FittedSplit, score: Score, path: Path) -> None:
+        from filtra_cli.drawing.plots import draw_predicted
+
+        mae, r2 = score.figures["mae"], score.figures["r2"]
+        title = f"{score.samples:,} test images\nmean absolute error {mae:.4g}" + (
+            "" if r2 is None else f", R² {r2:.2f}"
+        )
+        draw_predicted(score.records[:, 0], score.records[:, 1], title, path)
+
+    def answers(self, outputs: Tensor) -> list[Row]:
         return [{"value": value} for value in outputs[:, 0].tolist()]

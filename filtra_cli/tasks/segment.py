@@ -2,38 +2,53 @@
 
 from collections import OrderedDict
 from collections.abc import Callable
+from pathlib import Path
 from statistics import fmean
+from typing import ClassVar
 
 import numpy as np
 import torch
 import torch.nn.functional as F
+from PIL import Image
 from torch import Tensor, nn
 
-from filtra_cli.config.schema import Config
-from filtra_cli.data.batches import augment, crops
-from filtra_cli.data.batches.augment import Poses
-from filtra_cli.data.batches.loaded import Split
-from filtra_cli.data.masks.values import IGNORED
-from filtra_cli.data.sources.base import Labels
-from filtra_cli.errors import InputError
+from filtra_cli.config.datasets import IGNORED
+from filtra_cli.data.batches.loaded import SceneSplit
+from filtra_cli.data.batches.scenes import Scene
+from filtra_cli.data.labels.masks import Masks
+from filtra_cli.data.masks.writing import write_mask, write_png
+from filtra_cli.data.pixels.scaling import Scaled
+from filtra_cli.errors import NotFinite
 from filtra_cli.models.factory import LayerFactory
+from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldSequential, FieldType, Group
+from filtra_cli.nn.modes import true_float32
 from filtra_cli.notices import some
-from filtra_cli.tasks.base import Batch, Figures, Task
+from filtra_cli.tasks.base import Figures, Row, Score
+from filtra_cli.tasks.per_pixel import PixelTask
+from filtra_cli.tasks.tiles import tiled
+
+_SHEET_IMAGES = 6
 
 
-class Segment(Task):
-    labels = Labels.MASKS
+@true_float32()
+def segment(network: Network, scene: Scene) -> np.ndarray:
+    """The class of each pixel."""
+    classes = np.empty(scene.shape, np.uint8)
+    for rows, cols, outputs in tiled(network, scene, progress=True):
+        best = outputs[0].max(0)
+        if not best.values.isfinite().all():
+            raise NotFinite
+        classes[rows, cols] = best.indices.cpu().numpy()
+    return classes
+
+
+class Segment(PixelTask):
+    kind = Masks
     output = "logits"
-    dense = True
-    enough_to_choose = 30
-
-    @classmethod
-    def check(cls, config: Config) -> None:
-        if config.model.backbone != "unet":
-            raise InputError("Segmenting needs model.backbone=unet. Use --preset segment, or `extends: segment`.")
-        if config.model.mask or config.data.turn_test or config.augment.shift:
-            raise InputError("model.mask, data.turn_test and augment.shift do not apply to a segmenter.")
+    confuses = True
+    by_class: ClassVar = {"dice_by_class": "Dice %", "iou_by_class": "IoU %"}
+    picture = "masks.png"
 
     def describe(self) -> str:
         return f"segmenting into {len(self.spec.classes)} classes: {some(self.spec.classes, 12)}"
@@ -43,35 +58,6 @@ class Segment(Task):
 
     def out_type(self, group: Group) -> FieldType:
         return FieldType.trivial(group, len(self.spec.classes))
-
-    def epoch(self, split: Split, generator: np.random.RandomState) -> np.ndarray:
-        """Each image gives as many crops as would cover it."""
-        counts = [-(-height * width // self.spec.size**2) for height, width in split.scenes.shapes]
-        return generator.permutation(np.repeat(np.arange(len(split), dtype=np.int32), counts))
-
-    def automatic_epochs(self, steps_per_epoch: int) -> int:
-        """An epoch may be very long or very short, so the least is 300 steps."""
-        train = self.config.train
-        return max(-(-300 // steps_per_epoch), min(train.auto_epochs, round(train.auto_steps / steps_per_epoch)))
-
-    def training_poses(self, count: int, step: int) -> Poses:
-        """A crop that needs no interpolation to turn is left unzoomed too, and so as sharp as a test image."""
-        poses = super().training_poses(count, step)
-        sharp = (np.degrees(poses.angle) % 90 == 0) & self.config.augment.rotate
-        places = np.random.RandomState([self.config.train.seed, 2, step]).uniform(size=(count, 2))
-        return poses._replace(zoom=np.where(sharp, 1, poses.zoom), offset=places)
-
-    def batch(self, split: Split, rows: np.ndarray, poses: Poses, device: torch.device) -> Batch:
-        scenes, side, fill = [split.scenes[row] for row in rows.tolist()], self.spec.size, self.config.augment.fill
-        cuts = [crops.cut(scene, poses.select(slice(n, n + 1)), side, fill) for n, scene in enumerate(scenes)]
-        images, classes = map(torch.stack, zip(*cuts, strict=True))
-        moments = torch.from_numpy(np.stack([scene.moments for scene in scenes])).float()
-        if poses.gain is not None:
-            images = torch.lerp(
-                moments[:, 0, :, None, None], images, torch.tensor(poses.gain).float().view(-1, 1, 1, 1)
-            )
-        classes = classes.masked_fill(classes < 0, IGNORED)
-        return Batch(*(augment.send(tensor, device) for tensor in (images, classes, moments)))
 
     @property
     def _foreground(self) -> slice:
@@ -110,5 +96,33 @@ class Segment(Task):
         means = {key: fmean([scores[name] for name in averaged] or [100]) for key, scores in by_class.items()}
         return means | {f"{key}_by_class": scores for key, scores in by_class.items()}
 
-    def badness(self, figures: Figures, train: Split) -> float:
+    def badness(self, figures: Figures, train: SceneSplit) -> float:
         return -figures["dice"]
+
+    def draw(self, network: Network, split: SceneSplit, score: Score, path: Path) -> None:
+        """Test images from the best to the worst, each with its true and its predicted mask."""
+        from filtra_cli.drawing.canvas import Tile, draw_tiles
+        from filtra_cli.drawing.overlays import MIDDLES, laid_over, legend, middle, visible
+
+        spec, errors = self.spec, 1 - np.trace(score.records, 0, 1, 2) / np.maximum(1, score.records.sum((1, 2)))
+        ranks = np.unique(np.linspace(0, len(split) - 1, _SHEET_IMAGES).round().astype(int))
+        columns = []
+        for position in np.argsort(errors, kind="stable")[ranks].tolist():
+            scene = split.scenes[position]
+            window = middle(scene.shape)
+            rgb, masks = visible(scene.window(*window), spec), (scene.classes(*window), segment(network, scene)[window])
+            titles = "truth", f"prediction, {100 * errors[position]:.1f}% of pixels wrong"
+            overlays = [Tile(laid_over(rgb, mask, spec), title) for mask, title in zip(masks, titles, strict=True)]
+            columns.append([Tile(rgb, "image, {}×{}".format(*scene.shape)), *overlays])
+        title = f"Test images from best to worst; {MIDDLES}"
+        draw_tiles(list(zip(*columns, strict=True)), title, path, 2.0, legend(spec))
+
+    def write(self, network: Network, scaled: Scaled, paths: list[Path]) -> Row:
+        assert self.spec.masks is not None
+        classes = segment(network, scaled)
+        write_mask(paths[0], classes, self.spec.masks, scaled.picture.place)
+        if paths[1:]:
+            from filtra_cli.drawing.overlays import overlay
+
+            write_png(paths[1], Image.fromarray(overlay(scaled.window, classes, self.spec)))
+        return dict(zip(("mask", "overlay"), map(str, paths), strict=False))

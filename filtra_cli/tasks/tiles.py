@@ -33,6 +33,7 @@ def _spans(length: int, side: int, margin: int, stride: int) -> list[tuple[slice
     return [(slice(lead(start), length - lead(length - stop)), slice(start, stop)) for start, stop in pairwise(cuts)]
 
 
+@torch.no_grad()
 def tiled(network: Network, scene: Scene, progress: bool = False) -> Iterator[tuple[slice, slice, Tensor]]:
     """The rows and columns of each tile, with its outputs, shaped (1, class, y, x), on the network's device."""
     unet, like, spec = network.backbone, network.preprocess.mean, network.spec

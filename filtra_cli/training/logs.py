@@ -39,7 +39,7 @@ class Logs:
         self._event(step, file_version="brain.Event:2")
         self._event(step + 1, session_log={"status": "START"})  # hides what a killed run logged past here
         self.bar = tqdm(desc="training", total=total, initial=step, unit="step", leave=False, disable=None)
-        self.pace = Pace(config, total, step, seconds, lines=self.bar.disable)
+        self.pace = Pace(config, total, step, seconds, lines=bool(self.bar.disable))
 
     def _lines(self, rows: Iterable[Row]) -> str:
         text = io.StringIO()

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from filtra_cli.data.batches.loaded import Dataset
-from filtra_cli.errors import InputError, Interrupted
-from filtra_cli.inference.scoring import NotFinite, score
+from filtra_cli.errors import InputError, Interrupted, NotFinite
+from filtra_cli.inference.scoring import score
 from filtra_cli.runs.checkpoints import write_checkpoint
 from filtra_cli.runs.folder import RunFolder
 from filtra_cli.tasks.base import Batch

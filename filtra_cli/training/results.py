@@ -6,9 +6,9 @@ from typing import Any
 from filtra_cli.config.resolve import PATH_KEYS, changes_from_preset, preset_of
 from filtra_cli.config.schema import Config
 from filtra_cli.config.values import build, settings_of, to_tree
-from filtra_cli.inference.scoring import Score
 from filtra_cli.machine import devices
 from filtra_cli.models.network import count_weights
+from filtra_cli.tasks.base import Score
 from filtra_cli.training.loop import Loop
 
 

@@ -13,8 +13,8 @@ from filtra_cli.config.values import differences
 from filtra_cli.data.batches.loaded import Dataset
 from filtra_cli.data.datasets import load_dataset
 from filtra_cli.data.survey.splits import Assignment
-from filtra_cli.errors import InputError
-from filtra_cli.inference.scoring import NotFinite, Score, final_score
+from filtra_cli.errors import InputError, NotFinite
+from filtra_cli.inference.scoring import final_score
 from filtra_cli.machine import devices
 from filtra_cli.machine.cores import usable_cores
 from filtra_cli.machine.ranks import Ranks
@@ -24,7 +24,8 @@ from filtra_cli.models.pretrained import load_pretrained
 from filtra_cli.notices import notify
 from filtra_cli.runs.checkpoints import Checkpoint, read_checkpoint
 from filtra_cli.runs.folder import RunFolder
-from filtra_cli.tasks import build_network, task_type
+from filtra_cli.tasks import build_network, labels_of
+from filtra_cli.tasks.base import Score
 from filtra_cli.training import finetune, results
 from filtra_cli.training.loop import Loop, Progress
 from filtra_cli.training.stepping import Stepper
@@ -101,7 +102,7 @@ def _require_alike(ranks: Ranks, data: Dataset, fingerprint: int, device: torch.
 
 
 def _prepare(brief: Brief, ranks: Ranks) -> Loop:
-    config, last, kind = brief.config, brief.last, task_type(brief.config).labels
+    config, last, kind = brief.config, brief.last, labels_of(brief.config)
     use_threads(config.train.threads)
     device = ranks.together(lambda: devices.pick_device(config.train.device, ranks.local))
     data = ranks.together(lambda: load_dataset(config, kind, brief.assignment, last.spec if last else None))
@@ -140,7 +141,6 @@ def _overview(loop: Loop) -> dict[str, str]:
     kind = f"{model.conv}, {model.basis} basis" if model.conv == "filtra" else model.conv
     if model.pretrained:
         kind = f"{'one copy' if model.conv == 'vanilla' else 'the copies'} of a pretrained {model.pretrained}"
-    taken = "crops" if loop.task.dense else "images"
     start = f", from step {loop.progress.step}" if loop.progress.step else ""
     return {
         "run": str(loop.folder.path),
@@ -148,7 +148,7 @@ def _overview(loop: Loop) -> dict[str, str]:
         "input": f"{spec.size}x{spec.size}, {spec.channels} channel{'s' * (spec.channels > 1)}",
         "task": loop.task.describe(),
         "network": f"{model.group.upper()} {model.backbone} ({kind}), {count_weights(stepper.network):,} weights",
-        "training": f"{loop.total:,} steps of {loop.batch_size} {taken}{start}",
+        "training": f"{loop.total:,} steps of {loop.batch_size} {loop.task.taken}{start}",
         "device": f"{stepper.device}, {stepper.precision}"
         + (f", {loop.ranks.size} ranks" if loop.ranks.size > 1 else ""),
     }

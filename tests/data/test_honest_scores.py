@@ -10,7 +10,7 @@ from helpers import TINY, dataset, spotted, task_for, write_class_folders, write
 from PIL import Image
 
 from filtra_cli.config.resolve import resolve
-from filtra_cli.data.batches.loaded import Split
+from filtra_cli.data.batches.loaded import FittedSplit
 from filtra_cli.data.survey.splits import assign
 from filtra_cli.tasks.intervals import of_mean, wilson
 
@@ -57,7 +57,7 @@ def test_a_rare_class_is_told_of_held_out_and_scored(filtra):
     assert all(
         0 in split.labels
         for split in vars(dataset("images", {"data.path": "data"})).values()
-        if isinstance(split, Split)
+        if isinstance(split, FittedSplit)
     )
     outcome = filtra("train", "--data", "data", *TINY, "--epochs", 1, "--out", "run", "--json")
     assert "imbalanced" in outcome.err and "'cracked' 2" in outcome.err
@@ -70,7 +70,7 @@ def test_a_rare_class_is_told_of_held_out_and_scored(filtra):
 
 
 def test_a_rare_class_counts_in_training_and_in_choosing():
-    rare, even = (Split(None, labels, np.arange(100)) for labels in (np.arange(100) // 95, np.arange(100) % 2))
+    rare, even = (FittedSplit(None, labels, np.arange(100)) for labels in (np.arange(100) // 95, np.arange(100) % 2))
     lazy, fair = {"accuracy": 95, "balanced_accuracy": 50}, {"accuracy": 90, "balanced_accuracy": 90}
     for balance, split, drawn, best in (("auto", rare, 50, fair), ("never", rare, 5, lazy), ("auto", even, 50, lazy)):
         task = task_for("images", {"train.balance": balance})

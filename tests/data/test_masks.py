@@ -51,7 +51,7 @@ def load(**overrides):
     """The data, and each image's classes by its number."""
     data = dataset("segment", {"data.path": "data"} | {f"data.{key}": value for key, value in overrides.items()})
     found = {
-        int(next(filter(str.isdigit, Path(key).name))): getattr(data, split).images[row].classes()
+        int(next(filter(str.isdigit, Path(key).name))): getattr(data, split).scenes[row].classes()
         for split, keys in data.assignment.items()
         for row, key in enumerate(keys)
     }

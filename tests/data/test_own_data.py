@@ -16,9 +16,8 @@ from filtra_cli.config.datasets import DataSpec, eight_bit
 from filtra_cli.config.resolve import resolve
 from filtra_cli.data import readers
 from filtra_cli.data.pixels import fitting
+from filtra_cli.data.sources.inputs import read_inputs
 from filtra_cli.errors import InputError
-from filtra_cli.inference.predicting import fitted_inputs
-from filtra_cli.tasks import build_network
 
 RGB = arrow(0, np.random.default_rng(0)) // 32 * 32
 GREY = RGB[..., 0]
@@ -81,8 +80,8 @@ def test_training_and_prediction_see_the_same_tensor(tmp_path):
     for number, path in enumerate(tmp_path.glob("*/*.png")):
         Image.open(path).resize((12 + number, 20)).save(path)
     data = load(tmp_path)
-    network = build_network(resolve("images"), data.spec)
-    predicted = [row for _, row in fitted_inputs([tmp_path / key for key in data.assignment["train"]], network)]
+    pictures = read_inputs([tmp_path / key for key in data.assignment["train"]], resolve("images").data, data.spec)
+    predicted = [fitting.fit(picture, data.spec) for picture in pictures]
     assert np.array_equal(data.train.images[data.train.positions], predicted)
 
 

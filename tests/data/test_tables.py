@@ -10,7 +10,7 @@ from helpers import TINY, spotted
 
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.datasets import open_source
-from filtra_cli.data.sources.base import Labels
+from filtra_cli.data.labels.classes import Classes
 from filtra_cli.data.tables.cells import read_numbers
 from filtra_cli.errors import InputError
 
@@ -33,7 +33,7 @@ def table(header="id,label", row='{id},"{label}"', end="\n"):
 
 def source(content, **settings):
     Path("data/labels.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-    return open_source(DataConfig(path="data", labels="data/labels.csv", **settings), Labels.CLASSES)
+    return open_source(Classes(DataConfig(path="data", labels="data/labels.csv", **settings)))
 
 
 @pytest.mark.parametrize(
@@ -96,7 +96,7 @@ def test_a_bad_table_is_named(content, settings, words):
 
 
 def test_another_code_page_is_read_when_it_is_named():
-    assert "поле" in source(table().replace("é, è", "поле").encode("cp1251"), encoding="cp1251").classes()
+    assert "поле" in source(table().replace("é, è", "поле").encode("cp1251"), encoding="cp1251").everything().values()
 
 
 def test_an_ambiguous_id_is_refused_and_paths_settle_it():

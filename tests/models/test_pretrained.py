@@ -21,14 +21,13 @@ from filtra_cli.config.resolve import resolve
 from filtra_cli.data.datasets import load_dataset
 from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.data.readers import Picture
-from filtra_cli.data.sources.base import Labels
 from filtra_cli.errors import FiltraError, InputError, Interrupted
 from filtra_cli.export import exporter, onnx_format
 from filtra_cli.inference.scoring import score
 from filtra_cli.models.filters import lifted_grid
 from filtra_cli.models.network import convolutions
 from filtra_cli.nn import FieldType, GroupPool, Lift
-from filtra_cli.tasks import build_network, tiles
+from filtra_cli.tasks import build_network, labels_of, tiles
 
 NAME = "test_efficientnet"  # timm's smallest, which has depthwise filters and squeeze-and-excitation
 
@@ -244,7 +243,9 @@ def test_two_ranks_score_the_network_that_they_keep(filtra, pictures, weights):
     network = load_model("run")
     logged = float(Path("run/metrics.csv").read_text().splitlines()[-1].split(",")[-2])
     assert result["ranks"] == 2
-    assert score(network, load_dataset(network.config, Labels.CLASSES).val).loss == pytest.approx(logged, rel=1e-5)
+    assert score(network, load_dataset(network.config, labels_of(network.config)).val).loss == pytest.approx(
+        logged, rel=1e-5
+    )
 
 
 def test_many_bands_regress(filtra, weights):

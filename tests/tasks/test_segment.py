@@ -31,8 +31,8 @@ from filtra_cli.data.batches.augment import Poses
 from filtra_cli.data.batches.scenes import Scenes
 from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.data.readers import Picture
+from filtra_cli.drawing import overlays
 from filtra_cli.export import onnx_format, pt2_format, safetensors_format
-from filtra_cli.figures import masks
 from filtra_cli.tasks import tiles
 
 
@@ -184,10 +184,7 @@ def test_requests_that_cannot_segment(filtra, pairs, pictures):
 def test_an_overlay_drawn_in_strips_has_no_seams(monkeypatch):
     image, mask = blobs(np.random.default_rng(0), (41, 30), 12)
     scaled = Scaled(Picture("", image[None]), task_for("segment", {"data.channels": 1}).spec)
-    monkeypatch.setattr(masks, "_MOST_SIDE", 25)
-    masks.draw_overlay(scaled, mask, Path("whole.png"))
-    monkeypatch.setattr(masks, "_STRIP", 4)
-    masks.draw_overlay(scaled, mask, Path("strips.png"))
-    assert Image.open("whole.png").size == (15, 21) and np.array_equal(
-        Image.open("whole.png"), Image.open("strips.png")
-    )
+    monkeypatch.setattr(overlays, "_MOST_SIDE", 25)
+    whole = overlays.overlay(scaled.window, mask, scaled.spec)
+    monkeypatch.setattr(overlays, "_STRIP", 4)
+    assert whole.shape == (21, 15, 3) and np.array_equal(whole, overlays.overlay(scaled.window, mask, scaled.spec))

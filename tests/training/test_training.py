@@ -17,7 +17,7 @@ from filtra_cli.bench.networks import _loader
 from filtra_cli.config.resolve import resolve
 from filtra_cli.config.schema import TrainConfig
 from filtra_cli.data.batches.augment import Poses, posed
-from filtra_cli.data.batches.loaded import Split
+from filtra_cli.data.batches.loaded import FittedSplit
 from filtra_cli.nn import FieldType, SteerableConv2d
 from filtra_cli.tasks.classify import Classify
 from filtra_cli.tasks.direction import angles
@@ -26,7 +26,7 @@ from filtra_cli.training.muon import Muon
 from filtra_cli.training.stepping import Stepper
 
 CPU = torch.device("cpu")
-SPLIT = Split(fashion("test", 8)[0][:, None], np.arange(8), np.arange(8))
+SPLIT = FittedSplit(fashion("test", 8)[0][:, None], np.arange(8), np.arange(8))
 
 
 @pytest.mark.parametrize(("preset", "metric"), [("fmnist-d8-reg", "angle_error_deg"), ("quickstart", "accuracy")])
@@ -108,10 +108,10 @@ def test_a_sharp_rotation_keeps_the_contrast_that_a_bilinear_one_loses():
 
 
 def test_test_poses_are_uniform_and_ignore_limit_and_seed():
-    many = Split(None, np.zeros(4000), np.arange(4000))
+    many = FittedSplit(None, np.zeros(4000), np.arange(4000))
     poses = task_for("mnist-d8-cls").held_out_poses(many)
     assert np.histogram(poses.angle, 8, (0, 2 * np.pi))[0].min() > 430 and 0.47 < poses.mirror.mean() < 0.53
-    few = task_for("mnist-d8-cls", {"train.seed": 5}).held_out_poses(Split(None, np.zeros(2), np.array([3, 70])))
+    few = task_for("mnist-d8-cls", {"train.seed": 5}).held_out_poses(FittedSplit(None, np.zeros(2), np.array([3, 70])))
     assert np.array_equal(few.angle, poses.angle[[3, 70]])
     assert not task_for("mnist-c8-cls").held_out_poses(many).mirror.any()
     assert (task_for("cifar10-d8-cls").held_out_poses(many).sources() == np.eye(2, 3)).all()

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from filtra_cli.config.datasets import MaskCoding
+from filtra_cli.config.datasets import IGNORED, MaskCoding
 from filtra_cli.config.schema import DataConfig
-from filtra_cli.data.masks.values import GREY, IGNORED, Mask, value_name
+from filtra_cli.data.masks.values import GREY, Mask, value_name
 from filtra_cli.errors import InputError
 
 _MANY = 32  # values, beyond which a mask is unlikely to hold classes

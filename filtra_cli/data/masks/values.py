@@ -5,12 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from filtra_cli.config.datasets import MaskCoding
+from filtra_cli.config.datasets import IGNORED, MaskCoding
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data import readers
 from filtra_cli.errors import InputError
 
-IGNORED = 255  # the class number of pixels that count for nothing
 GREY = 0x010101  # the colour of the grey level 1
 
 

@@ -16,8 +16,8 @@ from filtra_cli.data.public.download import download
 from filtra_cli.data.public.formats import read_cifar_batch, read_idx
 from filtra_cli.data.readers import Picture
 from filtra_cli.data.readers.npz import StoredArray, array_names
-from filtra_cli.data.sources.arrays import ArraySource
-from filtra_cli.data.sources.base import Labels, Part, Source, row_keys, rows_by_split
+from filtra_cli.data.sources.arrays import ArrayReader, ArraySource
+from filtra_cli.data.sources.base import Part, Source, row_keys, rows_by_split
 from filtra_cli.errors import InputError, first_line
 from filtra_cli.notices import Notes
 
@@ -152,8 +152,8 @@ class PublicSource(Source):
 class PublicArraySource(ArraySource):
     """A public data set, or part of one, saved as an `.npz` file with the usual class numbers."""
 
-    def __init__(self, path: Path, config: DataConfig) -> None:
-        super().__init__(path, config, Labels.CLASSES)
+    def __init__(self, path: Path, config: DataConfig, read: ArrayReader) -> None:
+        super().__init__(path, config, read)
         self.fixed_spec = PUBLIC[config.name]
         names = {str(number): name for number, name in enumerate(self.fixed_spec.classes)}
         if unknown := set(self.everything().values()) - names.keys():

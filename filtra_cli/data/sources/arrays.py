@@ -1,21 +1,21 @@
 """Images and labels in one `.npz` file, as Keras and MedMNIST lay them out."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
-
-import numpy as np
+from typing import Any
 
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.pixels import format1
 from filtra_cli.data.readers.npz import StoredArray, array_names
 from filtra_cli.data.readers.raster import Choice, Picture, Raster, Unreadable, arrange, bands_lead, require_limits
-from filtra_cli.data.sources.base import Labels, Source, Untrainable, row_keys, rows_by_split
+from filtra_cli.data.sources.base import Source, row_keys, rows_by_split
 from filtra_cli.data.sources.layout import SPLIT_NAMES
 from filtra_cli.errors import InputError
 
+ArrayReader = Callable[[StoredArray, StoredArray | None], list[Any]]
 _ROLES = dict.fromkeys(("x", "images", "imgs", "data"), "images") | dict.fromkeys(("y", "labels", "targets"), "labels")
 
 
@@ -34,26 +34,6 @@ def _find_arrays(path: Path) -> dict[tuple[str, str], StoredArray]:
             "or train_images and train_labels."
         )
     return found
-
-
-def _labels(array: StoredArray, kind: Labels) -> list[str]:
-    labels = array.read()
-    labels = labels.reshape(len(labels), int(np.prod(labels.shape[1:])))
-    if labels.shape[1] > 1:
-        raise InputError(
-            f"{array} has the shape {array.shape}: multi-label data is not supported. Give one label for each "
-            "image, shaped (N,) or (N, 1); for one-hot rows, save their argmax."
-        )
-    numeric, values = labels.dtype.kind in "biuf" and bool(np.isfinite(labels).all()), labels[:, 0].tolist()
-    if kind is Labels.NUMBERS:
-        if not numeric:
-            raise InputError(f"{array} holds text, NaN or infinity, where a number is needed for each image.")
-        return [repr(float(value)) for value in values]
-    if labels.dtype.kind in "US":
-        return [label.decode("utf-8", "replace") if isinstance(label, bytes) else label for label in values]
-    if not numeric or not (labels == labels // 1).all():
-        raise InputError(f"{array} holds labels that are neither whole numbers nor text. Is it --task regress?")
-    return [str(int(label)) for label in values]
 
 
 def pictures_in(array: StoredArray, config: DataConfig, spec: DataSpec | None = None) -> Iterator[Picture]:
@@ -83,7 +63,9 @@ def image_arrays(path: Path) -> dict[str, StoredArray]:
 
 
 class ArraySource(Source):
-    def __init__(self, path: Path, config: DataConfig, kind: Labels) -> None:
+    """`read` gives the labels of an array of images, from the array beside it if there is one."""
+
+    def __init__(self, path: Path, config: DataConfig, read: ArrayReader) -> None:
         super().__init__(config)
         if config.labels:
             raise InputError(f"--labels is for a folder of pictures; {path} holds its own.")
@@ -91,12 +73,7 @@ class ArraySource(Source):
         self.images = image_arrays(path)
         for split, images in self.images.items():
             next(pictures_in(images, config), None)  # a wrong shape is named before wrong labels are
-            if kind is Labels.NONE:
-                labels = [""] * images.shape[0]
-            elif (split, "labels") in arrays:
-                labels = _labels(arrays[split, "labels"], kind)
-            else:
-                raise Untrainable(f"{images} has no labels beside it. Add them, or pass --task direction.")
+            labels = read(images, arrays.get((split, "labels")))
             if len(labels) != images.shape[0]:
                 raise InputError(f"{images} has {images.shape[0]} images, but there are {len(labels)} labels.")
             self.parts[split] = row_keys(split, labels)
@@ -105,8 +82,8 @@ class ArraySource(Source):
         for name in sorted(set(array_names(path)) - {array.name for array in arrays.values()}):
             self.skipped[f"{path}:{name}"] = "an array that is not named as images or labels are"
 
-    def classes(self) -> tuple[str, ...]:
-        names = super().classes()
+    def class_order(self, names: Iterable[str]) -> tuple[str, ...]:
+        names = super().class_order(names)
         return tuple(sorted(names, key=int)) if all(re.fullmatch(r"-?[0-9]+", name) for name in names) else names
 
     def name(self, key: str) -> str:

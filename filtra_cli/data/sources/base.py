@@ -2,15 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from enum import Enum, auto
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from tqdm import tqdm
 
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
-from filtra_cli.data.batches.scenes import Scenes
 from filtra_cli.data.batches.store import DiskImages
 from filtra_cli.data.pixels import fitting
 from filtra_cli.data.readers import Picture
@@ -18,21 +16,10 @@ from filtra_cli.data.sources.layout import SPLITS
 from filtra_cli.errors import InputError
 from filtra_cli.notices import Notes
 
-Images = np.ndarray | DiskImages | Scenes
 T = TypeVar("T")
 
-
-# Each image's key, which stays the same when the data set moves, and its label as text ("" for none).
-Part = dict[str, str]
-
-
-class Labels(Enum):
-    """The kinds of label that data can supply."""
-
-    NONE = auto()
-    CLASSES = auto()
-    NUMBERS = auto()
-    MASKS = auto()
+# Each image's key, which stays the same when the data set moves, and its label, in the form that its kind reads.
+Part = dict[str, Any]
 
 
 class Untrainable(InputError):
@@ -60,8 +47,8 @@ class Source(ABC):
     def everything(self) -> Part:
         return {key: label for split in SPLITS for key, label in self.part(split).items()}
 
-    def classes(self) -> tuple[str, ...]:
-        return tuple(sorted(set(self.everything().values()) - {""}))
+    def class_order(self, names: Iterable[str]) -> tuple[str, ...]:
+        return tuple(sorted(names))
 
     def name(self, key: str) -> str:
         """What the user calls an image."""
@@ -75,7 +62,7 @@ class Source(ABC):
     def pictures(self, keys: Sequence[str], spec: DataSpec | None = None) -> Iterator[tuple[int, Picture]]:
         """The pictures in any order, each with its key's position; read as a run with that spec reads them."""
 
-    def load(self, keys: Sequence[str], spec: DataSpec, notes: Notes) -> Images:
+    def load(self, keys: Sequence[str], spec: DataSpec, notes: Notes) -> np.ndarray | DiskImages:
         """These images, fitted to the spec. Every one is decoded now, so a corrupt one is named at once."""
         images = DiskImages(len(keys), (spec.channels, spec.size, spec.size), fitting.stored_type(spec))
         for position, picture in progress(self.pictures(keys, spec), len(keys)):
@@ -88,7 +75,7 @@ def progress(items: Iterable[T], total: int) -> Iterable[T]:
     return tqdm(items, "reading", total, leave=False, unit="image", disable=None)
 
 
-def row_keys(split: str, labels: Sequence[str]) -> Part:
+def row_keys(split: str, labels: Sequence[object]) -> Part:
     """The part of a source that holds arrays."""
     return {f"{split}/{row}": label for row, label in enumerate(labels)}
 

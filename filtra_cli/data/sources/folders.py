@@ -8,8 +8,8 @@ from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.pixels import fitting
 from filtra_cli.data.readers import Picture
-from filtra_cli.data.sources.base import Labels, Source, Untrainable
-from filtra_cli.data.sources.layout import SPLIT_NAMES, has_masks, without_masks
+from filtra_cli.data.sources.base import Source, Untrainable
+from filtra_cli.data.sources.layout import SPLIT_NAMES, without_masks
 from filtra_cli.data.sources.listing import composed, find_pictures, skip_notices
 from filtra_cli.errors import InputError
 
@@ -48,7 +48,7 @@ class FileSource(Source):
     def _path(self, parts: Parts) -> str:
         return os.path.join(self.root, *parts)
 
-    def _add(self, parts: Parts, split: str, label: str) -> str:
+    def _add(self, parts: Parts, split: str, label: object) -> str:
         key = composed("/".join(parts))
         self.paths[key] = self._path(parts)
         self.parts.setdefault(split, {})[key] = label
@@ -68,14 +68,10 @@ class FileSource(Source):
 
 
 class FolderSource(FileSource):
-    """Class folders, with or without split folders above them."""
+    """Class folders, with or without split folders above them. If `named`, a picture in none is left out."""
 
-    def __init__(self, root: Path, config: DataConfig, kind: Labels) -> None:
+    def __init__(self, root: Path, config: DataConfig, named: bool) -> None:
         super().__init__(root, config)
-        if kind is Labels.NUMBERS:
-            raise Untrainable(f"Give the number of each picture in {root} in a table, with --labels FILE.")
-        if kind is Labels.CLASSES and has_masks(root):
-            self.notices.append(f"{root} seems to hold images and their masks, not classes. Try --task segment.")
         found = self._find()
         nested = [parts for parts in found if len(parts) > 1]
         # An unpacked archive often wraps everything in one folder.
@@ -95,7 +91,7 @@ class FolderSource(FileSource):
             splits = {}  # a class that happens to be called "train"
         for parts in found:
             inside = parts[1:] if splits else parts
-            if not inside or (len(inside) == 1 and kind is Labels.CLASSES):
+            if not inside or (len(inside) == 1 and named):
                 self._skip(parts, "in no class folder")
             else:
                 label = composed(inside[0]) if len(inside) > 1 else ""

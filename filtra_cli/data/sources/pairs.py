@@ -6,15 +6,14 @@ from pathlib import Path
 
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
-from filtra_cli.data.batches.scenes import Scenes
 from filtra_cli.data.masks.values import Mask, read_mask
 from filtra_cli.data.pixels.scaling import Scaled
-from filtra_cli.data.sources.base import Untrainable, progress
+from filtra_cli.data.sources.base import Untrainable
 from filtra_cli.data.sources.folders import FileSource, Parts
 from filtra_cli.data.sources.layout import read_folder_name
 from filtra_cli.data.sources.listing import composed, stem
 from filtra_cli.errors import InputError
-from filtra_cli.notices import Notes, some
+from filtra_cli.notices import some
 
 _WORDS = {
     "images": "images?|img|sat|rgb|raw",
@@ -99,11 +98,3 @@ class PairSource(FileSource):
     def pairs(self, keys: Sequence[str], spec: DataSpec) -> Iterator[tuple[Scaled, Mask]]:
         for position, picture in self.pictures(keys, spec):
             yield Scaled(picture, spec), self.mask(keys[position], picture.values.shape[1:])
-
-    def load(self, keys: Sequence[str], spec: DataSpec, notes: Notes) -> Scenes:
-        scenes = Scenes(spec)
-        assert spec.masks is not None
-        for scaled, mask in progress(self.pairs(keys, spec), len(keys)):
-            scenes.append(scaled, mask.classes(spec.masks))
-            notes.add(scaled.picture.name, scaled.picture.notes)
-        return scenes

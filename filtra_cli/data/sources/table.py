@@ -1,29 +1,24 @@
 """Pictures whose labels, and perhaps splits and groups, come from a table."""
 
 from pathlib import Path
+from typing import Any, Protocol
 
 from filtra_cli.config.schema import DataConfig
-from filtra_cli.data.sources.base import Labels
 from filtra_cli.data.sources.folders import FileSource, Parts, split_folder
 from filtra_cli.data.sources.layout import SPLIT_NAMES
-from filtra_cli.data.tables.cells import Row, read_numbers, read_table
+from filtra_cli.data.tables.cells import Row, read_table
 from filtra_cli.data.tables.columns import Columns
 from filtra_cli.data.tables.names import Names
 from filtra_cli.errors import InputError
 from filtra_cli.notices import some
 
 
-def _labels(columns: Columns, kind: Labels) -> dict[int, str]:
-    """The label in each line that has one."""
-    if kind is Labels.NONE:
-        return {row.line: "" for row in columns.rows}
-    if columns.target is None:
-        listed = some(columns.header, 12)
-        raise InputError(f"Say with --target which column of {columns.path} holds the labels: {listed}.")
-    cells = {row.line: row.cells[columns.target] for row in columns.rows if row.cells[columns.target]}
-    if kind is Labels.NUMBERS:
-        return {line: repr(number) for line, number in read_numbers(columns.path, cells).items()}
-    return cells
+class TableReader(Protocol):
+    """What a kind of label knows of tables."""
+
+    def in_table(self, columns: Columns) -> dict[int, Any]: ...
+
+    def joined(self, first: Any, second: Any) -> Any: ...
 
 
 def _split_of(row: Row, columns: Columns) -> str | None:
@@ -52,32 +47,33 @@ def _file_of(row: Row, columns: Columns, names: Names) -> int | None:
 
 
 class TableSource(FileSource):
-    def __init__(self, root: Path, config: DataConfig, kind: Labels) -> None:
+    def __init__(self, root: Path, config: DataConfig, kind: TableReader) -> None:
         super().__init__(root, config)
         table, files = read_table(Path(config.labels or ""), config.encoding), self._find_images()
         self.skipped.pop(str(table.path), None)
         names = Names(files)
         columns = Columns(table, names, config)
-        self.notices += [*table.notices, columns.describe()]
-        labels, found, orphans = _labels(columns, kind), dict[int, Row](), []
-
-        def said(row: Row) -> list[str | None]:
-            return [labels.get(row.line), *(row.cells[c] for c in (columns.split, columns.group) if c is not None)]
-
+        labels, found, orphans = kind.in_table(columns), dict[int, Row](), []
+        self.notices += [*table.notices, columns.describe(), *columns.notices]
+        places = [column for column in (columns.split, columns.group) if column is not None]
         for row in columns.rows:
             number = _file_of(row, columns, names)
             if number is None:
                 orphans.append(f"'{row.cells[columns.name]}' (line {row.line})")
-            elif said(found.setdefault(number, row)) != said(row):
-                raise InputError(
-                    f"{table.path} disagrees about {'/'.join(files[number])}, in lines {found[number].line} and "
-                    f"{row.line}. Give each picture one row; several labels for one are not supported."
-                )
+            elif (first := found.setdefault(number, row)) is not row:
+                both = labels.get(first.line), labels.get(row.line)
+                label = both[0] if both[0] == both[1] else kind.joined(*both)
+                if (label is None and both != (None, None)) or any(first.cells[c] != row.cells[c] for c in places):
+                    raise InputError(
+                        f"{table.path} disagrees about {'/'.join(files[number])}, in lines {first.line} and "
+                        f"{row.line}. Give each picture one row; several labels for one are not supported."
+                    )
+                labels |= {} if label is None else {first.line: label}
         if orphans:
             self.notices.append(f"{len(orphans):,} row(s) of {table.path} name no file: {some(orphans)}.")
         self._enter(files, found, labels, columns)
 
-    def _enter(self, files: list[Parts], found: dict[int, Row], labels: dict[int, str], columns: Columns) -> None:
+    def _enter(self, files: list[Parts], found: dict[int, Row], labels: dict[int, Any], columns: Columns) -> None:
         used = {number: row for number, row in found.items() if row.line in labels}
         if not used:
             raise InputError(f"No row of {columns.path} has both a picture and a label.")

@@ -31,10 +31,13 @@ def _matches(rows: Sequence[Row], names: Names) -> dict[int, int]:
 
 
 class Columns:
-    """`name`, `target`, `split` and `group` are column numbers, and `rows` those below the header."""
+    """`name`, `target`, `split` and `group` are column numbers, and `rows` those below the header.
+
+    Whoever reads the labels adds to `notices` what it had to assume.
+    """
 
     def __init__(self, table: Table, names: Names, config: DataConfig) -> None:
-        self.path, rows = table.path, table.rows
+        self.path, rows, self.notices = table.path, table.rows, list[str]()
         matches = _matches(rows[:: -(-len(rows) // _SAMPLE)], names)
         if max(matches.values(), default=0) < _SAMPLE / 2:  # the table may list far more than the folder holds
             matches = _matches(rows, names)
@@ -101,6 +104,14 @@ class Columns:
                     self._taken.add(column)
                     return column
         return None
+
+    def label_cells(self) -> dict[int, str]:
+        """The cells of the one column of labels, by line, without the empty ones."""
+        if self.target is None:
+            raise InputError(
+                f"Say with --target which column of {self.path} holds the labels: {some(self.header, 12)}."
+            )
+        return {row.line: row.cells[self.target] for row in self.rows if row.cells[self.target]}
 
     def describe(self) -> str:
         roles = {"names": self.name, "labels": self.target, "splits": self.split, "groups": self.group}

@@ -1,0 +1,34 @@
+"""Contact sheets."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from filtra_cli.config.datasets import DataSpec
+from filtra_cli.drawing.canvas import Tile, caption, draw_tiles
+from filtra_cli.drawing.display import Display
+
+_COLUMNS, _MOST_BANDS = 10, 20
+
+
+class Example(NamedTuple):
+    """A picture shaped (channel, y, x), the lines above it, and the directions to draw from its middle."""
+
+    picture: np.ndarray
+    lines: Sequence[str]
+    arrows: Sequence[float] = ()
+
+
+def draw_examples(examples: Sequence[Example], spec: DataSpec, title: str, path: Path) -> None:
+    """With other than one or three channels, the last rows show each channel of the first picture."""
+    display = Display([example.picture for example in examples], spec)
+    tiles = [
+        Tile(display.rgb(picture), "\n".join(caption(line, 20) for line in lines).strip(), arrows)
+        for picture, lines, arrows in examples
+    ]
+    bands = display.bands(examples[0].picture)[: 0 if spec.channels in (1, 3) else _MOST_BANDS]
+    singly = [Tile(np.dstack([band] * 3), f"first picture\nchannel {n}") for n, band in enumerate(bands, 1)]
+    rows = [part[start : start + _COLUMNS] for part in (tiles, singly) for start in range(0, len(part), _COLUMNS)]
+    draw_tiles(rows, "; ".join(filter(None, [title, display.caption()])), path)

@@ -1,0 +1,63 @@
+"""The base of the tasks that give one answer for each image."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from filtra_cli.data.batches import augment
+from filtra_cli.data.batches.augment import Poses
+from filtra_cli.data.batches.loaded import FittedSplit
+from filtra_cli.data.pixels.fitting import fit, to_unit
+from filtra_cli.data.sources.inputs import list_inputs, read_inputs
+from filtra_cli.errors import InputError, NotFinite
+from filtra_cli.models.network import Network
+from filtra_cli.tasks.base import Batch, Row, Task
+from filtra_cli.tasks.outputs import Wishes
+
+
+class ImageTask(Task[FittedSplit]):
+    taken = "images"
+
+    def batch(self, split: FittedSplit, rows: np.ndarray, poses: Poses, device: torch.device) -> Batch:
+        images = augment.posed(augment.send(to_unit(split.images[rows]), device), poses, self.config.augment.fill)
+        return Batch(images, augment.send(torch.from_numpy(self.labels.posed(split.labels[rows], poses)), device))
+
+    def stand_in(self, images: np.ndarray) -> FittedSplit:
+        return FittedSplit(images, np.arange(len(images)) % len(self.spec.classes), np.arange(len(images)))
+
+    def pieces(self, split: FittedSplit) -> list[np.ndarray]:
+        size = self.config.train.batch_size
+        return np.split(np.arange(len(split)), range(size, len(split), size))
+
+    def scored(self, network: Network, split: FittedSplit, rows: np.ndarray, poses: Poses) -> tuple[float, np.ndarray]:
+        batch = self.batch(split, rows, poses, network.device)
+        outputs, targets = network(batch.images).cpu(), batch.targets.cpu()
+        return self.losses(outputs, targets).sum().item(), self.records(outputs, targets).numpy()
+
+    @abstractmethod
+    def answers(self, outputs: Tensor) -> list[Row]:
+        """What `predict` says of each image."""
+
+    def predict(self, network: Network, paths: Sequence[Path], wishes: Wishes) -> Iterator[Row]:
+        if wishes != Wishes():
+            raise InputError(
+                "--out and --overlays are for a segmenter's masks. To keep these answers, use --csv > FILE."
+            )
+        paths = list_inputs(paths)
+        total = None if any(path.suffix.lower() == ".npz" for path in paths) else len(paths)
+        pictures = tqdm(
+            read_inputs(paths, self.config.data, self.spec), "predicting", total, False, unit="image", disable=None
+        )
+        items = ((picture.name, fit(picture, self.spec)) for picture in pictures)
+        while batch := list(islice(items, self.config.train.batch_size)):
+            names, rows = zip(*batch, strict=True)
+            outputs = network(to_unit(np.stack(rows)).to(network.device)).cpu().double()
+            if not outputs.isfinite().all():
+                raise NotFinite
+            yield from ({"path": name, **answer} for name, answer in zip(names, self.answers(outputs), strict=True))
