@@ -10,7 +10,8 @@ from typing import Any
 
 from filtra_cli import files
 from filtra_cli.config.datasets import SIZES
-from filtra_cli.config.resolve import changes_from_preset, preset_names, preset_of, resolve
+from filtra_cli.config.layers import preset_names
+from filtra_cli.config.resolve import changes_from_preset, preset_of, resolve
 from filtra_cli.config.schema import Config
 from filtra_cli.config.tasks import TASKS
 from filtra_cli.config.values import Settings, from_tree

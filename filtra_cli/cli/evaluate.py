@@ -72,7 +72,13 @@ def evaluate(
         )
     split = loading.test_split(run, network, elsewhere=data is not None)
     test, folder = final_score(network, split), plots or RunFolder.of(run).path
-    result: dict[str, Any] = {"run": str(run), "samples": test.samples, **test.figures, "loss": test.loss}
+    result: dict[str, Any] = {
+        "run": str(run),
+        "task": network.config.task,
+        "samples": test.samples,
+        **test.figures,
+        "loss": test.loss,
+    }
     result["intervals"] = test.intervals
     if task.picture:
         try:

@@ -14,7 +14,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from filtra_cli.config.tasks import TASKS, Headline
+from filtra_cli.config.tasks import LISTED, TASKS, Headline
 from filtra_cli.notices import inert
 
 
@@ -72,15 +72,17 @@ def show_csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 
 
 def show_score(result: Mapping[str, Any]) -> None:
-    headline = next(headline for headline in TASKS.values() if headline.metric in result)
-    key, name, unit = headline.also or ("", "", "")
+    headline = TASKS[result["task"]]
     intervals, metric = result["intervals"], headline.metric
     say(f"Test {headline.name} {headline.with_doubt(result[metric], intervals.get(metric), result['samples'])}", "bold")
     if result.get("remake"):
         say("These images are a remake of the benchmark, not its own files.")
-    if result.get(key) is not None:
-        second = Headline(key, name, unit, name)
-        say(f"{name} {second.show(result[key])}{second.doubt(intervals.get(key))}")
+    for key, name, unit in (
+        item for listing in LISTED if listing.task == result["task"] for item in listing.headline.also
+    ):
+        if result.get(key) is not None:
+            second = Headline(key, name, unit, name)
+            say(f"{name} {second.show(result[key])}{second.doubt(intervals.get(key))}")
 
 
 def command_name() -> str:

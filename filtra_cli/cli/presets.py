@@ -5,7 +5,8 @@ from typing import Annotated
 import typer
 
 from filtra_cli.cli import options, output
-from filtra_cli.config.resolve import preset_names, resolve
+from filtra_cli.config.layers import preset_names
+from filtra_cli.config.resolve import resolve
 from filtra_cli.config.schema import Config
 from filtra_cli.config.values import to_tree, to_yaml
 from filtra_cli.errors import InputError

@@ -1,98 +1,25 @@
-"""From a preset or file, through what it extends, to a resolved config."""
+"""The one place where a preset, a file, flags, a parent run and the data become a config."""
 
 import os
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
-from functools import cache
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import get_args
 
 from filtra_cli.config import text
-from filtra_cli.config.schema import CONFIG_FORMAT, Config
-from filtra_cli.config.tasks import GENERAL, TASKS
-from filtra_cli.config.values import TYPES, Settings, build, checked, defaults_of, differences
-from filtra_cli.errors import InputError, suggest
-from filtra_cli.files import check_format
+from filtra_cli.config.idle import idle_notices
+from filtra_cli.config.layers import Layer, anchored, file_layers, is_file_name, merged, preset_layer, preset_names
+from filtra_cli.config.schema import Config
+from filtra_cli.config.tasks import GENERAL, LISTED, listing_of
+from filtra_cli.config.values import TYPES, Settings, build, checked, differences, settings_of
+from filtra_cli.errors import InputError
+from filtra_cli.notices import notify
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-# A wheel carries the presets inside the package; a checkout keeps them beside it.
-PRESETS = _PACKAGE / "presets" if (_PACKAGE / "presets").is_dir() else _PACKAGE.parent / "presets"
-PATH_KEYS = ("data.path", "data.labels", "model.weights", "train.init")
-_MOST_FILES = 64
-
-
-@cache
-def _shipped() -> dict[str, Path]:
-    return {path.relative_to(PRESETS).with_suffix("").as_posix(): path for path in PRESETS.rglob("*.yaml")}
-
-
-def preset_names() -> list[str]:
-    return sorted(name for name in _shipped() if "/" not in name)
-
-
-def _preset_path(name: str) -> Path:
-    path = _shipped().get(name.strip().lower())
-    if path is None:
-        hint = " To use a file, pass --config." if _is_file_name(name) else suggest(name, preset_names())
-        raise InputError(f"Unknown preset '{name}'.{hint} `filtra presets` lists them all.")
-    return path
-
-
-def _is_file_name(name: str) -> bool:
-    return name.lower().endswith((".yaml", ".yml"))
-
-
-def _anchored(settings: Settings, folder: Path) -> Settings:
-    """Paths made absolute, so that a run can be resumed from any working directory."""
-    paths = {key: settings[key] for key in PATH_KEYS if settings.get(key) is not None}
-    return settings | {key: os.path.abspath(folder / os.path.expanduser(path)) for key, path in paths.items()}
-
-
-def _read(path: Path) -> tuple[list[str], Settings]:
-    """What a file extends, and what it sets itself."""
-    tree = text.parse(text.read_text(path), str(path))
-    if not isinstance(tree, dict):
-        raise InputError(f"The config {path} must hold keys and values, such as `extends: quickstart`.")
-    version = str(tree.pop("format", CONFIG_FORMAT))
-    check_format(int(version) if version.isdecimal() and len(version) < 9 else None, CONFIG_FORMAT, path)
-    parents = tree.pop("extends", None) or []
-    parents = parents if isinstance(parents, list) else [parents]
-    settings = defaults_of(int(version)) | checked(tree, str(path))
-    return [str(parent) for parent in parents], _anchored(settings, path.parent)
-
-
-_read_shipped = cache(_read)
-
-
-def _inherited(start: Path) -> Settings:
-    visits = 0
-
-    def visit(path: Path, chain: tuple[Path, ...]) -> Settings:
-        nonlocal visits
-        visits += 1
-        if path in chain:
-            raise InputError(f"Inheritance loop: {' extends '.join(item.name for item in (*chain, path))}.")
-        if visits > _MOST_FILES:
-            raise InputError(f"{start} extends more than the limit of {_MOST_FILES} files.")
-        parents, own = (_read_shipped if path.is_relative_to(PRESETS) else _read)(path)
-        settings: Settings = {}
-        for parent in parents:
-            beside = path.parent / os.path.expanduser(parent)
-            found = Path(os.path.realpath(beside)) if _is_file_name(parent) else _preset_path(parent)
-            settings |= visit(found, (*chain, path))
-        return settings | own | ({"preset": path.stem} if path.parent == PRESETS else {})
-
-    return visit(start, ())
-
-
-def file_settings(preset: str | None, file: Path | None) -> Settings:
-    """The settings of a preset, of a file, or of a file laid over a preset."""
-    settings = {} if preset is None else _inherited(_preset_path(preset))
-    return settings if file is None else settings | _inherited(Path(os.path.abspath(file.expanduser())))
+# Each preset for the user's own images, and whether it is a pretrained one. Any of them stands for all.
+_RECIPES = {name: bool(place) for listing in LISTED for place, name in enumerate(listing.recipes)}
 
 
 def override_settings(overrides: Mapping[str, object]) -> Settings:
-    return _anchored(checked(overrides), Path.cwd())
+    return anchored(checked(overrides), Path.cwd())
 
 
 def relocated(settings: Settings, overrides: Settings) -> Settings:
@@ -117,31 +44,67 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, object]:
     return overrides
 
 
-def recipe(preset: str | None, overrides: Settings) -> str | None:
-    """A preset for the user's own images starts every task, and gives way to the recipe of the one asked for."""
-    recipes = TASKS[overrides["task"]].recipes if "task" in overrides else GENERAL
-    return dict(zip(GENERAL, recipes, strict=True)).get((preset or "").strip().lower(), preset)
+def _needs_recipe(layers: list[Layer]) -> bool:
+    """Not where a preset, a stored config or the user has described a network, nor for a public data set."""
+    settings = merged(layers)
+    described = any(layer.preset or layer.stored for layer in layers) or {"model.channels", "model.backbone"} & {
+        *settings
+    }
+    return not described and settings.get("data.name", "images") == "images"
 
 
-def resolve(preset: str | None, file: Path | None = None, overrides: Mapping[str, object] | None = None) -> Config:
-    settings = override_settings(overrides or {})
-    return build(file_settings(recipe(preset, settings), file) | settings)
+def resolve(
+    preset: str | None,
+    file: Path | None = None,
+    overrides: Mapping[str, object] | None = None,
+    network_of: Callable[[Path], Settings] | None = None,
+    task_of_data: Callable[[Settings], str | None] | None = None,
+) -> Config:
+    """However the task was chosen, a preset for the user's own images is replaced by that task's recipe.
+
+    `network_of` gives the settings of the run in `train.init`. `task_of_data` is asked if nothing names a task.
+    """
+    given = override_settings(overrides or {})
+    layers = ([] if preset is None else [preset_layer(preset)]) + ([] if file is None else file_layers(file))
+    layers = [preset_layer(GENERAL[0])] * _needs_recipe(layers) + layers
+    parent = (merged(layers) | given).get("train.init")
+    last = (network_of(Path(parent)) if parent and network_of else {}) | given
+    asked = merged(layers) | last
+    if any(layer.preset in _RECIPES for layer in layers):
+        task = asked.get("task") or (task_of_data and task_of_data(asked)) or Config.task
+        recipes, pretrained = listing_of(task, asked.get).recipes, bool(asked.get("model.pretrained"))
+        layers = [
+            preset_layer(recipes[pretrained or _RECIPES[layer.preset]]) if layer.preset in _RECIPES else layer
+            for layer in layers
+        ]
+        last["task"] = task
+    config = build(merged(layers) | last)
+    notify(*idle_notices(config, merged(layer for layer in layers if not (layer.preset or layer.stored)) | given))
+    return config
 
 
 def resolve_any(source: str | os.PathLike[str], overrides: Mapping[str, object]) -> Config:
     """Resolve a preset's name or a file's path."""
-    if isinstance(source, str) and not _is_file_name(source):
+    if isinstance(source, str) and not is_file_name(source):
         return resolve(source, None, overrides)
     return resolve(None, Path(source), overrides)
 
 
+def _choice(config: Config) -> Settings:
+    """The settings that choose its recipe."""
+    return {key: value for key, value in settings_of(config).items() if key in ("task", config.listing.when)}
+
+
 def preset_of(config: Config) -> Config:
     """The recipe that a config's preset has for its task today; the config itself if it has no preset."""
-    return resolve(config.preset, None, {"task": config.task}) if config.preset in preset_names() else config
+    return resolve(config.preset, None, _choice(config)) if config.preset in preset_names() else config
 
 
 def changes_from_preset(config: Config) -> Settings:
     """What would have to be typed after the preset's name. A task's own recipe comes with the task."""
     if config.preset not in preset_names():
         return {}
-    return differences(replace(preset_of(config), task=resolve(config.preset).task), config)
+    choosing = {
+        key: value for key, value in differences(resolve(config.preset), config).items() if key in _choice(config)
+    }
+    return choosing | differences(preset_of(config), config)

@@ -1,10 +1,11 @@
 """Every setting, with its type, range and default. docs/config.md says what each one means."""
 
 from dataclasses import dataclass, field
+from operator import attrgetter
 from typing import Annotated, Literal, NamedTuple
 
 from filtra_cli import limits
-from filtra_cli.config.tasks import TASKS, Headline
+from filtra_cli.config.tasks import TASKS, Headline, Listing, listing_of
 
 CONFIG_FORMAT = 3
 
@@ -147,8 +148,12 @@ class Config:
     paper: PaperConfig = field(default_factory=PaperConfig)
 
     @property
+    def listing(self) -> Listing:
+        return listing_of(self.task, lambda key: attrgetter(key)(self))
+
+    @property
     def headline(self) -> Headline:
-        return TASKS[self.task]
+        return self.listing.headline
 
     @property
     def metric(self) -> str:

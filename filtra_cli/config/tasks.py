@@ -1,6 +1,6 @@
-"""The list of tasks, each with its headline score. `filtra_cli/tasks/NAME.py` has all else about one."""
+"""The list of tasks, each with its headline score and its recipes. A file in `tasks/` has all else about one."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 GENERAL = ("images", "images-pretrained")
@@ -9,16 +9,15 @@ GENERAL = ("images", "images-pretrained")
 class Headline(NamedTuple):
     """`metric` is the score's JSON key, and `heading` the title of a table of them.
 
-    `also` is the key, name and unit of a score to show beside it. `recipes` stand in for the `GENERAL` presets.
-    `resampled` is the key of the same score under another resampler, for a task whose labels are our own rotations.
+    `also` has the key, name and unit of each score to show beside it. `resampled` is the key of the same score under
+    another resampler, for a task whose labels are our own rotations.
     """
 
     metric: str
     name: str
     unit: str
     heading: str
-    also: tuple[str, str, str] | None = None
-    recipes: tuple[str, str] = GENERAL
+    also: tuple[tuple[str, str, str], ...] = ()
     resampled: str | None = None
 
     def number(self, value: float) -> str:
@@ -35,23 +34,40 @@ class Headline(NamedTuple):
         return f"{self.show(value)} on {samples:,} image{'s' * (samples != 1)}{self.doubt(interval)}"
 
 
-TASKS = {
-    "classify": Headline("accuracy", "accuracy", "%", "Accuracy, %", ("balanced_accuracy", "Balanced accuracy", "%")),
-    "direction": Headline(
-        "angle_error_deg",
-        "angle error",
-        "°",
-        "Angle error, degrees",
-        ("angle_error_resampled_deg", "With a sharp rotation, as in a photograph:", "°"),
-        resampled="angle_error_resampled_deg",
+class Listing(NamedTuple):
+    """`recipes` are the presets for the user's own images, from scratch and pretrained.
+
+    One with a `when` takes the place of its task's first listing if that setting is given, and has its own `file`.
+    """
+
+    task: str
+    headline: Headline
+    recipes: tuple[str, str] = GENERAL
+    when: str | None = None
+    file: str | None = None
+
+
+_SHARP = ("angle_error_resampled_deg", "With a sharp rotation, as in a photograph:", "°")
+LISTED = [
+    Listing(
+        "classify",
+        Headline("accuracy", "accuracy", "%", "Accuracy, %", (("balanced_accuracy", "Balanced accuracy", "%"),)),
     ),
-    "regress": Headline(
-        "mae",
-        "mean absolute error",
-        "",
-        "Mean absolute error",
-        ("r2", "R²", ""),
+    Listing("direction", Headline("angle_error_deg", "angle error", "°", "Angle error, degrees", (_SHARP,), _SHARP[0])),
+    Listing(
+        "regress",
+        Headline("mae", "mean absolute error", "", "Mean absolute error", (("r2", "R²", ""),)),
         ("bases/regress", "bases/pretrained-regress"),
     ),
-    "segment": Headline("dice", "Dice", "%", "Dice, %", ("iou", "IoU", "%"), ("segment", "bases/pretrained-segment")),
-}
+    Listing(
+        "segment",
+        Headline("dice", "Dice", "%", "Dice, %", (("iou", "IoU", "%"),)),
+        ("segment", "bases/pretrained-segment"),
+    ),
+]
+TASKS = {listing.task: listing.headline for listing in LISTED if listing.when is None}
+
+
+def listing_of(task: str, setting: Callable[[str], object]) -> Listing:
+    """`setting` gives the value of a dotted key."""
+    return [item for item in LISTED if item.task == task and (item.when is None or setting(item.when))][-1]

@@ -15,7 +15,8 @@ from filtra_cli.tasks.base import Task
 
 def task_type(config: Config) -> type[Task[Any]]:
     """The config's task, once the config is known to suit it."""
-    kind: type[Task[Any]] = getattr(importlib.import_module(f"{__name__}.{config.task}"), config.task.title())
+    file = config.listing.file or config.task
+    kind: type[Task[Any]] = getattr(importlib.import_module(f"{__name__}.{file}"), file.title().replace("_", ""))
     kind.check(config)
     return kind
 

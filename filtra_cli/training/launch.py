@@ -9,9 +9,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from filtra_cli.config.resolve import file_settings, recipe, relocated
+from filtra_cli.config.resolve import relocated, resolve
 from filtra_cli.config.schema import Config
-from filtra_cli.config.tasks import GENERAL
 from filtra_cli.config.values import Settings, build, settings_of
 from filtra_cli.data.sources.layout import has_masks
 from filtra_cli.errors import FiltraError, InputError, Interrupted
@@ -22,19 +21,20 @@ Result = dict[str, Any]
 Announce = Callable[[dict[str, str]], None]
 
 
-def new_config(preset: str | None, file: Path | None, overrides: Settings) -> Config:
-    """Masks, and a pretrained network, get their own recipes. With `train.init`, the parent's network is used."""
-    parent, inherited = (file_settings(preset, file) | overrides).get("train.init"), {}
-    if parent:
-        from filtra_cli.training.finetune import inherited_settings
+def _network_of(run: Path) -> Settings:
+    from filtra_cli.training.finetune import inherited_settings
 
-        inherited = inherited_settings(Path(parent))
-    if preset is None and file is None:
-        preset = "images-pretrained" if (inherited | overrides).get("model.pretrained") else "images"
-    path = overrides.get("data.path")
-    if preset in GENERAL and path and overrides.keys().isdisjoint(("task", "data.labels")) and has_masks(Path(path)):
-        preset = recipe(preset, {"task": "segment"})
-    return build(file_settings(recipe(preset, overrides), file) | inherited | overrides)
+    return inherited_settings(run)
+
+
+def _task_of_data(settings: Settings) -> str | None:
+    path = settings.get("data.path")
+    return "segment" if path and not settings.get("data.labels") and has_masks(Path(path)) else None
+
+
+def new_config(preset: str | None, file: Path | None, overrides: Settings) -> Config:
+    """The config of a new run, for which the data and the run in `train.init` are looked at."""
+    return resolve(preset, file, overrides, _network_of, _task_of_data)
 
 
 @contextlib.contextmanager

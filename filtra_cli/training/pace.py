@@ -4,7 +4,7 @@ import sys
 
 from tqdm import tqdm
 
-from filtra_cli.config.resolve import preset_names
+from filtra_cli.config.layers import preset_names
 from filtra_cli.config.schema import Config
 
 FIRST_SECONDS, THEN_SECONDS = 30.0, 300.0  # until the first line, and between the later ones

@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from filtra_cli.config.resolve import PATH_KEYS, changes_from_preset, preset_of
+from filtra_cli.config.layers import PATH_KEYS
+from filtra_cli.config.resolve import changes_from_preset, preset_of
 from filtra_cli.config.schema import Config
 from filtra_cli.config.values import build, settings_of, to_tree
 from filtra_cli.machine import devices
@@ -18,6 +19,7 @@ def summary(loop: Loop, test: Score | None) -> dict[str, Any]:
     best = next((row for row in progress.validations if row["step"] == progress.best_step), {})
     return {
         "preset": config.preset,
+        "task": config.task,
         "samples": test.samples if test else 0,
         **(test.figures if test else {config.metric: None}),
         "intervals": test.intervals if test else {},

@@ -6,7 +6,8 @@ import torch
 from helpers import sets, task_for, write_cifar, write_idx_set
 
 from filtra_cli import build_model
-from filtra_cli.config.resolve import preset_names, resolve
+from filtra_cli.config.layers import preset_names
+from filtra_cli.config.resolve import resolve
 from filtra_cli.config.tasks import GENERAL
 
 CELLS = [
