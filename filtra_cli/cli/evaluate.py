@@ -20,11 +20,14 @@ def _show(result: dict[str, Any], headline: Headline, by_class: dict[str, str]) 
         rows = [(f"{row['angle_deg']:g}°", headline.number(row[headline.metric])) for row in result["by_angle"]]
         output.show_table(["turned by", f"{headline.name} {headline.unit}"], rows, left=0)
     columns = {
-        heading: {name: f"{value:.2f}" for name, value in result[key].items()} for key, heading in by_class.items()
+        heading: {name: "" if value is None else f"{value:.2f}" for name, value in result[key].items()}
+        for key, heading in by_class.items()
     }
-    if "samples_by_class" in result:
+    if "recall" in by_class:
         ranges = {name: "{:.1f} to {:.1f}".format(*ends) for name, ends in result["intervals"]["recall"].items()}
-        columns |= {"95% interval": ranges, "images": result["samples_by_class"]}
+        columns["95% interval"] = ranges
+    if "samples_by_class" in result:
+        columns["images"] = result["samples_by_class"]
     if 0 < len(names := list(next(iter(columns.values()), ()))) <= _MOST_ROWS:
         scores = [(name, *(column[name] for column in columns.values())) for name in names]
         output.show_table(["class", *columns], scores)

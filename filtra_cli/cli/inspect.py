@@ -39,6 +39,8 @@ def inspect(
     path: Annotated[Path, typer.Argument(metavar="PATH", help="A folder, picture or .npz file.", show_default=False)],
     labels: options.LabelTable = None,
     target: options.Target = None,
+    angle_column: options.AngleColumn = None,
+    period: options.Period = None,
     split_column: options.SplitColumn = None,
     group_column: options.GroupColumn = None,
     bands: options.Bands = None,
@@ -52,7 +54,10 @@ def inspect(
     as_json: options.Json = False,
 ) -> None:
     """Show what training would see in your data."""
-    flags = options.data_flags(path, labels, target, split_column, group_column, bands, plane, ignore)
+    flags = options.data_flags(path=path, labels=labels, bands=bands, plane=plane, ignore=ignore, period=period)
+    flags |= options.data_flags(
+        target=target, angle_column=angle_column, split_column=split_column, group_column=group_column
+    )
     resolved = launch.new_config(preset, config, options.overrides(assignments, {"task": task, **flags}))
     out = out and files.prepare_output(out, (".png", ".svg", ".pdf"))
     from filtra_cli.data import inspection

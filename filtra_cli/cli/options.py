@@ -25,13 +25,15 @@ Assignments = Annotated[
 Data = Annotated[Path | None, typer.Option("--data", metavar="PATH", help="A folder of images, or an .npz file.")]
 LabelTable = Annotated[Path | None, typer.Option("--labels", metavar="FILE", help="A CSV or TSV of names and labels.")]
 Target = Annotated[str | None, typer.Option("--target", metavar="COLUMN", help="The table's column of labels.")]
+AngleColumn = Annotated[str | None, typer.Option("--angle-column", metavar="COLUMN", help="Its measured angles.")]
+Period = Annotated[int | None, typer.Option("--period", metavar="DEG", help="180 if the angles are axes; else 360.")]
 SplitColumn = Annotated[str | None, typer.Option("--split-column", metavar="COLUMN", help="Its train, val or test.")]
 GroupColumn = Annotated[
     str | None, typer.Option("--group-column", metavar="COLUMN", help="Its patient or scene, kept within one split.")
 ]
 Bands = Annotated[str | None, typer.Option("--bands", metavar="N,N", help="The bands to use, from 1, such as 4,3,2.")]
 Plane = Annotated[str | None, typer.Option("--plane", metavar="N", help="Of a stack: N, middle, max, mean or all.")]
-Ignore = Annotated[str | None, typer.Option("--ignore", metavar="VALUE", help="A mask value to ignore, or none.")]
+Ignore = Annotated[str | None, typer.Option("--ignore", metavar="VALUE", help="A mask value or number to leave out.")]
 Task = Annotated[str | None, typer.Option("--task", metavar="NAME", help=f"One of {', '.join(TASKS)}.")]
 Limit = Annotated[int | None, typer.Option("--limit", metavar="N", help="Keep N images of each split.")]
 BatchSize = Annotated[int | None, typer.Option("--batch-size", metavar="N", help="Images in a batch.")]
@@ -44,10 +46,8 @@ Size = Annotated[str | None, typer.Option("--size", metavar="H[xW]", help="The i
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON value and nothing else.")]
 
 
-def data_flags(*values: object) -> dict[str, object]:
-    """The settings behind --data, --labels, --target, --split-column, --group-column, --bands, --plane and --ignore."""
-    keys = "path", "labels", "target", "split_column", "group_column", "bands", "plane", "ignore"
-    return {f"data.{key}": value for key, value in zip(keys, values, strict=True)}
+def data_flags(**values: object) -> dict[str, object]:
+    return {f"data.{key}": value for key, value in values.items()}
 
 
 def overrides(assignments: list[str] | None, flags: Mapping[str, object]) -> Settings:

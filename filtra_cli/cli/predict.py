@@ -1,12 +1,35 @@
 """filtra predict"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from filtra_cli.cli import options, output
 from filtra_cli.errors import InputError
+
+
+def _flat(row: dict[str, Any], wide: bool) -> dict[str, Any]:
+    """A list of names becomes one cell. If there is room, a number for each name becomes a column for each."""
+    flat: dict[str, Any] = {}
+    for key, value in row.items():
+        if isinstance(value, dict):
+            flat |= {f"{key}.{name}": item for name, item in value.items() if wide}
+        elif not isinstance(value, list):
+            flat[key] = value
+        elif key != "objects":
+            flat[key] = "; ".join(value)
+    return flat
+
+
+def _show(rows: list[dict[str, Any]], form: str, as_csv: bool) -> None:
+    header = list(dict.fromkeys(key for row in rows for key in row))
+    table = [[row.get(key, "") for key in header] for row in rows]
+    if as_csv:
+        output.show_csv(header, table)
+    else:
+        shown = ([format(cell, form) if isinstance(cell, float) else cell for cell in cells] for cells in table)
+        output.show_table(header, shown, left=sum(isinstance(cell, str) for cell in table[0]))
 
 
 def predict(
@@ -32,13 +55,7 @@ def predict(
     use_threads(threads)
     network = loading.trained_network(run, changes)
     task, results = task_of(network), predicting.predict(network, paths, Wishes(out, overlays))
-    header = list(results[0])
     if as_json:
         output.show_json(results)
-    elif as_csv:
-        output.show_csv(header, (list(result.values()) for result in results))
-    else:
-        rows = (
-            [cell if isinstance(cell, str) else format(cell, task.shown) for cell in row.values()] for row in results
-        )
-        output.show_table(header, rows, left=sum(isinstance(cell, str) for cell in results[0].values()))
+    elif results:
+        _show([_flat(row, wide=as_csv) for row in results], task.shown, as_csv)

@@ -20,6 +20,8 @@ def train(
     task: options.Task = None,
     labels: options.LabelTable = None,
     target: options.Target = None,
+    angle_column: options.AngleColumn = None,
+    period: options.Period = None,
     split_column: options.SplitColumn = None,
     group_column: options.GroupColumn = None,
     bands: options.Bands = None,
@@ -39,7 +41,10 @@ def train(
     """Train a network, then test it."""
     if launch.assist():
         return
-    flags = options.data_flags(data, labels, target, split_column, group_column, bands, plane, ignore)
+    flags = options.data_flags(path=data, labels=labels, bands=bands, plane=plane, ignore=ignore, period=period)
+    flags |= options.data_flags(
+        target=target, angle_column=angle_column, split_column=split_column, group_column=group_column
+    )
     flags |= {"task": task, "data.limit": limit, "train.init": init, "train.device": device, "train.threads": threads}
     numbers = {"train.epochs": epochs, "train.max_steps": max_steps, "train.batch_size": batch_size, "train.seed": seed}
     changes = options.overrides(assignments, {**flags, **numbers})

@@ -52,7 +52,9 @@ class MaskCoding:
 class DataSpec:
     """Images, or a segmenter's crops, are square. `target` is the mean and spread of a regressor's labels.
 
-    `value_range` is the span of numbers that maps to [0, 1], if all channels share one.
+    `thresholds` are the probabilities from which each class counts as present. With `isotropic`, an oblong image is
+    scaled by exactly the same factor along both axes. `value_range` is the span of numbers that maps to [0, 1], if
+    all channels share one.
     A run of format 1 has no `scaling`, and reads its files as `data/pixels/format1.py` says.
     """
 
@@ -65,6 +67,8 @@ class DataSpec:
     scaling: Scaling | None = None
     masks: MaskCoding | None = None
     target: tuple[float, float] = (0.0, 1.0)
+    thresholds: tuple[float, ...] = ()
+    isotropic: bool = False
 
     @staticmethod
     def from_tree(tree: dict[str, Any]) -> "DataSpec":

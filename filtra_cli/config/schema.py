@@ -31,6 +31,12 @@ class DataConfig:
     path: str | None = None
     labels: str | None = None
     target: str | None = None
+    angle_column: str | None = None
+    period: Annotated[int, Range(180, 360)] = 360
+    angle_zero: Literal["up", "right"] = "up"
+    angle_clockwise: bool = False
+    angle_unit: Literal["degrees", "radians"] = "degrees"
+    separator: str | None = None
     split_column: str | None = None
     group_column: str | None = None
     encoding: str | None = None

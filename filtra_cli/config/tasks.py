@@ -38,6 +38,7 @@ class Listing(NamedTuple):
     """`recipes` are the presets for the user's own images, from scratch and pretrained.
 
     One with a `when` takes the place of its task's first listing if that setting is given, and has its own `file`.
+    `angles` says that it can learn the angles in `data.angle_column`.
     """
 
     task: str
@@ -45,6 +46,7 @@ class Listing(NamedTuple):
     recipes: tuple[str, str] = GENERAL
     when: str | None = None
     file: str | None = None
+    angles: bool = False
 
 
 _SHARP = ("angle_error_resampled_deg", "With a sharp rotation, as in a photograph:", "°")

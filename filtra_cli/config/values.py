@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 import yaml
 
 from filtra_cli.config.schema import CONFIG_FORMAT, Band, Config
-from filtra_cli.config.tasks import TASKS
+from filtra_cli.config.tasks import LISTED, TASKS
 from filtra_cli.errors import InputError, suggest
 from filtra_cli.files import check_format
 from filtra_cli.limits import MAX_IMAGE_CHANNELS, MAX_ROTATIONS
@@ -115,8 +115,8 @@ def _plane(name: str) -> str:
 
 def _ignored(text: str) -> str:
     text = text.replace(" ", "").lower()
-    if not re.fullmatch(r"none|((-?[0-9]{1,10}|#[0-9a-f]{6})(,|$))+", text):
-        raise ValueError("none, or mask values such as 255 or '#e0e0c0', with commas between them")
+    if not re.fullmatch(r"none|((-?[0-9]{1,10}(\.[0-9]+)?(e[-+]?[0-9]+)?|#[0-9a-f]{6})(,|$))+", text):
+        raise ValueError("none, or values such as 255 or '#e0e0c0', with commas between them")
     return text
 
 
@@ -162,7 +162,14 @@ def build(settings: Settings) -> Config:
         for name, section in _SECTIONS.items()
     }
     config = Config(**{key: value for key, value in settings.items() if "." not in key}, **sections)
-    model = config.model
+    model, data = config.model, config.data
+    if data.period not in (180, 360):
+        raise InputError(f"data.period is 360 for a heading or 180 for an axis, not {data.period}.")
+    if data.angle_column and not config.listing.angles:
+        tasks = " or ".join(f"--task {listing.task}" for listing in LISTED if listing.angles)
+        raise InputError(f"--angle-column needs {tasks}.")
+    if data.period != 360 and not data.angle_column:
+        raise InputError("--period describes the angles in a table. Name their column with --angle-column.")
     if not model.channels:
         raise InputError("model.channels needs at least one value.")
     if model.backbone == "wide_resnet" and ((model.depth - 4) % 6 or len(model.channels) != 3):

@@ -31,8 +31,8 @@ def open_source(kind: Labels) -> Source:
         raise InputError(f"There is no data at {path}. Give its place with --data.")
     if name in PUBLIC and not kind.public:
         raise InputError(f"{name} has classes, and no other labels. Give your own data with --data, and no --preset.")
-    if not config.labels and (config.target or config.split_column or config.group_column):
-        raise InputError("--target, --split-column and --group-column name columns of a table. Give it with --labels.")
+    if not config.labels and (config.target or config.angle_column or config.split_column or config.group_column):
+        raise InputError("--target and the --...-column flags name columns of a table. Give it with --labels.")
     if path is not None and name not in PUBLIC:
         return kind.open(path)
     if path is not None and path.is_file():

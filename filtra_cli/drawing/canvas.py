@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,6 +12,8 @@ from matplotlib.patches import Patch
 
 from filtra_cli import files
 from filtra_cli.notices import inert
+
+TRUE, GUESSED = "#ffd400", "#00b7ff"
 
 
 def save(figure: Figure, path: Path) -> None:
@@ -28,14 +30,15 @@ def caption(text: str, most: int = 32) -> str:
 
 
 class Tile(NamedTuple):
-    """An RGB picture under its caption. `arrows` point from its middle, in degrees counter-clockwise from up."""
+    """An RGB picture under its caption. `arrows` and `guesses` point from its middle, in degrees from up."""
 
     picture: np.ndarray
     text: str
     arrows: Sequence[float] = ()
+    guesses: Sequence[float] = ()
 
 
-def draw_arrow(axes: Axes, x: float, y: float, degrees: float, length: float, colour: str = "#ffd400") -> None:
+def draw_arrow(axes: Axes, x: float, y: float, degrees: float, length: float, colour: str = TRUE) -> None:
     """On a picture, from a point. A dark rim keeps it visible on any ground."""
     tip = x - length * np.sin(np.radians(degrees)), y - length * np.cos(np.radians(degrees))
     style = {"facecolor": colour, "edgecolor": "black", "linewidth": 0.4, "width": 1.6, "headwidth": 5, "headlength": 5}
@@ -47,22 +50,23 @@ def draw_tiles(
     title: str,
     path: Path,
     side: float = 1.2,
-    legend: Mapping[str, np.ndarray] | None = None,
+    legend: Mapping[str, Any] | None = None,
 ) -> None:
     columns = max(map(len, rows))
     figure = Figure((max(6, columns * side), len(rows) * (side + 0.3) + 0.4), layout="constrained")
     grid = figure.add_gridspec(len(rows), columns)
     for row, tiles in enumerate(rows):
-        for column, (picture, text, arrows) in enumerate(tiles):
+        for column, (picture, text, arrows, guesses) in enumerate(tiles):
             axes = figure.add_subplot(grid[row, column])
             axes.imshow(picture, interpolation="nearest" if max(picture.shape) < 160 * side else "antialiased")
             height, width = picture.shape[:2]
-            for degrees in arrows:
-                draw_arrow(axes, (width - 1) / 2, (height - 1) / 2, degrees, 0.42 * min(height, width))
+            for angles, share, colour in ((arrows, 0.45, TRUE), (guesses, 0.3, GUESSED)):
+                for degrees in angles:
+                    draw_arrow(axes, (width - 1) / 2, (height - 1) / 2, degrees, share * min(height, width), colour)
             axes.set_title(text, fontsize=3.5 + 2.5 * side, parse_math=False)
             axes.set_axis_off()
     figure.suptitle(title, fontsize=10, parse_math=False)
     if legend:
-        patches = [Patch(color=tuple(colour), label=name) for name, colour in legend.items()]
+        patches = [Patch(color=colour, label=name) for name, colour in legend.items()]
         figure.legend(handles=patches, loc="outside lower center", ncols=10, fontsize=8, frameon=False)
     save(figure, path)

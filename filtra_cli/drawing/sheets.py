@@ -25,7 +25,11 @@ def draw_examples(examples: Sequence[Example], spec: DataSpec, title: str, path:
     """With other than one or three channels, the last rows show each channel of the first picture."""
     display = Display([example.picture for example in examples], spec)
     tiles = [
-        Tile(display.rgb(picture), "\n".join(caption(line, 20) for line in lines).strip(), arrows)
+        Tile(
+            display.rgb(picture),
+            "\n".join(caption(line, 20) for text in lines for line in text.splitlines()).strip(),
+            arrows,
+        )
         for picture, lines, arrows in examples
     ]
     bands = display.bands(examples[0].picture)[: 0 if spec.channels in (1, 3) else _MOST_BANDS]

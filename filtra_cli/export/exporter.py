@@ -34,6 +34,7 @@ def _metadata(network: Network, size: tuple[int, int]) -> dict[str, str]:
         "bands": json.dumps(data.bands or None),
         "masks": json.dumps(spec.masks and asdict(spec.masks)),
         "plane": json.dumps(data.plane),
+        **{key: json.dumps(value) for key, value in task_of(network).exported().items()},
     }
 
 

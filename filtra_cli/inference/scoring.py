@@ -46,7 +46,7 @@ def final_score(network: Network, split: Split, ranks: Ranks | None = None) -> S
     """
     task, result = task_of(network), score(network, split, ranks=ranks)
     figures, intervals = result.figures, task.intervals(result.records)
-    if key := task.headline.resampled:
+    if task.turns_test and (key := task.headline.resampled):
         sharp, metric = score(network, split, ranks=ranks, mode="sharp"), task.headline.metric
         figures = figures | {key: sharp.figures[metric]}
         if metric in intervals:

@@ -19,7 +19,7 @@ from filtra_cli.models.network import Network
 from filtra_cli.runs.folder import RunFolder
 from filtra_cli.tasks import build_network
 
-CHECKPOINT_FORMAT = 2
+CHECKPOINT_FORMAT = 3
 _KIND = "filtra checkpoint"
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from filtra_cli.errors import InputError
 from filtra_cli.symmetry.groups import Element, Group
 from filtra_cli.symmetry.planar import turn
-from filtra_cli.symmetry.representations import Irrep, Regular, Representation
+from filtra_cli.symmetry.representations import Aliased, Irrep, Regular, Representation
 
 
 class Block(NamedTuple):
@@ -59,12 +59,15 @@ class FieldType:
         return FieldType((Block(Irrep(Group.parse(group), j, k), fields),))
 
     @staticmethod
-    def vector(group: Group | str) -> "FieldType":
-        """Two channels (x, y) that turn and mirror as an arrow drawn on the image does."""
+    def vector(group: Group | str, frequency: int = 1) -> "FieldType":
+        """Two channels (x, y) that turn and mirror as an arrow drawn on the image does.
+
+        With a `frequency` of 2 they turn twice as fast, and so stand for an axis, which a half turn leaves as it is.
+        """
         group = Group.parse(group)
-        j, k = int(group.mirrors), 1 % group.rotations
-        if group.rotations > 2:
-            return FieldType.irrep(group, j, k)
+        j, k = int(group.mirrors), frequency % group.rotations
+        if 2 * k % group.rotations:
+            return FieldType((Block((Irrep if 2 * k < group.rotations else Aliased)(group, j, k), 1),))
         return FieldType.irrep(group, j, k) + FieldType.irrep(group, 0, k)
 
     def __add__(self, other: "FieldType") -> "FieldType":

@@ -66,6 +66,13 @@ class Irrep:
         return "trivial" if self.permutes else f"irrep({self.j}, {self.k})"
 
 
+class Aliased(Irrep):
+    """A frequency above N/2. It is the irrep N - k, turning the other way."""
+
+    def __post_init__(self) -> None:
+        pass
+
+
 Representation = Regular | Irrep
 
 

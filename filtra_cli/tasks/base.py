@@ -142,6 +142,10 @@ class Task(ABC, Generic[S]):
         """What the best checkpoint has least of."""
         return figures[self.config.metric]
 
+    def tuned(self, records: np.ndarray) -> DataSpec:
+        """The spec with whatever is chosen on these validation records."""
+        return self.spec
+
     def confusion(self, records: np.ndarray) -> np.ndarray:
         """For a task that `confuses`: counts, with a row for each true class and a column for each predicted one."""
         raise NotImplementedError
@@ -150,6 +154,10 @@ class Task(ABC, Generic[S]):
         """The `picture` that goes with a test score."""
 
     # Predicting
+
+    def exported(self) -> dict[str, object]:
+        """What an export's reader needs to know besides, to decode its output."""
+        return {}
 
     @abstractmethod
     def predict(self, network: Network, paths: Sequence[Path], wishes: Wishes) -> Iterator[Row]:

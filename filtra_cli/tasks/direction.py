@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 from filtra_cli.config.schema import Config
 from filtra_cli.data.batches import augment
 from filtra_cli.data.batches.augment import Poses
+from filtra_cli.data.labels.base import Labels
 from filtra_cli.data.labels.upright import Upright
 from filtra_cli.errors import InputError
 from filtra_cli.models.factory import LayerFactory
@@ -18,17 +20,28 @@ from filtra_cli.tasks.base import Figures, Row
 from filtra_cli.tasks.per_image import ImageTask
 
 
-def angles(directions: Tensor) -> Tensor:
-    """Degrees counter-clockwise from upright, from 0 up to 360."""
-    return torch.atan2(-directions[:, 0], directions[:, 1]).rad2deg() % 360 % 360
+def angles(directions: Tensor, period: int = 360) -> Tensor:
+    """Degrees counter-clockwise from up, from 0 up to the period, over which the vector makes a whole turn."""
+    return torch.atan2(-directions[:, 0], directions[:, 1]).rad2deg() * (period / 360) % period % period
+
+
+def angle_between(first: Tensor, second: Tensor, period: int = 360) -> Tensor:
+    return ((first - second + period / 2) % period - period / 2).abs()
 
 
 class Direction(ImageTask):
-    kind = Upright
+    kind: ClassVar[type[Labels]] = Upright
     output = "direction"
     shown = ".1f"
-    masked = True  # the corners of a turned square would give the angle away
-    turns_test = True
+
+    @property
+    def masked(self) -> bool:
+        """The corners of a turned square would give the angle away."""
+        return True
+
+    @property
+    def turns_test(self) -> bool:
+        return True
 
     @classmethod
     def check(cls, config: Config) -> None:
@@ -41,7 +54,7 @@ class Direction(ImageTask):
     def head(self, make: LayerFactory, source: FieldType) -> nn.Module:
         """Pool over space, then 1x1 convolutions to a vector that turns with the image: one, if it must be linear."""
         hidden = source if make.config.pretrained else make.features(make.config.hidden)
-        output = make.conv(hidden, FieldType.vector(make.group), 1)
+        output = make.conv(hidden, self.out_type(make.group), 1)
         if make.config.start == "he":
             for weight in output.parameters():
                 weight.data.mul_(0.25)  # start within the unit circle, where the targets lie
@@ -51,7 +64,7 @@ class Direction(ImageTask):
         return FieldSequential(OrderedDict(**layers, output=output, flatten=nn.Flatten()))
 
     def out_type(self, group: Group) -> FieldType:
-        return FieldType.vector(group)
+        return FieldType.vector(group, 360 // self.config.data.period)
 
     def training_poses(self, count: int, step: int) -> Poses:
         always_turned = replace(self.config.augment, unturned=0.0)
@@ -63,7 +76,7 @@ class Direction(ImageTask):
         return ((outputs - targets).square().sum(1) + 1e-8).sqrt()
 
     def records(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        return ((angles(outputs.double()) - angles(targets.double()) + 180) % 360 - 180).abs()
+        return angle_between(angles(outputs.double()), angles(targets.double()))
 
     def figures(self, records: np.ndarray) -> Figures:
         return {"angle_error_deg": float(records.mean())}

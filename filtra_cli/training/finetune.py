@@ -46,7 +46,7 @@ def inherit_weights(network: Network, parent: Checkpoint) -> None:
     fresh: tuple[str, ...] = ("preprocess.",)
     if network.config.task != parent.config.task:
         fresh += ("head.",)
-    elif network.spec.classes != parent.spec.classes:
+    elif (network.spec.classes, network.config.data.period) != (parent.spec.classes, parent.config.data.period):
         fresh += ("head.output.",)
     own = network.state_dict()
     wanted = {name: tensor.shape for name, tensor in own.items() if not name.startswith(fresh)}

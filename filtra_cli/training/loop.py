@@ -156,6 +156,7 @@ class Loop:
             rank = (self.task.badness(result.figures, self.data.train), result.loss)
             if progress.best is None or rank < progress.best or self.keeps_latest:
                 progress.best, progress.best_step = rank, progress.step
+                self.stepper.product.spec = self.task.tuned(result.records)
                 if self.ranks.leads:  # before last.pt, which must never claim a best that is not there
                     write_checkpoint(self.folder.best, self.stepper.product)
         row["seconds"] = round(progress.seconds, 2)

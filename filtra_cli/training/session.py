@@ -162,8 +162,9 @@ def _train_and_test(loop: Loop) -> Score | None:
     if not loop.config.train.test:
         return None
     folder, stepper, data = loop.folder, loop.stepper, loop.data
-    weights = loop.ranks.share(read_checkpoint(folder.path).weights if loop.ranks.leads else None)
-    stepper.product.load_state_dict(weights)
+    best = loop.ranks.share(read_checkpoint(folder.path) if loop.ranks.leads else None)
+    stepper.product.load_state_dict(best.weights)
+    stepper.product.spec = best.spec
     return final_score(stepper.product, data.test, loop.ranks)
 
 

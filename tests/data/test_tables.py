@@ -11,7 +11,7 @@ from helpers import TINY, spotted
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.datasets import open_source
 from filtra_cli.data.labels.classes import Classes
-from filtra_cli.data.tables.cells import read_numbers
+from filtra_cli.data.tables.numbers import read_numbers
 from filtra_cli.errors import InputError
 
 NAMES = ["NA", "01", "é, è"]
@@ -151,6 +151,6 @@ def test_the_table_moves_with_the_data(filtra):
 def test_numbers_as_people_write_them(cells, expected):
     if isinstance(expected, str):
         with pytest.raises(InputError, match=expected):
-            read_numbers(Path("t"), dict(enumerate(cells)))
+            read_numbers(dict(enumerate(cells)), "line {}".format)
     else:
-        assert list(read_numbers(Path("t"), dict(enumerate(cells))).values()) == expected
+        assert list(read_numbers(dict(enumerate(cells)), "line {}".format).values()) == expected

@@ -69,7 +69,7 @@ class Labels:
 
     def in_table(self, columns: Columns) -> dict[int, Any]:
         """The label in each line that has one."""
-        return dict(columns.label_cells())
+        return dict(columns.cells(columns.target()))
 
     def joined(self, first: Any, second: Any) -> Any:
         """The label of a picture whose two rows differ, or `None` if it cannot have both."""
@@ -156,8 +156,8 @@ class Labels:
 def single_column(rows: np.ndarray, array: StoredArray) -> np.ndarray:
     if rows.shape[1] > 1:
         raise InputError(
-            f"{array} has the shape {array.shape}: multi-label data is not supported. Give one label for each "
-            "image, shaped (N,) or (N, 1); for one-hot rows, save their argmax."
+            f"{array} has the shape {array.shape}: several labels for each image. Pass --task multilabel; "
+            "or, for one-hot rows, save their argmax, shaped (N,)."
         )
     return rows[:, 0]
 

@@ -11,14 +11,13 @@ from filtra_cli.data.labels.base import Description, Labels, is_numeric, single_
 from filtra_cli.data.readers.npz import StoredArray
 from filtra_cli.data.sources.base import Part
 from filtra_cli.data.survey.pictures import Survey
-from filtra_cli.data.tables.cells import read_numbers
 from filtra_cli.data.tables.columns import Columns
 from filtra_cli.errors import InputError
 
 
 class Numbers(Labels):
     def in_table(self, columns: Columns) -> dict[int, Any]:
-        return read_numbers(columns.path, columns.label_cells())
+        return columns.numbers(columns.target())
 
     def in_array(self, rows: np.ndarray, array: StoredArray) -> list[Any]:
         labels = single_column(rows, array)

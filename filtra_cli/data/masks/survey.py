@@ -63,7 +63,7 @@ class MaskSurvey:
     def _asked_to_ignore(self) -> set[int]:
         ignored = set()
         for word in filter(None, (self.config.ignore or "").removeprefix("none").split(",")):
-            value = int(word[1:], 16) if word[0] == "#" else int(word) * (GREY if self.space == "colour" else 1)
+            value = int(word[1:], 16) if word[0] == "#" else int(float(word)) * (GREY if self.space == "colour" else 1)
             if word[0] == "#" and self.space != "colour":
                 by_colour = {colour: index for index, colour in self._palette.items()}
                 value = by_colour.get(value, -1) if self.space == "index" else -1 if value % GREY else value // GREY

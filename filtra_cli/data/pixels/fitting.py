@@ -33,6 +33,21 @@ def squared(unit: np.ndarray, size: int, fill: np.ndarray | float = 0.0) -> np.n
     return result
 
 
+def _resampler(length: int, size: int, scale: float) -> np.ndarray:
+    """The matrix (size, length) of a centred, antialiased linear resize. A row sums to less than 1 at the edge."""
+    centres, width = (np.arange(size) - (size - 1) / 2) / scale + (length - 1) / 2, max(1.0, 1 / scale)
+    weights = (1 - np.abs(np.arange(length) - centres[:, None]) / width).clip(0)
+    inside = ((length / 2 - np.abs(centres - (length - 1) / 2)) * scale + 0.5).clip(0, 1)
+    return (weights * (inside / weights.sum(1).clip(1e-12))[:, None]).astype(np.float32)
+
+
+def isotropic(unit: np.ndarray, size: int) -> np.ndarray:
+    """As `squared`, with one factor for both axes, so that angles stay. The padding is the mean of the rim."""
+    down, across = (_resampler(length, size, size / max(unit.shape[1:])) for length in unit.shape[1:])
+    fill = np.hstack([unit[:, 0], unit[:, -1], unit[:, :, 0], unit[:, :, -1]]).mean(1)[:, None, None]
+    return down @ (unit - fill) @ across.T + fill
+
+
 def stored_type(spec: DataSpec) -> type:
     """16-bit integers hold 8-bit values exactly, with room for what resizing makes of them. Others need floats."""
     return np.uint16 if spec.scaling is None or spec.scaling.shared == (0, 255) else np.float32
@@ -53,9 +68,10 @@ def stored_window(scaled: Scaled, rows: slice = WHOLE) -> np.ndarray:
 def fit(picture: Picture, spec: DataSpec) -> np.ndarray:
     """A picture with the network's channels and square size, as it is stored."""
     scaled = Scaled(picture, spec)
-    if scaled.shape != (spec.size, spec.size):
-        return to_stored(squared(scaled.window(), spec.size, unit_fill(spec)), spec)
-    return stored_window(scaled)
+    if scaled.shape == (spec.size, spec.size):
+        return stored_window(scaled)
+    unit = scaled.window()
+    return to_stored(isotropic(unit, spec.size) if spec.isotropic else squared(unit, spec.size, unit_fill(spec)), spec)
 
 
 def to_unit(stored: np.ndarray) -> Tensor:

@@ -66,7 +66,7 @@ class TableSource(FileSource):
                 if (label is None and both != (None, None)) or any(first.cells[c] != row.cells[c] for c in places):
                     raise InputError(
                         f"{table.path} disagrees about {'/'.join(files[number])}, in lines {first.line} and "
-                        f"{row.line}. Give each picture one row; several labels for one are not supported."
+                        f"{row.line}. Give each picture one row; or, for several labels, pass --task multilabel."
                     )
                 labels |= {} if label is None else {first.line: label}
         if orphans:

@@ -107,7 +107,9 @@ class Survey:
         """These pictures, if they were fitted to this spec on the way."""
         if self._early is not None:
             guess, images = self._early
-            if (guess.channels, guess.size, guess.scaling) == (spec.channels, spec.size, spec.scaling):
+            if all(
+                getattr(guess, name) == getattr(spec, name) for name in ("channels", "size", "scaling", "isotropic")
+            ):
                 return images.select([self.positions[key] for key in keys])
         self._early = None
         return None

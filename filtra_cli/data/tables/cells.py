@@ -2,7 +2,6 @@
 
 import csv
 import io
-import math
 import re
 from collections import Counter
 from dataclasses import dataclass
@@ -13,12 +12,8 @@ from filtra_cli import text
 from filtra_cli.data.sources.listing import composed
 from filtra_cli.errors import InputError
 
-_BLANKS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-"}
 # Runs of high bytes, as other scripts have; bytes that Windows-1252 lacks; and pieces of UTF-8.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]|[\xc2\xc3][\x80-\xbf]")
-_COMMA_GROUPS = re.compile(r"[-+]?[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?")
-_POINT_GROUPS = re.compile(r"[-+]?[1-9][0-9]{0,2}(\.[0-9]{3})+(,[0-9]*)?")
-_SPACE_GROUPS = re.compile(r"(?<=[0-9])[\s'’](?=[0-9]{3}\b)")
 
 
 class Row(NamedTuple):
@@ -89,27 +84,3 @@ def read_table(path: Path, encoding: str | None = None) -> Table:
     if long := next((row for row in rows if any(row.cells[width:])), None):
         raise InputError(f"{path}, line {long.line}, has too many cells. Quote any that holds a '{delimiter}'.")
     return Table(path, [Row(row.line, (row.cells + [""] * width)[:width]) for row in rows], notices)
-
-
-def read_numbers(path: Path, cells: dict[int, str]) -> dict[int, float]:
-    """The number in each of a column's cells, by line, without the blank ones. One decimal mark serves them all."""
-    cleaned = {line: _SPACE_GROUPS.sub("", cell).replace("−", "-") for line, cell in cells.items()}
-    cleaned = {line: cell for line, cell in cleaned.items() if cell.lower() not in _BLANKS}
-    commas = {line: cell for line, cell in cleaned.items() if "," in cell}
-    decimal_comma = not all(map(_COMMA_GROUPS.fullmatch, commas.values()))
-    if commas and not decimal_comma and not any("." in cell or cell.count(",") > 1 for cell in cleaned.values()):
-        line = next(iter(commas))
-        raise InputError(
-            f"{path}, line {line}: '{cells[line]}' may have a decimal comma or a thousands separator. "
-            "Save the numbers with a decimal point and no separators."
-        )
-    numbers = {}
-    for line, cell in cleaned.items():
-        cell = cell.replace(".", "") if decimal_comma and _POINT_GROUPS.fullmatch(cell) else cell
-        try:
-            numbers[line] = float(cell.replace(",", "." if decimal_comma else "").replace("_", "?"))
-        except ValueError:
-            numbers[line] = math.nan
-        if not math.isfinite(numbers[line]):
-            raise InputError(f"{path}, line {line}: '{cells[line]}' is not a number.")
-    return numbers

@@ -7,12 +7,13 @@ from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.sources.layout import SPLIT_NAMES
 from filtra_cli.data.tables.cells import Row, Table
 from filtra_cli.data.tables.names import Names
+from filtra_cli.data.tables.numbers import placeholders, read_numbers
 from filtra_cli.errors import InputError, suggest
 from filtra_cli.notices import some
 
 # The headings that need no flag, without their spaces, punctuation and any "id" or "name" at the end.
 _NAMES = ("file", "path", "filepath", "image", "imagepath", "img", "picture", "id", "name")
-_TARGETS = ("label", "labels", "class", "target", "category", "y")
+_TARGETS = ("label", "labels", "class", "target", "category", "tags", "y")
 _SPLITS = ("split", "subset", "set", "partition")
 _GROUPS = ("group", "patient", "subject", "slide", "scene")
 _INDEXES = ("", "unnamed0", "index")  # as pandas saves its row numbers, which may well look like ids
@@ -31,8 +32,9 @@ def _matches(rows: Sequence[Row], names: Names) -> dict[int, int]:
 
 
 class Columns:
-    """`name`, `target`, `split` and `group` are column numbers, and `rows` those below the header.
+    """`name`, `split`, `group` and `targets` are column numbers, and `rows` those below the header.
 
+    `others` are the columns that no flag names, and that hold neither names, splits nor row numbers.
     Whoever reads the labels adds to `notices` what it had to assume.
     """
 
@@ -47,29 +49,31 @@ class Columns:
                 f"folder has {'/'.join(names.files[0])}."
             )
         first = next(n for n, row in enumerate(rows) if any(names.find(row.cells[column]) for column in matches))
-        self._find_header(rows, first, config.target)
-        self._taken = set[int]()
-        asked = [self._named(wanted) for wanted in (config.target, config.split_column, config.group_column)]
+        self.config, self._taken, target = config, set[int](), config.angle_column or config.target
+        self._find_header(rows, first, target)
+        listed = [target] if not target or target.casefold() in map(str.casefold, self.header) else target.split(",")
+        self.targets = [column for wanted in listed if (column := self.named(wanted)) is not None]
+        asked = [self.named(wanted) for wanted in (config.split_column, config.group_column)]
 
         def merit(column: int) -> tuple[bool, bool, bool, int]:
             heading, many = _plain(self.header[column]), 2 * matches[column] >= max(matches.values())
             known, real = many and heading in _NAMES, many and heading not in _INDEXES
-            return column != asked[0], known, real, matches[column]
+            return column not in self.targets, known, real, matches[column]
 
         self.name = max(matches, key=merit)
         self._taken.add(self.name)
-        self.split = asked[1] if config.split_column else self._usual(_SPLITS, splits=True)
-        self.target = asked[0] if config.target else self._usual(_TARGETS)
-        others = [c for c, text in enumerate(self.header) if c not in self._taken and _plain(text) not in _INDEXES]
-        others = [column for column in others if _plain(self.header[column]) not in _GROUPS] or others
-        if self.target is None and len(others) == 1:
-            self.target = others[0]
-            self._taken.add(others[0])
-        self.group = asked[2] if config.group_column else self._usual(_GROUPS)
+        self.split = asked[0] if config.split_column else self._usual(_SPLITS, splits=True)
+        self.others = [c for c, text in enumerate(self.header) if c not in self._taken and _plain(text) not in _INDEXES]
+        if not target and (usual := self._usual(_TARGETS)) is not None:
+            self.targets = [usual]
+        free = [column for column in self.others if _plain(self.header[column]) not in _GROUPS]
+        if not self.targets and len(free) == 1:
+            self.targets = free
+        self.group = asked[1] if config.group_column else self._usual(_GROUPS)
 
     def _find_header(self, rows: list[Row], first: int, target: str | None) -> None:
         """It is the likeliest row above the `first` that names a file. With none there, columns go by number."""
-        known = {*_NAMES, *_TARGETS, *_SPLITS, *_GROUPS, _plain(target or "label")}
+        known = {*_NAMES, *_TARGETS, *_SPLITS, *_GROUPS, *map(_plain, (target or "label").split(","))}
 
         def likelihood(number: int) -> tuple[int, int]:
             cells = rows[number].cells
@@ -82,7 +86,7 @@ class Columns:
             self.header = rows[best].cells
             self.rows = [row for row in rows[best + 1 :] if row.cells != self.header]
 
-    def _named(self, wanted: str | None) -> int | None:
+    def named(self, wanted: str | None) -> int | None:
         if wanted is None or wanted.lower() == "none":
             return None
         for fold in (str.strip, lambda text: text.strip().casefold()):
@@ -105,15 +109,35 @@ class Columns:
                     return column
         return None
 
-    def label_cells(self) -> dict[int, str]:
-        """The cells of the one column of labels, by line, without the empty ones."""
-        if self.target is None:
-            raise InputError(
-                f"Say with --target which column of {self.path} holds the labels: {some(self.header, 12)}."
+    def cells(self, column: int) -> dict[int, str]:
+        """By line, without the empty ones."""
+        return {row.line: row.cells[column] for row in self.rows if row.cells[column]}
+
+    def target(self) -> int:
+        """The one column of labels."""
+        if len(self.targets) != 1:
+            listed = some(self.header, 12)
+            raise InputError(f"Say with --target which one column of {self.path} holds the labels: {listed}.")
+        return self.targets[0]
+
+    def where(self, line: int, column: int) -> str:
+        return f"{self.path}, line {line}, column '{self.header[column]}'"
+
+    def numbers(self, column: int, unit: str = "") -> dict[int, float]:
+        """By line, without the blank and the ignored ones. `unit` is a pattern for what may follow a number."""
+        cells = {line: re.sub(rf"(?i)\s*({unit})$", "", cell) for line, cell in self.cells(column).items()}
+        ignored = [float(word) for word in (self.config.ignore or "").split(",") if re.match("[-0-9]", word)]
+        numbers = read_numbers(cells, lambda line: self.where(line, column))
+        numbers = {line: number for line, number in numbers.items() if number not in ignored}
+        for value, lines in placeholders(numbers).items() if self.config.ignore != "none" else ():
+            self.notices.append(
+                f"{self.where(lines[0], column)}: {value:g} lies far from the other numbers, and {len(lines):,} row(s) "
+                f"have it. If it stands for 'unknown', leave them out with --ignore={value:g}."
             )
-        return {row.line: row.cells[self.target] for row in self.rows if row.cells[self.target]}
+        return numbers
 
     def describe(self) -> str:
-        roles = {"names": self.name, "labels": self.target, "splits": self.split, "groups": self.group}
-        said = [f"{role} from '{self.header[column]}'" for role, column in roles.items() if column is not None]
+        roles = {"names": [self.name], "labels": self.targets, "splits": [self.split], "groups": [self.group]}
+        headings = {role: [f"'{self.header[c]}'" for c in columns if c is not None] for role, columns in roles.items()}
+        said = [f"{role} from {some(names)}" for role, names in headings.items() if names]
         return f"Columns of {self.path.name}: {', '.join(said)}."
