@@ -50,12 +50,21 @@ class Listing(NamedTuple):
 
 
 _SHARP = ("angle_error_resampled_deg", "With a sharp rotation, as in a photograph:", "°")
+_ANGLE = Headline("angle_error_deg", "angle error", "°", "Angle error, degrees", (_SHARP,), _SHARP[0])
 LISTED = [
     Listing(
         "classify",
         Headline("accuracy", "accuracy", "%", "Accuracy, %", (("balanced_accuracy", "Balanced accuracy", "%"),)),
     ),
-    Listing("direction", Headline("angle_error_deg", "angle error", "°", "Angle error, degrees", (_SHARP,), _SHARP[0])),
+    Listing("direction", _ANGLE),
+    Listing(
+        "direction",
+        _ANGLE._replace(also=(("angle_error_median_deg", "Median angle error", "°"),)),
+        ("bases/angles", "bases/pretrained-angles"),
+        when="data.angle_column",
+        file="measured_direction",
+        angles=True,
+    ),
     Listing(
         "regress",
         Headline("mae", "mean absolute error", "", "Mean absolute error", (("r2", "R²", ""),)),

@@ -1,0 +1,11 @@
+# What `images` becomes under --task direction with --angle-column.
+extends: images
+task: direction
+augment:
+  unturned: 0.1
+  shift: 0.06
+  scale: 0.1
+train:
+  auto_steps: 600
+  auto_epochs: 600
+  batch_size: 16
