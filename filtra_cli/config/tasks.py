@@ -66,6 +66,11 @@ LISTED = [
         angles=True,
     ),
     Listing(
+        "multilabel",
+        Headline("mean_ap", "mean AP", "%", "Mean average precision, %", (("f1", "Mean F1", "%"),)),
+        ("bases/multilabel", "bases/pretrained-multilabel"),
+    ),
+    Listing(
         "regress",
         Headline("mae", "mean absolute error", "", "Mean absolute error", (("r2", "R²", ""),)),
         ("bases/regress", "bases/pretrained-regress"),
