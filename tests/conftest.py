@@ -1,14 +1,23 @@
+import functools
 import json
 import os
 import sys
 from dataclasses import dataclass
 
+if "PYTEST_XDIST_WORKER" in os.environ:  # each worker has a core, and torch reads this as it loads
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+import examples
 import pytest
 import torch
-from helpers import SMALL, TINY, sets, write_class_folders, write_idx_set, write_pairs
+from filelock import FileLock
+from helpers import write_idx_set
 from hypothesis import settings
 
 from filtra_cli.cli.app import main
+from filtra_cli.config.resolve import resolve
+from filtra_cli.config.tasks import LISTED
+from filtra_cli.tasks import task_type
 
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 # Hugging Face's client reads these once, as it loads. No test sees the user's weights or token, or reaches the hub.
@@ -80,32 +89,60 @@ def idx_folder(tmp_path_factory):
     return write_idx_set(tmp_path_factory.mktemp("idx"))
 
 
-@pytest.fixture(scope="session")
-def pictures(tmp_path_factory):
-    return write_class_folders(tmp_path_factory.mktemp("pictures"))
+TASKS = {listing.file or listing.task: listing for listing in LISTED}
 
 
 @pytest.fixture(scope="session")
-def class_run(tmp_path_factory, pictures):
-    run = tmp_path_factory.mktemp("runs") / "classes"
-    assert call("train", "--data", pictures, "--out", run, *TINY, *sets(model__channels="48,48"), "--epochs", 6) == 0
-    return run
+def example(tmp_path_factory):
+    """The example of a task's kind of label, with the flags that choose the task."""
+
+    @functools.cache
+    def make(name):
+        listing = TASKS[name]
+        config = resolve(None, None, {"task": listing.task} | ({listing.when: "x"} if listing.when else {}))
+        kind = task_type(config).kind.__module__.rpartition(".")[2]
+        found = getattr(examples, kind)(tmp_path_factory.mktemp(kind))
+        return found._replace(reading=["--task", listing.task, *found.reading])
+
+    return make
 
 
 @pytest.fixture(scope="session")
-def direction_run(tmp_path_factory, pictures):
-    run = tmp_path_factory.mktemp("runs") / "direction"
-    assert call("train", "--data", pictures, "--task", "direction", "--out", run, *TINY, "--epochs", 12) == 0
-    return run
+def trained(tmp_path_factory, example):
+    """A task's run on its example. It is trained once for all tests and workers, so copy it before changing it."""
+    shared = tmp_path_factory.getbasetemp()
+    shared = shared.parent if "PYTEST_XDIST_WORKER" in os.environ else shared
+
+    def run_of(name):
+        run = shared / f"{name}-run"
+        with FileLock(shared / f"{name}.lock"):
+            if not run.exists():
+                assert call("train", *example(name).flags, "--epochs", example(name).epochs, "--out", run) == 0
+        return run
+
+    return run_of
 
 
 @pytest.fixture(scope="session")
-def pairs(tmp_path_factory):
-    return write_pairs(tmp_path_factory.mktemp("pairs"))
+def pictures(example):
+    return example("classify").data
 
 
 @pytest.fixture(scope="session")
-def segment_run(tmp_path_factory, pairs):
-    run = tmp_path_factory.mktemp("runs") / "segment"
-    assert call("train", "--data", pairs, *SMALL, "--epochs", 12, "--out", run) == 0
-    return run
+def pairs(example):
+    return example("segment").data
+
+
+@pytest.fixture(scope="session")
+def class_run(trained):
+    return trained("classify")
+
+
+@pytest.fixture(scope="session")
+def direction_run(trained):
+    return trained("direction")
+
+
+@pytest.fixture(scope="session")
+def segment_run(trained):
+    return trained("segment")

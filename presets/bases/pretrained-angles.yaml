@@ -4,4 +4,4 @@ preset: images-pretrained
 data:
   size: 96
 train:
-  auto_epochs: 600
+  auto_epochs: 300

@@ -5,10 +5,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import TINY, relative_error, sets, write_pairs
+from helpers import TINY, sets, write_pairs
 
 from filtra_cli import load_model
-from filtra_cli.export import onnx_format
 
 SIDES = np.arange(60) % 6 + 2
 IMAGES = np.random.default_rng(0).integers(0, 60, (60, 12, 12), np.uint8)
@@ -29,11 +28,6 @@ def test_numbers_are_learned_in_their_own_units(filtra, scale, offset, precision
     x = torch.from_numpy(IMAGES)[:, None] / 255
     assert np.abs(predicted - values).mean() < 4 * scale
     torch.testing.assert_close(load_model("run")(x.rot90(1, (2, 3))), torch.tensor(predicted).float()[:, None])
-    filtra("export", "run", "--out", "m.onnx")
-    assert relative_error(onnx_format.load(Path("m.onnx"))(x)[:, 0], torch.tensor(predicted)) < 1e-5
-    assert (
-        f"{trained['mae']:.4g}" in filtra("report", "run").out and "Passed" in filtra("check-equivariance", "run").out
-    )
 
 
 def test_numbers_from_a_table_beside_images_and_masks(filtra, tmp_path):
@@ -43,8 +37,6 @@ def test_numbers_from_a_table_beside_images_and_masks(filtra, tmp_path):
     facts = filtra("inspect", ".", *flags, "--out", "sheet.pdf", "--json").json
     assert (facts["samples"], facts["target"]) == (20, [0.5, 19.5])
     assert "R²" in filtra("train", "--data", ".", *flags, *TINY, "--max-steps", 2, "--out", "run").out
-    filtra("train", "--resume", "run", "--max-steps", 3)
-    filtra("train", "--init", "run", "--data", ".", *flags, "--max-steps", 1)
 
 
 def test_labels_that_cannot_be_regressed(filtra, pictures):

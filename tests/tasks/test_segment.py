@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import signal
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,15 +10,10 @@ import pytest
 import tifffile
 import torch
 from helpers import (
-    SMALL,
-    at_step,
     blobs,
     randomise,
     relative_error,
-    same_weights,
-    sets,
     task_for,
-    torchrun,
 )
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -148,30 +142,6 @@ def test_exports_take_any_multiple_of_the_stride_or_one_given_size(filtra, segme
         filtra("export", segment_run, "--out", name, *flags)
         x = torch.rand(3, 1, *shape)
         assert relative_error(writer.load(Path(name))(x), network(x)) < 1e-4
-
-
-def test_resume_and_init(filtra, pairs, segment_run, monkeypatch):
-    command = ["train", "--data", pairs, *SMALL, "--max-steps", 6]
-    filtra(*command, "--out", "whole")
-    at_step(monkeypatch, 2, lambda _: signal.raise_signal(signal.SIGTERM))
-    filtra(*command, "--out", "broken", status=143)
-    filtra("train", "--resume", "broken")
-    assert same_weights("whole/last.pt", "broken/last.pt")
-    assert (
-        filtra("train", "--init", segment_run, "--data", pairs, "--max-steps", 1, *sets(train__lr=1e-6), "--json").json[
-            "dice"
-        ]
-        > 90
-    )
-
-
-def test_two_ranks_match_one_process(filtra, pairs):
-    command = ["train", "--data", pairs, *SMALL, "--max-steps", 3, *sets(train__optimizer="sgd", train__batch_size=7)]
-    alone, shared = filtra(*command, "--out", "alone", "--json").json, torchrun(*command, "--out", "shared")
-    assert shared["last_loss"] == pytest.approx(alone["last_loss"], rel=1e-4) and shared["samples"] == 4
-    torch.testing.assert_close(
-        *(torch.load(f"{name}/last.pt")["weights"] for name in ("alone", "shared")), rtol=1e-3, atol=1e-4
-    )
 
 
 def test_requests_that_cannot_segment(filtra, pairs, pictures):

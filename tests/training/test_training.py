@@ -53,7 +53,7 @@ def test_a_run_folder_holds_its_record(class_run):
     events = EventAccumulator(str(class_run / "tensorboard")).Reload()
     assert [event.step for event in events.Scalars("val/accuracy")] == list(scores)
     assert "filters/backbone.conv1" in events.Tags()["images"]
-    assert str(class_run.parents[1]) not in (class_run / "result.json").read_text()
+    assert str(class_run.parent) not in (class_run / "result.json").read_text()
 
 
 def test_a_seed_reproduces_a_run_and_no_run_is_overwritten(filtra, pictures):

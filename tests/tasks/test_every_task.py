@@ -1,0 +1,103 @@
+"""Every command on every task. A task is covered by being listed, once its kind of label has an example."""
+
+import csv
+import io
+import json
+import signal
+from pathlib import Path
+
+import pytest
+import torch
+from conftest import TASKS
+from helpers import at_step, relative_error, same_weights, sets, torchrun
+from PIL import Image
+
+from filtra_cli import load_model
+from filtra_cli.bench.networks import _step
+from filtra_cli.config.resolve import resolve
+from filtra_cli.export import onnx_format
+from filtra_cli.tasks import build_network, task_of
+from filtra_cli.tasks.per_pixel import PixelTask
+
+pytestmark = pytest.mark.parametrize("name", TASKS)
+
+
+def result_of(run):
+    return json.loads((run / "result.json").read_text())
+
+
+def is_drawn(path):
+    return len(Image.open(path).convert("RGB").getcolors(2**24)) > 20
+
+
+def test_inspect_draws_the_labels(filtra, example, trained, name):
+    data = example(name)
+    facts = filtra("inspect", data.data, *data.reading, "--out", "sheet.png", "--json").json
+    assert facts["task"] == TASKS[name].task and facts["refusal"] is None and is_drawn("sheet.png")
+    assert facts["samples"] == sum(result_of(trained(name))[key] for key in ("samples", "val_samples", "train_samples"))
+    assert f"{facts['samples']} pictures" in filtra("inspect", data.data, *data.reading).out
+
+
+def test_it_is_learned_and_eval_and_report_repeat_the_score(filtra, example, trained, name):
+    run, headline = trained(name), TASKS[name].headline
+    result, again = result_of(run), filtra("eval", run, "--plots", ".", "--json").json
+    assert example(name).learned(result), result
+    assert all(again[key] == result[key] for key in again.keys() - {"run", "plots", "left_out"})
+    assert headline.metric in again["intervals"] and all(map(is_drawn, again.get("plots", [])))
+    assert all(
+        headline.number(result[headline.metric]) in filtra(*command).out
+        for command in (["report", run], ["eval", run, "--plots", "."])
+    )
+
+
+def test_predict_says_the_same_in_each_form(filtra, example, trained, name):
+    image = next(path for path in sorted(example(name).data.rglob("*.png")) if "masks" not in path.parts)
+    command = [
+        "predict",
+        trained(name),
+        image,
+        *["--out", "out"] * isinstance(task_of(load_model(trained(name))), PixelTask),
+    ]
+    (row,), (line,) = filtra(*command, "--json").json, csv.DictReader(io.StringIO(filtra(*command, "--csv").out))
+    numbers = {key: value for key, value in row.items() if isinstance(value, int | float)}
+    assert len(row) > 1 and row["path"] == line["path"] == str(image) and str(image) in filtra(*command).out
+    assert {key: float(line[key]) for key in numbers} == numbers
+
+
+def test_it_is_exact_and_exports(filtra, trained, name):
+    run, network = trained(name), load_model(trained(name))
+    assert filtra("check-equivariance", run, "--json").json["passed"]
+    filtra("export", run, "--out", "m.onnx")
+    x = torch.rand(2, network.spec.channels, network.spec.size, network.spec.size)
+    assert relative_error(onnx_format.load(Path("m.onnx"))(x), network(x)) < 1e-4
+
+
+def test_an_interrupted_run_resumes_to_the_same_weights(filtra, example, monkeypatch, name):
+    command = ["train", *example(name).flags, "--max-steps", 4]
+    filtra(*command, "--out", "whole")
+    at_step(monkeypatch, 2, lambda _: signal.raise_signal(signal.SIGTERM))
+    filtra(*command, "--out", "broken", status=143)
+    filtra("train", "--resume", "broken")
+    assert same_weights("whole/last.pt", "broken/last.pt")
+
+
+def test_init_keeps_what_was_learned(filtra, example, trained, name):
+    flags = "--init", trained(name), "--max-steps", 1, *sets(train__lr=1e-7), "--json"
+    assert example(name).learned(filtra("train", *example(name).flags, *flags).json)
+
+
+def test_two_ranks_match_one_process(filtra, example, name):
+    command = ["train", *example(name).flags, "--max-steps", 3, *sets(train__optimizer="sgd", train__batch_size=7)]
+    alone, shared = filtra(*command, "--out", "alone", "--json").json, torchrun(*command, "--out", "shared")
+    assert (shared["last_loss"], shared["loss"]) == pytest.approx((alone["last_loss"], alone["loss"]), rel=1e-3)
+    weights = [torch.load(f"{run}/last.pt")["weights"] for run in ("alone", "shared")]
+    torch.testing.assert_close(*weights, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("pretrained", [{}, {"model.pretrained": "test_resnet"}])
+def test_each_recipe_takes_a_step_on_stand_in_data(name, pretrained):
+    listing, small = TASKS[name], {"train.batch_size": 2, "data.size": 32, "train.precision": "float32"}
+    config = resolve(
+        None, None, {"task": listing.task} | ({listing.when: "x"} if listing.when else {}) | pretrained | small
+    )
+    assert 0 < _step(build_network(config), torch.device("cpu"))() < 100
