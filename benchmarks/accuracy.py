@@ -29,7 +29,7 @@ from matplotlib.figure import Figure
 
 from filtra_cli.config.resolve import resolve
 from filtra_cli.data.datasets import load_dataset
-from filtra_cli.inference.loading import test_split
+from filtra_cli.inference.loading import test_images
 from filtra_cli.inference.scoring import score
 from filtra_cli.runs.checkpoints import read_checkpoint
 from filtra_cli.tasks import labels_of
@@ -85,7 +85,7 @@ def _measure(data: Path, count: str, seed: int, network: str, weights: Path | No
         if pretrained:
             config = checkpoint.config
             plain = checkpoint.network(replace(config, model=replace(config.model, conv="vanilla")))
-            accuracy = score(plain, test_split(run, plain, elsewhere=False)).figures["accuracy"]
+            accuracy = score(plain, test_images(run, plain, elsewhere=False).split).figures["accuracy"]
             records.append(record | {"network": ONE_COPY, "accuracy": accuracy, "val_accuracy": None})
     with RECORDS.open("a") as file:
         file.writelines(json.dumps(record) + "\n" for record in records)

@@ -19,7 +19,10 @@ if __name__ == "__main__":
     assert isinstance(source, PairSource) and split is not None
     chosen = {"train": np.random.RandomState(seed).permutation(split["train"])[:10].tolist(), "test": split["test"]}
     for name, keys in chosen.items():
-        for role, paths in (("images", source.paths), ("masks", source.mask_paths)):
+        for role, paths in (
+            ("images", source.paths),
+            ("masks", {key: paths[0] for key, paths in source.mask_paths.items()}),
+        ):
             (folder / name / role).mkdir(parents=True)
             for path in (Path(paths[key]) for key in keys):
                 (folder / name / role / path.name).symlink_to(path)

@@ -29,7 +29,11 @@ def posed_twice(images: Tensor, poses: augment.Poses, detours: np.ndarray, fill:
 @torch.no_grad()
 def measure(run: Path) -> None:
     network = loading.trained_network(run, {"data.limit": 1000, "train.device": "cpu"})
-    split, task, fill = loading.test_split(run, network, elsewhere=False), task_of(network), network.config.augment.fill
+    split, task, fill = (
+        loading.test_images(run, network, elsewhere=False).split,
+        task_of(network),
+        network.config.augment.fill,
+    )
     assert isinstance(split, FittedSplit)
     upright, poses = to_unit(split.images[np.arange(len(split))]), task.held_out_poses(split)
     draws = np.random.RandomState([augment.TEST_SEED, 2]).uniform(0, 2 * np.pi, split.positions.max() + 1)

@@ -41,3 +41,11 @@ def first_line(error: BaseException) -> str:
     """The opening line of another library's error, which may run to pages."""
     lines = str(error).strip().splitlines()
     return lines[0] if lines else type(error).__name__
+
+
+def missing_extra(subject: str, error: ImportError, extra: str) -> InputError:
+    library = str(error.name).partition(".")[0]
+    return InputError(
+        f'{subject} needs {library}. Install it with `pip install ".[{extra}]"` in the clone, '
+        f"or `pip install {library}`."
+    )

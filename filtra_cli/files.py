@@ -2,7 +2,8 @@
 
 import json
 import os
-import tempfile
+import secrets
+import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -42,10 +43,21 @@ def _replace(staged: Path, path: Path) -> None:
 
 
 @contextmanager
+def staging(parent: Path) -> Iterator[Path]:
+    """A folder that vanishes again. On Windows, a file made in one of `tempfile`'s would stay closed to other users."""
+    folder = parent / f"{STAGING_PREFIX}{secrets.token_hex(8)}"
+    folder.mkdir()
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A temporary path that takes the place of `path` if the block succeeds, and vanishes if it does not."""
-    with _writing(path), tempfile.TemporaryDirectory(prefix=STAGING_PREFIX, dir=path.parent) as staging:
-        staged = Path(staging) / path.name
+    with _writing(path), staging(path.parent) as folder:
+        staged = folder / path.name
         yield staged
         with staged.open("rb+") as file:
             os.fsync(file.fileno())

@@ -47,6 +47,7 @@ class Run:
     def telling(self, changes: Settings) -> dict[str, str]:
         """Those of the changes that can move its score. Validations cannot, unless they choose the weights."""
         idle = _INCIDENTAL | ({"train.validate_every"} if self.config.train.keep == "latest" else set())
+        idle |= set() if self.config.model.pretrained else {"model.pretrained_norm"}
         return {key: _typed(value) for key, value in changes.items() if key not in idle}
 
     @property
@@ -148,12 +149,13 @@ def read_runs(paths: Iterable[Path]) -> tuple[list[Run], list[Path]]:
             record = files.read_json(file, RUN_FORMAT)
             if not {"config", "samples", "train_samples", "minutes"} <= record.keys():
                 raise InputError(f"{file} is not the result of a run.")
-            if record["samples"]:
-                runs[file.resolve()] = Run(from_tree(record["config"], str(file)), record)
+            run = Run(from_tree(record["config"], str(file)), record)
+            if record["samples"] and record.get(run.config.metric) is not None:
+                runs[file.resolve()] = run
             else:
                 skipped.append(file.parent)
     if not runs:
-        raise InputError(f"{skipped[0]} has no test score yet. Finish it with `filtra train --resume`.")
+        raise InputError(f"{skipped[0]} has no test score. If it is unfinished, go on with `filtra train --resume`.")
     return sorted(runs.values(), key=_table_order), skipped
 
 

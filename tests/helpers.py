@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pydicom
+import tifffile
 import torch
 from PIL import Image
 
@@ -199,3 +200,31 @@ SMALL = SHARES + sets(
     train__batch_size=8,
     train__lr=0.02,
 )
+
+
+def save(path, values, **options):
+    """By the path's ending."""
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    if str(path).endswith(".npy"):
+        np.save(path, values)
+    elif str(path).endswith(".tif"):
+        tifffile.imwrite(path, values, **options)
+    else:
+        Image.fromarray(values).save(path, **options)
+
+
+def on_map(east=5e5, epsg=32633, *more):
+    """The options for a GeoTIFF of 10 m pixels."""
+    keys = (1, 1, 0, 1, 3072, 0, 1, epsg)
+    return {
+        "extratags": [
+            (33550, "d", 3, (10.0, 10.0, 0.0)),
+            (33922, "d", 6, (0, 0, 0, east, 4e6, 0)),
+            (34735, "H", 8, keys),
+            *more,
+        ]
+    }
+
+
+def no_data(value):
+    return 42113, "s", 0, str(value)

@@ -12,8 +12,8 @@ from torch import nn
 from filtra_cli import nn as layers
 from filtra_cli.checks.equivariance import Inconclusive, Report, check_equivariance
 from filtra_cli.config.resolve import resolve
-from filtra_cli.data.pixels.fitting import fit, to_unit
-from filtra_cli.data.sources.inputs import list_inputs, read_inputs
+from filtra_cli.data.pixels.fitting import to_unit
+from filtra_cli.data.sources.inputs import Inputs
 from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldType, SteerableConv2d
 from filtra_cli.symmetry.planar import disk
@@ -30,10 +30,9 @@ def check_network(
     size = size or (spec.size, spec.size)
     network.require_size(min(size))
     if pictures:
-        rows = [
-            fit(picture, spec)
-            for picture in islice(read_inputs(list_inputs(pictures), network.config.data, spec), _MOST_IMAGES)
-        ]
+        inputs = Inputs(pictures, network.config.data, spec)
+        rows = [row for _, row in islice(inputs.fitted(), _MOST_IMAGES)]
+        inputs.require_all_read()
         images = to_unit(np.stack(rows)) * disk(spec.size, spec.size)
     with warnings.catch_warnings(action="ignore", category=Inconclusive):  # the report says so
         return check_equivariance(network, size=size, images=images, angle_tolerance=angle_tolerance)

@@ -73,16 +73,17 @@ def evaluate(
         raise InputError(
             f"A {network.config.task} run does not choose one of several classes, so has no confusion matrix."
         )
-    split = loading.test_split(run, network, elsewhere=data is not None)
+    split, left_out, _ = loading.test_images(run, network, elsewhere=data is not None)
+    result: dict[str, Any] = {"run": str(run), "task": network.config.task, "samples": len(split), "left_out": left_out}
+    if not len(split):
+        notify("No image is left that the network has not learned from, so the score is null.")
+        result |= {metric: None, "loss": None, "intervals": {}}
+        return (output.show_json if as_json else output.show_score)(result)
     test, folder = final_score(network, split), plots or RunFolder.of(run).path
-    result: dict[str, Any] = {
-        "run": str(run),
-        "task": network.config.task,
-        "samples": test.samples,
-        **test.figures,
-        "loss": test.loss,
-    }
-    result["intervals"] = test.intervals
+    result |= {**test.figures, "loss": test.loss, "intervals": test.intervals}
+    if test.figures[metric] is None:
+        notify("The test images hold nothing to find, so the score is null.")
+        by_angle = False
     if task.picture:
         try:
             task.draw(network, split, test, path := files.prepare_output(folder / task.picture))

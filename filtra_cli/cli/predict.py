@@ -37,6 +37,9 @@ def predict(
     paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="Image files, folders or .npz files.")],
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where a segmenter writes its masks.")] = None,
     overlays: Annotated[bool, typer.Option("--overlays", help="Also draw each mask over its picture.")] = False,
+    probabilities: Annotated[bool, typer.Option("--probabilities", help="Also write them as a float TIFF.")] = False,
+    bands: options.Bands = None,
+    plane: options.Plane = None,
     batch_size: options.BatchSize = None,
     device: options.Device = None,
     threads: options.Threads = None,
@@ -46,7 +49,10 @@ def predict(
     """Give the class, direction, number or mask of pictures."""
     if as_csv and as_json:
         raise InputError("Choose one of --csv and --json.")
-    changes = options.overrides(None, {"train.device": device, "train.batch_size": batch_size})
+    changes = options.overrides(
+        None, {"train.device": device, "train.batch_size": batch_size} | options.data_flags(bands=bands, plane=plane)
+    )
+    from filtra_cli.data.sources.inputs import Inputs
     from filtra_cli.inference import loading, predicting
     from filtra_cli.machine.threads import use_threads
     from filtra_cli.tasks import task_of
@@ -54,8 +60,12 @@ def predict(
 
     use_threads(threads)
     network = loading.trained_network(run, changes)
-    task, results = task_of(network), predicting.predict(network, paths, Wishes(out, overlays))
+    if (bands or plane) and network.spec.scaling is None:
+        raise InputError("--bands and --plane need a run of format 2 or later. Fine-tune this one with --init.")
+    task, inputs = task_of(network), Inputs(paths, network.config.data, network.spec)
+    results = predicting.predict(network, inputs, Wishes(out, overlays, probabilities))
     if as_json:
         output.show_json(results)
     elif results:
         _show([_flat(row, wide=as_csv) for row in results], task.shown, as_csv)
+    inputs.require_all_read()

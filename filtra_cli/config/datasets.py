@@ -7,6 +7,7 @@ from typing import Any
 from filtra_cli.config.schema import Config
 from filtra_cli.errors import InputError
 
+READING = 3  # the format whose rules a new run reads its files by
 IGNORED = 255  # the class number of pixels that count for nothing
 
 
@@ -37,8 +38,9 @@ def eight_bit(channels: int, rule: str = "pictures") -> Scaling:
 class MaskCoding:
     """How masks stand for classes. A mask's pixels are read in a `space`: as `index`, `grey` or 0xRRGGBB `colour`.
 
-    Under the rule `exact`, `values` has each class's own. Otherwise there are two classes, written as `values`,
-    and the second is all that is `nonzero`, or `bright`. `colours`, if any, are those to write the classes in.
+    Under the rule `exact`, `values` has each class's own, and under `nearest` a pixel has the class whose value is
+    nearest. Otherwise there are two classes, written as `values`, and the second is all that is `bright`, or under
+    `nonzero` all but the first value. `colours`, if any, are those to write the classes in.
     """
 
     space: str
@@ -69,6 +71,12 @@ class DataSpec:
     target: tuple[float, float] = (0.0, 1.0)
     thresholds: tuple[float, ...] = ()
     isotropic: bool = False
+    reading: int = 2
+
+    @property
+    def legacy(self) -> bool:
+        """Whether its run reads files as format 2 did. docs/runs.md lists the differences."""
+        return self.reading < READING
 
     @staticmethod
     def from_tree(tree: dict[str, Any]) -> "DataSpec":
@@ -117,6 +125,8 @@ def default_spec(config: Config) -> DataSpec:
             f"{data.name} has {spec.channels}-channel images of size {spec.size}; data.size and data.channels "
             "apply to your own images."
         )
-    if data.labels or data.bands or data.plane:
-        raise InputError(f"--labels, --bands and --plane apply to your own images, not to {data.name}.")
+    if data.labels or data.bands or data.plane or data.centre_crop:
+        raise InputError(
+            f"--labels, --bands, --plane and data.centre_crop apply to your own images, not to {data.name}."
+        )
     return spec

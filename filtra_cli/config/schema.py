@@ -42,6 +42,11 @@ class DataConfig:
     encoding: str | None = None
     bands: tuple[Band, ...] = ()
     plane: str | None = None
+    centre_crop: Side | None = None
+    dataset: str | None = None
+    mask_names: str | None = None
+    mask_orientation: Literal["auto", "upright", "stored"] = "auto"
+    background: str | None = None
     masks: Literal["auto", "classes", "instances"] = "auto"
     ignore: str | None = None
     limit: Count | None = None
@@ -74,6 +79,7 @@ class ModelConfig:
     pretrained: str | None = None
     weights: str | None = None
     pretrained_stride: Small = 16
+    pretrained_norm: bool = True
     group: str = "c8"
     conv: Literal["filtra", "r2conv", "vanilla"] = "filtra"
     basis: Literal["paper", "complete"] = "complete"

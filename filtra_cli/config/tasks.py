@@ -20,17 +20,17 @@ class Headline(NamedTuple):
     also: tuple[tuple[str, str, str], ...] = ()
     resampled: str | None = None
 
-    def number(self, value: float) -> str:
+    def number(self, value: float | None) -> str:
         """A score without a unit is in the user's own, and may be of any size."""
-        return f"{value:.2f}" if self.unit else f"{value:.4g}"
+        return "null" if value is None else f"{value:.2f}" if self.unit else f"{value:.4g}"
 
-    def show(self, value: float) -> str:
-        return self.number(value) + self.unit
+    def show(self, value: float | None) -> str:
+        return "null (there is nothing to score)" if value is None else self.number(value) + self.unit
 
     def doubt(self, interval: Sequence[float] | None) -> str:
         return " (95% interval {} to {})".format(*map(self.number, interval)) if interval else ""
 
-    def with_doubt(self, value: float, interval: Sequence[float] | None, samples: int) -> str:
+    def with_doubt(self, value: float | None, interval: Sequence[float] | None, samples: int) -> str:
         return f"{self.show(value)} on {samples:,} image{'s' * (samples != 1)}{self.doubt(interval)}"
 
 

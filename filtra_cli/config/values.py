@@ -120,7 +120,14 @@ def _ignored(text: str) -> str:
     return text
 
 
+def _background(text: str) -> str:
+    if not re.fullmatch(r"none|[0-9]{1,10}|#[0-9a-f]{6}", text.strip().lower()):
+        raise ValueError("none, or a mask value such as 255 or '#ffffff'")
+    return text.strip().lower()
+
+
 _NAMES = {
+    "data.background": _background,
     "task": _task,
     "data.ignore": _ignored,
     "data.plane": _plane,
@@ -214,7 +221,7 @@ def to_tree(config: Config) -> dict[str, Any]:
 
 
 # The last format without a key, the key, and what its absence meant.
-_OLD_DEFAULTS = [(1, "train.balance", "never"), (2, "model.start", "he")]
+_OLD_DEFAULTS = [(1, "train.balance", "never"), (2, "model.start", "he"), (2, "model.pretrained_norm", False)]
 
 
 def defaults_of(version: int) -> Settings:

@@ -2,24 +2,28 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from filtra_cli.config.datasets import PUBLIC, DataSpec, default_spec
 from filtra_cli.config.schema import Config, DataConfig
 from filtra_cli.data.batches.loaded import Dataset, Split
-from filtra_cli.data.labels.base import Description, Labels, require_npz
+from filtra_cli.data.labels.base import Description, Labels, require_arrays
 from filtra_cli.data.labels.classes import Classes
+from filtra_cli.data.pixels.moments import pooled
+from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.data.public.rotated_mnist import RotatedMnistSource
 from filtra_cli.data.public.sources import SAMPLE, PublicArraySource, PublicSource
 from filtra_cli.data.sources.base import Part, Source
 from filtra_cli.data.sources.layout import SPLITS
 from filtra_cli.data.sources.listing import skip_notices
 from filtra_cli.data.survey import audit
+from filtra_cli.data.survey.history import USES, History, unseen
 from filtra_cli.data.survey.pictures import Survey
 from filtra_cli.data.survey.splits import Assignment, assign, stratified_order
 from filtra_cli.errors import InputError
-from filtra_cli.notices import Notes
+from filtra_cli.notices import Notes, some
 
 
 def open_source(kind: Labels) -> Source:
@@ -36,7 +40,7 @@ def open_source(kind: Labels) -> Source:
     if path is not None and name not in PUBLIC:
         return kind.open(path)
     if path is not None and path.is_file():
-        require_npz(path)
+        require_arrays(path)
         return PublicArraySource(path, config, Classes(config).beside)
     return (RotatedMnistSource if name == "rotmnist" else PublicSource)(path, config)
 
@@ -45,10 +49,49 @@ def source_notices(source: Source) -> list[str]:
     return [*source.notices, *skip_notices(source.skipped)]
 
 
-def divide(source: Source, kind: Labels, survey: Survey | None) -> Assignment:
-    """Split the data. With a survey of it, copies and groups stay together."""
+def divide(source: Source, kind: Labels, survey: Survey, met: dict[str, str] | None = None) -> Assignment:
+    """Split the user's data. Copies and groups stay together."""
     parts = {split: kind.strata(source.part(split), survey) for split in SPLITS}
-    return assign(parts, source.config, None if survey is None else [*survey.duplicates, *audit.group_bonds(source)])
+    return assign(parts, source.config, [*survey.duplicates, *audit.group_bonds(source)], met)
+
+
+def divide_as_stored(source: Source, kind: Labels, spec: DataSpec) -> Assignment:
+    """The split of a public data set, or the one that a run of format 1 or 2 made."""
+    parts, bonds = {split: kind.strata(source.part(split), None) for split in SPLITS}, None
+    if spec.scaling is not None and source.fixed_spec is None:
+        bonds = [*Survey(source, list(source.everything())).duplicates, *audit.group_bonds(source)]
+    return assign(parts, source.config, bonds)
+
+
+def left_out_notices(source: Source, left_out: dict[str, list[str]], of: str) -> list[str]:
+    return [
+        f"Left {len(keys):,} image(s) out of {of}, as they or their copies are {USES[use]}: "
+        f"{some([*map(source.name, keys)])}."
+        for use, keys in left_out.items()
+    ]
+
+
+def deal(
+    source: Source, kind: Labels, survey: Survey, past: History | None, given: Assignment | None = None
+) -> tuple[Assignment, History, list[str]]:
+    """A new run's split, in which nothing is tested that the network will have learned from."""
+    marks, past = survey.marks(), past or History(source.config)
+    met = past.recognise(source, list(marks), marks)
+    assignment = given or divide(source, kind, survey, met)
+    history = replace(past, reading=source.config).with_split(marks, assignment)
+    history = history.with_split(marks, {split: [key for key in met if met[key] == split] for split in SPLITS})
+    notices = [f"{len(met):,} image(s) are known from the run in --init, and keep their split."] * bool(met)
+    for split, name in (("val", "the validation"), ("test", "the test")):
+        kept, left_out = unseen(
+            assignment[split], {key: history.marks[mark] for key, mark in marks.items() if mark in history.marks}, split
+        )
+        if kept or split == "test":
+            assignment, notices = assignment | {split: kept}, notices + left_out_notices(source, left_out, name)
+    if not assignment["test"]:
+        notices.append(
+            "The network has learned from every image, so none is left to test it on, and its score is null."
+        )
+    return assignment, history, notices
 
 
 def describe(survey: Survey, kind: Labels, train: list[str]) -> Description:
@@ -61,7 +104,7 @@ def describe(survey: Survey, kind: Labels, train: list[str]) -> Description:
 def _limited(part: Part, kind: Labels) -> tuple[Part, np.ndarray]:
     """What `data.limit` keeps of a split, and its places in the whole."""
     config, keys = kind.config, list(part)
-    if config.limit is None:
+    if config.limit is None or not part:
         return part, np.arange(len(part))
     positions = np.sort(stratified_order(list(kind.strata(part, None).values()), config.split_seed)[: config.limit])
     return {keys[position]: part[keys[position]] for position in positions.tolist()}, positions
@@ -76,56 +119,83 @@ def _present(keys: list[str], known: Part, config: DataConfig) -> Part:
     return {key: known[key] for key in keys}
 
 
-def _with_statistics(spec: DataSpec, split: Split) -> DataSpec:
-    mean, variance = split.moments()
+def _with_statistics(spec: DataSpec, split: Split, source: Source, keys: list[str], gaps: bool) -> DataSpec:
+    """Fitted images no longer show which of their pixels were missing, so any such are read again."""
+    pictures = (Scaled(picture, spec) for _, picture in source.pictures(keys, spec))
+    mean, variance = pooled((1, scaled.moments) for scaled in pictures) if gaps else split.moments()
     std = np.sqrt(variance)
     return replace(spec, mean=tuple(mean.tolist()), std=tuple(np.where(std > 1e-6 * mean + 1e-12, std, 1).tolist()))
 
 
 def load_dataset(
-    config: Config, kind: Labels, assignment: Assignment | None = None, spec: DataSpec | None = None
+    config: Config,
+    kind: Labels,
+    assignment: Assignment | None = None,
+    spec: DataSpec | None = None,
+    history: History | None = None,
 ) -> Dataset:
-    """All three splits. A resumed run passes the assignment and spec that it stored."""
+    """All three splits. A resumed run passes what it stored, and a fine-tuned one its parent's `history`."""
     if config.data.name in PUBLIC:
         default_spec(config)
     source = open_source(kind)
     known, notices, survey = source.everything(), source_notices(source), None
     spec = spec or (source.fixed_spec and kind.of_public(source.fixed_spec))
+    for keys in (assignment or {}).values():
+        _present(keys, known, config.data)
     if spec is None:
         survey = Survey(source, list(known), fit_early=config.data.limit is None and kind.fitted)
-    assignment = assignment or divide(source, kind, survey)
-    parts = [_limited(_present(assignment[split], known, config.data), kind) for split in SPLITS]
+        assignment, history, dealt = deal(source, kind, survey, history, assignment)
+        spec, _, described, _ = describe(survey, kind, assignment["train"])
+        notices += described + dealt + kind.audit(source, assignment)
+    assignment = assignment or divide_as_stored(source, kind, spec)
+    parts, notes = [_limited(_present(assignment[split], known, config.data), kind) for split in SPLITS], Notes()
     if survey is not None:
-        spec, _, more, _ = describe(survey, kind, assignment["train"])
-        notices += more + kind.audit(source, assignment)
         kind.require_varied(list(parts[0][0].values()))
-    assert spec is not None
-    notes = Notes()
     train, val, test = (kind.load(source, *part, spec, notes, survey) for part in parts)
-    notices += notes.lines() if survey is None else []
-    spec = spec if spec.std else _with_statistics(spec, train)
-    return Dataset(spec, assignment, train, val, test, notices, source.remake)
+    if survey is None:
+        notices += notes.lines()
+    else:
+        spec = _with_statistics(
+            spec, train, source, list(parts[0][0]), kind.fitted and bool(survey.facts["gaps"].any())
+        )
+    return Dataset(spec, assignment, train, val, test, notices, source.remake, history)
 
 
-def _test_part(source: Source, kind: Labels, spec: DataSpec, assignment: Assignment | None, elsewhere: bool) -> Part:
-    held_out = source.part("test") or source.part("val")
-    if held_out and (elsewhere or assignment is None):
-        return held_out
-    known = source.everything()
-    if elsewhere and not (assignment and any(key in known for key in assignment["train"])):
-        source.notices.append(f"{source.config.path} holds no images out, so all {len(known):,} are scored.")
-        return known
-    if assignment is None:  # a checkpoint without its run folder: split as the run did
-        surveyed = spec.scaling is not None and source.fixed_spec is None
-        assignment = divide(source, kind, Survey(source, list(known)) if surveyed else None)
-    return _present(assignment["test"], known, source.config)
+class Test(NamedTuple):
+    """`left_out` counts images by the reason."""
+
+    split: Split
+    left_out: dict[str, int]
+    notices: list[str]
 
 
-def load_test(kind: Labels, spec: DataSpec, assignment: Assignment | None, elsewhere: bool) -> tuple[Split, list[str]]:
-    """The run's own test images; or, if the data is `elsewhere` and is not the run's, those that it holds out.
+def load_test(
+    kind: Labels, spec: DataSpec, assignment: Assignment | None, history: History | None, elsewhere: bool
+) -> Test:
+    """The run's own test images; or, of data `elsewhere`, those that it holds out, or else all.
 
-    Other data that holds nothing out is tested whole. The notices come with it.
+    Whatever the network has learned from is left out.
     """
     source, notes = open_source(kind), Notes()
-    split = kind.load(source, *_limited(_test_part(source, kind, spec, assignment, elsewhere), kind), spec, notes, None)
-    return split, [*source_notices(source), *notes.lines()]
+    known, keys = source.everything(), list(source.part("test") or source.part("val"))
+    if assignment and not elsewhere:
+        keys = assignment["test"]
+    elif not keys:
+        keys = list(known) if elsewhere or history else divide_as_stored(source, kind, spec)["test"]
+    part, left_out = _present(keys, known, source.config), dict[str, list[str]]()
+    if history is not None and source.fixed_spec is None:
+        keys, left_out = unseen(keys, history.recognise(source, keys))
+        part = {key: part[key] for key in keys}
+    notices = left_out_notices(source, left_out, "the score")
+    if elsewhere and len(part) == len(known):
+        notices.append(f"{source.config.path} holds no images out, so all {len(known):,} are scored.")
+    if left_out and history is not None and history.names:
+        notices.append(
+            "The run does not record its images' content, and its data has gone. They are known by name alone."
+        )
+    split = kind.load(source, *_limited(part, kind), spec, notes, None)
+    return Test(
+        split,
+        {USES[use]: len(keys) for use, keys in left_out.items()},
+        [*source_notices(source), *notices, *notes.lines()],
+    )

@@ -34,7 +34,7 @@ def _ends(survey: Survey, channels: int) -> list[list[float | None]]:
 
 def inspect(kind: Labels) -> Inspection:
     """A file that cannot be read is an error here too. Whatever else would stop training is told as `refusal`."""
-    refusal, assignment, more = None, None, []
+    refusal, assignment, more = None, None, list[str]()
     try:
         source = datasets.open_source(kind)
     except Untrainable as error:
@@ -43,8 +43,11 @@ def inspect(kind: Labels) -> Inspection:
     known = source.everything()
     survey = Survey(source, list(known))
     try:
-        assignment = datasets.divide(source, kind, None if source.fixed_spec else survey)
-        more = kind.audit(source, assignment)
+        if source.fixed_spec:
+            assignment = datasets.divide_as_stored(source, kind, source.fixed_spec)
+        else:
+            assignment, _, more = datasets.deal(source, kind, survey, None)
+        more += kind.audit(source, assignment)
     except Untrainable as error:
         refusal = refusal or str(error)
     spec, sizes, notices, own = datasets.describe(survey, kind, assignment["train"] if assignment else list(known))

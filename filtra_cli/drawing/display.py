@@ -11,21 +11,26 @@ class Display:
     """Stretches channels for the eye, alike for all the pictures given, so that they can be compared.
 
     Ordinary 8-bit pictures are shown as they are. Beyond three channels, each colour is the mean of a third.
+    Where a few sources are far brighter than the ground, the stretch is an asinh, which keeps faint ones in sight.
     """
 
-    def __init__(self, pictures: Sequence[np.ndarray], spec: DataSpec) -> None:
+    def __init__(self, pictures: Sequence[np.ndarray], spec: DataSpec, always: bool = False) -> None:
         steps = [max(1, max(picture.shape[1:]) // 128) for picture in pictures]
         values = np.hstack([p[:, ::n, ::n].reshape(spec.channels, -1) for p, n in zip(pictures, steps, strict=True)])
-        low, high = np.percentile(values, [0.5, 99.7], axis=1)
+        low, ground, high = np.percentile(values, [0.5, 75, 99.7], axis=1)
         high = np.where(high > low, high, values.max(1))
         eight_bit = spec.scaling is None or spec.scaling.shared == (0, 255)
-        self.stretched = not (eight_bit and spec.channels in (1, 3) and high.max() > 0.5)
+        self.stretched = always or not (eight_bit and spec.channels in (1, 3) and high.max() > 0.5)
         self.low, self.span = low[:, None, None], np.where(high > low, high - low, 1)[:, None, None]
+        self.ground = np.clip((ground - low)[:, None, None] / self.span, 1e-3, 1)
         thirds = np.array_split(np.arange(spec.channels), min(3, spec.channels))
         self.thirds = thirds[::-1] if spec.channels > 3 else thirds  # bands are listed from blue upwards
 
     def bands(self, picture: np.ndarray) -> np.ndarray:
-        return ((picture - self.low) / self.span).clip(0, 1) ** 0.7 if self.stretched else picture.clip(0, 1)
+        if not self.stretched:
+            return picture.clip(0, 1)
+        share = ((picture - self.low) / self.span).clip(0, 1)
+        return np.where(self.ground < 0.1, np.arcsinh(share / self.ground) / np.arcsinh(1 / self.ground), share**0.7)
 
     def rgb(self, picture: np.ndarray) -> np.ndarray:
         bands = self.bands(picture)

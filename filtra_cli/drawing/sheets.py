@@ -24,15 +24,24 @@ class Example(NamedTuple):
 def draw_examples(examples: Sequence[Example], spec: DataSpec, title: str, path: Path) -> None:
     """With other than one or three channels, the last rows show each channel of the first picture."""
     display = Display([example.picture for example in examples], spec)
+    own = [Display([example.picture], spec, always=True) for example in examples]
+    spans = [each.span.max() for each, example in zip(own, examples, strict=True) if np.ptp(example.picture)] or [1]
+    singly_stretched = max(spans) > 6 * min(spans)
     tiles = [
         Tile(
-            display.rgb(picture),
+            (its if singly_stretched else display).rgb(picture),
             "\n".join(caption(line, 20) for text in lines for line in text.splitlines()).strip(),
             arrows,
         )
-        for picture, lines, arrows in examples
+        for (picture, lines, arrows), its in zip(examples, own, strict=True)
     ]
     bands = display.bands(examples[0].picture)[: 0 if spec.channels in (1, 3) else _MOST_BANDS]
     singly = [Tile(np.dstack([band] * 3), f"first picture\nchannel {n}") for n, band in enumerate(bands, 1)]
     rows = [part[start : start + _COLUMNS] for part in (tiles, singly) for start in range(0, len(part), _COLUMNS)]
-    draw_tiles(rows, "; ".join(filter(None, [title, display.caption()])), path)
+    draw_tiles(
+        rows,
+        "; ".join(
+            filter(None, [title, display.caption(), "each picture has its own contrast" * int(singly_stretched)])
+        ),
+        path,
+    )

@@ -24,7 +24,7 @@ def _metadata(network: Network, size: tuple[int, int]) -> dict[str, str]:
     plain = spec.scaling is None or (spec.scaling.shared is not None and not data.bands)
     return {
         "filtra": __version__,
-        "export_format": "1" if plain else "2",
+        "export_format": "3" if data.centre_crop or spec.isotropic else "1" if plain else "2",
         "task": network.config.task,
         "group": network.config.model.group,
         "classes": json.dumps(network.spec.classes),
@@ -33,6 +33,7 @@ def _metadata(network: Network, size: tuple[int, int]) -> dict[str, str]:
         "scaling": json.dumps(spec.scaling and asdict(spec.scaling)),
         "bands": json.dumps(data.bands or None),
         "masks": json.dumps(spec.masks and asdict(spec.masks)),
+        "centre_crop": json.dumps(data.centre_crop),
         "plane": json.dumps(data.plane),
         **{key: json.dumps(value) for key, value in task_of(network).exported().items()},
     }
@@ -54,9 +55,9 @@ def export(
     if size is None and isinstance(backbone, AnyUNet):
         multiple = backbone.stride
         size = (multiple * max(3, -(-spec.size // multiple)),) * 2
-        if engine == "spectral":
+        if engine == "spectral" or not backbone.free_size:
             multiple = None
-            notify(f"A spectral export takes images of one size, here {size[0]}x{size[1]}. Choose it with --size.")
+            notify(f"This export takes images of one size, here {size[0]}x{size[1]}. Choose it with --size.")
     size = size or (spec.size, spec.size)
     network.require_size(min(size))
     images = _probes(network, 4, size)

@@ -1,35 +1,33 @@
 """A run's network, and the images that it held out."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from filtra_cli.config.datasets import PUBLIC
 from filtra_cli.config.resolve import relocated
 from filtra_cli.config.values import Settings, build, settings_of
-from filtra_cli.data.batches.loaded import Split
-from filtra_cli.data.datasets import load_test
+from filtra_cli.data.datasets import Test, load_test
 from filtra_cli.machine.devices import pick_device
 from filtra_cli.models.network import Network
 from filtra_cli.notices import notify
 from filtra_cli.runs.checkpoints import read_checkpoint
 from filtra_cli.runs.folder import RunFolder
+from filtra_cli.runs.past import data_of, history_of
 from filtra_cli.tasks import labels_of
 
 
 def trained_network(run: Path, overrides: Settings) -> Network:
     """A run's network on the device asked for, not the one that it was trained on."""
     checkpoint = read_checkpoint(run)
-    settings = settings_of(checkpoint.config) | {"train.device": "auto"}
-    folder = RunFolder.of(run)
-    if checkpoint.path in (folder.best, folder.last) and folder.config_file.is_file():
-        data = folder.read_config().data  # a resumed run may have been told a new place
-        settings |= {"data.path": data.path, "data.labels": data.labels}
+    settings = settings_of(replace(checkpoint.config, data=data_of(checkpoint))) | {"train.device": "auto"}
     config = build(relocated(settings, overrides))
     return checkpoint.network(config).to(pick_device(config.train.device))
 
 
-def test_split(run: Path, network: Network, elsewhere: bool) -> Split:
-    config = network.config
+def test_images(run: Path, network: Network, elsewhere: bool) -> Test:
+    config, checkpoint = network.config, read_checkpoint(run)
     assignment = None if config.data.name in PUBLIC else RunFolder.of(run).read_split()
-    split, notices = load_test(labels_of(config), network.spec, assignment, elsewhere)
-    notify(*notices)
-    return split
+    history = history_of(checkpoint) if elsewhere else checkpoint.history
+    test = load_test(labels_of(config), network.spec, assignment, history, elsewhere)
+    notify(*test.notices)
+    return test

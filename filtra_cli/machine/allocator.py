@@ -14,6 +14,7 @@ def keep_freed_memory() -> None:
     """
     tuned = any(name.startswith("MALLOC_") and "THRESHOLD" in name for name in os.environ)
     if sys.platform == "linux" and not tuned and platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold = -1, -3
-        ctypes.CDLL(None).mallopt(trim_threshold, 2**30)
-        ctypes.CDLL(None).mallopt(mmap_threshold, 2**28)
+        trim_threshold, mmap_threshold, mallopt = -1, -3, ctypes.CDLL(None).mallopt
+        # glibc 2.34 and older refuse a threshold above 32 MiB. Setting the other alone would freeze it at 128 KiB.
+        if any(mallopt(mmap_threshold, size) for size in (2**28, 2**25)):
+            mallopt(trim_threshold, 2**30)

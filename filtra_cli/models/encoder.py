@@ -30,6 +30,7 @@ def _create(name: str, channels: int) -> Any:
     try:
         fixed = getattr(timm.get_pretrained_cfg(name), "fixed_input_size", False)
         sizes: dict[str, Any] = {"dynamic_img_size": True, "dynamic_img_pad": True} if fixed else {}
+        sizes = {"strict_img_size": False} if name.startswith("swin") else sizes
         model = timm.create_model(name, pretrained=False, in_chans=channels, num_classes=0, **sizes)
     except TypeError:
         raise InputError(f"{name} takes images of one size only. Choose a convolutional model.") from None
@@ -62,21 +63,33 @@ class _EvenSameConv2d(nn.Conv2d):
 class Encoder(nn.Module):
     """The stages down to `stride`. `widths` has the channels of the last map at each stride that there is.
 
+    With `norm`, a transformer keeps its final norm, which its features were trained to pass.
+
     Depthwise filters are not trained: in bfloat16 on a CPU, their gradients would take most of a step.
     """
 
-    def __init__(self, name: str, channels: int, stride: int) -> None:
+    def __init__(self, name: str, channels: int, stride: int, norm: bool = True) -> None:
         super().__init__()
         self.model = _create(name, channels).eval()
-        with torch.no_grad():
-            maps = self.model.forward_intermediates(torch.zeros(1, channels, _PROBE, _PROBE), intermediates_only=True)
+        try:
+            with torch.no_grad():
+                self.model.forward_intermediates(torch.zeros(1, channels, 64, 96), intermediates_only=True)
+                maps = self.model.forward_intermediates(
+                    torch.zeros(1, channels, _PROBE, _PROBE), intermediates_only=True
+                )
+        except (AssertionError, RuntimeError) as error:
+            raise InputError(
+                f"{name} does not take images of any size ({first_line(error)}). Choose another."
+            ) from error
         strides = [2 ** round(math.log2(_PROBE / stage.shape[2])) for stage in maps]
+        self.norm = norm and len(maps) > 1 == len(set(strides))
         last = {step: index for index, step in enumerate(strides) if step <= stride}
         if not last:
             raise InputError(f"The first stage of {name} has a stride of {strides[0]}, past the {stride} asked for.")
         self.indices, self.stride = list(last.values()), max(last)
         self.widths = {step: maps[index].shape[1] for step, index in last.items()}
-        self.model.prune_intermediate_layers(self.indices, prune_norm=True)
+        self.on_grid = all(maps[index].shape[2] * step == _PROBE for step, index in last.items())
+        self.model.prune_intermediate_layers(self.indices, prune_norm=not self.norm)
         self.model.train()
         for layer in self.modules():
             if isinstance(layer, nn.Conv2d) and 1 < layer.groups == layer.in_channels:
@@ -88,7 +101,9 @@ class Encoder(nn.Module):
     def stages(self, x: Tensor) -> dict[int, Tensor]:
         reduced = x.device.type == "cpu" and torch.is_autocast_enabled("cpu")
         with _StridedDepthwiseInFloat32() if reduced else contextlib.nullcontext():
-            maps = self.model.forward_intermediates(x, self.indices, stop_early=True, intermediates_only=True)
+            maps = self.model.forward_intermediates(
+                x, self.indices, norm=self.norm, stop_early=True, intermediates_only=True
+            )
         return dict(zip(self.widths, maps, strict=True))
 
     def forward(self, x: Tensor) -> Tensor:

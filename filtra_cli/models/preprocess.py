@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.nn import FieldType
-from filtra_cli.nn.modes import fx_leaf
+from filtra_cli.nn.modes import constant, fx_leaf
 from filtra_cli.symmetry.planar import disk
 
 _LEAST_VARIANCE = 1e-4  # of the data set's, so that the noise of a blank image is not blown up without end
@@ -68,7 +68,7 @@ class Preprocess(nn.Module):
             means, variances = (means - self.mean) / self.std, variances / self.std.square()
         x = _by_image((x - self.mean) / self.std, self.standardise, means, variances)
         if self.masked:
-            x = x * disk(x.shape[2], x.shape[3], x.device)
+            x = x * constant(disk, x, int(x.shape[2]), int(x.shape[3]))
         return x.contiguous(memory_format=torch.channels_last)
 
     def plain(self, height: int, width: int) -> nn.Module:

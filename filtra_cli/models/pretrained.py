@@ -6,6 +6,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from filtra_cli.config.schema import ModelConfig
+from filtra_cli.errors import InputError
 from filtra_cli.models.encoder import Encoder, padded
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.weights import load_weights
@@ -43,13 +44,20 @@ class _PlainUNet(nn.Module):
 
 
 class LiftedUNet(Lift):
-    """The copies of a plain U-Net whose encoder is pretrained. `stride` and `reach` are as for `UNet`."""
+    """The copies of a plain U-Net whose encoder is pretrained. `stride` and `reach` are as for `UNet`.
+
+    A transformer lays out its patches for each size, so its export has no `free_size`.
+    """
 
     def __init__(self, config: ModelConfig, source: FieldType, name: str) -> None:
-        encoder = Encoder(name, source.channels, 2 ** (len(config.channels) - 1))
+        encoder = Encoder(name, source.channels, 2 ** (len(config.channels) - 1), config.pretrained_norm)
+        if not encoder.on_grid:
+            raise InputError(
+                f"A segmenter needs strides of 2, 4, 8 or 16, which the patches of {name} are not. Choose another."
+            )
         plain = _PlainUNet(config, encoder)
         super().__init__(plain, source, plain.width, one_copy=True)
-        self.stride = encoder.stride
+        self.stride, self.free_size = encoder.stride, not hasattr(encoder.model, "patch_embed")
         self.reach = encoder.reach() + (config.kernel_size // 2 + 3) * self.stride
 
 
@@ -59,7 +67,7 @@ def pretrained(make: LayerFactory, source: FieldType, size: int) -> tuple[nn.Mod
     if config.backbone == "unet":
         unet = LiftedUNet(config, source, config.pretrained)
         return unet, unet.out_type
-    encoder = Encoder(config.pretrained, source.channels, config.pretrained_stride)
+    encoder = Encoder(config.pretrained, source.channels, config.pretrained_stride, config.pretrained_norm)
     lift = Lift(encoder, source, encoder.widths[encoder.stride], one_copy=True)
     return FieldSequential(lift, FieldDropout(lift.out_type, config.dropout)), lift.out_type
 

@@ -70,6 +70,8 @@ class UNet(nn.Module):
     An output pixel depends on the input within `reach` pixels of it, and on where it lies in a grid of `stride`.
     """
 
+    free_size = True
+
     def __init__(self, make: LayerFactory, source: FieldType) -> None:
         super().__init__()
         config = make.config

@@ -1,6 +1,7 @@
 """Pretrained weights, from a file or from the Hugging Face hub. Every tensor is found, or it is an error."""
 
 import warnings
+from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
@@ -37,11 +38,18 @@ def _fetch(name: str, facts: dict[str, Any]) -> Path:
 
 
 def _read(path: Path) -> State:
-    """A safetensors file or a torch one, whatever its ending, and however training code nested the tensors."""
+    """A safetensors file or a torch one, whatever its ending, and however training code nested the tensors.
+
+    timm's training script stores its flags beside them, as a `Namespace`, which runs no code.
+    """
     from safetensors.torch import load
 
     try:
-        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+        with (
+            path.open("rb") as file,
+            warnings.catch_warnings(action="ignore"),
+            torch.serialization.safe_globals([Namespace]),
+        ):
             is_safetensors = file.read(9)[8:] == b"{"
             file.seek(0)
             state = load(file.read()) if is_safetensors else torch.load(file, map_location="cpu", weights_only=True)

@@ -1,26 +1,24 @@
 """A ReLU that holds the angles between a group's own."""
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from filtra_cli.errors import InputError
-from filtra_cli.nn.modes import fx_leaf
+from filtra_cli.nn.modes import constant, fx_leaf
 from filtra_cli.nn.pointwise import require_permutation
 from filtra_cli.symmetry.fields import FieldType, join
-from filtra_cli.symmetry.groups import Group
 from filtra_cli.symmetry.representations import Regular
 
 _OVERSAMPLING = 3
 
 
-def _interpolation(group: Group, highest: int) -> np.ndarray:
+def _interpolation(rotations: int, order: int, highest: int) -> Tensor:
     """From a regular field's components to their frequencies up to `highest`, sampled at more angles."""
-    count = group.rotations
-    apart = (np.arange(_OVERSAMPLING * count)[:, None] / _OVERSAMPLING - np.arange(count)) * (2 * np.pi / count)
-    turns = np.cos(apart[..., None] * np.arange(-highest, highest + 1)).sum(2) / count
-    return np.kron(turns, np.eye(group.order // count))  # the mirrored components stay apart
+    finer, own = (torch.arange(n * rotations, dtype=torch.float64, device="cpu") / n for n in (_OVERSAMPLING, 1))
+    apart = (finer[:, None] - own) * (2 * torch.pi / rotations)
+    turns = torch.cos(apart[..., None] * torch.arange(-highest, highest + 1, device="cpu")).sum(2) / rotations
+    return torch.kron(turns, torch.eye(order // rotations, device="cpu"))  # the mirrored components stay apart
 
 
 def _pointwise(matrix: Tensor) -> nn.Conv2d:
@@ -49,12 +47,11 @@ class BandlimitedReLU(nn.Module):
         if not (isinstance(highest, int) and 0 <= highest <= most):
             raise InputError(f"A field of {field_type.group} holds the frequencies 0 to {most}, not {highest}.")
         self.in_type = self.out_type = field_type
-        self.highest = highest
-        self._finer = _interpolation(field_type.group, highest).tolist()  # as numbers, it suits any precision
+        self.highest, self._sizes = highest, (field_type.group.rotations, field_type.group.order)
 
     def _rectify(self, x: Tensor) -> Tensor:
         """x is (batch, component, field, y, x)."""
-        finer, by_component = x.new_tensor(self._finer), x.movedim(2, -1)
+        finer, by_component = constant(_interpolation, x, *self._sizes, self.highest), x.movedim(2, -1)
         up, down = (matrix.contiguous().expand(len(x), -1, -1) for matrix in (finer, finer.T / _OVERSAMPLING))
         result = torch.bmm(down, F.relu(torch.bmm(up, by_component.flatten(2)), inplace=True))
         return result.view(by_component.shape).movedim(1, 3).flatten(3).permute(0, 3, 1, 2)
@@ -72,7 +69,7 @@ class BandlimitedReLU(nn.Module):
         ups, downs = [], []
         for block in self.in_type.blocks:
             regular = isinstance(block.representation, Regular)
-            finer = torch.tensor(self._finer if regular else [[1.0]], dtype=torch.float64)
+            finer = _interpolation(*self._sizes, self.highest) if regular else torch.ones(1, 1, dtype=torch.float64)
             ups.append(torch.kron(finer, torch.eye(block.fields)))
             downs.append(ups[-1].T / (_OVERSAMPLING if regular else 1))
         return nn.Sequential(_pointwise(torch.block_diag(*ups)), nn.ReLU(), _pointwise(torch.block_diag(*downs)))

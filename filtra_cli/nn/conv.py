@@ -171,7 +171,8 @@ class SteerableConv2d(nn.Module):
             return choice.by_rule(*sizes, cached=False)
         mode = "backward" if torch.is_grad_enabled() else "cached" if self._may_cache(x) else "forward"
         dtype = dtype_name(working_dtype(x))
-        key = f"{x.shape[0]}x{x.shape[2]}x{x.shape[3]} {x.device.type} {dtype} {mode}"
+        shape = f"{x.shape[0]}x{x.shape[2]}x{x.shape[3]}" if x.device.type == "cpu" else choice.size_class(x)
+        key = f"{shape} {x.device.type} {dtype} {mode}"
         if key not in self.choices:
             self.choices[key] = (
                 choice.by_rule(*sizes, cached=mode == "cached")

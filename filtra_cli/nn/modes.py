@@ -1,8 +1,8 @@
 """Telling in what mode torch is running a layer, and holding it to full precision."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from functools import wraps
+from functools import lru_cache, wraps
 from typing import Any, TypeVar, cast
 
 import torch
@@ -40,6 +40,19 @@ def holds_data(x: Tensor) -> bool:
     )
 
 
+def constant(make: Callable[..., Tensor], like: Tensor, *arguments: Hashable) -> Tensor:
+    """What `make` gives for these arguments, with the type and device of `like`. It is built and sent only once."""
+    if holds_data(like) and not torch.jit.is_tracing():
+        return _kept(make, like.dtype, like.device, *arguments)
+    return make(*arguments).to(like.device, like.dtype)
+
+
+@lru_cache(maxsize=256)
+@torch.inference_mode(False)  # one that was first needed in inference mode may yet serve a backward pass
+def _kept(make: Callable[..., Tensor], dtype: torch.dtype, device: torch.device, *arguments: Hashable) -> Tensor:
+    return make(*arguments).to(device, dtype)
+
+
 def working_dtype(x: Tensor) -> torch.dtype:
     """The precision that `conv2d` would use here, given autocast."""
     kind = x.device.type
@@ -73,15 +86,18 @@ def sound_channels_last(x: Tensor) -> bool:
 def true_float32() -> Iterator[None]:
     """Keep float32 products from being rounded to the ten bits of TF32, as cuDNN does by default, or to bfloat16.
 
-    Each operator's own switch is set, since the general one does not reach them in every torch.
+    Reading a switch gives the value that it may only inherit, and writing that back would cut it off from its parent.
+    So the most general switches go first, and an operator's own is set only where that has not reached it.
     """
     backends: Any = torch.backends
-    switches = backends.cudnn.conv, backends.cuda.matmul, backends.mkldnn.conv, backends.mkldnn.matmul
-    before = [switch.fp32_precision for switch in switches]
+    operators = backends.cudnn.conv, backends.cuda.matmul, backends.mkldnn.conv, backends.mkldnn.matmul
+    changed = []
     try:
-        for switch in switches:
-            switch.fp32_precision = "ieee"
+        for switch in (backends, backends.cudnn, *operators):
+            if (before := switch.fp32_precision) != "ieee":
+                changed.append((switch, before))
+                switch.fp32_precision = "ieee"
         yield
     finally:
-        for switch, precision in zip(switches, before, strict=True):
+        for switch, precision in reversed(changed):
             switch.fp32_precision = precision

@@ -1,16 +1,39 @@
 """Layers that hide the square frame and the pixel grid, so that angles off the grid hold too."""
 
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from filtra_cli.errors import InputError
 from filtra_cli.nn.centring import leftover
-from filtra_cli.nn.modes import depthwise, fx_leaf
+from filtra_cli.nn.modes import constant, depthwise, fx_leaf
 from filtra_cli.symmetry.fields import FieldType
 from filtra_cli.symmetry.planar import soft_disk
 
 _LONGEST_BY_MATRIX = 128  # up to that side, two matrix products train several times faster on a CPU
+
+
+def _mask(height: int, width: int, edge: float) -> Tensor:
+    return soft_disk(height, width, min(0.3, 2 * edge / min(height, width)))
+
+
+def _bell(length: int, sigma: float, stride: int, padding: int) -> Tensor:
+    """The window takes in the pixels that the stride would leave over."""
+    taps = stride + 2 * padding + leftover(length, stride + 2 * padding, stride, padding)
+    bell = ((torch.arange(taps) - (taps - 1) / 2) / sigma).square().div(-2).softmax(0)
+    return (bell + bell.flip(0)) / 2  # which no rounding can make lopsided
+
+
+def _filter(height: int, width: int, channels: int, *blur: Any) -> Tensor:
+    return torch.outer(_bell(height, *blur), _bell(width, *blur)).repeat(channels, 1, 1, 1)
+
+
+def _matrix(length: int, sigma: float, stride: int, padding: int) -> Tensor:
+    """The blur along one axis."""
+    pixels, bell = F.pad(torch.eye(length), [padding] * 2), _bell(length, sigma, stride, padding)
+    return (pixels.unfold(1, len(bell), stride) * bell).sum(2).T.contiguous()
 
 
 class _Times(nn.Module):
@@ -41,16 +64,13 @@ class DiskMask(nn.Module):
         self.in_type = self.out_type = field_type
         self.edge = edge
 
-    def _mask(self, height: int, width: int, device: torch.device | None = None) -> Tensor:
-        return soft_disk(height, width, min(0.3, 2 * self.edge / min(height, width)), device)
-
     @fx_leaf
     def forward(self, x: Tensor) -> Tensor:
         self.in_type.require(x)
-        return x * self._mask(int(x.shape[2]), int(x.shape[3]), x.device).to(x.dtype)
+        return x * constant(_mask, x, int(x.shape[2]), int(x.shape[3]), self.edge)
 
     def plain(self, height: int, width: int) -> nn.Module:
-        return _Times(self._mask(height, width))
+        return _Times(_mask(height, width, self.edge))
 
     def extra_repr(self) -> str:
         return f"edge={self.edge}"
@@ -75,34 +95,28 @@ class FieldBlur2d(nn.Module):
         self.padding = max(0, round(3 * sigma - stride / 2))
         self.kernel_size = stride + 2 * self.padding
 
-    def _bell(self, length: int, device: torch.device | None) -> Tensor:
-        """The window takes in the pixels that the stride would leave over."""
-        taps = self.kernel_size + leftover(length, self.kernel_size, self.stride, self.padding)
-        bell = ((torch.arange(taps, device=device) - (taps - 1) / 2) / self.sigma).square().div(-2).softmax(0)
-        return (bell + bell.flip(0)) / 2  # which no rounding can make lopsided
-
-    def _filter(self, height: int, width: int, device: torch.device | None = None) -> Tensor:
-        return torch.outer(self._bell(height, device), self._bell(width, device)).repeat(self.in_type.channels, 1, 1, 1)
-
-    def _matrix(self, length: int, x: Tensor) -> Tensor:
-        """The blur along one axis."""
-        pixels, bell = F.pad(torch.eye(length, dtype=x.dtype), [self.padding] * 2), self._bell(length, x.device)
-        return (pixels.unfold(1, len(bell), self.stride) * bell.to(x.dtype)).sum(2).T.contiguous()
+    @property
+    def _blur(self) -> tuple[float, int, int]:
+        return self.sigma, self.stride, self.padding
 
     @fx_leaf
     def forward(self, x: Tensor) -> Tensor:
         self.in_type.require(x)
         channels, height, width = map(int, x.shape[1:])
         if x.device.type == "cpu" and x.requires_grad and max(height, width) <= _LONGEST_BY_MATRIX and channels >= 8:
-            down, across = self._matrix(height, x), self._matrix(width, x)
+            down, across = constant(_matrix, x, height, *self._blur), constant(_matrix, x, width, *self._blur)
             rows = torch.bmm(down.expand(len(x), -1, -1), x.permute(0, 2, 3, 1).flatten(2))
             both = torch.bmm(across.expand(len(x) * len(down), -1, -1), rows.view(-1, width, channels))
             return both.view(len(x), len(down), len(across), channels).permute(0, 3, 1, 2)
-        weight = self._filter(height, width, x.device)
-        return depthwise(lambda y: F.conv2d(y, weight.to(y.dtype), None, self.stride, self.padding, 1, channels), x)
+
+        def convolve(y: Tensor) -> Tensor:
+            weight = constant(_filter, y, height, width, channels, *self._blur)
+            return F.conv2d(y, weight, None, self.stride, self.padding, 1, channels)
+
+        return depthwise(convolve, x)
 
     def plain(self, height: int, width: int) -> nn.Module:
-        weight, count = self._filter(height, width), self.in_type.channels
+        weight, count = _filter(height, width, self.in_type.channels, *self._blur), self.in_type.channels
         window = weight.shape[2], weight.shape[3]
         conv = nn.Conv2d(count, count, window, self.stride, self.padding, groups=count, bias=False, device="meta")
         conv.weight = nn.Parameter(weight)

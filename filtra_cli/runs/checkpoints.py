@@ -14,6 +14,7 @@ from filtra_cli import __version__, files
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import Config
 from filtra_cli.config.values import from_tree, to_tree
+from filtra_cli.data.survey.history import History
 from filtra_cli.errors import InputError
 from filtra_cli.models.network import Network
 from filtra_cli.runs.folder import RunFolder
@@ -25,13 +26,17 @@ _KIND = "filtra checkpoint"
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """`weights` are the ones to use; `training`, present in `last.pt`, is all else that resuming needs."""
+    """`weights` are the ones to use; `training`, present in `last.pt`, is all else that resuming needs.
+
+    A run on a public data set has no `history`, nor has one of format 1 or 2.
+    """
 
     path: Path
     config: Config
     spec: DataSpec
     weights: dict[str, Tensor]
     training: dict[str, Any] | None
+    history: History | None = None
 
     def network(self, config: Config | None = None) -> Network:
         """The trained network in eval mode, leaving torch's random state as it was."""
@@ -44,7 +49,9 @@ class Checkpoint:
         return network.eval()
 
 
-def write_checkpoint(path: Path, network: Network, training: dict[str, Any] | None = None) -> None:
+def write_checkpoint(
+    path: Path, network: Network, history: History | None, training: dict[str, Any] | None = None
+) -> None:
     contents = {
         "kind": _KIND,
         "format": CHECKPOINT_FORMAT,
@@ -53,6 +60,7 @@ def write_checkpoint(path: Path, network: Network, training: dict[str, Any] | No
         "spec": asdict(network.spec),
         "weights": {name: tensor.cpu() for name, tensor in network.state_dict().items()},
         "training": training,
+        "history": history and history.stored(),
     }
     # Serialised in memory first: torch's own writer hides a full disk behind an obscure error.
     buffer = io.BytesIO()
@@ -101,6 +109,7 @@ def read_checkpoint(run: Path) -> Checkpoint:
     files.check_format(contents.get("format"), CHECKPOINT_FORMAT, path)
     try:
         config, spec = from_tree(contents["config"], str(path)), DataSpec.from_tree(contents["spec"])
-        return Checkpoint(path, config, spec, dict(contents["weights"]), contents["training"])
+        history = History.restored(contents["history"], config.data) if contents.get("history") else None
+        return Checkpoint(path, config, spec, dict(contents["weights"]), contents["training"], history)
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{path} is an incomplete filtra checkpoint.") from error

@@ -63,8 +63,8 @@ class RunFolder:
             return None
         record = files.read_json(path, RUN_FORMAT)
         split = {name: record.get(name, []) for name in ("train", "val", "test")}
-        if not all(
-            isinstance(keys, list) and keys and all(isinstance(k, str) for k in keys) for keys in split.values()
+        if not all(isinstance(keys, list) and all(isinstance(k, str) for k in keys) for keys in split.values()) or not (
+            split["train"] and split["val"]
         ):
             raise InputError(f"{path} is damaged: it must list the train, val and test images.")
         return split

@@ -1,7 +1,7 @@
 """What every task says about itself. A task builds on `per_image.py` or `per_pixel.py`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
@@ -16,6 +16,7 @@ from filtra_cli.data.batches import augment
 from filtra_cli.data.batches.augment import Poses
 from filtra_cli.data.batches.loaded import Split
 from filtra_cli.data.labels.base import Labels
+from filtra_cli.data.sources.inputs import Inputs
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldType, Group
@@ -160,5 +161,5 @@ class Task(ABC, Generic[S]):
         return {}
 
     @abstractmethod
-    def predict(self, network: Network, paths: Sequence[Path], wishes: Wishes) -> Iterator[Row]:
+    def predict(self, network: Network, inputs: Inputs, wishes: Wishes) -> Iterator[Row]:
         """For each picture its `path`, with what the task says of it and the files that it wrote."""

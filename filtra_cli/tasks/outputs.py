@@ -2,80 +2,130 @@
 
 import os
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
 
 from filtra_cli import files
 from filtra_cli.data import readers
-from filtra_cli.data.masks.writing import is_ours
-from filtra_cli.data.sources.inputs import list_inputs
-from filtra_cli.data.sources.layout import without_masks
+from filtra_cli.data.masks.writing import Layout, is_ours, write_png, write_raster
+from filtra_cli.data.sources.inputs import Inputs
 from filtra_cli.data.sources.listing import stem
+from filtra_cli.data.sources.pairing import pair_up
 from filtra_cli.errors import InputError
 from filtra_cli.notices import notify
+
+_OTHERS = {"overlay": "-overlay.png", "probabilities": "-probabilities.tif"}
 
 
 @dataclass(frozen=True)
 class Wishes:
     out: Path | None = None
-    overlays: bool = False
+    overlay: bool = False
+    probabilities: bool = False
 
 
-def _inputs(paths: Sequence[Path], out: Path) -> dict[Path, Path]:
+@dataclass
+class Decoded:
+    """What a network says of one picture. `void` marks its missing pixels, and `overlay` is 8-bit RGB."""
+
+    layout: Layout
+    mask: np.ndarray
+    void: np.ndarray | None = None
+    probabilities: np.ndarray | None = None
+    overlay: np.ndarray | None = None
+    facts: dict[str, Any] = field(default_factory=dict)
+
+
+def _require_ours(path: Path) -> Path:
+    if os.path.lexists(path) and not is_ours(path):
+        raise InputError(f"{path} is there already, and filtra did not write it. Choose another --out.")
+    return path
+
+
+@dataclass(frozen=True)
+class Files:
+    """The names for one picture's results."""
+
+    base: Path
+    ending: str
+
+    def path(self, ending: str) -> Path:
+        return files.prepare_output(_require_ours(self.base.with_name(self.base.name + ending)))
+
+    def write_others(self, frames: list[Decoded]) -> dict[str, str]:
+        """The overlay, whose frames become those of an animated PNG, and the probabilities."""
+        written = {}
+        if overlays := [Image.fromarray(frame.overlay) for frame in frames if frame.overlay is not None]:
+            write_png(path := self.path(_OTHERS["overlay"]), *overlays)
+            written["overlay"] = str(path)
+        if chances := [frame.probabilities for frame in frames if frame.probabilities is not None]:
+            no_data = np.nan if any(frame.void is not None for frame in frames) else None
+            write_raster(path := self.path(_OTHERS["probabilities"]), np.stack(chances), frames[0].layout, no_data)
+            written["probabilities"] = str(path)
+        return written
+
+
+def _images(inputs: Inputs, out: Path) -> dict[Path, Path]:
     """Each file, with its path below the folder that it was found in. Masks, ours or the user's, are left out."""
     found: dict[Path, Path] = {}
-    for path in map(Path.expanduser, paths):
-        listed = list_inputs([path])
-        if not path.is_dir():
+    for path, listed in inputs.found.items():
+        if readers.is_single(path):
             found.setdefault(path, Path(path.name))
             continue
-        fresh = [file for file in listed if not (file.resolve().is_relative_to(out.resolve()) and is_ours(file))]
-        images = without_masks(path, [file.relative_to(path).parts for file in fresh])
-        if len(images) < len(listed):
-            notify(f"Left out {len(listed) - len(images):,} mask(s) or overlay(s) in {path}.")
-        found |= {path.joinpath(*parts): Path(*parts) for parts in images}
-    if not found:
+        ours = {file for file in listed if file.resolve().is_relative_to(out.resolve()) and is_ours(file)}
+        fresh = [file.relative_to(path).parts for file in listed if file not in ours]
+        if masks := pair_up(path, fresh).all_masks() | ours:
+            notify(f"Left out {len(masks):,} mask(s) or overlay(s) in {path}.")
+        found |= {path.joinpath(*parts): Path(*parts) for parts in fresh if parts not in masks}
+    if not found and not inputs.failed:
         raise InputError("There are no images here, only masks.")
     return found
 
 
-class _Names:
-    """Free names in the output folder. Case is ignored, as some file systems ignore it."""
+class Outputs:
+    """Names are settled before any file is written. Their case is ignored, as some file systems ignore it."""
 
-    def __init__(self, out: Path, overlays: bool) -> None:
-        self.out, self.overlays, self._taken = out, overlays, set[str]()
+    def __init__(self, inputs: Inputs, wishes: Wishes, plain: str = ".png") -> None:
+        if wishes.out is None:
+            raise InputError("A segmenter writes a mask for each picture. Say where with --out DIR.")
+        self.out, self.plain, self._taken = wishes.out.expanduser(), plain, set[str]()
+        self._others = [ending for wish, ending in _OTHERS.items() if getattr(wishes, wish)]
+        images = _images(inputs, self.out)
+        self._bases = {
+            str(path): self._take(self.out / below.parent, stem(below.name), [self._usual(path), *self._others])
+            for path, below in images.items()
+        }
+        inputs.files = list(images)
 
-    def take(self, below: Path, name: str, ending: str) -> list[Path]:
-        """The mask's path, and the overlay's if there is to be one."""
+    def _usual(self, path: Path) -> str:
+        try:
+            return ".tif" if readers.reader_for(path) == "tiff" else self.plain
+        except InputError:  # it is named when it is read
+            return self.plain
+
+    def _take(self, folder: Path, name: str, endings: list[str]) -> Path:
+        """The first name that is free with all these endings."""
         for number in count(1):
-            base = name if number == 1 else f"{name}-{number}"
-            paths = [self.out / below / f"{base}{end}" for end in (ending, "-overlay.png")[: 1 + self.overlays]]
+            base = folder / (name if number == 1 else f"{name}-{number}")
+            paths = [base.with_name(base.name + end) for end in endings]
             if self._taken.isdisjoint(names := [str(path).casefold() for path in paths]):
                 break
         self._taken.update(names)
-        if foreign := [path for path in paths if os.path.lexists(path) and not is_ours(path)]:
-            raise InputError(f"{foreign[0]} is there already, and filtra did not write it. Choose another --out.")
-        return paths
+        for path in paths:
+            _require_ours(path)
+        return base
 
-
-class Outputs:
-    """Every name is settled before any file is written. A TIFF gets a TIFF, and any other picture a PNG."""
-
-    def __init__(self, paths: Sequence[Path], wishes: Wishes) -> None:
-        if wishes.out is None:
-            raise InputError("A segmenter writes a mask for each picture. Say where with --out DIR.")
-        out = wishes.out.expanduser()
-        inputs, self._names, self._targets = _inputs(paths, out), _Names(out, wishes.overlays), {}
-        for path, below in inputs.items():
-            if path.suffix.lower() != ".npz":
-                ending = ".tif" if readers.reader_for(path) == "tiff" else ".png"
-                self._targets[str(path)] = self._names.take(below.parent, stem(below.name), ending)
-        self.inputs, self.count = list(inputs), len(self._targets) or None
-
-    def of(self, picture: readers.Picture) -> list[Path]:
-        row_name = re.sub(r"\W+", "-", Path(picture.name).name).strip("-")
-        return [
-            *map(files.prepare_output, self._targets.get(picture.name) or self._names.take(Path(), row_name, ".png"))
-        ]
+    def of(self, path: Path, name: str, first: Decoded) -> Files:
+        """A mask is a TIFF for a TIFF, and otherwise a PNG, unless that could not hold its frames or its place."""
+        usual, ending = self._usual(path), first.layout.ending
+        base = self._bases.get(name) or self._take(
+            self.out, re.sub(r"\W+", "-", Path(name).name).strip("-"), [usual, *self._others]
+        )
+        if ending is not None and ending != usual:
+            base = self._take(base.parent, base.name, [ending])
+        return Files(base, ending or usual)

@@ -1,20 +1,18 @@
 """The base of the tasks that give one answer for each image."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import islice
-from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from filtra_cli.data.batches import augment
 from filtra_cli.data.batches.augment import Poses
 from filtra_cli.data.batches.loaded import FittedSplit
-from filtra_cli.data.pixels.fitting import fit, to_unit
-from filtra_cli.data.sources.inputs import list_inputs, read_inputs
+from filtra_cli.data.pixels.fitting import to_unit
+from filtra_cli.data.sources.inputs import Inputs
 from filtra_cli.errors import InputError, NotFinite
 from filtra_cli.models.network import Network
 from filtra_cli.tasks.base import Batch, Row, Task
@@ -44,20 +42,17 @@ class ImageTask(Task[FittedSplit]):
     def answers(self, outputs: Tensor) -> list[Row]:
         """What `predict` says of each image."""
 
-    def predict(self, network: Network, paths: Sequence[Path], wishes: Wishes) -> Iterator[Row]:
+    def predict(self, network: Network, inputs: Inputs, wishes: Wishes) -> Iterator[Row]:
+        """A stack gets a row for each `frame`. A run of format 1 or 2 answers for the first alone, as it always has."""
         if wishes != Wishes():
-            raise InputError(
-                "--out and --overlays are for a segmenter's masks. To keep these answers, use --csv > FILE."
-            )
-        paths = list_inputs(paths)
-        total = None if any(path.suffix.lower() == ".npz" for path in paths) else len(paths)
-        pictures = tqdm(
-            read_inputs(paths, self.config.data, self.spec), "predicting", total, False, unit="image", disable=None
+            raise InputError("--out and the files in it are for a segmenter. To keep these answers, use --csv > FILE.")
+        items = (
+            ({"path": picture.name, **({"frame": picture.frame.number + 1} if picture.frame else {})}, row)
+            for picture, row in inputs.fitted(frames=not self.spec.legacy)
         )
-        items = ((picture.name, fit(picture, self.spec)) for picture in pictures)
         while batch := list(islice(items, self.config.train.batch_size)):
             names, rows = zip(*batch, strict=True)
             outputs = network(to_unit(np.stack(rows)).to(network.device)).cpu().double()
             if not outputs.isfinite().all():
                 raise NotFinite
-            yield from ({"path": name, **answer} for name, answer in zip(names, self.answers(outputs), strict=True))
+            yield from (name | answer for name, answer in zip(names, self.answers(outputs), strict=True))

@@ -2,12 +2,13 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from itertools import groupby
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
 from filtra_cli.config.datasets import IGNORED
 from filtra_cli.config.schema import Config
@@ -18,12 +19,12 @@ from filtra_cli.data.batches.scenes import Scenes, StoredScene
 from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.data.readers import Picture
 from filtra_cli.data.readers.raster import WHOLE
-from filtra_cli.data.sources.inputs import read_inputs
+from filtra_cli.data.sources.inputs import Inputs
 from filtra_cli.errors import InputError
 from filtra_cli.models.network import Network
 from filtra_cli.symmetry.planar import turn
 from filtra_cli.tasks.base import Batch, Row, Task
-from filtra_cli.tasks.outputs import Outputs, Wishes
+from filtra_cli.tasks.outputs import Decoded, Files, Outputs, Wishes
 from filtra_cli.tasks.tiles import tiled
 
 
@@ -53,8 +54,10 @@ class PixelTask(Task[SceneSplit]):
     def check(cls, config: Config) -> None:
         if config.model.backbone != "unet":
             raise InputError("Segmenting needs model.backbone=unet. Use --preset segment, or `extends: segment`.")
-        if config.model.mask or config.data.turn_test or config.augment.shift:
-            raise InputError("model.mask, data.turn_test and augment.shift do not apply to a segmenter.")
+        if config.model.mask or config.data.turn_test or config.augment.shift or config.data.centre_crop:
+            raise InputError(
+                "model.mask, data.turn_test, data.centre_crop and augment.shift do not apply to a segmenter."
+            )
 
     def epoch(self, split: SceneSplit, generator: np.random.RandomState) -> np.ndarray:
         """Each image gives as many crops as would cover it."""
@@ -108,11 +111,19 @@ class PixelTask(Task[SceneSplit]):
         return loss, np.sum(records, 0)
 
     @abstractmethod
-    def write(self, network: Network, scaled: Scaled, paths: list[Path]) -> Row:
-        """Predict on one picture, and write its mask, and its overlay if there is a path for one."""
+    def decode(self, network: Network, scaled: Scaled, wishes: Wishes) -> Decoded:
+        """All that is said of one picture."""
 
-    def predict(self, network: Network, paths: Sequence[Path], wishes: Wishes) -> Iterator[Row]:
-        outputs = Outputs(paths, wishes)
-        pictures = read_inputs(outputs.inputs, self.config.data, self.spec)
-        for picture in tqdm(pictures, "predicting", outputs.count, False, disable=None):
-            yield {"path": picture.name, **self.write(network, Scaled(picture, self.spec), outputs.of(picture))}
+    @abstractmethod
+    def write(self, frames: list[Decoded], files: Files) -> Row:
+        """Write what is wished for of a picture, or of all the frames of a stack."""
+
+    def predict(self, network: Network, inputs: Inputs, wishes: Wishes) -> Iterator[Row]:
+        outputs = Outputs(inputs, wishes)
+
+        def work(path: Path, pictures: Iterator[Picture]) -> Iterator[Row]:
+            for name, group in groupby(pictures, attrgetter("name")):
+                frames = [self.decode(network, Scaled(picture, self.spec), wishes) for picture in group]
+                yield {"path": name, **self.write(frames, outputs.of(path, name, frames[0]))}
+
+        return inputs.each(work, frames=True)

@@ -9,14 +9,13 @@ from typing import ClassVar
 import numpy as np
 import torch
 import torch.nn.functional as F
-from PIL import Image
 from torch import Tensor, nn
 
 from filtra_cli.config.datasets import IGNORED
 from filtra_cli.data.batches.loaded import SceneSplit
 from filtra_cli.data.batches.scenes import Scene
 from filtra_cli.data.labels.masks import Masks
-from filtra_cli.data.masks.writing import write_mask, write_png
+from filtra_cli.data.masks.writing import Layout, write_mask
 from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.errors import NotFinite
 from filtra_cli.models.factory import LayerFactory
@@ -25,6 +24,7 @@ from filtra_cli.nn import FieldSequential, FieldType, Group
 from filtra_cli.nn.modes import true_float32
 from filtra_cli.notices import some
 from filtra_cli.tasks.base import Figures, Row, Score
+from filtra_cli.tasks.outputs import Decoded, Files, Wishes
 from filtra_cli.tasks.per_pixel import PixelTask
 from filtra_cli.tasks.tiles import tiled
 
@@ -32,14 +32,16 @@ _SHEET_IMAGES = 6
 
 
 @true_float32()
-def segment(network: Network, scene: Scene) -> np.ndarray:
-    """The class of each pixel."""
+def segment(network: Network, scene: Scene, chances: np.ndarray | None = None) -> np.ndarray:
+    """The class of each pixel. `chances`, if given, is filled with the probability of each."""
     classes = np.empty(scene.shape, np.uint8)
     for rows, cols, outputs in tiled(network, scene, progress=True):
         best = outputs[0].max(0)
         if not best.values.isfinite().all():
             raise NotFinite
         classes[rows, cols] = best.indices.cpu().numpy()
+        if chances is not None:
+            chances[:, rows, cols] = outputs[0].softmax(0).cpu().numpy()
     return classes
 
 
@@ -84,7 +86,10 @@ class Segment(PixelTask):
         return records.sum(0)
 
     def figures(self, records: np.ndarray) -> Figures:
-        """Pooled over pixels. A class that is neither there nor predicted has no score, and is not averaged."""
+        """Pooled over pixels. A class that is neither there nor predicted has no score, and is not averaged.
+
+        If the masks hold nothing but background, the means are null.
+        """
         counts, names = self.confusion(records), self.spec.classes
         both, either = np.diag(counts).tolist(), (counts.sum(0) + counts.sum(1)).tolist()
         seen = [(name, hits, total) for name, hits, total in zip(names, both, either, strict=True) if total]
@@ -93,7 +98,8 @@ class Segment(PixelTask):
             "iou": {name: 100 * hits / (total - hits) for name, hits, total in seen},
         }
         averaged = [name for name in names[self._foreground] if name in by_class["dice"]]
-        means = {key: fmean([scores[name] for name in averaged] or [100]) for key, scores in by_class.items()}
+        present = counts[self._foreground].any()
+        means = {key: fmean(scores[name] for name in averaged) if present else None for key, scores in by_class.items()}
         return means | {f"{key}_by_class": scores for key, scores in by_class.items()}
 
     def badness(self, figures: Figures, train: SceneSplit) -> float:
@@ -117,12 +123,21 @@ class Segment(PixelTask):
         title = f"Test images from best to worst; {MIDDLES}"
         draw_tiles(list(zip(*columns, strict=True)), title, path, 2.0, legend(spec))
 
-    def write(self, network: Network, scaled: Scaled, paths: list[Path]) -> Row:
-        assert self.spec.masks is not None
-        classes = segment(network, scaled)
-        write_mask(paths[0], classes, self.spec.masks, scaled.picture.place)
-        if paths[1:]:
+    def decode(self, network: Network, scaled: Scaled, wishes: Wishes) -> Decoded:
+        chances = np.empty((len(self.spec.classes), *scaled.shape), np.float32) if wishes.probabilities else None
+        found = Decoded(Layout.of(scaled.picture), segment(network, scaled, chances), scaled.picture.void(), chances)
+        if found.void is not None:
+            found.mask[found.void] = IGNORED
+            if chances is not None:
+                chances[:, found.void] = np.nan
+        if wishes.overlay:
             from filtra_cli.drawing.overlays import overlay
 
-            write_png(paths[1], Image.fromarray(overlay(scaled.window, classes, self.spec)))
-        return dict(zip(("mask", "overlay"), map(str, paths), strict=False))
+            found.overlay = overlay(scaled.window, found.mask, self.spec)
+        return found
+
+    def write(self, frames: list[Decoded], files: Files) -> Row:
+        assert self.spec.masks is not None
+        path, masks = files.path(files.ending), np.stack([frame.mask for frame in frames])
+        no_data = write_mask(path, masks, self.spec.masks, frames[0].layout)
+        return {"mask": str(path), **files.write_others(frames), **({} if no_data is None else {"no_data": no_data})}

@@ -18,7 +18,7 @@ def inherited_settings(run: Path) -> Settings:
     """The settings that describe a run's network and the images that it takes."""
     parent = read_checkpoint(run)
     model = {key: value for key, value in settings_of(parent.config).items() if key.startswith("model.")}
-    reading = {"data.bands": parent.config.data.bands, "data.plane": parent.config.data.plane}
+    reading = {f"data.{key}": getattr(parent.config.data, key) for key in ("bands", "plane", "centre_crop")}
     return model | reading | {"data.size": parent.spec.size, "data.channels": parent.spec.channels}
 
 
@@ -41,17 +41,29 @@ def keep_normalisation(config: Config, data: Dataset, parent: Checkpoint) -> Dat
     return replace(spec, mean=tuple(mean.tolist()), std=tuple(std.tolist()))
 
 
+def _known_classes(spec: DataSpec, old: DataSpec) -> dict[int, int]:
+    """For each class that the parent had, its number there. A mask's class is also known by its value."""
+    by_name = {number: old.classes.index(name) for number, name in enumerate(spec.classes) if name in old.classes}
+    if spec.masks is None or old.masks is None or (spec.masks.space == "colour") != (old.masks.space == "colour"):
+        return by_name
+    values = enumerate(spec.masks.values)
+    return {number: old.masks.values.index(value) for number, value in values if value in old.masks.values} | by_name
+
+
 def inherit_weights(network: Network, parent: Checkpoint) -> None:
-    """Copy all weights, except a last layer for other classes or a head for another task."""
-    fresh: tuple[str, ...] = ("preprocess.",)
-    if network.config.task != parent.config.task:
-        fresh += ("head.",)
-    elif (network.spec.classes, network.config.data.period) != (parent.spec.classes, parent.config.data.period):
-        fresh += ("head.output.",)
-    own = network.state_dict()
+    """Copy all weights, except the last layer's for new classes, or a head for another task."""
+    config, old, own = network.config, parent.config, network.state_dict()
+    fresh: tuple[str, ...] = ("preprocess.", "head.output.") if config.task == old.task else ("preprocess.", "head.")
     wanted = {name: tensor.shape for name, tensor in own.items() if not name.startswith(fresh)}
     given = {name: tensor for name, tensor in parent.weights.items() if not name.startswith(fresh)}
-    same_group = network.config.model.group == parent.config.model.group
-    if not same_group or wanted != {name: tensor.shape for name, tensor in given.items()}:
+    if config.model.group != old.model.group or wanted != {name: tensor.shape for name, tensor in given.items()}:
         raise InputError(f"The network of {parent.path} does not fit these settings. Drop your model.* changes.")
+    if (config.task, config.data.period) == (old.task, old.data.period):
+        known = _known_classes(network.spec, parent.spec)
+        for name in (name for name in own.keys() & parent.weights.keys() if name.startswith("head.output.")):
+            if network.spec.classes == parent.spec.classes and own[name].shape == parent.weights[name].shape:
+                given[name] = parent.weights[name]
+            elif (len(own[name]), len(parent.weights[name])) == (len(network.spec.classes), len(parent.spec.classes)):
+                given[name] = own[name].clone()
+                given[name][list(known)] = parent.weights[name][list(known.values())]
     network.load_state_dict(own | given)

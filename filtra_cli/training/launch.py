@@ -12,7 +12,6 @@ from typing import Any
 from filtra_cli.config.resolve import relocated, resolve
 from filtra_cli.config.schema import Config
 from filtra_cli.config.values import Settings, build, settings_of
-from filtra_cli.data.sources.layout import has_masks
 from filtra_cli.errors import FiltraError, InputError, Interrupted
 from filtra_cli.machine.ranks import Ranks
 from filtra_cli.runs.folder import RunFolder, make_folder
@@ -28,8 +27,11 @@ def _network_of(run: Path) -> Settings:
 
 
 def _task_of_data(settings: Settings) -> str | None:
-    path = settings.get("data.path")
-    return "segment" if path and not settings.get("data.labels") and has_masks(Path(path)) else None
+    if not settings.get("data.path") or settings.get("data.labels"):
+        return None
+    from filtra_cli.data.sources.pairing import has_masks
+
+    return "segment" if has_masks(Path(settings["data.path"]), settings.get("data.mask_names")) else None
 
 
 def new_config(preset: str | None, file: Path | None, overrides: Settings) -> Config:

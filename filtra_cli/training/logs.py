@@ -67,7 +67,7 @@ class Logs:
         step = int(row["step"])
         files.append(self.table, self._lines([row]).encode())
         for key in self.columns[3:]:
-            if key in row:
+            if row.get(key) is not None:
                 tag = key.replace("val_", "val/") if key.startswith("val_") else f"train/{key}"
                 self._summary(step, summary.scalar(tag, row[key]))
         self.bar.set_postfix(loss=f"{row['loss']:.4f}", refresh=False)

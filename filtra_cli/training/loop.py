@@ -153,12 +153,13 @@ class Loop:
             metric = self.config.metric
             interval = self.task.intervals(result.records).get(metric)
             remark = self.config.headline.with_doubt(result.figures[metric], interval, result.samples)
-            rank = (self.task.badness(result.figures, self.data.train), result.loss)
-            if progress.best is None or rank < progress.best or self.keeps_latest:
+            scored = result.figures[metric] is not None  # with nothing to score, the best loss means little
+            rank = (self.task.badness(result.figures, self.data.train) if scored else 0.0, result.loss)
+            if progress.best is None or rank < progress.best or self.keeps_latest or not scored:
                 progress.best, progress.best_step = rank, progress.step
                 self.stepper.product.spec = self.task.tuned(result.records)
                 if self.ranks.leads:  # before last.pt, which must never claim a best that is not there
-                    write_checkpoint(self.folder.best, self.stepper.product)
+                    write_checkpoint(self.folder.best, self.stepper.product, self.data.history)
         row["seconds"] = round(progress.seconds, 2)
         progress.losses = []
         progress.history.append(row)
@@ -169,5 +170,5 @@ class Loop:
             raise NotFinite(f"The weights became NaN or infinite by step {self.progress.step}.")
         if self.ranks.leads:
             state: dict[str, Any] = {**self.stepper.state(), "progress": asdict(self.progress)}
-            write_checkpoint(self.folder.last, self.stepper.product, state)
+            write_checkpoint(self.folder.last, self.stepper.product, self.data.history, state)
             self.folder.write_record("engines", {"layers": state["engines"]})

@@ -12,6 +12,7 @@ from filtra_cli.config.schema import Config
 from filtra_cli.config.values import differences
 from filtra_cli.data.batches.loaded import Dataset
 from filtra_cli.data.datasets import load_dataset
+from filtra_cli.data.survey.history import History
 from filtra_cli.data.survey.splits import Assignment
 from filtra_cli.errors import InputError, NotFinite
 from filtra_cli.inference.scoring import final_score
@@ -24,6 +25,7 @@ from filtra_cli.models.pretrained import load_pretrained
 from filtra_cli.notices import notify
 from filtra_cli.runs.checkpoints import Checkpoint, read_checkpoint
 from filtra_cli.runs.folder import RunFolder
+from filtra_cli.runs.past import history_of
 from filtra_cli.tasks import build_network, labels_of
 from filtra_cli.tasks.base import Score
 from filtra_cli.training import finetune, results
@@ -51,6 +53,7 @@ class Brief:
     assignment: Assignment | None
     last: Checkpoint | None
     parent: Checkpoint | None
+    history: History | None
 
 
 def _brief(folder: RunFolder, config: Config) -> Brief:
@@ -65,7 +68,8 @@ def _brief(folder: RunFolder, config: Config) -> Brief:
                 f"A resumed run cannot change {key} (to {value}). Start a new run, with --init to keep the weights."
             )
     parent = read_checkpoint(Path(config.train.init)) if config.train.init and last is None else None
-    return Brief(folder, config, set(changes), folder.read_split(), last, parent)
+    history = last.history if last else history_of(parent) if parent else None
+    return Brief(folder, config, set(changes), folder.read_split(), last, parent, history)
 
 
 def _check_changes(loop: Loop, changed: set[str]) -> None:
@@ -105,7 +109,9 @@ def _prepare(brief: Brief, ranks: Ranks) -> Loop:
     config, last, kind = brief.config, brief.last, labels_of(brief.config)
     use_threads(config.train.threads)
     device = ranks.together(lambda: devices.pick_device(config.train.device, ranks.local))
-    data = ranks.together(lambda: load_dataset(config, kind, brief.assignment, last.spec if last else None))
+    data = ranks.together(
+        lambda: load_dataset(config, kind, brief.assignment, last.spec if last else None, brief.history)
+    )
     fingerprint = data.fingerprint()
     if ranks.size > 1:
         _require_alike(ranks, data, fingerprint, device)
@@ -159,7 +165,7 @@ def _train_and_test(loop: Loop) -> Score | None:
         loop.run()
     except NotFinite as error:
         raise NotFinite(f"{error} Try a lower train.lr.") from None
-    if not loop.config.train.test:
+    if not (loop.config.train.test and len(loop.data.test)):
         return None
     folder, stepper, data = loop.folder, loop.stepper, loop.data
     best = loop.ranks.share(read_checkpoint(folder.path) if loop.ranks.leads else None)

@@ -9,5 +9,6 @@ augment:
   shift: 0.1
   scale: 0.15
 train:
+  auto_steps: 3000
   label_smoothing: 0
   keep: latest

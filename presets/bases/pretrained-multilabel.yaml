@@ -3,3 +3,6 @@ extends: [bases/multilabel, bases/pretrained]
 preset: images-pretrained
 data:
   size: 128
+train:
+  auto_steps: 680
+  lr: 2e-3

@@ -6,18 +6,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import TINY, dataset, spotted, task_for, write_class_folders, write_spotted
+from helpers import TINY, dataset, save, spotted, task_for, write_class_folders, write_spotted
 from PIL import Image
 
 from filtra_cli.config.resolve import resolve
 from filtra_cli.data.batches.loaded import FittedSplit
 from filtra_cli.data.survey.splits import assign
 from filtra_cli.tasks.intervals import of_mean, wilson
-
-
-def save(path, picture):
-    Path(path).parent.mkdir(parents=True, exist_ok=True)
-    np.save(path, picture) if path.endswith("npy") else Image.fromarray(picture).save(path)
 
 
 def noise(count, shape=(9, 12)):
@@ -49,6 +44,7 @@ def test_copies_across_the_users_split_are_reported(filtra):
     np.savez("data.npz", x_train=x[:20], y_train=np.arange(20) % 2, x_test=x[19:, ::-1], y_test=np.arange(11) % 2)
     said = filtra("train", "--data", "data.npz", *TINY, "--max-steps", 1).err
     assert "1 set(s) of copies cross your own splits" in said and "x_train[19] and" in said and "disagree" in said
+    assert "Left 1 image(s) out of the test" in said and "10 test" in said
 
 
 def test_a_rare_class_is_told_of_held_out_and_scored(filtra):

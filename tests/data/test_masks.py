@@ -1,16 +1,19 @@
 """Masks as people save and name them."""
 
+import contextlib
 from pathlib import Path
 
 import numpy as np
 import pytest
 import tifffile
-from helpers import dataset
+from helpers import dataset, no_data, on_map
+from helpers import save as store
 from PIL import Image
 
 from filtra_cli.config.schema import DataConfig
-from filtra_cli.data.masks.values import read_mask
-from filtra_cli.data.masks.writing import write_mask
+from filtra_cli.data.masks.aligning import aligned_mask
+from filtra_cli.data.masks.writing import Layout, write_mask
+from filtra_cli.data.readers import Choice
 from filtra_cli.errors import InputError
 
 COLOURS = np.array([[0, 0, 0], [200, 0, 0], [128, 128, 128], [0, 90, 255]], np.uint8)
@@ -105,8 +108,11 @@ def test_several_classes_are_read_and_written_alike(save, names, order):
     assert data.spec.classes == ("background", *names.split())
     assert np.array_equal(found, np.array(order)[expected(truth, 4)])
     for path in map(Path, ("out.png", "out.tif")):
-        write_mask(path, found[0], data.spec.masks)
-        assert np.array_equal(read_mask(path, DataConfig()).classes(data.spec.masks), found[0])
+        write_mask(path, found[:1], data.spec.masks, Layout())
+        assert np.array_equal(
+            aligned_mask([path], Path("data/images/0.png"), Choice(), DataConfig(), None).classes(data.spec.masks),
+            found[0],
+        )
         assert np.array_equal(Image.open(path).convert("RGB"), Image.open("data/masks/0.png").convert("RGB"))
 
 
@@ -164,3 +170,157 @@ def test_bad_masks_are_named_before_training(damage, words):
     damage()
     with pytest.raises(InputError, match=words):
         load()
+
+
+def inverted_palette(path, n):
+    png(path, truth(n) * 255, np.arange(255, -1, -1, dtype=np.uint8).repeat(3))
+
+
+def one_bit_palette(path, n):
+    tifffile.imwrite(path, truth(n) > 0, photometric="minisblack", extratags=[(320, "H", 6, (0, 65535, 0, 0, 0, 0))])
+    with tifffile.TiffFile(path, mode="r+") as file:
+        file.pages[0].tags["PhotometricInterpretation"].overwrite(3)
+
+
+@pytest.mark.parametrize(
+    ("save", "settings"),
+    [
+        (
+            lambda path, n: tifffile.imwrite(path, truth(n) * 255, photometric="miniswhite"),
+            {},
+        ),  # ImageJ's inverting table
+        (inverted_palette, {}),
+        (one_bit_palette, {}),
+        (lambda path, n: png(path, 255 - truth(n) * 255), {"background": "255"}),
+    ],
+)
+def test_a_mask_means_its_stored_numbers(save, settings):
+    write(save)
+    data, found = load(**settings)
+    assert data.spec.classes[0] == "background" and np.array_equal(found, expected(truth))
+
+
+def framed(number, classes=2):
+    return np.pad(truth(number, classes)[1:-1, 1:-1], 1)
+
+
+@pytest.mark.parametrize("colours", [np.array([2, 1], np.uint8), np.array([[255, 255, 255], [200, 0, 0]], np.uint8)])
+def test_without_a_zero_what_surrounds_the_rest_is_the_background(colours):
+    write(lambda path, n: png(path, colours[framed(n)]))
+    data, found = load()
+    assert np.array_equal(found, expected(framed)) and "data.background" in " ".join(data.notices)
+    assert "background" not in load(background="none")[0].spec.classes
+
+
+def test_black_objects_on_white_are_named_with_the_remedy():
+    write(lambda path, n: png(path, 255 - framed(n) * 255))
+    assert "data.background=255" in " ".join(load()[0].notices)
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda path, x: tifffile.imwrite(path, x[1:] * 255, imagej=True, metadata={"axes": "CYX"}),
+        lambda path, x: tifffile.imwrite(path, x[1:] * 255, imagej=True, metadata={"axes": "ZYX"}),
+        lambda path, x: tifffile.imwrite(path, np.moveaxis(x, 0, -1).astype("f4"), photometric="minisblack"),
+    ],
+)
+def test_a_channel_or_page_for_each_class(save):
+    write(lambda path, n: save(path, (framed(n, 3) == np.arange(3)[:, None, None]).astype(np.uint8)))
+    data, found = load()
+    assert data.spec.classes[0] == "background" and np.array_equal(found, expected(framed, 3))
+
+
+def resized(path, values):
+    Image.fromarray(values).resize((80, 57), Image.BILINEAR).resize((32, 24), Image.BILINEAR).save(path, "PNG")
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda path, n: Image.fromarray(truth(n, 3) * 127).rotate(0, translate=(3, 3)).save(path, "JPEG", quality=75),
+        lambda path, n: (
+            Image.fromarray(COLOURS[[0, 3, 1]][truth(n, 3)]).rotate(0, translate=(3, 3)).save(path, "JPEG", quality=90)
+        ),
+        lambda path, n: resized(path, np.array(Image.fromarray(truth(n, 3) * 127).rotate(0, translate=(3, 3)))),
+    ],
+)
+def test_blurred_classes_are_found_again(save):
+    write(save)
+    data, found = load()
+    moved, kept = np.roll(expected(truth, 3), (3, 3), (1, 2)) * (np.arange(24)[:, None] > 2), found != 255
+    assert len(data.spec.classes) == 3 and "blurred" in " ".join(data.notices)
+    assert kept.mean() > 0.85 and (found == moved)[kept].mean() > 0.97
+
+
+def test_small_class_numbers_that_were_blurred_are_named():
+    write(lambda path, n: Image.fromarray(np.roll(truth(n, 4), 3, 1)).save(path, "JPEG", quality=95))
+    with pytest.raises(InputError, match="saved as JPEG"):
+        load()
+    write(lambda path, n: resized(path, truth(n) * 2 + truth(n) * np.uint8(2)))
+    assert "resized with interpolation" in " ".join(load()[0].notices)
+
+
+@pytest.mark.parametrize("drawn_on", ["stored", "upright"])
+@pytest.mark.parametrize("orientation", [3, 6])
+def test_a_mask_follows_its_photographs_orientation_tag(orientation, drawn_on):
+    exif, turns = Image.Exif(), {3: 2, 6: -1}[orientation]
+    exif[0x0112] = orientation
+    for n in range(8):
+        store(
+            f"data/images/{n}.jpg",
+            np.random.default_rng(n).integers(0, 40, (24, 32), np.uint8) + 150 * truth(n),
+            exif=exif,
+        )
+        store(f"data/masks/{n}.png", np.rot90(truth(n), turns * (drawn_on == "upright")))
+    data, found = load()
+    assert np.array_equal(found, np.rot90(expected(truth), turns, (1, 2)))
+    assert ("orientation tag" in " ".join(data.notices)) == (orientation == 3)
+
+
+@pytest.mark.parametrize(
+    ("place", "words"),
+    [(on_map(500_200), "200 east and 0 north"), (on_map(epsg=32632), "EPSG:32632"), (on_map(), None), ({}, None)],
+)
+def test_a_mask_must_lie_where_its_image_does(place, words):
+    for n in range(8):
+        store(f"data/images/{n}.tif", truth(n) + np.uint8(n), **on_map())
+        store(f"data/masks/{n}.tif", truth(n), **place)
+    with pytest.raises(InputError, match=words) if words else contextlib.nullcontext():
+        assert np.array_equal(load()[1], expected(truth))
+
+
+@pytest.mark.parametrize(("dtype", "gap", "tags"), [("u1", 0, [no_data(0)]), ("f4", np.nan, []), ("i2", -9999, [])])
+def test_missing_pixels_count_for_nothing(dtype, gap, tags):
+    for n in range(8):
+        image = (100 + n + 50 * truth(n).astype(dtype)).astype(dtype)
+        image[:, :5] = gap
+        store(f"data/images/{n}.tif", image, extratags=tags)
+        store(f"data/masks/{n}.tif", np.where(np.arange(32) < 5, 0, 10 + 10 * truth(n, 3)).astype("u1"))
+    data, found = load()
+    assert data.spec.classes == ("10", "20", "30") and (found[..., :5] == 255).all() and (found[..., 5:] < 3).all()
+    assert data.spec.mean[0] * 255 > 110 and data.spec.std[0] * 255 < 26
+
+
+def test_a_masks_own_no_data_is_ignored_unless_it_is_all_the_background():
+    write(lambda path, n: tifffile.imwrite(path, truth(n, 4), extratags=[no_data(0)]))
+    data, found = load()
+    assert np.array_equal(found == 255, expected(truth) == 0) and "--ignore none" in " ".join(data.notices)
+    assert load(ignore="none")[0].spec.classes[0] == "background"
+
+
+def test_stacks_need_a_plane_and_then_hold_objects():
+    for n in range(8):
+        store(f"data/images/{n}.tif", np.random.default_rng(n).integers(0, 999, (5, 24, 32), np.uint16))
+        store(f"data/masks/{n}.tif", np.stack([instances(7) * 11] * 5))
+    with pytest.raises(InputError, match="--plane"):
+        load()
+    assert load(plane="max")[0].spec.classes == ("background", "foreground")
+
+
+def test_a_rare_class_reaches_every_split():
+    write(lambda path, n: png(path, truth(n) * (n % 13 == 3)), count=40)
+    data = dataset("segment", {"data.path": "data"})
+    assert all(
+        any(split.scenes[n].classes().any() for n in range(len(split))) for split in (data.train, data.val, data.test)
+    )

@@ -16,7 +16,7 @@ from filtra_cli.config.datasets import DataSpec, eight_bit
 from filtra_cli.config.resolve import resolve
 from filtra_cli.data import readers
 from filtra_cli.data.pixels import fitting
-from filtra_cli.data.sources.inputs import read_inputs
+from filtra_cli.data.sources.inputs import Inputs
 from filtra_cli.errors import InputError
 
 RGB = arrow(0, np.random.default_rng(0)) // 32 * 32
@@ -80,8 +80,8 @@ def test_training_and_prediction_see_the_same_tensor(tmp_path):
     for number, path in enumerate(tmp_path.glob("*/*.png")):
         Image.open(path).resize((12 + number, 20)).save(path)
     data = load(tmp_path)
-    pictures = read_inputs([tmp_path / key for key in data.assignment["train"]], resolve("images").data, data.spec)
-    predicted = [fitting.fit(picture, data.spec) for picture in pictures]
+    inputs = Inputs([tmp_path / key for key in data.assignment["train"]], resolve("images").data, data.spec)
+    predicted = [row for _, row in inputs.fitted()]
     assert np.array_equal(data.train.images[data.train.positions], predicted)
 
 

@@ -11,7 +11,7 @@ from helpers import TINY, spotted
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.datasets import open_source
 from filtra_cli.data.labels.classes import Classes
-from filtra_cli.data.tables.numbers import read_numbers
+from filtra_cli.data.tables.numbers import placeholders, read_numbers
 from filtra_cli.errors import InputError
 
 NAMES = ["NA", "01", "é, è"]
@@ -154,3 +154,25 @@ def test_numbers_as_people_write_them(cells, expected):
             read_numbers(dict(enumerate(cells)), "line {}".format)
     else:
         assert list(read_numbers(dict(enumerate(cells)), "line {}".format).values()) == expected
+
+
+@pytest.mark.parametrize(
+    ("numbers", "expected"),
+    [
+        ([0.1, 0.5, 0.9, 0.3, -99, -99], {-99}),
+        ([20, 35, 60, 41, 999, -9999], {999, -9999}),
+        ([0, 3, 12, 40, -1, -1], {-1}),
+        ([1.2, 1.5, 1.1, 1.4, 77, 77, 77], {77}),
+        ([-1, 0, 1, 2, -2], set()),
+        ([1, 5, 20, 60, 99], set()),
+    ],
+)
+def test_a_number_that_stands_for_unknown(numbers, expected):
+    assert set(placeholders(dict(enumerate(numbers)))) == expected
+
+
+def test_such_a_number_is_named_and_can_be_left_out(filtra):
+    source("\n".join(["id,z", *(f"{name},{-99 if n < 3 else n / 30}" for n, (name, _) in enumerate(ROWS))]))
+    command = "inspect", "data", "--labels", "data/labels.csv", "--task", "regress", "--json"
+    assert "--ignore=-99" in filtra(*command).err
+    assert filtra(*command, "--ignore=-99").json["target"][0] == 0.1

@@ -2,16 +2,18 @@
 
 import hashlib
 import http.server
+import re
 import shutil
 import sys
 import threading
+from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import timm
 import torch
-from helpers import at_step, randomise, relative_error, same_weights, sets, spotted, torchrun
+from helpers import ROOT, at_step, randomise, relative_error, same_weights, sets, spotted, torchrun
 from huggingface_hub import constants, hf_hub_url
 from safetensors.torch import save_file
 from torch import nn
@@ -23,6 +25,7 @@ from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.data.readers import Picture
 from filtra_cli.errors import FiltraError, InputError, Interrupted
 from filtra_cli.export import exporter, onnx_format
+from filtra_cli.export.exporter import export
 from filtra_cli.inference.scoring import score
 from filtra_cli.models.filters import lifted_grid
 from filtra_cli.models.network import convolutions
@@ -102,6 +105,7 @@ def test_the_plain_network_fails_the_check(weights):
 SAVED = {
     "safetensors": lambda state, path: save_file(state, path),
     "wrapped": lambda state, path: torch.save({"state_dict": {f"module.{k}": v for k, v in state.items()}}, path),
+    "timm": lambda state, path: torch.save({"state_dict": state, "args": Namespace(lr=0.1), "epoch": 3}, path),
     "renamed": lambda state, path: torch.save({f"t{n}": v for n, v in enumerate(state.values())}, path),
     "old": lambda state, path: torch.save(state, path, _use_new_zipfile_serialization=False),
 }
@@ -297,3 +301,35 @@ def test_the_encoder_computes_what_timm_does():
     torch.save(model.state_dict(), "w")
     encoder = build_model("images-pretrained", {"model.weights": "w"}).eval().backbone[0].module
     assert relative_error(encoder(x), model.forward_intermediates(x, intermediates_only=True)[-2]) < 1e-5
+
+
+def network_on(name, **changes):
+    return build_network(resolve("images", None, {"model.pretrained": name, "data.size": 32, **changes})).eval()
+
+
+def test_a_transformer_keeps_its_final_norm_unless_an_old_run_had_none():
+    encoder = network_on("test_vit").backbone[0].module
+    features = encoder(x := torch.rand(1, 3, 32, 32)).flatten(2).mT
+    torch.testing.assert_close(features, encoder.model.forward_features(x)[:, 1:])
+    Path("old.yaml").write_text("format: 2\nmodel.pretrained: test_vit\n")
+    assert not any(".model.norm." in name for name in build_network(resolve(None, Path("old.yaml"))).state_dict())
+
+
+def test_a_transformer_segmenter_exports_at_one_size_or_is_refused_at_once(capsys):
+    segmenter = {"task": "segment", "model.channels": [8] * 5, "model.group": "c2"}
+    assert export(network_on("test_vit", **segmenter), "pt2", Path("m.pt2")) < 1e-4
+    assert "one size" in capsys.readouterr().err
+    with pytest.raises(InputError, match="patches of vit_small_patch14"):
+        network_on("vit_small_patch14_dinov2", **segmenter)
+
+
+def test_swin_is_exact_at_any_size():
+    network = network_on("swin_tiny_patch4_window7_224", **{"model.pretrained_stride": 8, "model.group": "c4"})
+    assert check_equivariance(network, size=(21, 37)).passed
+
+
+def test_the_documented_safetensors_loader_runs_a_pretrained_export():
+    network, scope = network_on("test_efficientnet", **{"model.group": "d1"}), {"images": torch.rand(2, 3, 32, 32)}
+    export(network, "safetensors", Path("model.safetensors"))
+    exec(re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "export.md").read_text("utf-8"), re.S)[-1], scope)
+    assert relative_error(scope["outputs"], network(scope["images"])) < 1e-4

@@ -12,6 +12,7 @@ from filtra_cli.data.batches.scenes import Scenes
 from filtra_cli.data.batches.store import DiskImages
 from filtra_cli.data.pixels.fitting import to_unit
 from filtra_cli.data.pixels.moments import moments_of, pooled
+from filtra_cli.data.survey.history import History
 from filtra_cli.data.survey.splits import Assignment
 
 _PIECE = 64
@@ -77,6 +78,7 @@ class Dataset:
     test: Split
     notices: list[str]
     remake: bool | None = None
+    history: History | None = None
 
     def fingerprint(self) -> int:
         """A checksum of the pixels and labels that training sees."""

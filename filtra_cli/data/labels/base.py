@@ -15,9 +15,9 @@ from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.batches.augment import Poses
 from filtra_cli.data.batches.loaded import FittedSplit, Split
 from filtra_cli.data.pixels import fitting
-from filtra_cli.data.readers import reader_for
+from filtra_cli.data.readers import known_as, reader_for
 from filtra_cli.data.readers.npz import StoredArray
-from filtra_cli.data.sources.arrays import ArraySource
+from filtra_cli.data.sources.arrays import ArraySource, holds_many
 from filtra_cli.data.sources.base import Part, Source, Untrainable
 from filtra_cli.data.sources.table import TableSource
 from filtra_cli.data.survey.pictures import Survey
@@ -36,9 +36,10 @@ class Description(NamedTuple):
     facts: dict[str, Any]
 
 
-def require_npz(path: Path) -> None:
-    if path.suffix.lower() != ".npz" and (path.suffix.lower() == ".zip" or not zipfile.is_zipfile(path)):
-        raise InputError(f"{path} is neither a folder nor an .npz file. Unpack an archive, and pass its folder.")
+def require_arrays(path: Path) -> None:
+    if not holds_many(path) and (path.suffix.lower() == ".zip" or not zipfile.is_zipfile(path)):
+        archive = "neither a folder nor an .npz file. Unpack an archive, and pass its folder"
+        raise InputError(f"{path} is {known_as(path) or archive}.")
 
 
 def spread(keys: list[str], count: int) -> list[str]:
@@ -58,8 +59,8 @@ class Labels:
 
     def open(self, path: Path) -> Source:
         """The user's own data, with labels of this kind."""
-        if path.is_file() and not reader_for(path):
-            require_npz(path)
+        if path.is_file() and (holds_many(path) or not reader_for(path)):
+            require_arrays(path)
             return ArraySource(path, self.config, self.beside)
         return TableSource(path, self.config, self) if self.config.labels else self.in_folder(path)
 

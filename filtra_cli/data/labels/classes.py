@@ -14,7 +14,6 @@ from filtra_cli.data.labels.base import Description, Labels, is_numeric, single_
 from filtra_cli.data.readers.npz import StoredArray
 from filtra_cli.data.sources.base import Part, Source, Untrainable
 from filtra_cli.data.sources.folders import FolderSource
-from filtra_cli.data.sources.layout import has_masks
 from filtra_cli.data.survey.pictures import Survey
 from filtra_cli.data.survey.splits import Assignment, rare_classes
 from filtra_cli.errors import InputError
@@ -27,10 +26,7 @@ class Classes(Labels):
     public = True
 
     def in_folder(self, root: Path) -> Source:
-        source = FolderSource(root, self.config, named=True)
-        if has_masks(root):
-            source.notices.append(f"{root} seems to hold images and their masks, not classes. Try --task segment.")
-        return source
+        return FolderSource(root, self.config, named=True)
 
     def in_array(self, rows: np.ndarray, array: StoredArray) -> list[Any]:
         labels = single_column(rows, array)

@@ -16,7 +16,7 @@ from filtra_cli.data.readers.npz import StoredArray
 from filtra_cli.data.sources.base import Part, Source, Untrainable
 from filtra_cli.data.sources.layout import SPLITS
 from filtra_cli.data.survey.pictures import Survey
-from filtra_cli.data.survey.splits import Assignment
+from filtra_cli.data.survey.splits import Assignment, by_rarest
 from filtra_cli.data.tables.columns import Columns
 from filtra_cli.data.tables.sets import read_sets
 from filtra_cli.errors import InputError
@@ -45,9 +45,7 @@ class LabelSets(Labels):
         return [tuple(sorted(map(str, np.flatnonzero(row)))) for row in rows]
 
     def strata(self, part: Part, survey: Survey | None) -> Part:
-        """A picture goes by its rarest label, so that rare labels reach every split."""
-        counts = _counts(part.values())
-        return {key: min(names, key=counts.__getitem__, default="") for key, names in part.items()}
+        return by_rarest(part)
 
     def describe(self, survey: Survey, spec: DataSpec, train: list[str]) -> Description:
         labels = survey.source.everything().values()

@@ -1,76 +1,111 @@
 """Telling from all of a data set's masks how they stand for classes."""
 
-from collections import Counter
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 
 from filtra_cli.config.datasets import IGNORED, MaskCoding
 from filtra_cli.config.schema import DataConfig
-from filtra_cli.data.masks.values import GREY, Mask, value_name
+from filtra_cli.data.masks.tally import NOISE, Tally
+from filtra_cli.data.masks.values import CHANNELS, GREY, Mask, class_table, points, value_name
 from filtra_cli.errors import InputError
 
 _MANY = 32  # values, beyond which a mask is unlikely to hold classes
-_MOST_KEPT = 2**17
 _WHITES = {1, 255, 65535}
-
-
-def _single_pieces(mask: Mask) -> np.ndarray:
-    """For each value but zero in a corner of the mask, whether its Euler number allows it to be one piece."""
-    codes = mask.codes[:2048, :2048]
-    across, down = codes[:, 1:] == codes[:, :-1], codes[1:] == codes[:-1]
-    squares = across[1:] & across[:-1] & down[:, 1:]
-    parts = codes.ravel(), codes[:, 1:][across], codes[1:][down], codes[1:, 1:][squares]
-    pixels, beside, above, blocks = (np.bincount(part, minlength=len(mask.numbers)) for part in parts)
-    return (pixels - beside - above + blocks <= 1)[(mask.numbers > 0) & (pixels > 0)]
+_VOC_VOID = 0xE0E0C0
 
 
 class MaskSurvey:
-    """`coding` and `classes` are the result, `pixels` counts each class, and `notices` say what was assumed."""
+    """`coding` and `classes` are the result, `pixels` counts each class, and `notices` say what was assumed.
 
-    def __init__(self, masks: Iterable[Mask], config: DataConfig) -> None:
-        self.config, self.notices = config, list[str]()
-        self._counts = {space: Counter[int]() for space in ("index", "colour")}
-        self._palette: dict[int, int] = {}
-        self._sizes, self._pieces = set[int](), Counter[bool]()
-        self._by_colour, self._numbered, self._white_among_others = False, True, False
+    `names` has the class of each colour, where the data says. `instances` tells that each value is one object.
+    """
+
+    def __init__(self, masks: Iterable[Mask], config: DataConfig, names: dict[int, str] | None = None) -> None:
+        self.config, self.tally, self.names, self.instances = config, Tally(), names or {}, False
         for mask in masks:
-            self._note(mask)
-        coloured = any(colour % GREY for colour in self._counts["colour"] if colour > 0)
-        self.space = "grey" if not coloured else "colour" if self._by_colour else "index"
-        counts = self._counts["index" if self.space == "index" else "colour"]
-        self.counts = {value // GREY if self.space == "grey" else value: n for value, n in counts.items() if value >= 0}
+            self.tally.add(mask)
+        self.notices, self.space = self.tally.notes.lines(), self._space()
+        self.counts, self.white = self.tally.counts("all", self.space), 255 * GREY if self.space == "colour" else 255
+        self.ignored = {
+            self._value(word, "to be ignored") for word in (config.ignore or "").split(",") if word not in ("", "none")
+        }
+        self.background = self._background()
         self.coding = self._choose()
         self.pixels = self._pixels()
         self.classes = tuple(self.pixels)
 
-    def _note(self, mask: Mask) -> None:
-        for space, counts in self._counts.items():
-            if len(counts) < _MOST_KEPT:
-                counts.update(dict(zip(mask.values(space).tolist(), mask.counts.tolist(), strict=True)))
-        if mask.colours is not None:
-            pairs = zip(mask.numbers.tolist(), mask.colours.tolist(), strict=True) if mask.indexed else ()
-            # Where palettes disagree, only the colours mean anything.
-            self._by_colour |= not mask.indexed or any(self._palette.setdefault(n, c) != c for n, c in pairs)
-        drawn = mask.numbers[mask.numbers > 0]
-        self._sizes.add(len(drawn))
-        self._numbered &= drawn.max(initial=0) <= 1.2 * len(drawn)
-        self._white_among_others |= len(drawn) > 1 and 255 in mask.values("index" if mask.indexed else "grey")
-        if len(drawn) > 2:
-            self._pieces.update(_single_pieces(mask).tolist())
+    def _space(self) -> str:
+        """A grey palette is only for show if it inverts, or if its first entry is the commoner and yet not black."""
+        tally, colours, numbers = self.tally, self.tally.counts("all", "colour"), self.tally.counts("all", "index")
+        if any(colour % GREY for colour in colours):
+            return "colour" if tally.by_colour else "index"
+        inverts = all(colour == (255 - number) * GREY for number, colour in tally.palette.items())
+        stored = (
+            tally.palette and not tally.by_colour and (inverts or (tally.palette.get(0) and numbers[0] >= colours[0]))
+        )
+        return "index" if stored else "grey"
 
-    def _asked_to_ignore(self) -> set[int]:
-        ignored = set()
-        for word in filter(None, (self.config.ignore or "").removeprefix("none").split(",")):
-            value = int(word[1:], 16) if word[0] == "#" else int(float(word)) * (GREY if self.space == "colour" else 1)
-            if word[0] == "#" and self.space != "colour":
-                by_colour = {colour: index for index, colour in self._palette.items()}
-                value = by_colour.get(value, -1) if self.space == "index" else -1 if value % GREY else value // GREY
-            if value not in self.counts and word[0] != "-":
-                self.notices.append(f"No mask has the value {word}, which is to be ignored.")
-            ignored.add(value)
-        return ignored
+    def _value(self, word: str, role: str) -> int:
+        value = int(word[1:], 16) if word[0] == "#" else int(float(word)) * (GREY if self.space == "colour" else 1)
+        if word[0] == "#" and self.space != "colour":
+            by_colour = {colour: index for index, colour in self.tally.palette.items()}
+            value = by_colour.get(value, -1) if self.space == "index" else -1 if value % GREY else value // GREY
+        if value not in self.counts and word[0] != "-":
+            self.notices.append(f"No mask has the value {word}, which is {role}.")
+        return value
+
+    def _background(self) -> int:
+        """Zero, unless the user says otherwise, or there is none and another value plainly surrounds the rest."""
+        if self.config.background is not None:
+            return (
+                -1 if self.config.background == "none" else self._value(self.config.background, "to be the background")
+            )
+        rim, kept = self.tally.counts("rim", self.space), self.counts.keys() - self.ignored
+        value = max(kept, key=rim.__getitem__, default=0)
+        if not value or rim[value] < 0.7 * rim.total() or self.counts[value] < 0.5 * self.counts.total():
+            return 0
+        name, by_channel = value_name(value, self.space), any(CHANNELS in line for line in self.notices)
+        if (
+            0 not in self.counts
+            and len(kept) > 1
+            and (len(kept) == 2 or self.space == "colour" or value == self.white or by_channel)
+        ):
+            self.notices.append(
+                f"The masks have no 0. The value {name} surrounds the rest, and is taken as the background. "
+                "data.background names another, or none."
+            )
+            return value
+        self.notices.append(
+            f"The mask value {name} fills most of the masks and of their edges, and is taken as a class. "
+            f"If it is the background, add --set data.background={name}."
+        )
+        return 0
+
+    def _has_instances(self, drawn: set[int]) -> bool:
+        """Whether each value is one object, and objects are counted up in each mask or are many."""
+        tally, most = self.tally, max(self.tally.sizes)
+        counted = tally.numbered and most >= 4 and len(tally.sizes - {0}) > 1
+        single = tally.pieces[True] >= 0.85 * tally.pieces.total()
+        return tally.by_object or (single and (counted or most >= 8 or len(drawn) > _MANY))
+
+    def _distances(self, values: Iterable[int], to: int) -> np.ndarray:
+        return np.abs(points(np.array([*values]), self.space) - points(np.array(to), self.space)).max(1)
+
+    def _levels(self) -> list[int]:
+        """The values of calm areas, if all the others are only noise on them or lie along their edges."""
+        calm, levels = self.tally.counts("calm", self.space), list[int]()
+        values, counts = [*calm], np.array([*calm.values()], np.int64)
+        while counts.sum() and len(levels) <= _MANY:
+            near = self._distances(values, level := values[counts.argmax()]) <= 2 * NOISE
+            levels += [level] * int(counts[near].sum() >= max(9, 2e-4 * calm.total()))
+            counts[near] = 0
+        others = self.counts.keys() - {*levels} - self.ignored
+        total, edges, blends = (
+            sum(map(self.tally.counts(kind, self.space).__getitem__, others)) for kind in ("all", "edge", "between")
+        )
+        thin = edges > 0.75 * total and blends > (0.3 if len(others) >= 8 else 0.8) * total
+        return levels if others and 1 < len(levels) <= _MANY and (thin or self.tally.lossy) else []
 
     def _is_soft(self, drawn: set[int]) -> bool:
         """Whether it is black and white, with the greys of a JPEG or of smoothed edges in between."""
@@ -78,50 +113,98 @@ class MaskSurvey:
         rest = sum(self.counts.values()) - dark - bright
         return len(drawn) > 16 and 224 <= max(drawn) <= 255 and rest < 2 * bright and rest < 0.15 * (dark + bright)
 
-    def _has_instances(self, drawn: set[int]) -> bool:
-        """Whether each value is one object, and objects are counted up in each mask or are very many."""
-        most, single = max(self._sizes), self._pieces[True] >= 0.85 * self._pieces.total()
-        counted = self._numbered and most >= 4 and (len(self._sizes - {0}) > 1 or most >= 8)
-        return single and (counted or len(drawn) > _MANY)
+    def _blurred(self, drawn: set[int]) -> MaskCoding | None:
+        """The coding of masks whose classes a JPEG or a resize has blurred."""
+        if self.space == "index" or max(drawn) > self.white:
+            return None
+        levels = self._levels()
+        if self.space == "grey" and len(levels) < 3 and self._is_soft(drawn) and not self.background:
+            self.notices.append("The masks have soft edges, as from JPEG or resizing. Above 127 is foreground.")
+            return self._coding("bright", (0, 255))
+        if levels:
+            near = self._distances(levels, self.background) <= NOISE
+            self.notices.append(
+                f"The masks are blurred, as by JPEG or resizing. Each pixel gets the nearest of {len(levels)} values."
+            )
+            return self._coding("nearest", np.where(near & (self.background >= 0), self.background, levels).tolist())
+        if self.tally.lossy and len(self.counts) > 2:
+            raise InputError(
+                f"The masks in {self.config.path} were saved as JPEG, which has mixed up their values. "
+                "Save them again from the originals, as PNG or TIFF."
+            )
+        return None
+
+    def _coding(self, rule: str, values: Iterable[int]) -> MaskCoding:
+        values, palette = tuple(sorted(values, key=lambda value: (value != self.background, value))), self.tally.palette
+        colours = values if self.space == "colour" else ()
+        if self.space == "index" and any(colour % GREY for colour in palette.values()):
+            colours = tuple(palette.get(value, 0) for value in values)
+        return MaskCoding(
+            self.space, rule, values, tuple(sorted(self.ignored)), colours if rule in ("exact", "nearest") else ()
+        )
+
+    def _ignore_the_usual(self, drawn: set[int]) -> None:
+        if self.tally.white_among_others and self.white == 255 in drawn and max(drawn - {255}, default=255) < 100:
+            self.notices.append("The mask value 255 is ignored, as is usual. To learn it, pass --ignore none.")
+            self.ignored.add(255)
+        if self.space == "colour" and _VOC_VOID in drawn and len(drawn) > 1:
+            self.notices.append("The colour #e0e0c0 is ignored, as in Pascal VOC. To learn it, pass --ignore none.")
+            self.ignored.add(_VOC_VOID)
+        if (
+            self.tally.zero_is_no_data
+            and 0 in self.counts
+            and len(drawn - self.ignored) > 1
+            and self.config.background is None
+        ):
+            self.notices.append(
+                "The masks declare 0 as no-data, so it is ignored. If it is the background, pass --ignore none."
+            )
+            self.ignored.add(0)
 
     def _choose(self) -> MaskCoding:
-        ignored, guess = self._asked_to_ignore(), self.config.masks == "auto"
-        drawn = self.counts.keys() - ignored - {0}
-        white = 255 * GREY if self.space == "colour" else 255
-        binary = MaskCoding(self.space, "nonzero", (0, 255), tuple(sorted(ignored)))
+        guess, drawn = self.config.masks == "auto", self.counts.keys() - self.ignored - {self.background}
         if not drawn:
             raise InputError(f"The masks in {self.config.path} hold nothing but background.")
-        if guess and self.space == "grey" and self._is_soft(drawn):
-            self.notices.append("The masks have soft edges, as from JPEG or resizing. Above 127 is foreground.")
-            return replace(binary, rule="bright")
+        if guess and (blurred := self._blurred(drawn)):
+            return blurred
         if self.config.masks == "instances" or (guess and self._has_instances(drawn)):
-            self.notices.append(
-                f"The masks number instances, up to {max(self._sizes):,} in one, which all become foreground. "
-                "If the numbers are classes, add --set data.masks=classes."
-            )
-            return binary
-        if self.config.ignore is None and self._white_among_others and white == 255 and max(drawn - {255}) < 100:
-            self.notices.append("The mask value 255 is ignored, as is usual. To learn it, pass --ignore none.")
-            drawn, ignored = drawn - {255}, ignored | {255}
+            self.instances, self.background = True, max(0, self.background)
+            return self._coding("nonzero", (self.background, 0 if self.background else 255))
+        if self.config.ignore is None:
+            self._ignore_the_usual(drawn)
+        kept, drawn = self.counts.keys() - self.ignored, drawn - self.ignored
         # Some may be saved as 0 and 1, and some as 0 and 255.
-        two_tone = drawn <= _WHITES and (len(drawn) == 1 or max(self._sizes) == 1)
-        if guess and two_tone and self.space == "grey" and 0 in self.counts.keys() - ignored:
-            return MaskCoding("grey", "nonzero", (0, 255 if len(drawn) > 1 else max(drawn)), tuple(sorted(ignored)))
-        values = tuple(sorted(self.counts.keys() - ignored))
-        if not 2 <= len(values) < IGNORED:
+        two_tone = drawn <= _WHITES and (len(drawn) == 1 or max(self.tally.sizes) == 1)
+        if guess and two_tone and self.background == 0 in kept and not self._coding("exact", kept).colours:
+            return self._coding("nonzero", (0, 255 if len(drawn) > 1 else max(drawn)))
+        if not 2 <= len(kept) < IGNORED:
             raise InputError(
-                f"The masks in {self.config.path} have {len(values):,} different value(s), and a segmenter has 2 to "
+                f"The masks in {self.config.path} have {len(kept):,} different value(s), and a segmenter has 2 to "
                 f"{IGNORED - 1} classes. Save masks without loss; for numbered objects, add --set data.masks=instances."
             )
-        colours = {"colour": values, "index": tuple(self._palette.get(value, 0) for value in values)}.get(
-            self.space, ()
+        blends, edges = (self.tally.counts(kind, self.space) for kind in ("between", "edge"))
+        if rims := [
+            value for value in sorted(drawn) if blends[value] > 0.4 * edges[value] > 0 and self.space == "grey"
+        ]:
+            self.notices.append(
+                f"The mask value {rims[0]} often lies as a thin rim between a lower and a higher one. If the masks "
+                "were resized with interpolation, that rim is false: resize them again with the nearest neighbour."
+            )
+        return self._coding("exact", kept)
+
+    def _name(self, number: int) -> str:
+        coding, value = self.coding, self.coding.values[number]
+        if value == self.background or coding.rule in ("nonzero", "bright"):
+            return "foreground" if number else "background"
+        return self.names.get(coding.colours[number] if coding.colours else value * GREY) or value_name(
+            value, self.space
         )
-        return MaskCoding(self.space, "exact", values, tuple(sorted(ignored)), colours)
 
     def _pixels(self) -> dict[str, int]:
-        coding = self.coding
-        if coding.rule != "exact":
-            kept = {value: n for value, n in self.counts.items() if value not in coding.ignored}
-            front = sum(n for value, n in kept.items() if value > (127 if coding.rule == "bright" else 0))
-            return {"background": sum(kept.values()) - front, "foreground": front}
-        return {value_name(value, self.space) if value else "background": self.counts[value] for value in coding.values}
+        counts = np.bincount(class_table(np.array([*self.counts]), self.coding, ""), [*self.counts.values()], IGNORED)
+        return {self._name(number): int(counts[number]) for number in range(len(self.coding.values))}
+
+    def classes_by_mask(self) -> list[set[str]]:
+        """Without the background."""
+        tables = (class_table(values, self.coding, "").tolist() for values in self.tally.present(self.space))
+        return [{self.classes[n] for n in table if n != IGNORED} - {"background"} for table in tables]

@@ -1,17 +1,43 @@
-"""Writing masks as the training masks were written, and never over anyone else's file."""
+"""Writing masks as the training masks were written, with their pictures' frames, pixel size and place."""
 
 import contextlib
+import gzip
+import shutil
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tifffile
 from PIL import Image, PngImagePlugin
 
 from filtra_cli import files
-from filtra_cli.config.datasets import MaskCoding
+from filtra_cli.config.datasets import IGNORED, MaskCoding
+from filtra_cli.data.readers import Picture
+from filtra_cli.data.readers.geometry import Geometry, world_file
+from filtra_cli.data.readers.raster import Frame
 
 SOFTWARE = "filtra"
+_NO_DATA = 42113
+
+
+class Layout(NamedTuple):
+    """What a result takes over from its picture, which is called `name`."""
+
+    name: str = ""
+    geometry: Geometry = Geometry()
+    frame: Frame | None = None
+
+    @staticmethod
+    def of(picture: Picture) -> "Layout":
+        return Layout(picture.name, picture.geometry, picture.frame)
+
+    @property
+    def ending(self) -> str | None:
+        """The format that it needs, if a PNG will not do."""
+        if self.geometry.nifti is not None:
+            return ".nii.gz"
+        exact = self.geometry.pixel is None or self.geometry.pixel[2] == "mm"  # a PNG counts whole pixels in a metre
+        return ".fits" if self.geometry.sky else ".tif" if self.frame or self.geometry.tags or not exact else None
 
 
 def is_ours(path: Path) -> bool:
@@ -20,34 +46,103 @@ def is_ours(path: Path) -> bool:
         if path.suffix == ".tif":
             with tifffile.TiffFile(path) as file:
                 return file.pages.first.software == SOFTWARE
-        with path.open("rb") as png:
-            return f"tEXtSoftware\0{SOFTWARE}".encode() in png.read(2048)
+        with (gzip.open if path.suffix == ".gz" else open)(path, "rb") as stream:
+            head = stream.read(2880)
+        signs = f"tEXtSoftware\0{SOFTWARE}", f"ORIGIN  = '{SOFTWARE}", f"made by {SOFTWARE}\0"
+        return any(sign.encode() in head for sign in signs)
     return False
 
 
-def write_png(path: Path, image: Image.Image) -> None:
+def write_png(path: Path, image: Image.Image, *later: Image.Image, **options: Any) -> None:
     info = PngImagePlugin.PngInfo()
     info.add_text("Software", SOFTWARE)
     with files.replacing(path) as staged:
-        image.save(staged, "PNG", pnginfo=info, compress_level=3)
+        image.save(staged, "PNG", pnginfo=info, compress_level=3, save_all=bool(later), append_images=later, **options)
 
 
-def write_mask(path: Path, classes: np.ndarray, coding: MaskCoding, place: tuple[Any, ...] = ()) -> None:
-    """A PNG or, by the path's ending, a TIFF with the tags of that `place`. Colours go into a palette."""
-    by_number = (coding.space == "colour" and coding.rule == "exact") or max(coding.values) > 65535
-    table = np.arange(len(coding.values)) if by_number else np.array(coding.values)
-    values, palette = table.astype(np.uint8 if table.max() < 256 else np.uint16)[classes], None
-    if coding.colours and values.dtype == np.uint8:
-        palette = np.zeros((256, 3), np.uint8)
-        palette[table] = np.array(coding.colours)[:, None] >> [16, 8, 0] & 255
-    if path.suffix == ".tif":
-        options: dict[str, Any] = {} if palette is None else {"colormap": palette.T.astype(np.uint16) * 257}
-        with files.replacing(path) as staged:
-            tifffile.imwrite(
-                staged, values, compression="zlib", software=SOFTWARE, metadata=None, extratags=place, **options
-            )
-        return
-    image = Image.fromarray(values)
+def _write_tiff(
+    path: Path, values: np.ndarray, layout: Layout, no_data: float | None, palette: np.ndarray | None
+) -> None:
+    """A map's bands are samples, as GDAL reads them. Any other stack or calibrated picture is ImageJ's."""
+    geometry, frame = layout.geometry, layout.frame
+    options: dict[str, Any] = {"metadata": None, "photometric": "minisblack"}
+    if geometry.pixel:
+        options["resolution"] = 1 / geometry.pixel[0], 1 / geometry.pixel[1]
+    if (geometry.pixel or frame) and not geometry.tags and values.dtype != np.uint32:
+        axes, shape = (frame.axes, frame.shape) if frame and frame.axes in ("T", "Z", "TZ") else ("Z", (len(values),))
+        unit = {"unit": geometry.pixel[2].replace("µ", "u")} if geometry.pixel else {}
+        steps = {key: value.replace("µ", "u") if isinstance(value, str) else value for key, value in geometry.steps}
+        options |= {"imagej": True, "metadata": {"axes": f"{axes}CYX", **unit, **steps}}
+        values = values.reshape(*shape, *values.shape[1:])
+    else:
+        options["planarconfig"] = "separate" if values.shape[1] > 1 else None
+        options["resolutionunit"] = "NONE"
+        values = values[:, 0] if values.shape[1] == 1 else values
     if palette is not None:
-        image.putpalette(palette.tobytes())
-    write_png(path, image)
+        options |= {"colormap": palette.T.astype(np.uint16) * 257, "photometric": None}
+    tags = [*geometry.tags, *([] if no_data is None else [(_NO_DATA, "s", 0, f"{no_data:.10g}", True)])]
+    tifffile.imwrite(path, values, compression="zlib", software=SOFTWARE, extratags=tags, **options)
+
+
+def _write_fits(path: Path, values: np.ndarray, layout: Layout, no_data: float | None) -> None:
+    from astropy.io import fits
+
+    unit = fits.PrimaryHDU(values[:, 0] if layout.frame else values[0, 0])
+    unit.header["ORIGIN"] = SOFTWARE
+    if no_data is not None:
+        unit.header["BLANK"] = int(no_data) - unit.header.get("BZERO", 0)
+    unit.header.extend(fits.Header.fromstring(layout.geometry.sky))
+    unit.writeto(path, output_verify="silentfix")
+
+
+def _write_nifti(path: Path, values: np.ndarray, layout: Layout) -> None:
+    import nibabel
+
+    header = layout.geometry.nifti.copy()
+    volume = values.reshape(*(layout.frame.shape if layout.frame else (1,)), *values.shape[2:])
+    volume = np.moveaxis(volume, (-1, -2), (0, 1))
+    header.set_data_dtype(values.dtype)
+    header["descrip"], header["cal_min"], header["cal_max"] = f"made by {SOFTWARE}", 0, 0
+    same = volume.size == np.prod(header.get_data_shape())
+    nibabel.save(nibabel.Nifti1Image(volume.reshape(header.get_data_shape()) if same else volume, None, header), path)
+
+
+def write_raster(
+    path: Path, values: np.ndarray, layout: Layout, no_data: float | None = None, palette: np.ndarray | None = None
+) -> None:
+    """Values shaped (frame, band, y, x), in the format of the path's ending."""
+    geometry = layout.geometry
+    if path.suffix == ".png":
+        image, options = Image.fromarray(values[0, 0]), {} if no_data is None else {"transparency": int(no_data)}
+        if palette is not None:
+            image.putpalette(palette.tobytes())
+        dpi = {"dpi": tuple(25.4 / side for side in geometry.pixel[:2])} if geometry.pixel else {}
+        write_png(path, image, **options, **dpi)
+    else:
+        with files.replacing(path) as staged:
+            if path.suffix == ".tif":
+                _write_tiff(staged, values, layout, no_data, palette)
+            elif path.suffix == ".fits":
+                _write_fits(staged, values, layout, no_data)
+            else:
+                _write_nifti(staged, values, layout)
+    if geometry.world:
+        files.write_text(world_file(path), "".join(f"{number!r}\n" for number in geometry.world))
+        if (projection := Path(layout.name).with_suffix(".prj")).is_file() and not path.with_suffix(".prj").exists():
+            shutil.copyfile(projection, path.with_suffix(".prj"))
+
+
+def write_mask(path: Path, classes: np.ndarray, coding: MaskCoding, layout: Layout) -> int | None:
+    """Classes shaped (frame, y, x). Colours go into a palette. It returns the no-data value, if any pixel has it."""
+    by_number = (coding.space == "colour" and coding.rule in ("exact", "nearest")) or max(coding.values) > 65535
+    values = list(range(len(coding.values)) if by_number else coding.values)
+    usual = [*(value for value in coding.ignored if 0 <= value <= 255 and not by_number), 255, 127, *range(256)]
+    no_data = next(value for value in usual if value not in values)
+    table, palette = np.full(IGNORED + 1, no_data, np.uint8 if max(values) < 256 else np.uint16), None
+    table[: len(values)] = values
+    if coding.colours and table.dtype == np.uint8:
+        palette = np.zeros((256, 3), np.uint8)
+        palette[values] = np.array(coding.colours)[:, None] >> [16, 8, 0] & 255
+    found = no_data if (classes == IGNORED).any() else None
+    write_raster(path, table[classes][:, None], layout, found, palette)
+    return found

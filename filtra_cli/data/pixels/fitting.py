@@ -15,11 +15,16 @@ from filtra_cli.data.pixels.scaling import Scaled, unit_fill
 from filtra_cli.data.readers.raster import WHOLE, Choice, Picture
 
 
+def choice_of(config: DataConfig, spec: DataSpec | None = None) -> Choice:
+    legacy = spec is not None and spec.legacy
+    return Choice(config.bands, config.plane, crop=config.centre_crop, dataset=config.dataset, legacy=legacy)
+
+
 def read(path: Path, config: DataConfig, spec: DataSpec | None = None) -> Picture:
     """A file's picture as that config asks for it, and as a run with that spec knows it."""
     if spec is not None and spec.scaling is None:
         return format1.read(path, spec)
-    return readers.read(path, Choice(config.bands, config.plane))
+    return readers.read(path, choice_of(config, spec))
 
 
 def squared(unit: np.ndarray, size: int, fill: np.ndarray | float = 0.0) -> np.ndarray:

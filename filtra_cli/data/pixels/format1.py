@@ -57,7 +57,7 @@ def read(path: Path, spec: DataSpec) -> Picture:
     if spec.channels in (1, 3):
         with contextlib.suppress(Exception):  # today's readers name the cause, if there is one
             return Picture(str(path), _by_pillow(path), scaled=True)
-    values = readers.read(path).values
+    values = readers.read(path, readers.Choice(legacy=True)).values
     return _scaled(str(path), values, _span(spec, values.dtype, [values]))
 
 

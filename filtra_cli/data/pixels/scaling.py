@@ -51,9 +51,13 @@ class Scaled:
 
     @cached_property
     def moments(self) -> np.ndarray:
-        """Each channel's mean and variance, shaped (2, channel)."""
-        strips = (self.window(rows)[None].astype(np.float64) for rows in self.picture.strips())
-        return pooled((strip.shape[2], moments_of(strip)) for strip in strips)
+        """Each channel's mean and variance, shaped (2, channel), over the pixels that are not missing."""
+        void = None if self.spec.legacy else self.picture.void()
+        strips = ((rows, self.window(rows)[None].astype(np.float64)) for rows in self.picture.strips())
+        if void is None or void.all():
+            return pooled((strip.shape[2], moments_of(strip)) for _, strip in strips)
+        known = (strip[:, :, ~void[rows]] for rows, strip in strips)
+        return pooled((strip.shape[2], moments_of(strip)) for strip in known if strip.size)
 
     def window(self, rows: slice = WHOLE, cols: slice = WHOLE) -> np.ndarray:
         unit = self.picture.values[:, rows, cols]

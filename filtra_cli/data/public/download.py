@@ -5,7 +5,6 @@ import http.client
 import os
 import ssl
 import sys
-import tempfile
 import time
 import urllib.error
 import urllib.request
@@ -18,7 +17,7 @@ from tqdm import tqdm
 from filtra_cli import __version__
 from filtra_cli.data.public import openml
 from filtra_cli.errors import FiltraError, InputError, first_line
-from filtra_cli.files import STAGING_PREFIX, WriteError, replacing, write_bytes
+from filtra_cli.files import WriteError, replacing, staging, write_bytes
 from filtra_cli.machine.offline import offline
 from filtra_cli.notices import notify
 
@@ -109,8 +108,8 @@ def _fetch(resource: Resource, urls: list[str], target: Path) -> None:
 
 
 def _fetch_copy(copy: openml.Copy, folder: Path) -> None:
-    with tempfile.TemporaryDirectory(prefix=STAGING_PREFIX, dir=folder) as staging:
-        table = Path(staging, copy.url.rpartition("/")[2])
+    with staging(folder) as scratch:
+        table = scratch / copy.url.rpartition("/")[2]
         _fetch(Resource(table.name, None, [copy.url]), [copy.url], table)
         for name, data in openml.idx_files(table, copy).items():
             write_bytes(folder / name, data)

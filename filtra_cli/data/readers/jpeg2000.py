@@ -1,5 +1,6 @@
 """JPEG 2000, of any depth and number of bands."""
 
+import io
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,8 +8,13 @@ from pathlib import Path
 
 import imagecodecs
 import numpy as np
+import tifffile
 
-from filtra_cli.data.readers.raster import Raster
+from filtra_cli.data.readers.geometry import Geometry
+from filtra_cli.data.readers.raster import Choice, Raster
+from filtra_cli.data.readers.tiff_tags import map_tags
+
+_GEO_BOX = bytes.fromhex("b14bf8bd083d4b43a5ae8cd7d5a6ce03")  # GeoJP2: a GeoTIFF of one pixel
 
 
 def _opacity_band(boxes: bytes) -> int | None:
@@ -20,13 +26,17 @@ def _opacity_band(boxes: bytes) -> int | None:
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[Raster]:
+def opened(path: Path, choice: Choice) -> Iterator[Raster]:
     data = path.read_bytes()
     start = data.index(b"\xff\x4f\xff\x51")  # the code stream, which opens with its sizes
     right, bottom, left, top, *_, bands = struct.unpack_from(">8IH", data, start + 8)
     if (palette := data.find(b"pclr", 0, start)) >= 0:
         bands = data[palette + 6]
     shape = bottom - top, right - left, bands
-    yield Raster(
+    raster = Raster(
         "YXC", shape, lambda _: np.atleast_3d(imagecodecs.jpeg2k_decode(data)), alpha=_opacity_band(data[:start])
     )
+    if (box := data.find(_GEO_BOX, 0, start)) >= 0 and not (choice.legacy and raster.alpha is not None):
+        with tifffile.TiffFile(io.BytesIO(data[box + len(_GEO_BOX) : start])) as file:
+            raster.geometry = Geometry(tags=map_tags(file.pages.first))
+    yield raster

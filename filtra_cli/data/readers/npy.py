@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from filtra_cli.data.readers.raster import Raster
+from filtra_cli.data.readers.raster import Choice, Raster
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[Raster]:
+def opened(path: Path, choice: Choice) -> Iterator[Raster]:
     array = np.load(path, mmap_mode="r", allow_pickle=False)
     yield Raster("?" * array.ndim, array.shape, lambda index: np.array(array[index]))

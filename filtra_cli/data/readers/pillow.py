@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, UnidentifiedImageError
 
-from filtra_cli.data.readers.raster import Index, Raster, Unreadable, require_limits
+from filtra_cli.data.readers.geometry import Geometry
+from filtra_cli.data.readers.raster import Choice, Index, Raster, Unreadable, require_limits
 
 # Formats that Pillow decodes itself; some others start an outside program.
 FORMATS = ("JPEG", "PNG", "TIFF", "BMP", "GIF", "WEBP", "PPM", "JPEG2000", "AVIF")
@@ -34,6 +35,24 @@ def orientation_of(image: Image.Image) -> int:
     return value if isinstance(value, int) else 1
 
 
+def from_dpi(across: float, down: float) -> tuple[float, float, str] | None:
+    """A pixel's size, unless the dots per inch are a screen's or a printer's, which say nothing of the object."""
+    if not (across > 0 and down > 0) or round(across) in (0, 1, 25, 72, 96, 100, 120, 144, 150, 180, 240, 300, 350):
+        return None
+    return 25.4 / across, 25.4 / down, "mm"
+
+
+def pixel_size(image: Image.Image, orientation: int) -> tuple[float, float, str] | None:
+    return from_dpi(*map(float, image.info.get("dpi", (0, 0))[:: -1 if orientation > 4 else 1]))
+
+
+def _is_lossy_webp(image: Image.Image, path: Path) -> bool:
+    if image.format != "WEBP":
+        return False
+    with path.open("rb") as file:
+        return b"VP8L" not in file.read(2**12)
+
+
 def _palette(image: Image.Image) -> np.ndarray:
     image.apply_transparency()
     mode = "RGBA" if image.has_transparency_data else "RGB"
@@ -42,7 +61,7 @@ def _palette(image: Image.Image) -> np.ndarray:
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[Raster]:
+def opened(path: Path, choice: Choice) -> Iterator[Raster]:
     with open_image(path) as image:
         frames = 1 if image.format in ("MPO", "TIFF") else getattr(image, "n_frames", 1)  # MPO's others are previews
         if image.mode.startswith(("I", "F")) or (image.mode == "P" and frames == 1):
@@ -68,4 +87,7 @@ def opened(path: Path) -> Iterator[Raster]:
         bands, palette = Image.getmodebands(mode), _palette(image) if mode == "P" else None
         alpha = bands - 1 if mode.endswith("A") else 3 if palette is not None and palette.shape[1] == 4 else None
         shape = frames, bands, image.height, image.width
-        yield Raster("PCYX", shape, decode, alpha=alpha, palette=palette, orientation=orientation_of(image))
+        raster = Raster("PCYX", shape, decode, alpha=alpha, palette=palette, orientation=orientation_of(image))
+        raster.stack, raster.lossy = "T", image.format in ("JPEG", "MPO", "AVIF") or _is_lossy_webp(image, path)
+        raster.geometry = Geometry(pixel_size(image, raster.turned))
+        yield raster

@@ -6,16 +6,19 @@ from pathlib import Path
 
 import imagecodecs
 
-from filtra_cli.data.readers.pillow import open_image, orientation_of
-from filtra_cli.data.readers.raster import Raster
+from filtra_cli.data.readers.geometry import Geometry
+from filtra_cli.data.readers.pillow import open_image, orientation_of, pixel_size
+from filtra_cli.data.readers.raster import Choice, Raster
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[Raster]:
+def opened(path: Path, choice: Choice) -> Iterator[Raster]:
     with open_image(path) as image:
         data = path.read_bytes()
         bands = {2: 3 + image.has_transparency_data, 4: 2, 6: 4}[data[25]]
         shape, alpha = (image.height, image.width, bands), None if bands == 3 else bands - 1
-        yield Raster(
+        raster = Raster(
             "YXC", shape, lambda _: imagecodecs.png_decode(data), alpha=alpha, orientation=orientation_of(image)
         )
+        raster.geometry = Geometry(pixel_size(image, raster.turned))
+        yield raster

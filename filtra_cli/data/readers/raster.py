@@ -1,16 +1,17 @@
-"""From what a file's header says to a picture: which axes are which, which plane, which bands.
+"""An open file as its header describes it, and the picture that is read from it.
 
 Axes: Y and X pixel, C band, P plane of a depth or time stack, and ? one that the file does not name.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from filtra_cli import limits
+from filtra_cli.data.readers.geometry import Geometry
 
 Index = tuple[int | slice, ...]
 WHOLE = slice(None)
@@ -22,18 +23,25 @@ class Unreadable(Exception):
 
 @dataclass(frozen=True)
 class Choice:
-    """`bands` count from 1. `plane` is as `data.plane`. With `indices`, a palette is not looked up."""
+    """`bands` count from 1. `plane`, `crop` and `dataset` are as `data.plane`, `data.centre_crop` and `data.dataset`.
+
+    With `indices`, a palette is not looked up. With `legacy`, a file is read as format 2 read it.
+    """
 
     bands: tuple[int, ...] = ()
     plane: str | None = None
     indices: bool = False
+    crop: int | None = None
+    dataset: str | None = None
+    legacy: bool = False
 
 
 @dataclass
 class Raster:
     """An open file. `decode` gives the values at an index, which has a number or a whole slice for each axis.
 
-    `alpha` is the band that the file calls so, `orientation` is EXIF's, and `place` holds GeoTIFF's tags.
+    `alpha` is the band that the file calls so, and `orientation` is EXIF's. `absent` decodes the file's own mask of
+    missing pixels. `stack` has a T for time or a Z for depth for each P axis, where that is known.
     """
 
     axes: str
@@ -44,13 +52,34 @@ class Raster:
     premultiplied: bool = False
     palette: np.ndarray | None = None
     orientation: int = 1
-    place: tuple[Any, ...] = ()
+    geometry: Geometry = field(default_factory=Geometry)
     notes: list[str] = field(default_factory=list)
+    absent: Callable[[], np.ndarray] | None = None
+    stack: str = ""
+    lossy: bool = False
+
+    def lengths(self, kind: str) -> list[int]:
+        return [n for axis, n in zip(self.axes, self.shape, strict=True) if axis == kind]
+
+    @property
+    def turned(self) -> int:
+        """The orientation that is applied. A map says itself which way it lies."""
+        return 1 if self.geometry.tags or self.orientation not in range(1, 9) else self.orientation
+
+
+class Frame(NamedTuple):
+    """Which plane of a stack a picture is, from 0; and the stack's lengths, with their letters as `Raster.stack`."""
+
+    number: int
+    shape: tuple[int, ...]
+    axes: str
 
 
 @dataclass
 class Picture:
     """A file's own numbers, shaped (band, y, x). `absent` marks pixels that it masks out.
+
+    `clear` marks the transparent ones, if a palette's indices were asked for.
 
     Each of `notes` completes a sentence about any number of pictures. Values that are `scaled` are in [0, 1].
     """
@@ -60,9 +89,12 @@ class Picture:
     no_data: float | None = None
     absent: np.ndarray | None = None
     palette: np.ndarray | None = None
-    place: tuple[Any, ...] = ()
+    geometry: Geometry = field(default_factory=Geometry)
     notes: list[str] = field(default_factory=list)
     scaled: bool = False
+    lossy: bool = False
+    clear: np.ndarray | None = None
+    frame: Frame | None = None
 
     def strips(self) -> list[slice]:
         """Runs of rows with a few million values each, for work that would otherwise copy a huge picture."""
@@ -78,6 +110,16 @@ class Picture:
             missing = np.broadcast_to(self.absent[rows, cols], values.shape) | (False if missing is None else missing)
         return missing if missing is not None and missing.any() else None
 
+    def void(self) -> np.ndarray | None:
+        """The pixels that are missing in every band, or `None` if none is."""
+        strips = [(rows, missing.all(0)) for rows in self.strips() if (missing := self.missing(rows)) is not None]
+        if not any(strip.any() for _, strip in strips):
+            return None
+        void = np.zeros(self.values.shape[1:], bool)
+        for rows, strip in strips:
+            void[rows] = strip
+        return void
+
     def is_grey(self) -> bool:
         """Whether it has one band, or three equal ones."""
         values, floating = self.values, self.values.dtype.kind == "f"
@@ -91,7 +133,7 @@ def bands_lead(first: int, middle: int, last: int) -> bool:
     return first != middle and (middle == last != 1 or first < last) and not (first <= 4 and last == 1)
 
 
-def _named(raster: Raster, choice: Choice) -> str:
+def named(raster: Raster, choice: Choice) -> str:
     axes, shape = raster.axes, raster.shape
     if "?" not in axes:
         return axes
@@ -109,6 +151,15 @@ def _named(raster: Raster, choice: Choice) -> str:
     return "P" * (len(shape) - 3) + (f"{third}YX" if leading else f"YX{third}")
 
 
+def by_names(names: Sequence[str | None], shape: tuple[int, ...], decode: Callable[[Index], np.ndarray]) -> Raster:
+    """An array whose axes may be called x, y, c, z and t, or by words that start so."""
+    letters = [(name or "?")[0].upper() for name in names]
+    if len(letters) != len(shape) or not letters.count("X") == letters.count("Y") == 1:
+        return Raster("?" * len(shape), shape, decode)
+    stack = "".join(letter if letter in "TZ" else "?" for letter in letters if letter not in "CYX")
+    return Raster("".join(letter if letter in "CYX" else "P" for letter in letters), shape, decode, stack=stack)
+
+
 def require_limits(bands: int, pixels: int, planes: int = 1) -> None:
     if not bands * pixels * planes:
         raise Unreadable("holds no pixels")
@@ -118,47 +169,6 @@ def require_limits(bands: int, pixels: int, planes: int = 1) -> None:
         raise Unreadable(f"has {bands:,} bands, more than the limit of {limits.MAX_IMAGE_CHANNELS}")
     if bands * pixels * planes > limits.MAX_IMAGE_VALUES:
         raise Unreadable(f"has more than the limit of {limits.MAX_IMAGE_VALUES:,} values. Cut it up")
-
-
-def _plane_number(raster: Raster, planes: int, wanted: str | None) -> int | None:
-    """The one plane to decode, from 0; or `None` for all of them."""
-    if planes == 1:
-        return 0
-    if wanted is None:
-        raster.notes.append(
-            "a stack of planes, of which the first is used; --plane N, middle, max, mean or all chooses"
-        )
-        return 0
-    if wanted.isdecimal() and int(wanted) > planes:
-        raise Unreadable(f"has {planes} planes, so no plane {wanted}")
-    return int(wanted) - 1 if wanted.isdecimal() else planes // 2 if wanted == "middle" else None
-
-
-def _decoded(raster: Raster, choice: Choice) -> np.ndarray:
-    """The chosen planes, shaped (plane, band, y, x)."""
-    axes = _named(raster, choice)
-    lengths = {kind: [n for axis, n in zip(axes, raster.shape, strict=True) if axis == kind] for kind in "PCYX"}
-    planes, bands, height, width = (math.prod(lengths[kind]) for kind in "PCYX")
-    require_limits(bands, height * width, min(planes, 1))
-    number = _plane_number(raster, planes, choice.plane)
-    if number is None:
-        require_limits(bands * planes if choice.plane == "all" else bands, height * width)
-        require_limits(bands, height * width, planes)
-        values = raster.decode((slice(None),) * len(axes))
-    else:
-        place = iter([*map(int, np.unravel_index(number, lengths["P"]))] if number else [0] * len(axes))
-        values = raster.decode(tuple(next(place) if axis == "P" else slice(None) for axis in axes))
-        axes = axes.replace("P", "")
-    if values.dtype.kind not in "biuf":
-        raise Unreadable(f"holds {values.dtype} values, not real numbers. Save each part as a band of its own")
-    order = sorted(range(len(axes)), key=lambda axis: "PCYX".index(axes[axis]))
-    values = values.transpose(order).reshape(-1, bands, height, width)
-    return values * np.uint8(255) if values.dtype == bool else values.astype(values.dtype.newbyteorder("="), copy=False)
-
-
-def _upright(values: np.ndarray, orientation: int) -> np.ndarray:
-    values = values.swapaxes(-1, -2) if 5 <= orientation <= 8 else values
-    return values[..., :: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
 
 
 def is_missing(values: np.ndarray, no_data: float | None) -> np.ndarray | None:
@@ -176,48 +186,3 @@ def is_missing(values: np.ndarray, no_data: float | None) -> np.ndarray | None:
         if abs(mark) < 1e30:
             missing |= values == (values.dtype.type(mark) if kind == "f" else float(mark))
     return missing
-
-
-def _projected(planes: np.ndarray, how: str | None, no_data: float | None) -> np.ndarray:
-    if len(planes) == 1 or how == "all":
-        return planes.reshape(-1, *planes.shape[2:])
-    missing = is_missing(planes, no_data)
-    if missing is not None and missing.any():
-        return (np.nanmax if how == "max" else np.nanmean)(np.where(missing, np.nan, planes), 0)
-    return planes.max(0) if how == "max" else planes.mean(0)
-
-
-def _apply_alpha(picture: Picture, alpha: np.ndarray, premultiplied: bool) -> None:
-    """An ordinary picture is laid over white. On a map, or among other numbers, what is clear is missing."""
-    values = picture.values
-    if picture.place or values.dtype not in (np.uint8, np.uint16):
-        picture.absent = alpha == 0
-        picture.notes.append("a band marked as alpha, taken as a mask; if it is data, list it in --bands")
-    elif alpha.min() < (top := np.iinfo(values.dtype).max):
-        picture.values = np.empty_like(values)
-        for rows in picture.strips():
-            share = alpha[rows] / np.float32(top)
-            over = values[:, rows] * (1 if premultiplied else share) + top * (1 - share)
-            picture.values[:, rows] = np.rint(over).clip(0, top)
-        picture.notes.append("a band marked as alpha, and so laid over white; if it is data, list it in --bands")
-
-
-def arrange(raster: Raster, choice: Choice, name: str) -> Picture:
-    planes = _upright(_decoded(raster, choice), 1 if raster.place else raster.orientation)
-    palette, no_data, absent = raster.palette, raster.no_data, None
-    if palette is not None and not choice.indices:
-        absent = None if no_data is None else planes[0, 0] == no_data
-        planes, palette, no_data = np.moveaxis(palette[planes[:, 0]], -1, 1), None, None
-    values = _projected(planes, choice.plane, no_data)
-    if max(choice.bands, default=0) > len(values):
-        raise Unreadable(f"has {len(values)} band(s), so no band {max(choice.bands)}")
-    alphas = [] if raster.alpha is None else list(range(raster.alpha, len(values), planes.shape[1]))
-    kept = [band - 1 for band in choice.bands] or [band for band in range(len(values)) if band not in alphas]
-    chosen = values[: len(kept)] if kept == list(range(len(kept))) else values[kept]
-    picture = Picture(name, chosen, no_data, absent, palette, raster.place, raster.notes)
-    if alphas and alphas[0] not in kept:
-        if choice.indices:
-            picture.absent = values[alphas[0]] == 0
-        else:
-            _apply_alpha(picture, values[alphas[0]], raster.premultiplied)
-    return picture

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,12 +13,14 @@ import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from filtra_cli.data.readers import pillow
-from filtra_cli.data.readers.raster import Index, Raster, Unreadable, require_limits
+from filtra_cli.data.readers.arranging import upright
+from filtra_cli.data.readers.raster import Choice, Index, Raster, Unreadable, is_missing, require_limits
+from filtra_cli.data.readers.tiff_tags import gdal_units, geometry_of
 
-# Pixel scale, tie points, transformation, the keys with their numbers and text, and rational coefficients.
-PLACE_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 50844)
 _NO_DATA, _ORIENTATION = 42113, 274
 _AXES = {"Y": "Y", "X": "X", "C": "C", "S": "C", "E": "C"}
+_FAX = (COMPRESSION.CCITTRLE, COMPRESSION.CCITTFAX3, COMPRESSION.CCITTFAX4)
+_LOSSY = (COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.JPEG_LOSSY, COMPRESSION.ALT_JPEG)
 
 
 @contextmanager
@@ -44,20 +47,42 @@ def _require_whole(page: Any) -> None:
         raise Unreadable("is truncated, or one of several files of which some are absent. Copy it again")
 
 
-def _decode(series: Any, index: Index) -> np.ndarray:
-    """Only the pages that hold the index, where the series has a page for each plane."""
-    page_shape = series.keyframe.shape
-    outer = len(series.shape) - len(page_shape)
-    if outer > 0 and series.shape[outer:] == page_shape and len(series.pages) == math.prod(series.shape[:outer]):
-        numbers = np.arange(len(series.pages)).reshape(series.shape[:outer])[index[:outer]]
-        pages = [series.pages[int(number)] for number in np.ravel(numbers)]
-        for page in pages:
-            _require_whole(page)
-        values = np.stack([page.asarray() for page in pages]).reshape(*np.shape(numbers), *page_shape)
-        return values[(..., *index[outer:])]
-    _require_whole(series.keyframe)
-    require_limits(1, 1, math.prod(series.shape))
-    return series.asarray()[index]
+def _page(page: Any) -> np.ndarray:
+    _require_whole(page)
+    if page.keyframe.compression not in _FAX or not isinstance(page.index, int):
+        return page.asarray()
+    # tifffile's own decoder shifts what follows a run of no pixels. Pillow has libtiff's, and shows the page upright.
+    with pillow.open_image(Path(page.parent.filehandle.path)) as image:
+        image.seek(page.index)
+        orientation = int(page.keyframe.tags.valueof(_ORIENTATION, 1))
+        shown = upright(np.array(image), {6: 8, 8: 6}.get(orientation, orientation))
+    return shown ^ (page.keyframe.photometric == PHOTOMETRIC.MINISWHITE)
+
+
+class _Series:
+    """Of a series that spans several files, only this file's own planes, if `own`."""
+
+    def __init__(self, series: Any, own: bool) -> None:
+        self.series, self.shape, self.numbers = series, series.shape, None
+        page_shape = series.keyframe.shape
+        outer = len(series.shape) - len(page_shape)
+        if outer >= 0 and series.shape[outer:] == page_shape and len(series.pages) == math.prod(series.shape[:outer]):
+            self.numbers = np.arange(len(series.pages)).reshape(series.shape[:outer])
+            if own and outer:
+                here = np.array([page is not None for page in series.pages]).reshape(self.numbers.shape)
+                self.numbers = self.numbers[np.ix_(*map(np.unique, here.nonzero()))]
+                self.shape = self.numbers.shape + page_shape
+
+    def decode(self, index: Index) -> np.ndarray:
+        """Only the pages that hold the index, where the series has a page for each plane."""
+        if self.numbers is None:
+            _require_whole(self.series.keyframe)
+            require_limits(1, 1, math.prod(self.shape))
+            return self.series.asarray()[index]
+        numbers = np.asarray(self.numbers[index[: self.numbers.ndim]])
+        pages = [_page(self.series.pages[int(number)]) for number in numbers.ravel()]
+        values = (np.stack(pages) if len(pages) > 1 else pages[0]).reshape(*numbers.shape, *self.series.keyframe.shape)
+        return values[(..., *index[self.numbers.ndim :])]
 
 
 def _axes(series: Any) -> str:
@@ -67,48 +92,91 @@ def _axes(series: Any) -> str:
     return "".join(_AXES.get(axis, "P") for axis in series.axes)
 
 
-def _raster(file: tifffile.TiffFile) -> Raster:
+def _show_inverted(raster: Raster, bits: int, indices: bool) -> None:
+    """Zero is white. For a mask that is only a colour table, and its numbers stay."""
+    stored, top = raster.decode, 2**bits - 1
+    if indices:
+        raster.palette = np.arange(top, -1, -1, dtype=np.uint8)[:, None].repeat(3, 1) * np.uint8(
+            255 if bits == 1 else 1
+        )
+    else:
+        raster.decode = lambda index: ~values if (values := stored(index)).dtype == bool else top - values
+
+
+def _apply_units(raster: Raster, units: np.ndarray) -> None:
+    stored, no_data, axes = raster.decode, raster.no_data, raster.axes
+
+    def decode(index: Index) -> np.ndarray:
+        values, kept = stored(index), [axis for axis, at in zip(axes, index, strict=True) if isinstance(at, slice)]
+        scale, offset = units.reshape(2, *(-1 if axis == "C" else 1 for axis in kept))
+        missing, result = (
+            is_missing(values, no_data),
+            (values * scale + offset).astype(np.promote_types(values.dtype, "f4")),
+        )
+        return result if missing is None else np.where(missing, np.nan, result)
+
+    raster.decode, raster.no_data = decode, None
+
+
+def _raster(file: tifffile.TiffFile, choice: Choice, own: bool) -> Raster:
     first: Any = file.series[0]
     page, axes = first.keyframe, _axes(first)
-    alike = [series for series in file.series if (series.shape, series.dtype) == (first.shape, first.dtype)]
+    alike = [
+        _Series(series, own) for series in file.series if (series.shape, series.dtype) == (first.shape, first.dtype)
+    ]
     several = len(alike) > 1 and "?" not in axes
 
     def decode(index: Index) -> np.ndarray:
         which, rest = (index[0], index[1:]) if several else (0, index)
-        if isinstance(which, int):
-            values = _decode(alike[which], rest)
-        else:
-            values = np.stack([_decode(series, rest) for series in alike])
-        if page.photometric == PHOTOMETRIC.MINISWHITE and page.bitspersample <= 8 and values.dtype.kind in "bu":
-            return ~values if values.dtype == bool else 2**page.bitspersample - 1 - values
-        return values
+        return alike[which].decode(rest) if isinstance(which, int) else np.stack([each.decode(rest) for each in alike])
 
-    raster = Raster("P" * several + axes, (len(alike),) * several + first.shape, decode)
+    raster = Raster("P" * several + axes, (len(alike),) * several + alike[0].shape, decode)
+    raster.stack = "".join(
+        name if name in "TZ" else "?" for name, axis in zip(first.axes, axes, strict=True) if axis == "P"
+    )
+    raster.geometry, raster.lossy = geometry_of(file, page), page.compression in _LOSSY
     if len([series for series in file.series if not series.keyframe.subfiletype & 5]) > (len(alike) if several else 1):
         raster.notes.append("several images in one file, of which only the first is read")
     for number, kind in enumerate(page.extrasamples, page.samplesperpixel - len(page.extrasamples)):
         if kind != EXTRASAMPLE.UNSPECIFIED and raster.alpha is None and axes.count("C") == 1:
             raster.alpha, raster.premultiplied = number, kind == EXTRASAMPLE.ASSOCALPHA
+    if page.photometric == PHOTOMETRIC.MINISWHITE and page.bitspersample <= 8 and page.dtype.kind in "bu":
+        _show_inverted(raster, page.bitspersample, choice.indices and page.samplesperpixel == 1)
     # A microscope's colour table is only for show: the indices are the measurement.
     if page.photometric == PHOTOMETRIC.PALETTE and "C" not in axes and not (file.is_imagej or file.is_ome):
         raster.palette = (page.colormap.T >> (8 if page.colormap.max() > 255 else 0)).astype(np.uint8)
     if (declared := page.tags.valueof(_NO_DATA)) is not None and str(declared).strip():
         raster.no_data = float(str(declared).split()[0].replace(",", "."))
     raster.orientation = int(page.tags.valueof(_ORIENTATION, 1))
-    tags = filter(None, map(page.tags.get, PLACE_TAGS))
-    raster.place = tuple((tag.code, tag.dtype, tag.count, tag.value, True) for tag in tags)
+    if choice.legacy:
+        return raster
+    for mask in (series.keyframe for series in file.series if series.keyframe.subfiletype & 5 == 4):
+        if mask.shape == (page.imagelength, page.imagewidth):
+            raster.absent = lambda mask=mask: _page(mask) == 0  # type: ignore[misc]
+    if not choice.indices and raster.palette is None and (units := gdal_units(page)) is not None:
+        _apply_units(raster, units)
     return raster
 
 
+def _needs_pillow(page: Any, legacy: bool) -> bool:
+    """Whether its colours have to be turned into RGB."""
+    if page.photometric in (PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB, PHOTOMETRIC.ITULAB) and not legacy:
+        if (page.photometric, page.bitspersample, page.samplesperpixel) != (PHOTOMETRIC.CIELAB, 8, 3):
+            raise Unreadable("has Lab colours of a kind that we do not read. Save it as RGB")
+        return True
+    inked = page.photometric == PHOTOMETRIC.SEPARATED and page.bitspersample == 8
+    return inked or (page.photometric == PHOTOMETRIC.YCBCR and page.compression != COMPRESSION.JPEG)
+
+
 @contextmanager
-def opened(path: Path) -> Iterator[Raster]:
-    with _complaints() as complaints, tifffile.TiffFile(path) as file:
+def opened(path: Path, choice: Choice) -> Iterator[Raster]:
+    own = not (choice.legacy and choice.plane)  # format 2 chose among the planes of all files of an OME set
+    with _complaints() as complaints, tifffile.TiffFile(path, _multifile=not own) as file:
         if not len(file.pages) or any("page offset" in text or "corrupted tag list" in text for text in complaints):
             raise Unreadable("is truncated or corrupt: some of its pages are missing. Remove or replace it")
-        page = file.series[0].keyframe
-        inked = page.photometric == PHOTOMETRIC.SEPARATED and page.bitspersample == 8
-        if inked or (page.photometric == PHOTOMETRIC.YCBCR and page.compression != COMPRESSION.JPEG):
-            with pillow.opened(path) as raster:  # which turns these into RGB
+        spread = own and file.is_ome and len(set(re.findall(r'FileName="([^"]*)"', file.ome_metadata or ""))) > 1
+        if _needs_pillow(file.series[0].keyframe, choice.legacy):
+            with pillow.opened(path, choice) as raster:
                 yield raster
         else:
-            yield _raster(file)
+            yield _raster(file, choice, bool(spread))

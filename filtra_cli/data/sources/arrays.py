@@ -1,7 +1,9 @@
-"""Images and labels in one `.npz` file, as Keras and MedMNIST lay them out."""
+"""Images and labels in one `.npz` or HDF5 file, as Keras and MedMNIST lay them out."""
 
+import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -9,25 +11,53 @@ from typing import Any
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.pixels import format1
+from filtra_cli.data.pixels.fitting import choice_of
+from filtra_cli.data.readers import reader_for
+from filtra_cli.data.readers.arranging import arrange
 from filtra_cli.data.readers.npz import StoredArray, array_names
-from filtra_cli.data.readers.raster import Choice, Picture, Raster, Unreadable, arrange, bands_lead, require_limits
+from filtra_cli.data.readers.raster import Picture, Raster, Unreadable, bands_lead, require_limits
 from filtra_cli.data.sources.base import Source, row_keys, rows_by_split
 from filtra_cli.data.sources.layout import SPLIT_NAMES
-from filtra_cli.errors import InputError
+from filtra_cli.errors import InputError, missing_extra
 
 ArrayReader = Callable[[StoredArray, StoredArray | None], list[Any]]
-_ROLES = dict.fromkeys(("x", "images", "imgs", "data"), "images") | dict.fromkeys(("y", "labels", "targets"), "labels")
+_ROLES = dict.fromkeys(("x", "images", "imgs", "data"), "images") | dict.fromkeys(
+    ("y", "labels", "targets", "ans"), "labels"
+)
+
+
+def _role(name: str) -> tuple[str, str] | None:
+    """The split and the role of an array named as `x_train`, `train/images` or plain `x` is."""
+    words = re.split(r"[_\-/ ]", name.lower())
+    roles = [_ROLES[word] for word in words if word in _ROLES]
+    splits = [SPLIT_NAMES[word] for word in words if word in SPLIT_NAMES]
+    return (
+        (splits[0] if splits else "train", roles[0]) if len(roles) == 1 and len(splits) == len(words) - 1 <= 1 else None
+    )
+
+
+def _stored(path: Path) -> dict[str, Callable[[], StoredArray]]:
+    if reader_for(path) != "hdf5":
+        return {name: partial(StoredArray, path, name) for name in array_names(path)}
+    try:
+        from filtra_cli.data.readers.hdf5 import Hdf5Array, hdf5_names
+    except ModuleNotFoundError as error:
+        raise missing_extra(f"{path} is an HDF5 file, which", error, "hdf5") from error
+    return {name: partial(Hdf5Array, path, name) for name in hdf5_names(path)}
+
+
+def holds_many(path: Path) -> bool:
+    """Whether a file is a whole data set: an `.npz` file, or an HDF5 one with a label for each of its images."""
+    if path.suffix.lower() == ".npz" or reader_for(path) != "hdf5":
+        return path.suffix.lower() == ".npz"
+    shapes = {role: array().shape for name, array in _stored(path).items() if (role := _role(name))}
+    beside = [(shape, shapes.get((split, "labels"), ())) for (split, role), shape in shapes.items() if role == "images"]
+    return any(len(images) > 2 and images[:1] == labels[:1] and math.prod(labels[2:]) == 1 for images, labels in beside)
 
 
 def _find_arrays(path: Path) -> dict[tuple[str, str], StoredArray]:
-    """The arrays named as `x_train`, `train_images` or plain `x` are, by split and role."""
-    found, names = {}, array_names(path)
-    for name in names:
-        words = re.split(r"[_\- ]", name.lower())
-        roles = [_ROLES[word] for word in words if word in _ROLES]
-        splits = [SPLIT_NAMES[word] for word in words if word in SPLIT_NAMES]
-        if len(roles) == 1 and len(splits) == len(words) - 1 <= 1:
-            found[splits[0] if splits else "train", roles[0]] = StoredArray(path, name)
+    names = _stored(path)
+    found = {role: array() for name, array in names.items() if (role := _role(name))}
     if not any(role == "images" for _, role in found):
         raise InputError(
             f"{path} holds {', '.join(names) or 'no arrays'}; expected x_train and y_train, "
@@ -43,7 +73,7 @@ def pictures_in(array: StoredArray, config: DataConfig, spec: DataSpec | None = 
             f"{array} is {array.dtype} shaped {array.shape}; expected numbers shaped (N, height, width) "
             "or (N, height, width, channels)."
         )
-    shape, choice, third = array.shape[1:], Choice(config.bands, config.plane), "P" if config.plane else "C"
+    shape, choice, third = array.shape[1:], choice_of(config, spec), "P" if config.plane else "C"
     axes = "YX" if len(shape) == 2 else f"{third}YX" if bands_lead(*shape) else f"YX{third}"
     lengths = dict(zip(axes, shape, strict=True))
     try:
@@ -79,7 +109,7 @@ class ArraySource(Source):
             self.parts[split] = row_keys(split, labels)
         if not self.everything():
             raise InputError(f"There are no images in {path}.")
-        for name in sorted(set(array_names(path)) - {array.name for array in arrays.values()}):
+        for name in sorted(set(_stored(path)) - {array.name for array in arrays.values()}):
             self.skipped[f"{path}:{name}"] = "an array that is not named as images or labels are"
 
     def class_order(self, names: Iterable[str]) -> tuple[str, ...]:

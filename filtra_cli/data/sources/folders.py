@@ -7,13 +7,12 @@ from pathlib import Path
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.pixels import fitting
-from filtra_cli.data.readers import Picture
+from filtra_cli.data.readers import Picture, is_single
 from filtra_cli.data.sources.base import Source, Untrainable
-from filtra_cli.data.sources.layout import SPLIT_NAMES, without_masks
+from filtra_cli.data.sources.layout import SPLIT_NAMES
 from filtra_cli.data.sources.listing import composed, find_pictures, skip_notices
+from filtra_cli.data.sources.pairing import Parts, pair_up
 from filtra_cli.errors import InputError
-
-Parts = tuple[str, ...]  # a file's path below the root
 
 
 def split_folder(parts: Parts) -> str | None:
@@ -30,13 +29,13 @@ class FileSource(Source):
     def _find_images(self) -> list[Parts]:
         """The pictures, but for any masks beside them."""
         found = self._find()
-        images = without_masks(self.root, found)
-        for parts in sorted(set(found) - set(images)):
+        masks = pair_up(self.root, found).all_masks()
+        for parts in sorted(masks):
             self._skip(parts, "a mask")
-        return images or found
+        return [parts for parts in found if parts not in masks]
 
     def _find(self) -> list[Parts]:
-        if self.root.is_file():
+        if is_single(self.root):
             found, self.root = [self.root.parts[-1:]], self.root.parent
             return found
         depth = len(self.root.parts)
@@ -73,6 +72,10 @@ class FolderSource(FileSource):
     def __init__(self, root: Path, config: DataConfig, named: bool) -> None:
         super().__init__(root, config)
         found = self._find()
+        if (pairing := pair_up(self.root, found)).doubt or pairing.all_masks():
+            self.notices.append(
+                pairing.doubt or f"{root} seems to hold images and their masks, not classes. Try --task segment."
+            )
         nested = [parts for parts in found if len(parts) > 1]
         # An unpacked archive often wraps everything in one folder.
         while nested and all(len(parts) > 2 and parts[0] == nested[0][0] for parts in nested):

@@ -1,42 +1,76 @@
 """New pictures to predict on: files, folders and arrays, without labels."""
 
-from collections.abc import Iterator, Sequence
-from itertools import chain
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+from tqdm import tqdm
 
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
+from filtra_cli.data import readers
 from filtra_cli.data.pixels import fitting
 from filtra_cli.data.readers import Picture
-from filtra_cli.data.sources.arrays import image_arrays, pictures_in
+from filtra_cli.data.sources.arrays import holds_many, image_arrays, pictures_in
 from filtra_cli.data.sources.listing import find_pictures, skip_notices
 from filtra_cli.errors import InputError
-from filtra_cli.notices import Notes, notify
+from filtra_cli.notices import Notes, inert, notify, some
+
+T = TypeVar("T")
 
 
-def list_inputs(paths: Sequence[Path]) -> list[Path]:
-    """The files named, and the pictures in and below the folders named. What else is there is told of."""
-    found, skipped = [], dict[str, str]()
-    for path in map(Path.expanduser, paths):
-        if not path.exists():
+class Inputs:
+    """Reads as a run does. A file that cannot be read is named at once, is kept in `failed`, and stops no other."""
+
+    def __init__(self, paths: Sequence[Path], config: DataConfig, spec: DataSpec) -> None:
+        self.config, self.spec, self.failed = config, spec, list[Path]()
+        self.found: dict[Path, list[Path]] = {}  # for each path given, itself or the pictures below it
+        skipped = dict[str, str]()
+        for path in map(Path.expanduser, paths):
+            self.found[path] = [path] if readers.is_single(path) else list(find_pictures(path, skipped))
+            if not self.found[path]:
+                self._fail(path, f"There are no images in {path}.")
+        notify(*skip_notices(skipped))
+        self.files = [file for files in self.found.values() for file in files]
+
+    def _fail(self, path: Path, message: str) -> None:
+        self.failed.append(path)
+        tqdm.write(f"Error: {inert(message)}", file=sys.stderr)
+
+    def pictures(self, path: Path, frames: bool) -> Iterator[Picture]:
+        """Those of an array; or the file's one, or with `frames` each of a stack."""
+        if not os.path.lexists(path):
             raise InputError(f"There is no file or folder at {path}.")
-        inside = list(find_pictures(path, skipped)) if path.is_dir() else [path]
-        if not inside:
-            raise InputError(" ".join([f"There are no images in {path}.", *skip_notices(skipped)]))
-        found += inside
-    notify(*skip_notices(skipped))
-    return found
-
-
-def read_inputs(paths: Sequence[Path], config: DataConfig, spec: DataSpec) -> Iterator[Picture]:
-    """The pictures of files and arrays, as a run reads them. Their notes are told at the end."""
-    notes = Notes()
-    for path in paths:
-        if path.suffix.lower() == ".npz":
-            pictures = chain.from_iterable(pictures_in(array, config, spec) for array in image_arrays(path).values())
+        if holds_many(path):
+            for array in image_arrays(path).values():
+                yield from pictures_in(array, self.config, self.spec)
+        elif frames and self.spec.scaling is not None:
+            yield from readers.read_frames(path, fitting.choice_of(self.config, self.spec), self.spec.channels)
         else:
-            pictures = chain([fitting.read(path, config, spec)])
-        for picture in pictures:
-            yield picture
-            notes.add(picture.name, picture.notes)
-    notify(*notes.lines())
+            yield fitting.read(path, self.config, self.spec)
+
+    def each(self, work: Callable[[Path, Iterator[Picture]], Iterator[T]], frames: bool = False) -> Iterator[T]:
+        """What `work` makes of each file's pictures. Their notes are told at the end."""
+        notes = Notes()
+
+        def noted(path: Path) -> Iterator[Picture]:
+            for picture in self.pictures(path, frames):
+                yield picture
+                notes.add(picture.name, picture.notes)
+
+        for path in tqdm(self.files, "predicting", leave=False, unit="file", disable=None):
+            try:
+                yield from work(path, noted(path))
+            except InputError as error:
+                self._fail(path, str(error))
+        notify(*notes.lines())
+
+    def fitted(self, frames: bool = False) -> Iterator[tuple[Picture, np.ndarray]]:
+        return self.each(lambda _, pictures: ((one, fitting.fit(one, self.spec)) for one in pictures), frames)
+
+    def require_all_read(self) -> None:
+        if self.failed:
+            raise InputError(f"{len(self.failed):,} file(s) could not be used: {some(self.failed)}.")

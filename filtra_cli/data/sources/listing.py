@@ -14,6 +14,7 @@ _LITTER = {
     *("__macosx", "__pycache__", "@eadir", "$recycle.bin", "thumbs.db", "desktop.ini"),
     *(".ds_store", ".git", ".gitkeep", ".gitignore", ".gitattributes", ".ipynb_checkpoints"),
 }
+_ARRAYS = (".nii.gz", ".ome.zarr", ".zarr", ".h5", ".hdf5")
 _COMPANIONS = (".ovr", ".msk", "dicomdir")  # in a picture's format, but about other pictures
 
 
@@ -39,7 +40,9 @@ def _why_not(entry: os.DirEntry[str]) -> str | None:
     if name.endswith(".npz"):
         return "an .npz file, which is read only when it is named by itself"
     try:
-        return None if entry.is_file() and readers.reader_for(Path(entry)) else "not a picture in a format that we read"
+        if entry.is_file() and readers.reader_for(Path(entry)):
+            return None
+        return (entry.is_file() and readers.known_as(Path(entry))) or "not a picture in a format that we read"
     except InputError:
         return "cannot be opened"
 
@@ -58,6 +61,8 @@ def find_pictures(folder: Path, skipped: dict[str, str], above: frozenset[str] =
     for entry in entries:
         if entry.name.startswith("."):
             skipped[entry.path] = "hidden"
+        elif entry.is_dir() and readers.is_store(Path(entry)):
+            yield Path(entry)
         elif entry.is_dir():
             yield from find_pictures(Path(entry), skipped, above | {real})
         elif reason := _why_not(entry):
@@ -76,7 +81,7 @@ def skip_notices(skipped: dict[str, str]) -> list[str]:
 def stem(name: str) -> str:
     """A file's name without its ending, be that double, as in `.ome.tif`. A dot within an id stays."""
     lower = name.lower()
-    for ending in (".ome.tif", ".ome.tiff", ".fits.gz", ".fit.gz", ".fits.fz", ".dicom", *readers.SUFFIXES):
+    for ending in (".ome.tif", ".ome.tiff", ".fits.gz", ".fit.gz", ".fits.fz", ".dicom", *_ARRAYS, *readers.SUFFIXES):
         if lower.endswith(ending):
             return name[: -len(ending)]
     return name

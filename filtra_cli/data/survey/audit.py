@@ -39,7 +39,7 @@ def copy_notices(source: Source, copies: Bonds) -> list[str]:
             f"{sum(map(len, copies)):,} pictures are exact copies, perhaps turned or mirrored, in {len(copies):,} "
             f"set(s), {example(copies[0], homes)}. Where we split the data, duplicates stay on one side."
         )
-    for by, fault in ((homes, "cross your own splits, which flatters the scores"), (labels, "disagree on their label")):
+    for by, fault in ((homes, "cross your own splits"), (labels, "disagree on their label")):
         if sets := [keys for keys in copies if len({by[key] for key in keys}) > 1]:
             notices.append(f"{len(sets):,} set(s) of copies {fault}, {example(sets[0], by)}.")
     return notices

@@ -7,7 +7,7 @@ from itertools import compress
 
 import numpy as np
 
-from filtra_cli.config.datasets import DataSpec
+from filtra_cli.config.datasets import READING, DataSpec
 from filtra_cli.data.batches.store import DiskImages, Spill
 from filtra_cli.data.pixels import fitting
 from filtra_cli.data.pixels.extents import Extent, choose_scaling, extent_of
@@ -58,7 +58,7 @@ class Survey:
         extent, grey = extent_of(picture), picture.is_grey()
         start = self._extents.append(np.array(extent[:2]))
         flags = grey, extent.whole, extent.gaps, extent.gaps and (extent.low > extent.high).all()
-        self.facts[position] = *picture.values.shape, extent.top, *flags, copies.glance(picture), start
+        self.facts[position] = *picture.values.shape, extent.top, *flags, copies.mark(picture, extent), start
         gaps = ["missing values (NaN or no-data), which set no scale and get their band's lowest value"]
         self.notes.add(picture.name, picture.notes + gaps * extent.gaps)
 
@@ -73,14 +73,14 @@ class Survey:
 
     @cached_property
     def duplicates(self) -> list[list[str]]:
-        """The keys of each set of exact copies. Only pictures that look alike at a glance are read again."""
-        _, kinds, counts = np.unique(self.facts["mark"], return_inverse=True, return_counts=True)
-        suspects = list(compress(self.positions, (counts[kinds] > 1) & ~self.facts["void"]))
-        pictures = progress(self.source.pictures(suspects), len(suspects))
-        sets: dict[bytes, list[str]] = {}
-        for position, digest in sorted((position, copies.digest(picture)) for position, picture in pictures):
-            sets.setdefault(digest, []).append(suspects[position])
+        """The keys of each set of exact copies."""
+        sets: dict[int, list[str]] = {}
+        for key, mark in compress(self.marks().items(), ~self.facts["void"]):
+            sets.setdefault(mark, []).append(key)
         return [keys for keys in sets.values() if len(keys) > 1]
+
+    def marks(self) -> dict[str, int]:
+        return dict(zip(self.positions, self.facts["mark"].tolist(), strict=True))
 
     def _channels(self, keys: Sequence[str]) -> int:
         counts, first, members = np.unique(self.facts["bands"], return_index=True, return_counts=True)
@@ -99,9 +99,9 @@ class Survey:
         """The input that suits these training pictures, as yet without classes, mean or spread; and its notices."""
         config, facts, channels = self.source.config, self._of(keys), self._channels(keys)
         sides = np.maximum(facts["height"], facts["width"]).tolist()
-        size = config.size or min(config.max_size, statistics.median_low(sides))
+        size = config.size or min(config.max_size, config.centre_crop or config.max_size, statistics.median_low(sides))
         scaling, notices = choose_scaling(self.extents(keys), len(keys), channels)
-        return DataSpec(channels, size, (), (), (), scaling.shared, scaling), notices
+        return DataSpec(channels, size, (), (), (), scaling.shared, scaling, reading=READING), notices
 
     def fitted(self, keys: Sequence[str], spec: DataSpec) -> DiskImages | None:
         """These pictures, if they were fitted to this spec on the way."""

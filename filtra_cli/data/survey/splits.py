@@ -2,8 +2,8 @@
 
 import statistics
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
-from typing import TypeVar
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -56,6 +56,15 @@ def rare_classes(labels: Iterable[Label]) -> set[Label]:
     return {label for label, count in counts.items() if count * LOPSIDED <= most}
 
 
+def by_rarest(labels: Mapping[str, Collection[str]]) -> Part:
+    """Strata for pictures of several classes. Each goes by its rarest, so that rare classes reach every split."""
+    counts = Counter(name for names in labels.values() for name in names)
+    strata = {key: min(sorted(names), key=counts.__getitem__, default="") for key, names in labels.items()}
+    sizes = Counter(strata.values())
+    spread = 2 * len(sizes) > len(strata)  # each stratum keeps an image for training, and some must be left
+    return {key: "" if spread and sizes[name] == 1 else name for key, name in strata.items()}
+
+
 def _carve(part: Part, count: float, seed: int, bonds: Bonds | None, spare: int) -> tuple[Part, Part]:
     """The rest, and about `count` images taken out. No class gives up its last image.
 
@@ -85,26 +94,48 @@ def _carve(part: Part, count: float, seed: int, bonds: Bonds | None, spare: int)
     return {key: part[key] for key in part if key not in taken}, {key: part[key] for key in part if key in taken}
 
 
-def assign(parts: dict[str, Part], config: DataConfig, bonds: Bonds | None = None) -> Assignment:
+def _held(part: Part, met: dict[str, str], bonds: Bonds) -> dict[str, Part]:
+    """The images that an earlier run has dealt, by split, each with its copies and its group."""
+    held: dict[str, Part] = {split: {} for split in SPLITS}
+    for unit in _units(part, bonds) if met else ():
+        if splits := [met[key] for key in unit if key in met]:
+            held[min(splits, key=SPLITS.index)].update({key: part[key] for key in unit})
+    return held
+
+
+def assign(
+    parts: dict[str, Part], config: DataConfig, bonds: Bonds | None = None, met: dict[str, str] | None = None
+) -> Assignment:
     """The data's own splits, with missing ones taken from its training images, whose labels are the strata.
 
     With few images, an unset share shrinks: validation's fastest, since nothing can be chosen on a handful.
     Data that holds out only one split is scored on it, whatever it is called. Without `bonds`, not even an
-    empty list of them, this is the split of format 1 and of the public data sets.
+    empty list of them, this is the split of format 1 and of the public data sets. The images that a network has
+    `met` keep their split, and only the others are dealt; there may then be none to test on.
     """
     train, val, test = (parts.get(split, {}) for split in SPLITS)
-    total, plenty = len(train), min(1, len(train) / PLENTY)
+    whole, plenty, held = train, min(1, len(train) / PLENTY), _held(train, met or {}, bonds or [])
     if not train:
         raise Untrainable(f"{config.path} has no training images.")
     if not test:
         val, test = {}, val
-    if not test:
-        train, test = _carve(
-            train, total * (config.test_fraction or max(0.1, 0.2 * plenty)), config.split_seed, bonds, 2
-        )
-    if not val:
-        train, val = _carve(train, total * (config.val_fraction or 0.1 * plenty**2), config.split_seed, bonds, 1)
-    if not val or not test:
+    shares = {"test": config.test_fraction or max(0.1, 0.2 * plenty), "val": config.val_fraction or 0.1 * plenty**2}
+    new = {key: label for key, label in train.items() if not any(key in part for part in held.values())}
+    splits, total = {"test": test, "val": val}, len(new)
+    for (split, own), spare in zip(splits.items(), (2, 1), strict=True):
+        if not own:
+            count, dealt = total * shares[split], dict[str, Any]()
+            if new and (count >= 0.5 or not held[split]):
+                new, dealt = _carve(new, count, config.split_seed, bonds, spare)
+            splits[split] = {key: whole[key] for key in whole if key in dealt or key in held[split]}
+    train = {key: label for key, label in whole.items() if not any(key in part for part in splits.values())}
+    if met and not train:  # all were held out before, and some must now be learned from
+        return assign(parts, config, bonds)
+    if met and not splits["val"]:
+        train, splits["val"] = _carve(train, len(train) * shares["val"], config.split_seed, bonds, 1)
+    if not splits["val"] or not (splits["test"] or met):
         what = "images, with their copies and groups kept together," if bonds else "images"
-        raise Untrainable(f"{total} {what} are too few to train, validate and test on. Give each class at least three.")
-    return {"train": list(train), "val": list(val), "test": list(test)}
+        raise Untrainable(
+            f"{len(whole)} {what} are too few to train, validate and test on. Give each class at least three."
+        )
+    return {"train": list(train), "val": list(splits["val"]), "test": list(splits["test"])}

@@ -1,8 +1,9 @@
-"""CSV and TSV files as Excel, pandas and people save them. Every cell stays text."""
+"""CSV, TSV and .xlsx files as Excel, pandas and people save them. Every cell stays text."""
 
 import csv
 import io
 import re
+import warnings
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import NamedTuple
 
 from filtra_cli import text
 from filtra_cli.data.sources.listing import composed
-from filtra_cli.errors import InputError
+from filtra_cli.errors import InputError, first_line, missing_extra
 
 # Runs of high bytes, as other scripts have; bytes that Windows-1252 lacks; and pieces of UTF-8.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]|[\xc2\xc3][\x80-\xbf]")
@@ -30,13 +31,9 @@ class Table:
     notices: list[str]
 
 
-def _text(path: Path, encoding: str | None) -> tuple[str, list[str]]:
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"Cannot read the table {path}: {error.strerror}.") from error
-    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"PAR1", b"\x1f\x8b")):
-        raise InputError(f"{path} is a workbook or an archive, not text. Save the table as CSV.")
+def _text(path: Path, data: bytes, encoding: str | None) -> tuple[str, list[str]]:
+    if data.startswith((b"\xd0\xcf\x11\xe0", b"PAR1", b"\x1f\x8b")):
+        raise InputError(f"{path} is an old workbook or an archive, not text. Save the table as CSV or .xlsx.")
     try:
         return data.decode(encoding) if encoding else text.decode(data), []
     except LookupError:
@@ -69,8 +66,40 @@ def _usual_width(rows: list[Row]) -> tuple[int, int]:
     return next(iter(Counter(len(row.cells) for row in rows if len(row.cells) > 1).most_common(1)), (0, 0))
 
 
+def _workbook(path: Path, data: bytes) -> Table:
+    """The first sheet that is shown and not empty, with what its formulas last gave."""
+    try:
+        import openpyxl
+
+        with warnings.catch_warnings(action="ignore"):
+            sheets = [
+                sheet
+                for sheet in openpyxl.load_workbook(io.BytesIO(data), data_only=True).worksheets
+                if sheet.sheet_state == "visible"
+            ]
+    except ModuleNotFoundError as error:
+        raise missing_extra(f"{path} is a workbook, which", error, "xlsx") from error
+    except Exception as error:  # damage shows as many types of error
+        raise InputError(f"{path} is no .xlsx workbook: {first_line(error)}. Save the table as CSV.") from error
+    filled = {}
+    for sheet in sheets:
+        cells = ([_cell("" if value is None else str(value)) for value in values] for values in sheet.values)
+        if rows := [Row(line, row) for line, row in enumerate(cells, 1) if any(row)]:
+            filled[sheet.title] = rows
+    if not filled:
+        raise InputError(f"{path} is an empty workbook.")
+    first, *others = filled
+    return Table(path, filled[first], [f"Of the sheets in {path}, only '{first}' is read."] * bool(others))
+
+
 def read_table(path: Path, encoding: str | None = None) -> Table:
-    content, notices = _text(path, encoding)
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read the table {path}: {error.strerror}.") from error
+    if data.startswith(b"PK\3\4"):
+        return _workbook(path, data)
+    content, notices = _text(path, data, encoding)
     content, candidates = content.rstrip("\x1a\0"), "\t;,|"
     if hint := re.match(r'"?sep=(.)"?[\r\n]', content):
         content, candidates = content[hint.end() - 1 :], hint[1]

@@ -67,7 +67,7 @@ class Columns:
         if not target and (usual := self._usual(_TARGETS)) is not None:
             self.targets = [usual]
         free = [column for column in self.others if _plain(self.header[column]) not in _GROUPS]
-        if not self.targets and len(free) == 1:
+        if not target and not self.targets and len(free) == 1:
             self.targets = free
         self.group = asked[1] if config.group_column else self._usual(_GROUPS)
 
@@ -137,7 +137,12 @@ class Columns:
         return numbers
 
     def describe(self) -> str:
-        roles = {"names": [self.name], "labels": self.targets, "splits": [self.split], "groups": [self.group]}
+        roles: dict[str, Sequence[int | None]] = {
+            "names": [self.name],
+            "labels": self.targets,
+            "splits": [self.split],
+            "groups": [self.group],
+        }
         headings = {role: [f"'{self.header[c]}'" for c in columns if c is not None] for role, columns in roles.items()}
         said = [f"{role} from {some(names)}" for role, names in headings.items() if names]
         return f"Columns of {self.path.name}: {', '.join(said)}."

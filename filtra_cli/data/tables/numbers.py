@@ -54,7 +54,7 @@ def placeholders(numbers: dict[int, float]) -> dict[float, list[int]]:
             continue
         value, span = float(values[end]), np.ptp(rest)
         gap = max(rest.min() - value, value - rest.max())
-        lone_negative = value < 0 <= rest.min() and counts[end] > 1
-        if (usual[end] and (gap > span / 2 or lone_negative)) or (counts[end] > 2 and gap > 5 * span):
+        lone_negative = value < 0 <= rest.min() and (counts[end] > 1 or value < -8)
+        if (usual[end] and (gap > span or lone_negative)) or (counts[end] > 2 and gap > 5 * span):
             found[value] = [line for line, number in numbers.items() if number == value]
     return found

@@ -31,6 +31,11 @@ def by_rule(geometry: Geometry, batch: int, inputs: int, outputs: int, cached: b
     return "spectral" if spectral < 0.75 * dense else "dense"
 
 
+def size_class(x: Tensor) -> str:
+    """Timing is slow, so it is done once for all batches whose numbers of pixels are within a factor of 8."""
+    return f"up to {8 ** math.ceil(math.log(max(1, x.numel() // x.shape[1]), 8))} pixels"
+
+
 def synchronise(device: torch.device) -> None:
     """Wait for the work queued on that device, which need not be the current one."""
     if device.type == "cuda":

@@ -1,0 +1,98 @@
+"""Laying a mask over its image: by size, by the orientation tag, and by their places on the map."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from filtra_cli.config.schema import DataConfig
+from filtra_cli.data import readers
+from filtra_cli.data.masks.values import Mask, flattened, mask_of
+from filtra_cli.data.readers import Choice, Picture
+from filtra_cli.data.readers.arranging import arrange, upright
+from filtra_cli.data.readers.geometry import Geometry
+from filtra_cli.data.readers.raster import Raster, named
+from filtra_cli.errors import InputError
+
+
+def _misplacement(mask: Geometry, image: Geometry, height: int, width: int) -> str | None:
+    """A mask that was saved without a place has none, or one pixel to a unit from the origin."""
+    if mask.epsg and image.epsg and mask.epsg != image.epsg:
+        return f"is in the coordinate system EPSG:{mask.epsg}, but its image in EPSG:{image.epsg}"
+    ours, theirs = mask.to_map, image.to_map
+    if ours is not None and theirs is not None and not np.allclose(np.abs(ours), np.eye(2, 3)):
+        apart = (ours - theirs) @ [[0, width, 0, width], [0, 0, height, height], [1, 1, 1, 1]]
+        if (pixels := np.abs(np.linalg.solve(theirs[:, :2], apart)).max()) > 0.51:
+            east, north = apart[:, np.abs(apart).sum(0).argmax()]
+            return f"is shifted on the map by {east:g} east and {north:g} north ({pixels:.1f} pixels) from its image"
+    if mask.nifti is not None and image.nifti is not None and mask.nifti["sform_code"] + mask.nifti["qform_code"]:
+        ours, theirs = (header.get_best_affine()[:3, :3] for header in (mask.nifti, image.nifti))
+        if not np.allclose(ours, np.eye(3)) and ((ours * theirs).sum(0) <= 0).any():
+            return "has its axes in other directions than its image"
+    return None
+
+
+def _fit(mask: np.ndarray, image: np.ndarray) -> float:
+    """How much the image changes where the mask does."""
+    mask, image = mask[0], np.nan_to_num(image.mean(0, np.float32))
+    steps = [np.abs(np.diff(image, axis=axis))[np.diff(mask, axis=axis) != 0] for axis in (0, 1)]
+    return float(np.concatenate(steps).sum())
+
+
+def _turn(mask: Picture, name: Path, shape: tuple[int, ...], orientation: int, asked: str, choice: Choice) -> None:
+    """A mask without a tag was drawn on the image as it is shown, or as it is stored. Its size or its edges tell."""
+    turned = upright(mask.values, orientation)
+    stored = asked == "stored" or (asked == "auto" and mask.values.shape[1:] != shape)
+    if asked == "auto" and mask.values.shape[1:] == turned.shape[1:] == shape:
+        image = readers.read(name, choice).values
+        stored = _fit(turned, image) > 1.5 * _fit(mask.values, image)
+        mask.notes.append(
+            "no EXIF orientation tag, where the image has one that rotates it. By its edges, such a mask fits the "
+            f"{'stored' if stored else 'upright'} image. Check with `filtra inspect --out FILE`; "
+            "data.mask_orientation=upright or stored settles it"
+        )
+    if stored:
+        mask.values, mask.clear = turned, None if mask.clear is None else upright(mask.clear, orientation)
+
+
+def _read(path: Path, image: Raster, name: Path, choice: Choice, config: DataConfig) -> Picture:
+    # A mask for a projected stack is flat, and one for a single plane may be a stack too. A flat image's has classes.
+    plane = None if choice.plane == "all" else "max" if choice.plane == "mean" else choice.plane
+    plane = "all" if math.prod(image.lengths("P")) == 1 and not choice.legacy else plane
+    with readers.opened(path, own := Choice(indices=True, dataset=choice.dataset, legacy=choice.legacy)) as raster:
+        mask, tagged = arrange(raster, replace(own, plane=plane), str(path)), raster.turned != 1
+    shape = (image.lengths("Y")[0], image.lengths("X")[0])[:: -1 if image.turned > 4 else 1]
+    if not choice.legacy:
+        if fault := _misplacement(mask.geometry, image.geometry, *shape):
+            raise InputError(f"The mask {path} {fault} {name}. Resample it to the image's grid, as gdalwarp does.")
+        if image.turned != 1 and not tagged:
+            _turn(mask, name, shape, image.turned, config.mask_orientation, choice)
+    if mask.values.shape[1:] != shape:
+        sizes = ["x".join(map(str, size)) for size in (mask.values.shape[1:], shape)]
+        raise InputError(f"The mask {path} is {sizes[0]} pixels, but its image {name} is {sizes[1]}.")
+    if image.notes and 1 < len(mask.values) == math.prod(image.lengths("C")) and not choice.legacy:
+        raise InputError(
+            f"The mask {path} has {len(mask.values)} planes or bands, as its image has. "
+            "If both are stacks, choose with --plane."
+        )
+    return mask
+
+
+def aligned_mask(
+    paths: Sequence[Path], name: Path, choice: Choice, config: DataConfig, void: np.ndarray | None
+) -> Mask:
+    """The mask of the image `name`, from one file or from one for each object. It is missing where `void` says."""
+    with readers.opened(name, choice) as raster:
+        raster.notes = []  # so that any is about its unnamed axes
+        image = replace(raster, axes=named(raster, choice))
+    first = _read(paths[0], image, name, choice, config)
+    values, coloured = flattened(first)
+    if len(paths) > 1:
+        values, coloured, first.palette = (values > 0).astype(np.int32), False, None
+        for number, path in enumerate(paths[1:], 2):
+            values[flattened(_read(path, image, name, choice, config))[0] > 0] = number
+    return mask_of(
+        first, values if void is None else np.where(void, -1, values.astype(np.int64)), coloured, len(paths) > 1
+    )

@@ -1,0 +1,76 @@
+"""What we rely on in the C library, the file system and torch."""
+
+import ctypes
+import os
+import platform
+import stat
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from filtra_cli import files
+from filtra_cli.machine.allocator import keep_freed_memory
+from filtra_cli.nn import BandlimitedReLU, DiskMask, FieldBlur2d, FieldType
+from filtra_cli.nn.engines.choice import size_class
+from filtra_cli.nn.modes import true_float32
+
+
+@pytest.mark.parametrize(
+    ("most", "expected"), [(2**40, {-3: 2**28, -1: 2**30}), (2**25, {-3: 2**25, -1: 2**30}), (2**19, {})]
+)
+def test_malloc_is_left_alone_where_it_refuses_the_threshold(monkeypatch, most, expected):
+    taken = {}
+
+    def mallopt(key, value):
+        return (key != -3 or value <= most) and not taken.update({key: value})
+
+    monkeypatch.setattr(ctypes, "CDLL", lambda _: SimpleNamespace(mallopt=mallopt))
+    monkeypatch.setattr(platform, "libc_ver", lambda: ("glibc", "2.31"))
+    monkeypatch.setattr(sys, "platform", "linux")
+    monkeypatch.setattr(os, "environ", {})
+    keep_freed_memory()
+    assert taken == expected
+
+
+def test_a_file_is_staged_in_a_folder_with_the_usual_rights():
+    Path("usual").mkdir()
+    with files.replacing(Path("x")) as staged:
+        staged.touch()
+        assert stat.S_IMODE(staged.parent.stat().st_mode) == stat.S_IMODE(Path("usual").stat().st_mode)
+    assert sorted(os.listdir()) == ["usual", "x"]
+
+
+def test_true_float32_leaves_the_switches_following_their_parent(monkeypatch):
+    switches = torch.backends.cuda.matmul, torch.backends.mkldnn.conv
+    monkeypatch.setattr(torch.backends, "fp32_precision", "tf32")
+    with true_float32():
+        assert {switch.fp32_precision for switch in (*switches, torch.backends.cudnn.conv)} == {"ieee"}
+    assert {switch.fp32_precision for switch in switches} == {"tf32"}
+    torch.backends.fp32_precision = "ieee"
+    assert {switch.fp32_precision for switch in switches} == {"ieee"}
+
+
+def test_engines_are_timed_once_for_images_of_similar_sizes():
+    assert len({size_class(torch.empty(1, 8, height, 500, device="meta")) for height in range(100, 1000)}) == 2
+
+
+@pytest.mark.parametrize("make", [BandlimitedReLU, DiskMask, FieldBlur2d])
+@pytest.mark.parametrize("training", [False, True])
+def test_a_layer_builds_its_constants_once(make, training):
+    layer, x, seen = make(FieldType.regular("c8")), torch.rand(1, 8, 9, 9, requires_grad=training), []
+
+    class Record(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            seen.append(func.__name__)
+            return func(*args, **kwargs or {})
+
+    with torch.inference_mode():
+        layer(x)
+    layer(x)
+    with Record():
+        layer(x)
+    assert seen and not [name for name in seen if name.startswith(("arange", "lift_fresh", "eye", "_to_copy"))]
