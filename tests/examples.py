@@ -76,7 +76,7 @@ def numbers(folder):
     for side in np.arange(60) % 6 + 2:
         rows.append((rng.integers(0, 60, (12, 12), np.uint8), side**2))
         rows[-1][0][2 : 2 + side, 2 : 2 + side] += 150
-    return Example(folder / "images", write_table(folder, "image,area", rows), TINY, 16, lambda r: r["r2"] > 0.8)
+    return Example(folder / "images", write_table(folder, "image,area", rows), TINY, 30, lambda r: r["r2"] > 0.8)
 
 
 def masks(folder):

@@ -100,8 +100,8 @@ def arrow(colour, rng, side=16):
     return image
 
 
-def write_class_folders(folder, names=("blue", "green [bold]", "=réd"), count=20):
-    rng = np.random.default_rng(0)
+def write_class_folders(folder, names=("blue", "green [bold]", "=réd"), count=20, seed=0):
+    rng = np.random.default_rng(seed)
     for number, name in enumerate(names):
         (folder / name).mkdir(parents=True)
         for index in range(count):

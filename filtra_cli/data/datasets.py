@@ -71,26 +71,36 @@ def left_out_notices(source: Source, left_out: dict[str, list[str]], of: str) ->
     ]
 
 
+def _without_copies(assignment: Assignment, marks: dict[str, int], met: dict[str, str]) -> Assignment:
+    """Where copies cross the user's own splits, the test set stays whole, unless that would take most of another."""
+    result = dict(assignment)
+    for split, later in (("val", ["test"]), ("train", ["val", "test"])):
+        held = {marks[key] for name in later for key in result[name]}
+        kept = [key for key in result[split] if marks[key] not in held or met.get(key) == split]
+        result[split] = kept if 2 * len(kept) >= len(result[split]) else result[split]
+    return result
+
+
 def deal(
     source: Source, kind: Labels, survey: Survey, past: History | None, given: Assignment | None = None
 ) -> tuple[Assignment, History, list[str]]:
     """A new run's split, in which nothing is tested that the network will have learned from."""
     marks, past = survey.marks(), past or History(source.config)
     met = past.recognise(source, list(marks), marks)
-    assignment = given or divide(source, kind, survey, met)
+    whole = given or divide(source, kind, survey, met)
+    assignment = _without_copies(whole, marks, met)
     history = replace(past, reading=source.config).with_split(marks, assignment)
     history = history.with_split(marks, {split: [key for key in met if met[key] == split] for split in SPLITS})
     notices = [f"{len(met):,} image(s) are known from the run in --init, and keep their split."] * bool(met)
+    if spared := sum(len(whole[split]) - len(assignment[split]) for split in SPLITS):
+        notices.append(f"Left {spared:,} image(s) out of training or validation, as they are copies of held-out ones.")
+    uses = {key: history.marks[mark] for key, mark in marks.items() if mark in history.marks}
     for split, name in (("val", "the validation"), ("test", "the test")):
-        kept, left_out = unseen(
-            assignment[split], {key: history.marks[mark] for key, mark in marks.items() if mark in history.marks}, split
-        )
+        kept, left_out = unseen(assignment[split], uses, split)
         if kept or split == "test":
             assignment, notices = assignment | {split: kept}, notices + left_out_notices(source, left_out, name)
     if not assignment["test"]:
-        notices.append(
-            "The network has learned from every image, so none is left to test it on, and its score is null."
-        )
+        notices.append("The network learns from every image, so none is left to test it on, and its score is null.")
     return assignment, history, notices
 
 
@@ -186,6 +196,8 @@ def load_test(
     if history is not None and source.fixed_spec is None:
         keys, left_out = unseen(keys, history.recognise(source, keys))
         part = {key: part[key] for key in keys}
+    if assignment and set(assignment["train"]) <= set(left_out.get("train", ())):  # the run's own data has moved
+        _present(assignment["test"], known, source.config)
     notices = left_out_notices(source, left_out, "the score")
     if elsewhere and len(part) == len(known):
         notices.append(f"{source.config.path} holds no images out, so all {len(known):,} are scored.")

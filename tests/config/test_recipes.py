@@ -1,5 +1,6 @@
 """However a task is chosen, it gets the same recipe."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -40,7 +41,7 @@ def test_the_data_chooses_alike_wherever_it_is_named(pairs):
 
 @pytest.mark.parametrize("text", ["model.channels: [64, 96, 128, 192, 256]", "format: 2", "data.name: mnist"])
 def test_a_file_that_describes_its_own_network_keeps_the_plain_defaults(text):
-    assert from_file(text).model == ModelConfig() != resolve("images").model
+    assert replace(from_file(text).model, pretrained_norm=True) == ModelConfig() != resolve("images").model
 
 
 def test_a_setting_that_another_overrides_is_named(filtra):

@@ -80,6 +80,16 @@ def test_with_nothing_new_to_test_on_the_score_is_null(filtra, first):
     )
 
 
+def test_a_test_folder_of_known_or_copied_images_is_not_scored(filtra, first):
+    trained = sorted(split_of("first")["train"])
+    write("own/train", range(30, 50))
+    write("own/test", [*trained[:3], 50, 51])
+    assert filtra("train", "--init", "first", "--data", "own", *ONE_STEP).json["samples"] == 2
+    shutil.rmtree("own/test")
+    shutil.copytree("own/train", "own/test")
+    assert filtra("train", "--data", "own", *ONE_STEP).json["accuracy"] is None
+
+
 def test_a_run_of_format_2_knows_its_images_through_its_data_or_else_by_name(filtra):
     format1_data.write()
     run = shutil.copytree(FIXTURES / "run-format-2", Path("run"))

@@ -44,7 +44,7 @@ def test_copies_across_the_users_split_are_reported(filtra):
     np.savez("data.npz", x_train=x[:20], y_train=np.arange(20) % 2, x_test=x[19:, ::-1], y_test=np.arange(11) % 2)
     said = filtra("train", "--data", "data.npz", *TINY, "--max-steps", 1).err
     assert "1 set(s) of copies cross your own splits" in said and "x_train[19] and" in said and "disagree" in said
-    assert "Left 1 image(s) out of the test" in said and "10 test" in said
+    assert "Left 1 image(s) out of training" in said and "17 train, 2 validation, 11 test" in said
 
 
 def test_a_rare_class_is_told_of_held_out_and_scored(filtra):

@@ -15,6 +15,7 @@ import tifffile
 import zarr
 from astropy.io import fits
 from helpers import TINY, dataset, no_data, save, sets, write_dicom
+from PIL import Image
 
 from filtra_cli.data.readers import Choice, read
 from filtra_cli.errors import InputError
@@ -53,8 +54,8 @@ def test_lab_colours_become_rgb():
 
 
 def test_a_fax_row_after_a_run_of_no_pixels():
-    """Row 1 is white 0, black 0, white 4, black 2, and then white. Row 2 has those two edges 2 and 1 further left."""
-    bits = "001 00110101 0000110111 001 1011 11 1 000010 010 1".replace(" ", "") + "000000000001" * 2
+    """Row 1 is white 0, black 0, white 4, black 2, and then white. Row 2 passes one run, and is white 2, black 3."""
+    bits = "001 00110101 0000110111 001 1011 11 1 0001 001 0111 10 1".replace(" ", "") + "000000000001" * 2
     coded = int(bits.ljust(-(-len(bits) // 8) * 8, "0"), 2).to_bytes(-(-len(bits) // 8))
     save("x.tif", np.zeros((2, 16), bool), photometric="miniswhite")
     start = len(data := Path("x.tif").read_bytes())

@@ -97,8 +97,8 @@ def test_an_unsplit_folder_gets_a_seeded_stratified_split(pictures):
 def test_split_folders_litter_and_a_missing_class(tmp_path):
     root = tmp_path / "wrapper" / "set"
     write_class_folders(root / "Train", ("a", "b", "é"), 4)
-    write_class_folders(root / "VALIDATION", ("a", "b"), 1)
-    write_class_folders(root / "test", (unicodedata.normalize("NFD", "é"),), 2)
+    write_class_folders(root / "VALIDATION", ("a", "b"), 1, seed=1)
+    write_class_folders(root / "test", (unicodedata.normalize("NFD", "é"),), 2, seed=2)
     for litter in ("Train/.ipynb_checkpoints", "__MACOSX/Train", "Train/a/.hidden"):
         write_class_folders(root / litter, ("x",), 1)
     for name in ("Train/a/._0.png", "Train/a/Thumbs.db", "Train/a/notes.txt", "README.md"):
@@ -176,7 +176,7 @@ def test_npz_layouts(arrays):
 @pytest.mark.parametrize(
     ("arrays", "words"),
     [
-        ({"x": IMAGES, "y": np.ones((30, 14))}, "multi-label"),
+        ({"x": IMAGES, "y": np.ones((30, 14))}, "--task multilabel"),
         ({"x": IMAGES, "y": LABELS[:-1]}, "29 labels"),
         ({"x": IMAGES, "y": LABELS / 4}, "whole numbers"),
         ({"x": IMAGES, "y": LABELS.astype(object)}, "Python objects"),

@@ -89,7 +89,7 @@ def test_the_same_numbers_train_and_predict_alike_in_any_container(filtra, top):
     answers = [[item["probability"] for item in filtra("predict", 0, source, "--json").json] for source in sources]
     assert answers[1:] == answers[:1] * 3
     assert len({filtra("eval", 0, "--data", source, "--json").json["loss"] for source in sources[1:]}) == 1
-    assert "all 40 are scored" in filtra("eval", 0, "--data", "npy").err
+    assert "Left 28 image(s) out of the score" in filtra("eval", 0, "--data", "npy").err
 
 
 def test_bands_are_picked_and_the_run_remembers(filtra):

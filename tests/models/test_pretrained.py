@@ -311,7 +311,7 @@ def test_a_transformer_keeps_its_final_norm_unless_an_old_run_had_none():
     encoder = network_on("test_vit").backbone[0].module
     features = encoder(x := torch.rand(1, 3, 32, 32)).flatten(2).mT
     torch.testing.assert_close(features, encoder.model.forward_features(x)[:, 1:])
-    Path("old.yaml").write_text("format: 2\nmodel.pretrained: test_vit\n")
+    Path("old.yaml").write_text("format: 2\nmodel.pretrained: test_vit\nmodel.group: d4\n")
     assert not any(".model.norm." in name for name in build_network(resolve(None, Path("old.yaml"))).state_dict())
 
 
