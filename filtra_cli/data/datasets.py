@@ -51,8 +51,11 @@ def source_notices(source: Source) -> list[str]:
 
 def divide(source: Source, kind: Labels, survey: Survey, met: dict[str, str] | None = None) -> Assignment:
     """Split the user's data. Copies and groups stay together."""
-    parts = {split: kind.strata(source.part(split), survey) for split in SPLITS}
-    return assign(parts, source.config, [*survey.duplicates, *audit.group_bonds(source)], met)
+    parts, marks = {split: kind.strata(source.part(split), survey) for split in SPLITS}, survey.marks()
+    tested = {marks[key] for key in parts["test"] or parts["val"]}
+    copies = {key: "train" for key in parts["train"] if marks[key] in tested}  # which must not fill the validation
+    held = (copies if 2 * len(copies) <= len(parts["train"]) else {}) | (met or {})
+    return assign(parts, source.config, [*survey.duplicates, *audit.group_bonds(source)], held)
 
 
 def divide_as_stored(source: Source, kind: Labels, spec: DataSpec) -> Assignment:
@@ -196,7 +199,7 @@ def load_test(
     if history is not None and source.fixed_spec is None:
         keys, left_out = unseen(keys, history.recognise(source, keys))
         part = {key: part[key] for key in keys}
-    if assignment and set(assignment["train"]) <= set(left_out.get("train", ())):  # the run's own data has moved
+    if assignment and all({*assignment[use]} <= {*left_out.get(use, ())} for use in ("train", "val")):  # it has moved
         _present(assignment["test"], known, source.config)
     notices = left_out_notices(source, left_out, "the score")
     if elsewhere and len(part) == len(known):

@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from filtra_cli.nn import FieldType, SteerableConv2d
 from filtra_cli.nn.engines import choice, memory, products, spectral
 from filtra_cli.nn.engines.geometry import Axis, Geometry
-from filtra_cli.nn.modes import true_float32
 
 sides = st.one_of(st.integers(1, 14), st.integers(33, 60))
 
@@ -126,10 +125,12 @@ def test_odd_groups_and_other_types_stay_dense():
 @pytest.mark.parametrize("precision", ["none", "ieee", "bf16"])
 def test_the_users_precision_setting_is_left_as_it_was(precision):
     fields, switch = FieldType.regular("c4", 8), torch.backends.mkldnn.matmul
-    with true_float32():  # which puts it back for the other tests
-        switch.fp32_precision = precision
+    switch.fp32_precision = precision
+    try:
         SteerableConv2d(fields, fields, 3, engine="spectral")(torch.rand(32, 32, 16, 16)).sum().backward()
         assert switch.fp32_precision == precision
+    finally:
+        switch.fp32_precision = "none"
 
 
 def test_onednn_is_not_used_where_it_could_round(monkeypatch):
