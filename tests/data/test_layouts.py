@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from helpers import blobs, dataset, save, sets
 
+from filtra_cli.data.sources.pairing import has_masks
+
 COUNT = 8
 
 
@@ -100,3 +102,12 @@ def test_yolos_text_labels_are_named(filtra):
     for n in range(COUNT):
         Path(f"data/labels/{n}.txt").write_text("0 0.5 0.5 0.1 0.1")
     assert "YOLO" in filtra("train", "--data", "data", "--task", "segment", status=2).err
+
+
+def test_photographs_of_an_even_ground_are_no_masks_of_their_namesakes():
+    rng = np.random.default_rng(0)
+    for name, (low, high) in {"Forest": (60, 66), "Town": (0, 256)}.items():
+        Path("tiles", name).mkdir(parents=True)
+        for number in range(8):
+            Image.fromarray(rng.integers(low, high, (32, 32, 3), np.uint8)).save(f"tiles/{name}/{name}_{number}.jpg")
+    assert not has_masks(Path("tiles"))

@@ -162,7 +162,8 @@ def _look(path: Path, _changed: int) -> tuple[tuple[int, ...], float, bool]:
     rough = (np.abs(np.diff(values)) > (6 if picture.lossy else 0)).any(0).mean() if values.shape[2] > 1 else 1.0
     if picture.lossy:  # a smooth photograph is flat too, but has more than a few levels
         levels = np.sort(np.bincount((values.mean(0) / 8).astype(int).clip(0).ravel()))
-        rough = max(rough, 3 - 3 * levels[-4:].sum() / levels.sum())
+        dull = values.min() > 16 and values.max() < 240 and np.ptp(values, (1, 2)).max() < 96  # as a forest or a sea
+        rough = max(rough, 3 - 3 * levels[-4:].sum() / levels.sum(), dull)
     return tuple(sorted(picture.values.shape[1:])), float(rough), rough < 0.35
 
 
