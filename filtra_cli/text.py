@@ -1,6 +1,10 @@
-"""Decoding text files as people save them."""
+"""Decoding text files as people save them, and writing tables that spreadsheets open safely."""
 
 import codecs
+import csv
+import re
+from collections.abc import Iterable, Sequence
+from typing import TextIO
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -16,3 +20,15 @@ def decode(data: bytes) -> str:
     if encoding == "utf-8-sig" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     return data.decode(encoding)
+
+
+def no_formula(cell: str) -> str:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    risky = cell.startswith(("=", "+", "-", "@", "\t", "\r")) and not re.fullmatch(r"[-+][0-9.]+(e[-+]?[0-9]+)?", cell)
+    return f"'{cell}" if risky else cell
+
+
+def write_csv(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow(header)
+    writer.writerows([no_formula(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)

@@ -82,3 +82,40 @@ def numbers(folder):
 def masks(folder):
     folder.mkdir(exist_ok=True)
     return Example(write_pairs(folder), [], SMALL, 12, lambda result: result["dice"] > 90)
+
+
+def drops(rng, shape=(48, 48), count=4, radius=7.0):
+    """An image of touching drops, each brighter at its front; its label image; and a point and heading on each."""
+    (y, x), nearest = np.indices(shape) + 0.5, np.ones(shape)
+    image, ids, rows = np.zeros(shape), np.zeros(shape, np.uint16), []
+    for _ in range(50 * count):
+        middle, degrees = rng.uniform(radius, np.subtract(shape[::-1], radius)), rng.uniform(0, 360)
+        if len(rows) < count and all(np.hypot(*(middle - row[:2])) > 1.7 * radius for row in rows):
+            rows.append((*middle, degrees))
+            across, down = (x - middle[0]) / radius, (y - middle[1]) / radius
+            own, forward = (
+                np.hypot(across, down) < nearest,
+                -across * np.sin(np.radians(degrees)) - down * np.cos(np.radians(degrees)),
+            )
+            nearest[own], ids[own] = np.hypot(across, down)[own], len(rows)
+            image[own] = (170 + 60 * forward - 70 * nearest**2)[own]
+    return (image + rng.integers(0, 15, shape)).astype(np.uint8), ids, rows
+
+
+def write_objects(folder, samples):
+    lines = ["image,x,y,angle"]
+    for name in ("images", "masks"):
+        (folder / name).mkdir(parents=True)
+    for number, (image, ids, rows) in enumerate(samples):
+        Image.fromarray(image).save(folder / f"images/p{number}.png")
+        Image.fromarray(ids).save(folder / f"masks/p{number}.png")
+        lines += [",".join([f"p{number}.png", *(f"{value:.2f}" for value in row)]) for row in rows]
+    (folder / "points.csv").write_text("\n".join(lines))
+    return ["--labels", folder / "points.csv", "--angle-column", "angle"]
+
+
+def objects(folder):
+    rng = np.random.default_rng(0)
+    table = write_objects(folder, [drops(rng, count=3 + n % 4) for n in range(20)])
+    recipe = [*SMALL, *sets(data__size=24, model__channels="16,32", train__lr=0.03)]
+    return Example(folder, table, recipe, 20, lambda result: result["f1"] > 90 and result["angle_error_deg"] < 15)

@@ -18,7 +18,7 @@ FLOORS = [
     "tasks",
     "models data",
     "machine drawing",
-    "nn",
+    "nn instances",
     "symmetry",
     "config",
     "files text",

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
@@ -10,14 +11,15 @@ import torch
 from torch import nn
 
 from filtra_cli import nn as layers
-from filtra_cli.checks.equivariance import Inconclusive, Report, check_equivariance
+from filtra_cli.checks.equivariance import Inconclusive, LayerResult, Report, check_equivariance
 from filtra_cli.config.resolve import resolve
 from filtra_cli.data.pixels.fitting import to_unit
 from filtra_cli.data.sources.inputs import Inputs
 from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldType, SteerableConv2d
 from filtra_cli.symmetry.planar import disk
-from filtra_cli.tasks import seeded_network
+from filtra_cli.symmetry.probes import rough_images
+from filtra_cli.tasks import seeded_network, task_of
 
 Size = tuple[int, int]
 _MOST_IMAGES = 32
@@ -35,7 +37,14 @@ def check_network(
         inputs.require_all_read()
         images = to_unit(np.stack(rows)) * disk(spec.size, spec.size)
     with warnings.catch_warnings(action="ignore", category=Inconclusive):  # the report says so
-        return check_equivariance(network, size=size, images=images, angle_tolerance=angle_tolerance)
+        report = check_equivariance(network, size=size, images=images, angle_tolerance=angle_tolerance)
+    with torch.no_grad():
+        error = task_of(network).decoding_error(lambda: network(rough_images(1, spec.channels, size).float()))
+    if error is None:
+        return report
+    report = replace(report, layers=[*report.layers, LayerResult("decoding", error == 0, error, None, None)])
+    broken = replace(report, passed=False, first_failure="decoding", reason="changes the objects")
+    return broken if error and report.passed else report
 
 
 def _layer_kinds(group: str) -> dict[str, nn.Module]:

@@ -44,12 +44,14 @@ def evaluate(
     run: options.Run,
     data: options.Data = None,
     labels: options.LabelTable = None,
+    labelled_area: options.LabelledArea = None,
     limit: options.Limit = None,
     full: Annotated[bool, typer.Option("--full", help="Test every image, even if the run had a --limit.")] = False,
     by_angle: Annotated[bool, typer.Option("--by-angle", help="Also score at each turn, and plot it.")] = False,
     angles: Annotated[int, typer.Option(metavar="N", min=1, max=360, help="How many turns --by-angle tries.")] = 24,
     confusion: Annotated[bool, typer.Option("--confusion", help="Also show and plot the confusion matrix.")] = False,
     plots: Annotated[Path | None, typer.Option(metavar="DIR", help="Where plots go; by default the run.")] = None,
+    min_probability: options.MinProbability = None,
     batch_size: options.BatchSize = None,
     device: options.Device = None,
     threads: options.Threads = None,
@@ -58,8 +60,8 @@ def evaluate(
     """Score a run on its test images."""
     if full and limit is not None:
         raise InputError("Choose one of --full and --limit.")
-    flags = {"data.path": data, "data.labels": labels, "data.limit": limit}
-    settings = {"train.device": device, "train.batch_size": batch_size}
+    flags = {"data.path": data, "data.labels": labels, "data.labelled_area": labelled_area, "data.limit": limit}
+    settings = {"train.device": device, "train.batch_size": batch_size, "data.min_probability": min_probability}
     changes = options.overrides(None, {**flags, **settings}) | ({"data.limit": None} if full else {})
     from filtra_cli.inference import loading
     from filtra_cli.inference.scoring import final_score, score

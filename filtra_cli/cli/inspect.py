@@ -20,7 +20,10 @@ def _between(*ends: float | None) -> str:
 
 def _show(facts: dict[str, Any]) -> None:
     sizes = f"{_between(*facts['height'])} high and {_between(*facts['width'])} wide"
-    output.say(f"{facts['samples']:,} pictures, {sizes}, for the task {facts['task']}.", "bold")
+    output.say(
+        f"{facts['samples']:,} {'areas' if 'areas' in facts else 'pictures'}, {sizes}, for the task {facts['task']}.",
+        "bold",
+    )
     output.say(f"The network trains on {facts['channels']} channel(s) at {facts['size']}x{facts['size']}.")
     if facts["splits"]:
         output.say(", ".join(f"{count:,} {split}" for split, count in facts["splits"].items()) + ".")
@@ -38,6 +41,7 @@ def _show(facts: dict[str, Any]) -> None:
 def inspect(
     path: Annotated[Path, typer.Argument(metavar="PATH", help="A folder, picture or .npz file.", show_default=False)],
     labels: options.LabelTable = None,
+    labelled_area: options.LabelledArea = None,
     target: options.Target = None,
     angle_column: options.AngleColumn = None,
     period: options.Period = None,
@@ -45,6 +49,7 @@ def inspect(
     group_column: options.GroupColumn = None,
     bands: options.Bands = None,
     plane: options.Plane = None,
+    level: options.Level = None,
     ignore: options.Ignore = None,
     task: options.Task = None,
     preset: options.Preset = None,
@@ -54,9 +59,15 @@ def inspect(
     as_json: options.Json = False,
 ) -> None:
     """Show what training would see in your data."""
-    flags = options.data_flags(path=path, labels=labels, bands=bands, plane=plane, ignore=ignore, period=period)
+    flags = options.data_flags(
+        path=path, labels=labels, bands=bands, plane=plane, level=level, ignore=ignore, period=period
+    )
     flags |= options.data_flags(
-        target=target, angle_column=angle_column, split_column=split_column, group_column=group_column
+        labelled_area=labelled_area,
+        target=target,
+        angle_column=angle_column,
+        split_column=split_column,
+        group_column=group_column,
     )
     resolved = launch.new_config(preset, config, options.overrides(assignments, {"task": task, **flags}))
     out = out and files.prepare_output(out, (".png", ".svg", ".pdf"))

@@ -22,8 +22,11 @@ ConfigFile = Annotated[Path | None, typer.Option("--config", metavar="FILE", hel
 Assignments = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a setting, such as train.lr=1e-3.")
 ]
-Data = Annotated[Path | None, typer.Option("--data", metavar="PATH", help="A folder of images, or an .npz file.")]
-LabelTable = Annotated[Path | None, typer.Option("--labels", metavar="FILE", help="A CSV or TSV of names and labels.")]
+Data = Annotated[Path | None, typer.Option("--data", metavar="PATH", help="A folder, a scene or an .npz file.")]
+LabelTable = Annotated[Path | None, typer.Option("--labels", metavar="FILE", help="A table of labels, or polygons.")]
+LabelledArea = Annotated[
+    Path | None, typer.Option("--labelled-area", metavar="FILE", help="GeoJSON of the part that has polygons.")
+]
 Target = Annotated[str | None, typer.Option("--target", metavar="COLUMN", help="The table's column of labels.")]
 AngleColumn = Annotated[str | None, typer.Option("--angle-column", metavar="COLUMN", help="Its measured angles.")]
 Period = Annotated[int | None, typer.Option("--period", metavar="DEG", help="180 if the angles are axes; else 360.")]
@@ -33,8 +36,12 @@ GroupColumn = Annotated[
 ]
 Bands = Annotated[str | None, typer.Option("--bands", metavar="N,N", help="The bands to use, from 1, such as 4,3,2.")]
 Plane = Annotated[str | None, typer.Option("--plane", metavar="N", help="Of a stack: N, middle, max, mean or all.")]
+Level = Annotated[int | None, typer.Option("--level", metavar="N", help="Of a pyramid; 0 is the finest.")]
 Ignore = Annotated[str | None, typer.Option("--ignore", metavar="VALUE", help="A mask value or number to leave out.")]
 Task = Annotated[str | None, typer.Option("--task", metavar="NAME", help=f"One of {', '.join(TASKS)}.")]
+MinProbability = Annotated[
+    float | None, typer.Option("--min-probability", metavar="P", help="Drop the objects that are less sure.")
+]
 Limit = Annotated[int | None, typer.Option("--limit", metavar="N", help="Keep N images of each split.")]
 BatchSize = Annotated[int | None, typer.Option("--batch-size", metavar="N", help="Images in a batch.")]
 Device = Annotated[str | None, typer.Option("--device", metavar="D", help="auto, cpu, cuda or cuda:N.")]

@@ -1,8 +1,6 @@
 """Printing. Results go to standard output and everything else to standard error; users' text stays text."""
 
-import csv
 import json
-import re
 import shlex
 import shutil
 import sys
@@ -16,6 +14,7 @@ from rich.text import Text
 
 from filtra_cli.config.tasks import LISTED, TASKS, Headline
 from filtra_cli.notices import inert
+from filtra_cli.text import write_csv
 
 
 def plain(value: object, style: str = "") -> Text:
@@ -60,15 +59,7 @@ def show_json(value: object) -> None:
 
 
 def show_csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-
-    def quoted(cell: object) -> object:
-        risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
-        return f"'{cell}" if risky and not re.fullmatch(r"[-+][0-9.]+", str(cell)) else cell
-
-    writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(header)
-    writer.writerows([quoted(cell) for cell in row] for row in rows)
+    write_csv(sys.stdout, header, rows)
 
 
 def show_score(result: Mapping[str, Any]) -> None:

@@ -35,22 +35,27 @@ def _show(rows: list[dict[str, Any]], form: str, as_csv: bool) -> None:
 def predict(
     run: options.Run,
     paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="Image files, folders or .npz files.")],
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where a segmenter writes its masks.")] = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where masks and label images go.")] = None,
     overlays: Annotated[bool, typer.Option("--overlays", help="Also draw each mask over its picture.")] = False,
     probabilities: Annotated[bool, typer.Option("--probabilities", help="Also write them as a float TIFF.")] = False,
+    polygons: Annotated[bool, typer.Option("--polygons", help="Also write the outlines as GeoJSON.")] = False,
     bands: options.Bands = None,
     plane: options.Plane = None,
+    level: options.Level = None,
+    min_probability: options.MinProbability = None,
     batch_size: options.BatchSize = None,
     device: options.Device = None,
     threads: options.Threads = None,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
     as_json: options.Json = False,
 ) -> None:
-    """Give the class, direction, number or mask of pictures."""
+    """Give the class, direction, number, mask or objects of images."""
     if as_csv and as_json:
         raise InputError("Choose one of --csv and --json.")
     changes = options.overrides(
-        None, {"train.device": device, "train.batch_size": batch_size} | options.data_flags(bands=bands, plane=plane)
+        None,
+        {"train.device": device, "train.batch_size": batch_size, "data.min_probability": min_probability}
+        | options.data_flags(bands=bands, plane=plane, level=level),
     )
     from filtra_cli.data.sources.inputs import Inputs
     from filtra_cli.inference import loading, predicting
@@ -60,10 +65,12 @@ def predict(
 
     use_threads(threads)
     network = loading.trained_network(run, changes)
-    if (bands or plane) and network.spec.scaling is None:
-        raise InputError("--bands and --plane need a run of format 2 or later. Fine-tune this one with --init.")
+    if (bands or plane or level) and network.spec.scaling is None:
+        raise InputError(
+            "--bands, --plane and --level need a run of format 2 or later. Fine-tune this one with --init."
+        )
     task, inputs = task_of(network), Inputs(paths, network.config.data, network.spec)
-    results = predicting.predict(network, inputs, Wishes(out, overlays, probabilities))
+    results = predicting.predict(network, inputs, Wishes(out, overlays, probabilities, polygons))
     if as_json:
         output.show_json(results)
     elif results:

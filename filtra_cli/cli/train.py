@@ -19,6 +19,7 @@ def train(
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="The run folder; by default under runs/.")] = None,
     task: options.Task = None,
     labels: options.LabelTable = None,
+    labelled_area: options.LabelledArea = None,
     target: options.Target = None,
     angle_column: options.AngleColumn = None,
     period: options.Period = None,
@@ -26,6 +27,7 @@ def train(
     group_column: options.GroupColumn = None,
     bands: options.Bands = None,
     plane: options.Plane = None,
+    level: options.Level = None,
     ignore: options.Ignore = None,
     epochs: Annotated[int | None, typer.Option(metavar="N", help="Passes over the training images.")] = None,
     max_steps: Annotated[int | None, typer.Option(metavar="N", help="Stop after N steps at most.")] = None,
@@ -41,9 +43,15 @@ def train(
     """Train a network, then test it."""
     if launch.assist():
         return
-    flags = options.data_flags(path=data, labels=labels, bands=bands, plane=plane, ignore=ignore, period=period)
+    flags = options.data_flags(
+        path=data, labels=labels, bands=bands, plane=plane, level=level, ignore=ignore, period=period
+    )
     flags |= options.data_flags(
-        target=target, angle_column=angle_column, split_column=split_column, group_column=group_column
+        labelled_area=labelled_area,
+        target=target,
+        angle_column=angle_column,
+        split_column=split_column,
+        group_column=group_column,
     )
     flags |= {"task": task, "data.limit": limit, "train.init": init, "train.device": device, "train.threads": threads}
     numbers = {"train.epochs": epochs, "train.max_steps": max_steps, "train.batch_size": batch_size, "train.seed": seed}

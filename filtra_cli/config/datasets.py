@@ -51,6 +51,20 @@ class MaskCoding:
 
 
 @dataclass(frozen=True)
+class ObjectRules:
+    """What follows from the sizes of the training objects.
+
+    The network works on the image made `shrink` times smaller, with so many `more_levels` than its config has.
+    Objects of fewer pixels than `least_area` are dropped, and so are those below `least_probability`.
+    """
+
+    shrink: int = 1
+    more_levels: int = 0
+    least_area: int = 1
+    least_probability: float = 0.0
+
+
+@dataclass(frozen=True)
 class DataSpec:
     """Images, or a segmenter's crops, are square. `target` is the mean and spread of a regressor's labels.
 
@@ -72,6 +86,7 @@ class DataSpec:
     thresholds: tuple[float, ...] = ()
     isotropic: bool = False
     reading: int = 2
+    objects: ObjectRules = ObjectRules()
 
     @property
     def legacy(self) -> bool:
@@ -80,7 +95,7 @@ class DataSpec:
 
     @staticmethod
     def from_tree(tree: dict[str, Any]) -> "DataSpec":
-        parts: dict[str, Any] = {"scaling": Scaling, "masks": MaskCoding}
+        parts: dict[str, Any] = {"scaling": Scaling, "masks": MaskCoding, "objects": ObjectRules}
         return DataSpec(**tree | {name: kind(**tree[name]) for name, kind in parts.items() if tree.get(name)})
 
 

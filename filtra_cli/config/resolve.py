@@ -24,10 +24,11 @@ def override_settings(overrides: Mapping[str, object]) -> Settings:
 
 def relocated(settings: Settings, overrides: Settings) -> Settings:
     """A run's settings under overrides. A label table that lay in or beside the data has moved with it."""
-    old, new, table = settings["data.path"], overrides.get("data.path"), settings["data.labels"]
-    if old and new and table and Path(table).is_relative_to(Path(old).parent):
-        moved = os.path.normpath(Path(new, os.path.relpath(table, old)))
-        settings = settings | {"data.labels": moved if os.path.isfile(moved) else table}
+    old, new = settings["data.path"], overrides.get("data.path")
+    for key in ("data.labels", "data.labelled_area"):
+        if old and new and (table := settings[key]) and Path(table).is_relative_to(Path(old).parent):
+            moved = os.path.normpath(Path(new, os.path.relpath(table, old)))
+            settings = settings | {key: moved if os.path.exists(moved) else table}
     return settings | overrides
 
 

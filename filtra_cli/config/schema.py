@@ -42,6 +42,7 @@ class DataConfig:
     encoding: str | None = None
     bands: tuple[Band, ...] = ()
     plane: str | None = None
+    level: Annotated[int, Range(0, 30)] = 0
     centre_crop: Side | None = None
     dataset: str | None = None
     mask_names: str | None = None
@@ -49,6 +50,11 @@ class DataConfig:
     background: str | None = None
     masks: Literal["auto", "classes", "instances"] = "auto"
     ignore: str | None = None
+    labelled_area: str | None = None
+    line_width: Annotated[float, Range(0.1, 10_000)] | None = None
+    area_size: Annotated[int, Range(0, limits.MAX_INPUT_SIDE)] | None = None
+    object_size: Annotated[float, Range(1, 2000)] | None = None
+    min_probability: Share = 0.7
     limit: Count | None = None
     size: Side | None = None
     max_size: Side = 64
@@ -69,6 +75,7 @@ class AugmentConfig:
     subpixel: bool = False
     scale: Annotated[float, Range(0, 0.5)] = 0.0
     contrast: Annotated[float, Range(0, 0.9)] = 0.0
+    focus: Share = 0.0
     fill: Literal["zeros", "reflection"] = "zeros"
     resampling: Literal["bilinear", "bicubic"] = "bilinear"
 

@@ -51,6 +51,14 @@ class Listing(NamedTuple):
 
 _SHARP = ("angle_error_resampled_deg", "With a sharp rotation, as in a photograph:", "°")
 _ANGLE = Headline("angle_error_deg", "angle error", "°", "Angle error, degrees", (_SHARP,), _SHARP[0])
+_OF_OBJECTS = (
+    ("precision", "Precision", "%"),
+    ("recall", "Recall", "%"),
+    ("count_mae", "Mean error of the count", ""),
+    ("count_r2", "R² of the count", ""),
+    ("angle_error_deg", "Mean angle error", "°"),
+    ("accuracy", "Accuracy of the classes", "%"),
+)
 LISTED = [
     Listing(
         "classify",
@@ -79,6 +87,12 @@ LISTED = [
         "segment",
         Headline("dice", "Dice", "%", "Dice, %", (("iou", "IoU", "%"),)),
         ("segment", "bases/pretrained-segment"),
+    ),
+    Listing(
+        "objects",
+        Headline("f1", "F1", "%", "F1 of objects, %", _OF_OBJECTS),
+        ("objects", "bases/pretrained-objects"),
+        angles=True,
     ),
 ]
 TASKS = {listing.task: listing.headline for listing in LISTED if listing.when is None}

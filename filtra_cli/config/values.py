@@ -221,7 +221,12 @@ def to_tree(config: Config) -> dict[str, Any]:
 
 
 # The last format without a key, the key, and what its absence meant.
-_OLD_DEFAULTS = [(1, "train.balance", "never"), (2, "model.start", "he"), (2, "model.pretrained_norm", False)]
+_OLD_DEFAULTS = [
+    (1, "train.balance", "never"),
+    (2, "model.start", "he"),
+    (2, "model.pretrained_norm", False),
+    (2, "data.area_size", 0),
+]
 
 
 def defaults_of(version: int) -> Settings:

@@ -15,7 +15,7 @@ from filtra_cli.data.pixels.moments import pooled
 from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.data.public.rotated_mnist import RotatedMnistSource
 from filtra_cli.data.public.sources import SAMPLE, PublicArraySource, PublicSource
-from filtra_cli.data.sources.base import Part, Source
+from filtra_cli.data.sources.base import Part, Source, spread
 from filtra_cli.data.sources.layout import SPLITS
 from filtra_cli.data.sources.listing import skip_notices
 from filtra_cli.data.survey import audit
@@ -24,6 +24,8 @@ from filtra_cli.data.survey.pictures import Survey
 from filtra_cli.data.survey.splits import Assignment, assign, stratified_order
 from filtra_cli.errors import InputError
 from filtra_cli.notices import Notes, some
+
+_MOST_AREAS = {"val": 24, "test": 256}  # that are scored, since a slide has tens of thousands
 
 
 def open_source(kind: Labels) -> Source:
@@ -55,7 +57,11 @@ def divide(source: Source, kind: Labels, survey: Survey, met: dict[str, str] | N
     tested = {marks[key] for key in parts["test"] or parts["val"]}
     copies = {key: "train" for key in parts["train"] if marks[key] in tested}  # which must not fill the validation
     held = (copies if 2 * len(copies) <= len(parts["train"]) else {}) | (met or {})
-    return assign(parts, source.config, [*survey.duplicates, *audit.group_bonds(source)], held)
+    config = source.config
+    if source.areas:
+        config = replace(config, val_fraction=config.val_fraction or 0.08, test_fraction=config.test_fraction or 0.2)
+    assignment = assign(parts, config, [*survey.duplicates, *audit.group_bonds(source)], held)
+    return assignment | {split: spread(assignment[split], most) for split, most in _MOST_AREAS.items() if source.areas}
 
 
 def divide_as_stored(source: Source, kind: Labels, spec: DataSpec) -> Assignment:
@@ -92,7 +98,7 @@ def deal(
     met = past.recognise(source, list(marks), marks)
     whole = given or divide(source, kind, survey, met)
     assignment = _without_copies(whole, marks, met)
-    history = replace(past, reading=source.config).with_split(marks, assignment)
+    history = replace(past, reading=source.config).with_split(marks, assignment).with_areas(source, assignment)
     history = history.with_split(marks, {split: [key for key in met if met[key] == split] for split in SPLITS})
     notices = [f"{len(met):,} image(s) are known from the run in --init, and keep their split."] * bool(met)
     if spared := sum(len(whole[split]) - len(assignment[split]) for split in SPLITS):
@@ -161,6 +167,7 @@ def load_dataset(
         spec, _, described, _ = describe(survey, kind, assignment["train"])
         notices += described + dealt + kind.audit(source, assignment)
     assignment = assignment or divide_as_stored(source, kind, spec)
+    areas = source.settle(assignment)
     parts, notes = [_limited(_present(assignment[split], known, config.data), kind) for split in SPLITS], Notes()
     if survey is not None:
         kind.require_varied(list(parts[0][0].values()))
@@ -171,7 +178,7 @@ def load_dataset(
         spec = _with_statistics(
             spec, train, source, list(parts[0][0]), kind.fitted and bool(survey.facts["gaps"].any())
         )
-    return Dataset(spec, assignment, train, val, test, notices, source.remake, history)
+    return Dataset(spec, assignment, train, val, test, notices, source.remake, history, areas)
 
 
 class Test(NamedTuple):
@@ -208,6 +215,7 @@ def load_test(
         notices.append(
             "The run does not record its images' content, and its data has gone. They are known by name alone."
         )
+    source.settle({"test": list(part)})
     split = kind.load(source, *_limited(part, kind), spec, notes, None)
     return Test(
         split,

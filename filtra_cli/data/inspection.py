@@ -40,7 +40,7 @@ def inspect(kind: Labels) -> Inspection:
     except Untrainable as error:
         refusal, kind = str(error), Upright(kind.config)
         source = datasets.open_source(kind)
-    known = source.everything()
+    known, source.samples = source.everything(), True
     survey = Survey(source, list(known))
     try:
         if source.fixed_spec:
@@ -68,4 +68,6 @@ def inspect(kind: Labels) -> Inspection:
         "notices": [*datasets.source_notices(source), *notices, *more],
         "refusal": refusal,
     }
+    if areas := source.settle(assignment or {}):
+        facts["areas"] = areas
     return Inspection(source, kind, spec, facts | own)

@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from filtra_cli import files
 from filtra_cli.notices import inert
 
+_SPLITS = {"train": "#19d24b", "val": "#ffd400", "test": "#ff2d2d"}
 TRUE, GUESSED = "#ffd400", "#00b7ff"
 
 
@@ -38,6 +40,26 @@ class Tile(NamedTuple):
     guesses: Sequence[float] = ()
 
 
+class Overview(NamedTuple):
+    """A small RGB picture of an image of that `shape`, with each area's top, left, bottom and right, and its split."""
+
+    picture: np.ndarray
+    shape: Sequence[int]
+    areas: Sequence[tuple[Sequence[int], str]]
+    text: str
+
+
+def _draw_overview(axes: Axes, overview: Overview) -> None:
+    axes.imshow(overview.picture, extent=(0, overview.shape[1], overview.shape[0], 0))
+    for split, colour in _SPLITS.items():
+        boxes = [[(x, y), (r, y), (r, b), (x, b)] for (y, x, b, r), own in overview.areas if own == split]
+        style = {"facecolor": (colour, 0.25), "edgecolor": colour, "linewidth": 0.8 * (len(overview.areas) < 400)}
+        axes.add_collection(PolyCollection(boxes, label=split, **style))  # type: ignore[arg-type]
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=8, frameon=False)
+    axes.set_title(caption(overview.text, 48), fontsize=9, parse_math=False)
+    axes.tick_params(labelsize=7)
+
+
 def draw_arrow(axes: Axes, x: float, y: float, degrees: float, length: float, colour: str = TRUE) -> None:
     """On a picture, from a point. A dark rim keeps it visible on any ground."""
     tip = x - length * np.sin(np.radians(degrees)), y - length * np.cos(np.radians(degrees))
@@ -51,10 +73,15 @@ def draw_tiles(
     path: Path,
     side: float = 1.2,
     legend: Mapping[str, Any] | None = None,
+    overviews: Sequence[Overview] = (),
 ) -> None:
     columns = max(map(len, rows))
-    figure = Figure((max(6, columns * side), len(rows) * (side + 0.3) + 0.4), layout="constrained")
-    grid = figure.add_gridspec(len(rows), columns)
+    heights = [side * min(1, max(t.picture.shape[0] / t.picture.shape[1] for t in row)) + 0.3 for row in rows]
+    heights += [5.0] * bool(overviews)
+    figure = Figure((max(6, columns * side), sum(heights) + 0.4), layout="constrained")
+    grid = figure.add_gridspec(len(heights), columns, height_ratios=heights)
+    for place, overview in zip(grid[-1, :].subgridspec(1, len(overviews)), overviews, strict=True) if overviews else ():  # type: ignore[call-overload]
+        _draw_overview(figure.add_subplot(place), overview)
     for row, tiles in enumerate(rows):
         for column, (picture, text, arrows, guesses) in enumerate(tiles):
             axes = figure.add_subplot(grid[row, column])

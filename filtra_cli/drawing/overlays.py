@@ -42,11 +42,17 @@ def laid_over(rgb: np.ndarray, classes: np.ndarray, spec: DataSpec) -> np.ndarra
     return rgb + (class_colours(spec)[classes] - rgb) * share[..., None]
 
 
-def overlay(window: Callable[[slice, slice], np.ndarray], classes: np.ndarray, spec: DataSpec) -> np.ndarray:
-    """8-bit RGB of the picture that `window` reads. A very large one is shown by every second or third pixel."""
-    height, width = classes.shape
-    step, sample = -(-max(height, width) // _MOST_SIDE), slice(None, None, max(1, max(height, width) // 256))
-    display, classes = Display([window(sample, sample)], spec), classes[::step, ::step]
+def thinned(shape: tuple[int, ...]) -> tuple[slice, slice]:
+    """A very large picture is shown by every second or third pixel."""
+    return (slice(None, None, -(-max(shape) // _MOST_SIDE)),) * 2
+
+
+def overlay(
+    window: Callable[[slice, slice], np.ndarray], classes: np.ndarray, shape: tuple[int, ...], spec: DataSpec
+) -> np.ndarray:
+    """8-bit RGB of the picture of that shape that `window` reads, under its `thinned` classes."""
+    step, sample = thinned(shape)[0].step, slice(None, None, max(1, max(shape) // 256))
+    display = Display([window(sample, sample)], spec)
     result = np.empty((*classes.shape, 3), np.uint8)
     for start in range(0, len(classes), _STRIP):
         first, last = max(0, start - 1), start + _STRIP + 1  # an outline depends on the rows beside it

@@ -53,7 +53,7 @@ def export(
     writer = importlib.import_module(f"filtra_cli.export.{kind}_format")
     spec, backbone, task, multiple = network.spec, network.backbone, task_of(network), None
     if size is None and isinstance(backbone, AnyUNet):
-        multiple = backbone.stride
+        multiple = network.stride
         size = (multiple * max(3, -(-spec.size // multiple)),) * 2
         if engine == "spectral" or not backbone.free_size:
             multiple = None

@@ -13,8 +13,8 @@ from filtra_cli.models.backbones import BACKBONES
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.preprocess import Preprocess
 from filtra_cli.models.pretrained import LiftedUNet, pretrained
-from filtra_cli.models.unet import UNet
-from filtra_cli.nn import FieldBlur2d, FieldPool2d, FieldType, Group, SteerableConv2d
+from filtra_cli.models.unet import UNet, shrinking
+from filtra_cli.nn import FieldBlur2d, FieldPool2d, FieldType, FieldUpsample2d, Group, SteerableConv2d
 from filtra_cli.nn.centring import leftover
 
 AnyUNet = UNet | LiftedUNet
@@ -40,7 +40,9 @@ class Network(nn.Module):
     def __init__(self, config: Config, spec: DataSpec, task: Purpose) -> None:
         super().__init__()
         self.config, self.spec = config, spec
-        make, group = LayerFactory(config.model), Group.parse(config.model.group)
+        self.factor, levels = spec.objects.shrink, config.model.channels
+        make = LayerFactory(replace(config.model, channels=levels + levels[-1:] * spec.objects.more_levels))
+        group = Group.parse(config.model.group)
         image = FieldType.trivial(make.group, spec.channels)
         as_given = replace(spec, mean=(0.0,) * spec.channels, std=(1.0,) * spec.channels)
         pixels = as_given if config.model.start == "authors" else spec
@@ -49,7 +51,21 @@ class Network(nn.Module):
         self.backbone, features = backbone(make, self.preprocess.out_type, spec.size)
         self.in_type = FieldType.trivial(group, spec.channels)
         self.head, self.out_type = task.head(make, features), task.out_type(group)
+        if self.factor > 1:
+            self.shrink = shrinking(self.preprocess.out_type, self.factor, self.stride)
+            self.enlarge = FieldUpsample2d(task.out_type(make.group), self.factor)
         self.require_size(spec.size)
+
+    @property
+    def stride(self) -> int:
+        """A U-Net's, in the image's own pixels."""
+        assert isinstance(self.backbone, AnyUNet)
+        return self.backbone.stride * self.factor
+
+    @property
+    def reach(self) -> int:
+        assert isinstance(self.backbone, AnyUNet)
+        return (self.backbone.reach + 2 * (self.factor > 1)) * self.factor
 
     @property
     def device(self) -> torch.device:
@@ -79,7 +95,10 @@ class Network(nn.Module):
 
     def forward(self, images: Tensor, moments: Tensor | None = None) -> Tensor:
         """`moments` are for crops and tiles; see `Preprocess`."""
-        return self.head(self.backbone(self.preprocess(images, moments)))
+        x = self.preprocess(images, moments)
+        if self.factor == 1:
+            return self.head(self.backbone(x))
+        return self.enlarge(self.head(self.backbone(self.shrink(x))), images.shape[2:])
 
 
 def count_weights(module: nn.Module) -> int:

@@ -38,6 +38,12 @@ class Frame(nn.Module):
         return centre_to(x, *size)
 
 
+def shrinking(source: FieldType, factor: int, stride: int) -> nn.Module:
+    """Layers that shrink an image by a power of two, to a size that this stride of the image's own pixels suits."""
+    halvings = [FieldPool2d(source, 2, mode="mean") for _ in range(factor.bit_length() - 1)]
+    return FieldSequential(Frame(source, stride), *halvings)
+
+
 def _stage(make: LayerFactory, source: FieldType, target: FieldType, convolutions: int, pool: bool) -> nn.Module:
     size = make.config.kernel_size
     layers = OrderedDict[str, nn.Module]()

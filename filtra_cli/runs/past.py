@@ -22,7 +22,7 @@ def data_of(checkpoint: Checkpoint) -> DataConfig:
     folder, data = RunFolder.of(checkpoint.path), checkpoint.config.data
     if checkpoint.path in (folder.best, folder.last) and folder.config_file.is_file():
         now = folder.read_config().data
-        return replace(data, path=now.path, labels=now.labels)
+        return replace(data, path=now.path, labels=now.labels, labelled_area=now.labelled_area)
     return data
 
 

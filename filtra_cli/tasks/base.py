@@ -120,16 +120,12 @@ class Task(ABC, Generic[S]):
         return self.losses(outputs, targets)
 
     @abstractmethod
-    def records(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        """A row for each image, with all that `figures` needs of it."""
-
-    @abstractmethod
     def pieces(self, split: S) -> list[np.ndarray]:
         """The rows that are scored at once."""
 
     @abstractmethod
     def scored(self, network: Network, split: S, rows: np.ndarray, poses: Poses) -> tuple[float, np.ndarray]:
-        """The summed loss of one piece, and its records."""
+        """The summed loss of one piece, and its records: a row for each image, with all that `figures` needs."""
 
     @abstractmethod
     def figures(self, records: np.ndarray) -> Figures:
@@ -155,6 +151,10 @@ class Task(ABC, Generic[S]):
         """The `picture` that goes with a test score."""
 
     # Predicting
+
+    def decoding_error(self, probe: Callable[[], Tensor]) -> float | None:
+        """The share of an answer that changes if the outputs of `probe` are rotated first; `None` if none can."""
+        return None
 
     def exported(self) -> dict[str, object]:
         """What an export's reader needs to know besides, to decode its output."""

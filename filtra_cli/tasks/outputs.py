@@ -1,8 +1,11 @@
 """The files that `predict` writes: which are wished for, and their names."""
 
+import importlib
 import os
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -12,14 +15,16 @@ from PIL import Image
 
 from filtra_cli import files
 from filtra_cli.data import readers
+from filtra_cli.data.masks.canvas import Canvas
 from filtra_cli.data.masks.writing import Layout, is_ours, write_png, write_raster
+from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.data.sources.inputs import Inputs
 from filtra_cli.data.sources.listing import stem
 from filtra_cli.data.sources.pairing import pair_up
 from filtra_cli.errors import InputError
 from filtra_cli.notices import notify
 
-_OTHERS = {"overlay": "-overlay.png", "probabilities": "-probabilities.tif"}
+_OTHERS = {"overlay": "-overlay.png", "probabilities": "-probabilities.tif", "polygons": ".geojson"}
 
 
 @dataclass(frozen=True)
@@ -27,18 +32,26 @@ class Wishes:
     out: Path | None = None
     overlay: bool = False
     probabilities: bool = False
+    polygons: bool = False
 
 
 @dataclass
 class Decoded:
-    """What a network says of one picture. `void` marks its missing pixels, and `overlay` is 8-bit RGB."""
+    """What a network says of one picture. `gaps` tells that it has missing pixels, and `overlay` is 8-bit RGB."""
 
     layout: Layout
-    mask: np.ndarray
-    void: np.ndarray | None = None
-    probabilities: np.ndarray | None = None
+    mask: Canvas
+    probabilities: Canvas | None = None
+    gaps: bool = False
     overlay: np.ndarray | None = None
-    facts: dict[str, Any] = field(default_factory=dict)
+    objects: list[dict[str, Any]] = field(default_factory=list)
+
+    @staticmethod
+    def blank(scaled: Scaled, dtype: type, probabilities: int) -> "Decoded":
+        """With a mask of that type, and so many bands of probabilities."""
+        layout = Layout.of(scaled.picture)
+        chances = Canvas(probabilities, scaled.shape, np.float32, layout.large) if probabilities else None
+        return Decoded(layout, Canvas(1, scaled.shape, dtype, layout.large), chances)
 
 
 def _require_ours(path: Path) -> Path:
@@ -53,20 +66,32 @@ class Files:
 
     base: Path
     ending: str
+    wishes: Wishes
 
     def path(self, ending: str) -> Path:
         return files.prepare_output(_require_ours(self.base.with_name(self.base.name + ending)))
 
-    def write_others(self, frames: list[Decoded]) -> dict[str, str]:
-        """The overlay, whose frames become those of an animated PNG, and the probabilities."""
+    def write_others(
+        self, frames: list[Decoded], properties: Callable[[Decoded, int], dict[str, Any] | None], whole: bool = False
+    ) -> dict[str, str]:
+        """The overlay, whose frames become those of an animated PNG, the probabilities and the polygons.
+
+        `properties` are those of the polygons of a value in a frame's mask, which with `whole` are one shape.
+        """
         written = {}
         if overlays := [Image.fromarray(frame.overlay) for frame in frames if frame.overlay is not None]:
             write_png(path := self.path(_OTHERS["overlay"]), *overlays)
             written["overlay"] = str(path)
         if chances := [frame.probabilities for frame in frames if frame.probabilities is not None]:
-            no_data = np.nan if any(frame.void is not None for frame in frames) else None
-            write_raster(path := self.path(_OTHERS["probabilities"]), np.stack(chances), frames[0].layout, no_data)
+            no_data = np.nan if any(frame.gaps for frame in frames) else None
+            write_raster(path := self.path(_OTHERS["probabilities"]), chances, frames[0].layout, no_data)
             written["probabilities"] = str(path)
+        if self.wishes.polygons:
+            from filtra_cli.data.polygons.writing import write_polygons
+
+            traced = [(frame.mask, frame.layout, partial(properties, frame)) for frame in frames]
+            write_polygons(path := self.path(_OTHERS["polygons"]), traced, whole)
+            written["polygons"] = str(path)
         return written
 
 
@@ -92,7 +117,10 @@ class Outputs:
 
     def __init__(self, inputs: Inputs, wishes: Wishes, plain: str = ".png") -> None:
         if wishes.out is None:
-            raise InputError("A segmenter writes a mask for each picture. Say where with --out DIR.")
+            raise InputError("This run writes a mask for each image. Say where with --out DIR.")
+        if wishes.polygons:
+            importlib.import_module("filtra_cli.data.polygons")  # so that a missing extra is told before the work
+        self.wishes = wishes
         self.out, self.plain, self._taken = wishes.out.expanduser(), plain, set[str]()
         self._others = [ending for wish, ending in _OTHERS.items() if getattr(wishes, wish)]
         images = _images(inputs, self.out)
@@ -128,4 +156,4 @@ class Outputs:
         )
         if ending is not None and ending != usual:
             base = self._take(base.parent, base.name, [ending])
-        return Files(base, ending or usual)
+        return Files(base, ending or usual, self.wishes)

@@ -33,6 +33,9 @@ class ImageTask(Task[FittedSplit]):
         size = self.config.train.batch_size
         return np.split(np.arange(len(split)), range(size, len(split), size))
 
+    @abstractmethod
+    def records(self, outputs: Tensor, targets: Tensor) -> Tensor: ...
+
     def scored(self, network: Network, split: FittedSplit, rows: np.ndarray, poses: Poses) -> tuple[float, np.ndarray]:
         batch = self.batch(split, rows, poses, network.device)
         outputs, targets = network(batch.images).cpu(), batch.targets.cpu()

@@ -2,67 +2,47 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import groupby
 from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from filtra_cli.config.datasets import IGNORED
 from filtra_cli.config.schema import Config
 from filtra_cli.data.batches import augment, crops
 from filtra_cli.data.batches.augment import Poses
 from filtra_cli.data.batches.loaded import SceneSplit
-from filtra_cli.data.batches.scenes import Scenes, StoredScene
-from filtra_cli.data.pixels.scaling import Scaled
+from filtra_cli.data.batches.scenes import LabelledScene, Scenes, TurnedScene
+from filtra_cli.data.pixels.scaling import Scaled, scene_of
 from filtra_cli.data.readers import Picture
-from filtra_cli.data.readers.raster import WHOLE
 from filtra_cli.data.sources.inputs import Inputs
 from filtra_cli.errors import InputError
 from filtra_cli.models.network import Network
-from filtra_cli.symmetry.planar import turn
 from filtra_cli.tasks.base import Batch, Row, Task
 from filtra_cli.tasks.outputs import Decoded, Files, Outputs, Wishes
-from filtra_cli.tasks.tiles import tiled
-
-
-class _TurnedScene:
-    """A scene turned about its centre, in memory. What the turn brings into the frame is ignored."""
-
-    def __init__(self, scene: StoredScene, degrees: float) -> None:
-        classes = torch.from_numpy(scene.classes() + np.float32(1))[None, None]
-        self._classes = (turn(classes, degrees, mode="nearest")[0, 0].long() - 1).numpy()
-        self._classes[self._classes < 0] = IGNORED
-        mean = scene.moments[0].astype(np.float32)[:, None, None]
-        self._image = turn(torch.from_numpy(scene.window() - mean)[None], degrees)[0].numpy() + mean
-        self.shape, self.moments = self._classes.shape, scene.moments
-
-    def window(self, rows: slice = WHOLE, cols: slice = WHOLE) -> np.ndarray:
-        return self._image[:, rows, cols]
-
-    def classes(self, rows: slice = WHOLE, cols: slice = WHOLE) -> np.ndarray:
-        return self._classes[rows, cols]
 
 
 class PixelTask(Task[SceneSplit]):
     taken = "crops"
     enough_to_choose = 30
+    plain = ".png"  # the ending of a mask whose image asks for no other
 
     @classmethod
     def check(cls, config: Config) -> None:
         if config.model.backbone != "unet":
-            raise InputError("Segmenting needs model.backbone=unet. Use --preset segment, or `extends: segment`.")
+            name = config.listing.recipes[0]
+            raise InputError(f"This task needs model.backbone=unet. Use --preset {name}, or `extends: {name}`.")
         if config.model.mask or config.data.turn_test or config.augment.shift or config.data.centre_crop:
             raise InputError(
                 "model.mask, data.turn_test, data.centre_crop and augment.shift do not apply to a segmenter."
             )
 
     def epoch(self, split: SceneSplit, generator: np.random.RandomState) -> np.ndarray:
-        """Each image gives as many crops as would cover it."""
-        counts = [-(-height * width // self.spec.size**2) for height, width in split.scenes.shapes]
-        return generator.permutation(np.repeat(np.arange(len(split), dtype=np.int32), counts))
+        return split.scenes.epoch(self.spec.size, self.config.augment.focus, generator)
 
     def automatic_epochs(self, steps_per_epoch: int) -> int:
         """An epoch may be very long or very short, so the least is 300 steps."""
@@ -73,8 +53,9 @@ class PixelTask(Task[SceneSplit]):
         """A crop that needs no interpolation to turn is left unzoomed too, and so as sharp as a test image."""
         poses = super().training_poses(count, step)
         sharp = (np.degrees(poses.angle) % 90 == 0) & self.config.augment.rotate
-        places = np.random.RandomState([self.config.train.seed, 2, step]).uniform(size=(count, 2))
-        return poses._replace(zoom=np.where(sharp, 1, poses.zoom), offset=places)
+        places, spots = np.random.RandomState([self.config.train.seed, 2, step]).uniform(size=(2, count, 2))
+        spot = np.where(spots[:, 0] < self.config.augment.focus, spots[:, 1], np.nan)
+        return poses._replace(zoom=np.where(sharp, 1, poses.zoom), offset=np.column_stack([places, spot]))
 
     def batch(self, split: SceneSplit, rows: np.ndarray, poses: Poses, device: torch.device) -> Batch:
         scenes, side, fill = [split.scenes[row] for row in rows.tolist()], self.spec.size, self.config.augment.fill
@@ -85,8 +66,12 @@ class PixelTask(Task[SceneSplit]):
             images = torch.lerp(
                 moments[:, 0, :, None, None], images, torch.tensor(poses.gain).float().view(-1, 1, 1, 1)
             )
-        classes = classes.masked_fill(classes < 0, IGNORED)
-        return Batch(*(augment.send(tensor, device) for tensor in (images, classes, moments)))
+        targets = self.targets(classes.masked_fill(classes < 0, IGNORED), scenes, poses)
+        return Batch(*(augment.send(tensor, device) for tensor in (images, targets, moments)))
+
+    def targets(self, classes: Tensor, scenes: Sequence[LabelledScene], poses: Poses) -> Tensor:
+        """What the loss needs to know of crops that were cut from these scenes in these poses."""
+        return classes
 
     def stand_in(self, images: np.ndarray) -> SceneSplit:
         scenes = Scenes(self.spec)
@@ -99,16 +84,11 @@ class PixelTask(Task[SceneSplit]):
 
     def scored(self, network: Network, split: SceneSplit, rows: np.ndarray, poses: Poses) -> tuple[float, np.ndarray]:
         stored, degrees = split.scenes[int(rows[0])], round(math.degrees(poses.angle[0]), 9)
-        scene = _TurnedScene(stored, degrees) if degrees else stored
-        loss, records = 0.0, []
-        for down, across, outputs in tiled(network, scene):
-            targets, outputs = (
-                torch.from_numpy(scene.classes(down, across).astype(np.int64))[None],
-                outputs.cpu().contiguous(),
-            )
-            loss += self.losses(outputs, targets).item() * targets.numel() / math.prod(scene.shape)
-            records.append(self.records(outputs, targets).numpy())
-        return loss, np.sum(records, 0)
+        return self.scored_scene(network, TurnedScene(stored, degrees) if degrees else stored, poses)
+
+    @abstractmethod
+    def scored_scene(self, network: Network, scene: LabelledScene, pose: Poses) -> tuple[float, np.ndarray]:
+        """The loss and the record of a scene that lies in this pose."""
 
     @abstractmethod
     def decode(self, network: Network, scaled: Scaled, wishes: Wishes) -> Decoded:
@@ -119,11 +99,11 @@ class PixelTask(Task[SceneSplit]):
         """Write what is wished for of a picture, or of all the frames of a stack."""
 
     def predict(self, network: Network, inputs: Inputs, wishes: Wishes) -> Iterator[Row]:
-        outputs = Outputs(inputs, wishes)
+        outputs = Outputs(inputs, wishes, self.plain)
 
         def work(path: Path, pictures: Iterator[Picture]) -> Iterator[Row]:
             for name, group in groupby(pictures, attrgetter("name")):
-                frames = [self.decode(network, Scaled(picture, self.spec), wishes) for picture in group]
+                frames = [self.decode(network, scene_of(picture, self.spec), wishes) for picture in group]
                 yield {"path": name, **self.write(frames, outputs.of(path, name, frames[0]))}
 
-        return inputs.each(work, frames=True)
+        return inputs.each(work, frames=True, samples=True)

@@ -1,5 +1,6 @@
 """A class for each pixel, in a mask that turns and mirrors with the image. Training takes crops."""
 
+import math
 from collections import OrderedDict
 from collections.abc import Callable
 from pathlib import Path
@@ -12,36 +13,29 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from filtra_cli.config.datasets import IGNORED
+from filtra_cli.data.batches.augment import Poses
 from filtra_cli.data.batches.loaded import SceneSplit
-from filtra_cli.data.batches.scenes import Scene
+from filtra_cli.data.batches.scenes import LabelledScene, Scene
 from filtra_cli.data.labels.masks import Masks
-from filtra_cli.data.masks.writing import Layout, write_mask
+from filtra_cli.data.masks.writing import write_mask
 from filtra_cli.data.pixels.scaling import Scaled
-from filtra_cli.errors import NotFinite
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldSequential, FieldType, Group
-from filtra_cli.nn.modes import true_float32
 from filtra_cli.notices import some
 from filtra_cli.tasks.base import Figures, Row, Score
 from filtra_cli.tasks.outputs import Decoded, Files, Wishes
 from filtra_cli.tasks.per_pixel import PixelTask
-from filtra_cli.tasks.tiles import tiled
+from filtra_cli.tasks.tiles import outputs_of, shown, tiled, tiles_of
 
 _SHEET_IMAGES = 6
 
 
-@true_float32()
-def segment(network: Network, scene: Scene, chances: np.ndarray | None = None) -> np.ndarray:
-    """The class of each pixel. `chances`, if given, is filled with the probability of each."""
+def segment(network: Network, scene: Scene) -> np.ndarray:
+    """The class of each pixel."""
     classes = np.empty(scene.shape, np.uint8)
-    for rows, cols, outputs in tiled(network, scene, progress=True):
-        best = outputs[0].max(0)
-        if not best.values.isfinite().all():
-            raise NotFinite
-        classes[rows, cols] = best.indices.cpu().numpy()
-        if chances is not None:
-            chances[:, rows, cols] = outputs[0].softmax(0).cpu().numpy()
+    for rows, cols, outputs in tiled(network, scene):
+        classes[rows, cols] = outputs[0].max(0).indices.numpy()
     return classes
 
 
@@ -81,6 +75,15 @@ class Segment(PixelTask):
     def records(self, outputs: Tensor, targets: Tensor) -> Tensor:
         count, pairs = outputs.shape[1], targets * outputs.shape[1] + outputs.max(1).indices
         return torch.bincount(pairs[targets != IGNORED], minlength=count**2).view(1, count, count)
+
+    def scored_scene(self, network: Network, scene: LabelledScene, pose: Poses) -> tuple[float, np.ndarray]:
+        loss, records = 0.0, []
+        for down, across, outputs in tiled(network, scene):
+            targets = torch.from_numpy(scene.classes(down, across).astype(np.int64))[None]
+            outputs = outputs.contiguous()
+            loss += self.losses(outputs, targets).item() * targets.numel() / math.prod(scene.shape)
+            records.append(self.records(outputs, targets).numpy())
+        return loss, np.sum(records, 0)
 
     def confusion(self, records: np.ndarray) -> np.ndarray:
         return records.sum(0)
@@ -124,20 +127,30 @@ class Segment(PixelTask):
         draw_tiles(list(zip(*columns, strict=True)), title, path, 2.0, legend(spec))
 
     def decode(self, network: Network, scaled: Scaled, wishes: Wishes) -> Decoded:
-        chances = np.empty((len(self.spec.classes), *scaled.shape), np.float32) if wishes.probabilities else None
-        found = Decoded(Layout.of(scaled.picture), segment(network, scaled, chances), scaled.picture.void(), chances)
-        if found.void is not None:
-            found.mask[found.void] = IGNORED
-            if chances is not None:
-                chances[:, found.void] = np.nan
+        result = Decoded.blank(scaled, np.uint8, len(self.spec.classes) * wishes.probabilities)
+        for tile in shown(tiles_of(network, scaled.shape)):
+            void = scaled.void(*tile.own.slices)
+            result.gaps |= void is not None
+            void = np.zeros(tile.own.shape, bool) if void is None else void
+            blank = torch.zeros(1, len(self.spec.classes), 1, 1)
+            logits = (blank if void.all() else outputs_of(network, scaled, tile))[0]
+            result.mask.paste(tile.own, np.where(void, IGNORED, logits.max(0).indices.numpy().astype(np.uint8)))
+            if result.probabilities:
+                result.probabilities.paste(tile.own, np.where(void, np.nan, logits.softmax(0).numpy()))
         if wishes.overlay:
-            from filtra_cli.drawing.overlays import overlay
+            from filtra_cli.drawing.overlays import overlay, thinned
 
-            found.overlay = overlay(scaled.window, found.mask, self.spec)
-        return found
+            result.overlay = overlay(
+                scaled.window, result.mask.window(*thinned(scaled.shape))[0], scaled.shape, self.spec
+            )
+        return result
+
+    def _properties(self, _: Decoded, number: int) -> Row | None:
+        return {"label": self.spec.classes[number]} if self._foreground.start <= number < IGNORED else None
 
     def write(self, frames: list[Decoded], files: Files) -> Row:
         assert self.spec.masks is not None
-        path, masks = files.path(files.ending), np.stack([frame.mask for frame in frames])
-        no_data = write_mask(path, masks, self.spec.masks, frames[0].layout)
-        return {"mask": str(path), **files.write_others(frames), **({} if no_data is None else {"no_data": no_data})}
+        path, gaps = files.path(files.ending), any(frame.gaps for frame in frames)
+        no_data = write_mask(path, [frame.mask for frame in frames], self.spec.masks, frames[0].layout, gaps)
+        others = files.write_others(frames, self._properties)
+        return {"mask": str(path), **others, **({} if no_data is None else {"no_data": no_data})}

@@ -6,16 +6,25 @@ that an encoder which looks at all of its input, and so does feel them, still tu
 """
 
 import math
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterable, Iterator
 from itertools import pairwise, product
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
 from filtra_cli.data.batches.scenes import Scene
+from filtra_cli.data.batches.store import Spill
+from filtra_cli.data.readers.raster import Box
+from filtra_cli.errors import NotFinite
 from filtra_cli.models.network import AnyUNet, Network
+from filtra_cli.nn.modes import true_float32
+from filtra_cli.symmetry.planar import turn
 
+_MANY = 64
 TILE_VALUES = 10_000_000  # in the widest full-size feature map of a tile, without its margin
 
 
@@ -33,18 +42,105 @@ def _spans(length: int, side: int, margin: int, stride: int) -> list[tuple[slice
     return [(slice(lead(start), length - lead(length - stop)), slice(start, stop)) for start, stop in pairwise(cuts)]
 
 
-@torch.no_grad()
-def tiled(network: Network, scene: Scene, progress: bool = False) -> Iterator[tuple[slice, slice, Tensor]]:
-    """The rows and columns of each tile, with its outputs, shaped (1, class, y, x), on the network's device."""
-    unet, like, spec = network.backbone, network.preprocess.mean, network.spec
+def _in_fixed_pose(network: Network, image: Tensor, moments: Tensor) -> Tensor:
+    """The network's output, whose rounding too is the same however the image lies.
+
+    The image is run in the pose whose bytes sort first, and the output is rotated back. Without rounding that would
+    change nothing, so it is not done for a network that lacks the symmetry.
+    """
+    if network.config.model.conv == "vanilla":
+        return network(image.to(moments), moments)
+    group, law = network.in_type.group, network.out_type
+    poses = {g: (group.degrees(g), bool(g.mirror)) for g in group.elements if group.keeps_grid(g)}
+    for sample in (image[..., [0, -1], :][..., [0, -1]], image):  # the corners mostly settle it
+        turned = {g: turn(sample, *pose) for g, pose in poses.items()} if len(poses) > 1 else {}
+        keys = {g: (turn(image[:0], *poses[g]).shape, x.numpy().tobytes()) for g, x in turned.items()}
+        poses = {g: pose for g, pose in poses.items() if not keys or keys[g] == min(keys.values())}
+    outputs = network(turn(image, *next(iter(poses.values()))).contiguous().to(moments), moments).cpu()
+    back = [law.transform(outputs, group.inverse(g)) for g in poses]
+    return back[0] if len(back) == 1 else torch.stack(back).double().mean(0).to(outputs.dtype)
+
+
+class Tile(NamedTuple):
+    read: Box
+    own: Box
+
+
+def tiles_of(network: Network, shape: tuple[int, ...]) -> list[Tile]:
+    """Row by row."""
+    unet, stride = network.backbone, network.stride
     assert isinstance(unet, AnyUNet)
-    widest = max(unet.out_type.channels, 2 * spec.channels, len(spec.classes))
-    side, margin = (unet.stride * math.ceil(n / unet.stride) for n in (math.sqrt(TILE_VALUES / widest), unet.reach))
-    tiles = list(product(*(_spans(length, side, margin, unet.stride) for length in scene.shape)))
+    widest = max(unet.out_type.channels / network.factor**2, 2 * network.spec.channels, network.out_type.channels)
+    side, margin = (stride * math.ceil(n / stride) for n in (math.sqrt(TILE_VALUES / widest), network.reach))
+    spans = product(*(_spans(length, side, margin, stride) for length in shape))
+    return [Tile(Box.of(rows, cols, shape), Box.of(down, across, shape)) for (rows, down), (cols, across) in spans]
+
+
+def shown(tiles: list[Tile]) -> Iterable[Tile]:
+    """With a progress bar; in a log, a line now and then."""
+    if len(tiles) > _MANY and not sys.stderr.isatty():
+        return tqdm(
+            tiles, "tiles", mininterval=60, maxinterval=600, bar_format="{desc}: {n}/{total}, {remaining} left\n"
+        )
+    return tqdm(tiles, "tiles", leave=False, disable=None if len(tiles) > 1 else True)
+
+
+@torch.no_grad()
+@true_float32()
+def outputs_of(network: Network, scene: Scene, tile: Tile, exact: bool = False) -> Tensor:
+    """Shaped (1, channel, y, x), on the host. If `exact`, they rotate and flip with the image to the last bit."""
+    like, image = network.preprocess.mean, torch.from_numpy(scene.window(*tile.read.slices))[None]
     moments = torch.from_numpy(scene.moments)[None].to(like.dtype).to(like.device)
-    for (rows, down), (cols, across) in tqdm(
-        tiles, "tiles", leave=False, disable=None if progress and len(tiles) > 1 else True
-    ):
-        outputs = network(torch.from_numpy(scene.window(rows, cols))[None].to(like), moments)
-        top, left = down.start - rows.start, across.start - cols.start
-        yield down, across, outputs[..., top : top + down.stop - down.start, left : left + across.stop - across.start]
+    outputs = _in_fixed_pose(network, image, moments) if exact else network(image.to(like), moments)
+    outputs = outputs[(..., *tile.own.within(tile.read))].cpu()
+    if not outputs.isfinite().all():
+        raise NotFinite
+    return outputs
+
+
+def tiled(network: Network, scene: Scene) -> Iterator[tuple[slice, slice, Tensor]]:
+    """The rows and columns of each tile, with its outputs."""
+    return ((*tile.own.slices, outputs_of(network, scene, tile)) for tile in tiles_of(network, scene.shape))
+
+
+class Fields:
+    """A scene's exact outputs, read by window. Each tile is computed once, and with `on_disk` waits in a file.
+
+    Missing pixels are NaN, and a tile that has no others is not computed.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        scene: Scene,
+        void: Callable[..., np.ndarray | None] | None = None,
+        on_disk: bool = False,
+    ) -> None:
+        self.network, self.scene, self.void, self.on_disk = network, scene, void, on_disk
+        self.tiles, self._kept = tiles_of(network, scene.shape), dict[Tile, np.ndarray | int]()
+        self._files: dict[int, Spill] = {}  # one for each row of tiles, by its bottom
+
+    def _of(self, tile: Tile) -> np.ndarray:
+        shape, row = (self.network.out_type.channels, *tile.own.shape), tile.own.bottom
+        if (kept := self._kept.get(tile)) is not None:
+            return self._files[row].read_into(kept, np.empty(shape, np.float32)) if isinstance(kept, int) else kept
+        void = self.void and self.void(*tile.own.slices)
+        if void is not None and void.all():
+            return np.broadcast_to(np.float32("nan"), shape)
+        values = outputs_of(self.network, self.scene, tile, exact=True)[0].float().contiguous().numpy()
+        self._kept[tile] = values = values if void is None else np.where(void, np.nan, values)
+        if self.on_disk:
+            self._files[row] = self._files.get(row) or Spill()
+            self._kept[tile] = self._files[row].append(values)
+        return values
+
+    def read(self, box: Box) -> np.ndarray:
+        values = np.empty((self.network.out_type.channels, *box.shape), np.float32)
+        for tile in self.tiles:
+            if tile.own.top < box.bottom and box.top < tile.own.bottom and (part := tile.own.shared(box)):
+                values[(..., *part.within(box))] = self._of(tile)[(..., *part.within(tile.own))]
+        return values
+
+    def forget(self, above: int) -> None:
+        self._kept = {tile: kept for tile, kept in self._kept.items() if tile.own.bottom > above}
+        self._files = {row: file for row, file in self._files.items() if row > above}

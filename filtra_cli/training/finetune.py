@@ -18,13 +18,18 @@ def inherited_settings(run: Path) -> Settings:
     """The settings that describe a run's network and the images that it takes."""
     parent = read_checkpoint(run)
     model = {key: value for key, value in settings_of(parent.config).items() if key.startswith("model.")}
-    reading = {f"data.{key}": getattr(parent.config.data, key) for key in ("bands", "plane", "centre_crop")}
-    return model | reading | {"data.size": parent.spec.size, "data.channels": parent.spec.channels}
+    reading = {f"data.{key}": getattr(parent.config.data, key) for key in ("bands", "plane", "level", "centre_crop")}
+    return (
+        model
+        | reading
+        | {"data.size": parent.spec.size // parent.spec.objects.shrink, "data.channels": parent.spec.channels}
+    )
 
 
 def keep_normalisation(config: Config, data: Dataset, parent: Checkpoint) -> DataSpec:
     """The spec with the mean and spread that the parent's first layer learned on, if the data is in its units."""
     spec, old = data.spec, parent.spec
+    spec = replace(spec, objects=replace(spec.objects, more_levels=old.objects.more_levels))
     if spec.channels != old.channels:
         raise InputError(f"{parent.path} takes {old.channels} channel(s), but the data has {spec.channels}.")
     if config.data.name in PUBLIC or spec.scaling is None:

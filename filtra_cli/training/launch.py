@@ -12,6 +12,7 @@ from typing import Any
 from filtra_cli.config.resolve import relocated, resolve
 from filtra_cli.config.schema import Config
 from filtra_cli.config.values import Settings, build, settings_of
+from filtra_cli.data.sources.layout import are_polygons
 from filtra_cli.errors import FiltraError, InputError, Interrupted
 from filtra_cli.machine.ranks import Ranks
 from filtra_cli.runs.folder import RunFolder, make_folder
@@ -27,7 +28,9 @@ def _network_of(run: Path) -> Settings:
 
 
 def _task_of_data(settings: Settings) -> str | None:
-    if not settings.get("data.path") or settings.get("data.labels"):
+    if labels := settings.get("data.labels"):
+        return "segment" if are_polygons(labels) or labels.lower().endswith((".tif", ".tiff", ".png")) else None
+    if not settings.get("data.path"):
         return None
     from filtra_cli.data.sources.pairing import has_masks
 

@@ -14,7 +14,7 @@ from filtra_cli.training.loop import Loop
 
 
 def summary(loop: Loop, test: Score | None) -> dict[str, Any]:
-    """What `train` prints."""
+    """What `train` prints. `precision` is the `dtype` too, unless the task has a score of that name."""
     config, progress, stepper = loop.config, loop.progress, loop.stepper
     best = next((row for row in progress.validations if row["step"] == progress.best_step), {})
     return {
@@ -35,7 +35,8 @@ def summary(loop: Loop, test: Score | None) -> dict[str, Any]:
         "weights": count_weights(stepper.network),
         "minutes": round(progress.seconds / 60, 2),
         "overhead_percent": loop.meter.overhead_percent,
-        "precision": stepper.precision,
+        "dtype": stepper.precision,
+        **({} if any(key == "precision" for key, *_ in config.headline.also) else {"precision": stepper.precision}),
         "hardware": devices.hardware(stepper.device),
         "ranks": loop.ranks.size,
     }

@@ -33,7 +33,14 @@ from filtra_cli.training.loop import Loop, Progress
 from filtra_cli.training.stepping import Stepper
 
 # What a resumed run may change. Any other setting shapes the weights, the optimiser's state or the batches.
-RESUMABLE = {"data.path", "data.labels", "model.engine", "description"} | {
+RESUMABLE = {
+    "data.path",
+    "data.labels",
+    "data.labelled_area",
+    "data.min_probability",
+    "model.engine",
+    "description",
+} | {
     f"train.{name}"
     for name in (
         *("epochs", "max_steps", "lr", "momentum", "weight_decay", "schedule", "warmup", "step_epochs"),
@@ -188,6 +195,8 @@ def lead(folder: RunFolder, config: Config, announce: Callable[[dict[str, str]],
             folder.write_record("versions", {**devices.versions(), "hardware": devices.hardware(loop.stepper.device)})
         if brief.assignment is None and config.data.name not in PUBLIC:
             folder.write_record("split", {**loop.data.assignment})
+            if loop.data.areas:
+                folder.write_record("areas", {"areas": loop.data.areas})
         result = results.summary(loop, _train_and_test(loop))
     folder.write_record("result", result | results.provenance(loop))
     return {"run": str(folder.path), **result}

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import blobs, dataset, save, sets
+from PIL import Image
 
 from filtra_cli.data.sources.pairing import has_masks
 

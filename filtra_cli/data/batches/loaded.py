@@ -2,7 +2,7 @@
 
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,7 +63,7 @@ class SceneSplit(Split):
     positions: np.ndarray
 
     def moments(self) -> np.ndarray:
-        return pooled((1, self.scenes[position].moments) for position in range(len(self)))
+        return self.scenes.moments()
 
     def checksum(self, start: int = 0) -> int:
         return zlib.crc32(bytes(8 * len(self)) + self.scenes.checksum.to_bytes(4), start)
@@ -79,6 +79,7 @@ class Dataset:
     notices: list[str]
     remake: bool | None = None
     history: History | None = None
+    areas: Sequence[Mapping[str, object]] = ()
 
     def fingerprint(self) -> int:
         """A checksum of the pixels and labels that training sees."""

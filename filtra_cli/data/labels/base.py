@@ -18,7 +18,7 @@ from filtra_cli.data.pixels import fitting
 from filtra_cli.data.readers import known_as, reader_for
 from filtra_cli.data.readers.npz import StoredArray
 from filtra_cli.data.sources.arrays import ArraySource, holds_many
-from filtra_cli.data.sources.base import Part, Source, Untrainable
+from filtra_cli.data.sources.base import Part, Source, Untrainable, spread
 from filtra_cli.data.sources.table import TableSource
 from filtra_cli.data.survey.pictures import Survey
 from filtra_cli.data.survey.splits import Assignment
@@ -40,11 +40,6 @@ def require_arrays(path: Path) -> None:
     if not holds_many(path) and (path.suffix.lower() == ".zip" or not zipfile.is_zipfile(path)):
         archive = "neither a folder nor an .npz file. Unpack an archive, and pass its folder"
         raise InputError(f"{path} is {known_as(path) or archive}.")
-
-
-def spread(keys: list[str], count: int) -> list[str]:
-    """So many of the keys, evenly from the first to the last."""
-    return [keys[n] for n in np.unique(np.linspace(0, len(keys) - 1, min(count, len(keys))).round().astype(int))]
 
 
 class Labels:

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from filtra_cli.config.datasets import DataSpec
-from filtra_cli.data.labels.base import Description, Labels, is_numeric, single_column, spread
+from filtra_cli.data.labels.base import Description, Labels, is_numeric, single_column
 from filtra_cli.data.readers.npz import StoredArray
-from filtra_cli.data.sources.base import Part, Source, Untrainable
+from filtra_cli.data.sources.base import Part, Source, Untrainable, spread
 from filtra_cli.data.sources.folders import FolderSource
 from filtra_cli.data.survey.pictures import Survey
 from filtra_cli.data.survey.splits import Assignment, rare_classes

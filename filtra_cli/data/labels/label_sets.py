@@ -11,9 +11,9 @@ import numpy as np
 
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.data.batches.augment import Poses
-from filtra_cli.data.labels.base import Description, Labels, is_numeric, spread
+from filtra_cli.data.labels.base import Description, Labels, is_numeric
 from filtra_cli.data.readers.npz import StoredArray
-from filtra_cli.data.sources.base import Part, Source, Untrainable
+from filtra_cli.data.sources.base import Part, Source, Untrainable, spread
 from filtra_cli.data.sources.layout import SPLITS
 from filtra_cli.data.survey.pictures import Survey
 from filtra_cli.data.survey.splits import Assignment, by_rarest

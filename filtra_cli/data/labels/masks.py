@@ -1,48 +1,69 @@
 """A class for each pixel, from a mask beside the picture."""
 
-import re
+import os
+import zlib
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.data.batches.loaded import SceneSplit, Split
-from filtra_cli.data.batches.scenes import Scenes
-from filtra_cli.data.labels.base import Description, Labels, spread
+from filtra_cli.data.batches.scenes import LazyScenes, Scenes
+from filtra_cli.data.labels.base import Description, Labels
 from filtra_cli.data.masks.survey import MaskSurvey
-from filtra_cli.data.sources.base import Part, Source, Untrainable, progress
-from filtra_cli.data.sources.pairs import PairSource
+from filtra_cli.data.pixels.scaling import Scaled
+from filtra_cli.data.readers import Picture, reader_for
+from filtra_cli.data.sources.base import Part, Source, Untrainable, progress, spread
+from filtra_cli.data.sources.layout import POLYGON_ENDINGS, are_polygons
+from filtra_cli.data.sources.pairs import NoMasks, PairSource
+from filtra_cli.data.sources.scenes import SceneSource
+from filtra_cli.data.survey.history import area_marks
 from filtra_cli.data.survey.pictures import Survey
 from filtra_cli.data.survey.splits import Assignment, by_rarest
 from filtra_cli.errors import InputError
 from filtra_cli.notices import Notes, some
 
-
-def _colour_names(root: Path) -> dict[int, str]:
-    """From the labelmap.txt that CVAT writes beside a Pascal VOC export."""
-    try:
-        text = (root / "labelmap.txt").read_text("utf-8-sig", "replace")
-    except OSError:
-        return {}
-    names = {name: colour for name, *colour in re.findall(r"(?m)^([^#:\n][^:\n]*):(\d+),(\d+),(\d+):", text)}
-    return {int(r) << 16 | int(g) << 8 | int(b): name for name, (r, g, b) in names.items() if name != "background"}
+if TYPE_CHECKING:
+    from filtra_cli.drawing.canvas import Overview
 
 
 class Masks(Labels):
     counted = "pixels"
     fitted = False
-    source: PairSource
+    objects = False
+    source: SceneSource
     _masks: MaskSurvey | None = None
     _held: dict[str, set[str]]  # the classes in each image's mask
 
     def open(self, path: Path) -> Source:
-        if not path.is_dir():
-            raise Untrainable(f"To segment, give a folder with images/ and masks/ in it, not the file {path}.")
-        if self.config.labels:
-            raise InputError("A segmenter's labels are its masks. Drop --labels.")
-        self.source = PairSource(path, self.config)
+        labels = self.config.labels
+        if labels and are_polygons(labels):
+            self.source = self._drawn(path)
+        elif labels and os.path.exists(labels) and reader_for(Path(labels)):
+            self.source = PairSource(path, self.config, self.objects, labels)
+        else:
+            try:
+                self.source = PairSource(path, self.config, self.objects)
+            except NoMasks:
+                if labels or not any(file.name.lower().endswith(POLYGON_ENDINGS) for file in path.rglob("*")):
+                    raise
+                self.source = self._drawn(path)
+            if labels:
+                self.read_table(Path(labels))
+        if self.config.labelled_area and isinstance(self.source, PairSource):
+            raise InputError("--labelled-area goes with polygons. In a mask, give the rest a value, and --ignore it.")
+        self.source.cut()
         return self.source
+
+    def _drawn(self, path: Path) -> SceneSource:
+        from filtra_cli.data.polygons.source import DrawnSource
+
+        return DrawnSource(path, self.config, self.objects)
+
+    def read_table(self, path: Path) -> None:
+        raise InputError("A segmenter's labels are masks or polygons, not a table. Drop --labels.")
 
     def surveyed(self, survey: Survey) -> MaskSurvey:
         """An image is decoded again only if it has missing pixels, which count for nothing in its mask."""
@@ -52,10 +73,9 @@ class Masks(Labels):
                 next(source.pictures([key]))[1] if gaps else None
                 for key, gaps in zip(keys, survey.facts["gaps"], strict=True)
             )
-            self._masks = MaskSurvey(
-                progress(map(source.mask, keys, pictures), len(keys)), self.config, _colour_names(source.root)
-            )
-            self._held = dict(zip(keys, self._masks.classes_by_mask(), strict=True))
+            self._masks = source.survey(progress(map(source.mask, keys, pictures), len(keys)))
+            self._held = {key: source.classes_in(key) for key in source.areas}
+            self._held |= zip(keys, self._masks.classes_by_mask(), strict=True)
         return self._masks
 
     def strata(self, part: Part, survey: Survey | None) -> Part:
@@ -68,7 +88,7 @@ class Masks(Labels):
         masks = self.surveyed(survey)
         instances = (
             f"The masks number instances, up to {max(masks.tally.sizes):,} in one, which all become foreground. "
-            "If the numbers are classes, add --set data.masks=classes."
+            "To find each object, pass --task objects. If the numbers are classes, add --set data.masks=classes."
         )
         spec = replace(spec, masks=masks.coding, classes=masks.classes)
         return Description(spec, masks.pixels, masks.notices + [instances] * masks.instances, {})
@@ -90,15 +110,49 @@ class Masks(Labels):
             if names
         ]
 
+    def _store(self, scenes: Scenes, key: str) -> Picture:
+        ((scaled, mask),), coding = self.source.pairs([key], scenes.spec), scenes.spec.masks
+        assert coding is not None
+        scenes.append(scaled, mask.classes(coding))
+        return scaled.picture
+
     def load(
         self, source: Source, part: Part, positions: np.ndarray, spec: DataSpec, notes: Notes, survey: Survey | None
     ) -> Split:
-        scenes = Scenes(spec)
-        assert spec.masks is not None
-        for scaled, mask in progress(self.source.pairs(list(part), spec), len(part)):
-            scenes.append(scaled, mask.classes(spec.masks))
-            notes.add(scaled.picture.name, scaled.picture.notes)
+        keys, scenes = list(part), Scenes(spec)
+        if self.source.lazy:
+            shapes = [
+                box.shape if box else self.source.header(image).shape for image, box in map(self.source.where, keys)
+            ]
+            marked = [number for number, key in enumerate(keys) if self.source.classes_in(key)]
+            sizes = [os.path.getsize(name) for name in source.files()]
+            checksum = zlib.crc32(repr((list(area_marks(source, keys).values()), sizes)).encode())
+            return SceneSplit(
+                LazyScenes(spec, shapes, marked, checksum, lambda into, n: self._store(into, keys[n])), positions
+            )
+        for key in progress(keys, len(keys)):
+            picture = self._store(scenes, key)
+            notes.add(picture.name, picture.notes)
         return SceneSplit(scenes, positions)
+
+    def _examples(self, count: int) -> list[str]:
+        """Of areas, those with labels come first."""
+        known = list(self.source.everything())
+        marked = [key for key in known if self._held.get(key)] if self.source.areas else []
+        return spread(marked if len(marked) >= count else known, count)
+
+    def _overviews(self, spec: DataSpec) -> list["Overview"]:
+        from filtra_cli.drawing.canvas import Overview
+        from filtra_cli.drawing.overlays import visible
+
+        source, result = self.source, []
+        for image in list(dict.fromkeys(area.image for area in source.areas.values()))[:3]:
+            picture = source.overview(image, spec)
+            boxes = [(box, source.dealt[key]) for key, box in source.kept.items() if source.areas[key].image == image]
+            name = Path(image).name + ", from samples" * (picture.sample_of is not None)
+            some = slice(None, None, -(-max(picture.values.shape[1:]) // 1024))
+            result.append(Overview(visible(Scaled(picture, spec).window(some, some), spec), picture.shape, boxes, name))
+        return result
 
     def draw(self, source: Source, spec: DataSpec, path: Path) -> None:
         """Each image at its own resolution, above its mask as that was understood."""
@@ -107,7 +161,7 @@ class Masks(Labels):
 
         known, columns = list(source.everything()), []
         assert spec.masks is not None
-        for scaled, mask in self.source.pairs(spread(known, 12), spec):
+        for scaled, mask in self.source.pairs(self._examples(12), spec):
             window = overlays.middle(scaled.shape)
             rgb = overlays.visible(scaled.window(*window), spec)
             over = overlays.laid_over(rgb, mask.classes(spec.masks)[window], spec)
@@ -116,4 +170,4 @@ class Masks(Labels):
             )
         rows = [row for start in range(0, len(columns), 6) for row in zip(*columns[start : start + 6], strict=True)]
         title = f"{len(columns)} of {len(known):,} images and masks; {overlays.MIDDLES}"
-        draw_tiles(rows, title, path, 2.0, overlays.legend(spec))
+        draw_tiles(rows, title, path, 2.0, overlays.legend(spec), self._overviews(spec))

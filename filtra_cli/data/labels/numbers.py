@@ -7,9 +7,9 @@ import numpy as np
 
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.data.batches.augment import Poses
-from filtra_cli.data.labels.base import Description, Labels, is_numeric, single_column, spread
+from filtra_cli.data.labels.base import Description, Labels, is_numeric, single_column
 from filtra_cli.data.readers.npz import StoredArray
-from filtra_cli.data.sources.base import Part
+from filtra_cli.data.sources.base import Part, spread
 from filtra_cli.data.survey.pictures import Survey
 from filtra_cli.data.tables.columns import Columns
 from filtra_cli.errors import InputError

@@ -19,10 +19,14 @@ class MaskSurvey:
     """`coding` and `classes` are the result, `pixels` counts each class, and `notices` say what was assumed.
 
     `names` has the class of each colour, where the data says. `instances` tells that each value is one object.
+    With `objects`, that is what the user expects.
     """
 
-    def __init__(self, masks: Iterable[Mask], config: DataConfig, names: dict[int, str] | None = None) -> None:
-        self.config, self.tally, self.names, self.instances = config, Tally(), names or {}, False
+    def __init__(
+        self, masks: Iterable[Mask], config: DataConfig, names: dict[int, str] | None = None, objects: bool = False
+    ) -> None:
+        self.config, self.tally, self.names = config, Tally(objects), names or {}
+        self.objects, self.instances = objects, False
         for mask in masks:
             self.tally.add(mask)
         self.notices, self.space = self.tally.notes.lines(), self._space()
@@ -87,7 +91,9 @@ class MaskSurvey:
         tally, most = self.tally, max(self.tally.sizes)
         counted = tally.numbered and most >= 4 and len(tally.sizes - {0}) > 1
         single = tally.pieces[True] >= 0.85 * tally.pieces.total()
-        return tally.by_object or (single and (counted or most >= 8 or len(drawn) > _MANY))
+        return tally.by_object or (
+            single and (counted or (self.objects and most > 1) or most >= 8 or len(drawn) > _MANY)
+        )
 
     def _distances(self, values: Iterable[int], to: int) -> np.ndarray:
         return np.abs(points(np.array([*values]), self.space) - points(np.array(to), self.space)).max(1)
@@ -169,6 +175,8 @@ class MaskSurvey:
             return blurred
         if self.config.masks == "instances" or (guess and self._has_instances(drawn)):
             self.instances, self.background = True, max(0, self.background)
+            if self.objects and self.config.ignore is None:
+                self._ignore_the_usual(drawn)
             return self._coding("nonzero", (self.background, 0 if self.background else 255))
         if self.config.ignore is None:
             self._ignore_the_usual(drawn)

@@ -11,7 +11,7 @@ _MOST_KEPT, _CORNER = 2**17, 2048
 NOISE = 12  # grey levels by which a JPEG's flat area may vary
 
 
-def _single_pieces(mask: Mask) -> np.ndarray:
+def single_pieces(mask: Mask) -> np.ndarray:
     """For each value but zero in a corner of the mask, whether its Euler number allows it to be one piece."""
     codes = mask.codes[:_CORNER, :_CORNER]
     across, down = codes[:, 1:] == codes[:, :-1], codes[1:] == codes[:-1]
@@ -40,7 +40,8 @@ def _kept_as(space: str) -> tuple[str, int]:
 class Tally:
     """Pixels are counted by their value, both as an `index` and as a `colour`, since the space is not yet known."""
 
-    def __init__(self) -> None:
+    def __init__(self, objects: bool = False) -> None:
+        self._several = 2 if objects else 3  # values in a mask, from which they may number objects
         self._counted: dict[tuple[str, str], Counter[int]] = {}
         self._present: list[dict[str, np.ndarray]] = []  # the commonest values of each mask
         self.palette: dict[int, int] = {}
@@ -51,7 +52,7 @@ class Tally:
     def add(self, mask: Mask) -> None:
         rim = np.concatenate([mask.codes[0], mask.codes[-1], mask.codes[:, 0], mask.codes[:, -1]])
         kinds = {"all": mask.counts, "rim": np.bincount(rim, minlength=len(mask.numbers))}
-        kinds |= _surroundings(mask) if len(mask.numbers) > 2 else {"calm": mask.counts}
+        kinds |= _surroundings(mask) if len(mask.numbers) > 2 and mask.angles is None else {"calm": mask.counts}
         values = {space: mask.values(space) for space in ("index", "colour")}
         for kind, counts in kinds.items():
             for space, its_values in values.items():
@@ -70,8 +71,8 @@ class Tally:
         self.lossy, self.by_object = self.lossy or mask.lossy, self.by_object or mask.by_object
         self.zero_is_no_data &= mask.zero_is_no_data
         self.notes.add(mask.name, mask.notes)
-        if len(drawn) > 2:
-            self.pieces.update(_single_pieces(mask).tolist())
+        if len(drawn) >= self._several and mask.angles is None:
+            self.pieces.update(single_pieces(mask).tolist())
 
     def counts(self, kind: str, space: str) -> Counter[int]:
         """Of `all` pixels, those on the `rim`, or a kind of `_surroundings`; without the missing ones."""

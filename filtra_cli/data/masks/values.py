@@ -21,7 +21,8 @@ class Mask:
     """Each pixel's code is a place in `numbers`, which has the distinct values, and in their `counts`.
 
     `colours` has those of a palette or colour mask, as 0xRRGGBB. The number of a missing pixel is -1.
-    `by_object` says that it was put together from a file for each object.
+    `by_object` says that it was put together from a file for each object. One that was drawn from polygons has
+    a code for each of them, and their `angles`; its numbers then need not be distinct.
     """
 
     name: str
@@ -34,6 +35,7 @@ class Mask:
     zero_is_no_data: bool = False
     by_object: bool = False
     notes: tuple[str, ...] = ()
+    angles: np.ndarray | None = None
 
     def values(self, space: str) -> np.ndarray:
         """The distinct values, as a `MaskCoding` with that space knows them."""

@@ -2,22 +2,31 @@
 
 import contextlib
 import gzip
+import math
 import shutil
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import tifffile
 from PIL import Image, PngImagePlugin
+from tqdm import tqdm
 
 from filtra_cli import files
 from filtra_cli.config.datasets import IGNORED, MaskCoding
+from filtra_cli.data.masks.canvas import TILE, Canvas
 from filtra_cli.data.readers import Picture
 from filtra_cli.data.readers.geometry import Geometry, world_file
-from filtra_cli.data.readers.raster import Frame
+from filtra_cli.data.readers.raster import Box, Frame
 
 SOFTWARE = "filtra"
+GENERATOR = f'"generator": "{SOFTWARE}"'
+_CENTIMETRES = {"nm": 1e-7, "µm": 1e-4, "um": 1e-4, "micron": 1e-4, "mm": 0.1, "cm": 1, "m": 100}
 _NO_DATA = 42113
+
+
+Storing = Callable[[np.ndarray], np.ndarray]
 
 
 class Layout(NamedTuple):
@@ -26,14 +35,17 @@ class Layout(NamedTuple):
     name: str = ""
     geometry: Geometry = Geometry()
     frame: Frame | None = None
+    large: bool = False
 
     @staticmethod
     def of(picture: Picture) -> "Layout":
-        return Layout(picture.name, picture.geometry, picture.frame)
+        return Layout(picture.name, picture.geometry, picture.frame, picture.sample_of is not None)
 
     @property
     def ending(self) -> str | None:
         """The format that it needs, if a PNG will not do."""
+        if self.large:
+            return ".tif"
         if self.geometry.nifti is not None:
             return ".nii.gz"
         exact = self.geometry.pixel is None or self.geometry.pixel[2] == "mm"  # a PNG counts whole pixels in a metre
@@ -48,7 +60,7 @@ def is_ours(path: Path) -> bool:
                 return file.pages.first.software == SOFTWARE
         with (gzip.open if path.suffix == ".gz" else open)(path, "rb") as stream:
             head = stream.read(2880)
-        signs = f"tEXtSoftware\0{SOFTWARE}", f"ORIGIN  = '{SOFTWARE}", f"made by {SOFTWARE}\0"
+        signs = f"tEXtSoftware\0{SOFTWARE}", f"ORIGIN  = '{SOFTWARE}", f"made by {SOFTWARE}\0", GENERATOR
         return any(sign.encode() in head for sign in signs)
     return False
 
@@ -58,6 +70,12 @@ def write_png(path: Path, image: Image.Image, *later: Image.Image, **options: An
     info.add_text("Software", SOFTWARE)
     with files.replacing(path) as staged:
         image.save(staged, "PNG", pnginfo=info, compress_level=3, save_all=bool(later), append_images=later, **options)
+
+
+def _tiff_options(geometry: Geometry, no_data: float | None, palette: np.ndarray | None) -> dict[str, Any]:
+    tags = [*geometry.tags, *([] if no_data is None else [(_NO_DATA, "s", 0, f"{no_data:.10g}", True)])]
+    colours = {} if palette is None else {"colormap": palette.T.astype(np.uint16) * 257, "photometric": None}
+    return {"compression": "zlib", "software": SOFTWARE, "extratags": tags, **colours}
 
 
 def _write_tiff(
@@ -78,10 +96,21 @@ def _write_tiff(
         options["planarconfig"] = "separate" if values.shape[1] > 1 else None
         options["resolutionunit"] = "NONE"
         values = values[:, 0] if values.shape[1] == 1 else values
-    if palette is not None:
-        options |= {"colormap": palette.T.astype(np.uint16) * 257, "photometric": None}
-    tags = [*geometry.tags, *([] if no_data is None else [(_NO_DATA, "s", 0, f"{no_data:.10g}", True)])]
-    tifffile.imwrite(path, values, compression="zlib", software=SOFTWARE, extratags=tags, **options)
+    tifffile.imwrite(path, values, **options | _tiff_options(geometry, no_data, palette))
+
+
+def _write_tiles(
+    path: Path, canvas: Canvas, stored: Storing, layout: Layout, no_data: float | None, palette: np.ndarray | None
+) -> None:
+    boxes, pixel = Box(0, 0, *canvas.shape).cells(TILE), layout.geometry.pixel
+    tiles = (stored(canvas.read(box)).transpose(1, 2, 0) for box in tqdm(boxes, "writing", leave=False, disable=None))
+    shape, dtype = (*canvas.shape, canvas.bands), stored(np.zeros(1, canvas.dtype)).dtype
+    options: dict[str, Any] = {"metadata": None, "photometric": "minisblack", "maxworkers": 1, "tile": (TILE, TILE)}
+    options |= {"planarconfig": "contig"} if canvas.bands > 1 else {}
+    if pixel and (unit := _CENTIMETRES.get(pixel[2])):
+        options |= {"resolution": (1 / pixel[0] / unit, 1 / pixel[1] / unit), "resolutionunit": "CENTIMETER"}
+    options |= {"bigtiff": math.prod(shape) * dtype.itemsize > 2**31} | _tiff_options(layout.geometry, no_data, palette)
+    tifffile.imwrite(path, tiles, shape=shape[: 2 + (canvas.bands > 1)], dtype=dtype, **options)
 
 
 def _write_fits(path: Path, values: np.ndarray, layout: Layout, no_data: float | None) -> None:
@@ -108,10 +137,19 @@ def _write_nifti(path: Path, values: np.ndarray, layout: Layout) -> None:
 
 
 def write_raster(
-    path: Path, values: np.ndarray, layout: Layout, no_data: float | None = None, palette: np.ndarray | None = None
+    path: Path,
+    frames: Sequence[Canvas],
+    layout: Layout,
+    no_data: float | None = None,
+    palette: np.ndarray | None = None,
+    stored: Storing = np.asarray,
 ) -> None:
-    """Values shaped (frame, band, y, x), in the format of the path's ending."""
-    geometry = layout.geometry
+    """In the format of the path's ending. `stored` gives the numbers to write for those of the canvas."""
+    if frames[0].on_disk:
+        with files.replacing(path) as staged:
+            _write_tiles(staged, frames[0], stored, layout, no_data, palette)
+        return _write_world(path, layout)
+    geometry, values = layout.geometry, stored(np.stack([frame.window() for frame in frames]))
     if path.suffix == ".png":
         image, options = Image.fromarray(values[0, 0]), {} if no_data is None else {"transparency": int(no_data)}
         if palette is not None:
@@ -126,14 +164,19 @@ def write_raster(
                 _write_fits(staged, values, layout, no_data)
             else:
                 _write_nifti(staged, values, layout)
-    if geometry.world:
-        files.write_text(world_file(path), "".join(f"{number!r}\n" for number in geometry.world))
+    _write_world(path, layout)
+
+
+def _write_world(path: Path, layout: Layout) -> None:
+    if layout.geometry.world and (placed := layout.geometry.to_map) is not None:
+        numbers = np.column_stack([placed[:, :2], placed @ (0.5, 0.5, 1)]).T.ravel().tolist()
+        files.write_text(world_file(path), "".join(f"{number:.15g}\n" for number in numbers))
         if (projection := Path(layout.name).with_suffix(".prj")).is_file() and not path.with_suffix(".prj").exists():
             shutil.copyfile(projection, path.with_suffix(".prj"))
 
 
-def write_mask(path: Path, classes: np.ndarray, coding: MaskCoding, layout: Layout) -> int | None:
-    """Classes shaped (frame, y, x). Colours go into a palette. It returns the no-data value, if any pixel has it."""
+def write_mask(path: Path, classes: Sequence[Canvas], coding: MaskCoding, layout: Layout, gaps: bool) -> int | None:
+    """Colours go into a palette. It returns the no-data value, if there are `gaps` that have it."""
     by_number = (coding.space == "colour" and coding.rule in ("exact", "nearest")) or max(coding.values) > 65535
     values = list(range(len(coding.values)) if by_number else coding.values)
     usual = [*(value for value in coding.ignored if 0 <= value <= 255 and not by_number), 255, 127, *range(256)]
@@ -143,6 +186,6 @@ def write_mask(path: Path, classes: np.ndarray, coding: MaskCoding, layout: Layo
     if coding.colours and table.dtype == np.uint8:
         palette = np.zeros((256, 3), np.uint8)
         palette[values] = np.array(coding.colours)[:, None] >> [16, 8, 0] & 255
-    found = no_data if (classes == IGNORED).any() else None
-    write_raster(path, table[classes][:, None], layout, found, palette)
+    found = no_data if gaps else None
+    write_raster(path, classes, layout, found, palette, table.__getitem__)
     return found

@@ -17,7 +17,9 @@ from filtra_cli.data.readers.raster import WHOLE, Choice, Picture
 
 def choice_of(config: DataConfig, spec: DataSpec | None = None) -> Choice:
     legacy = spec is not None and spec.legacy
-    return Choice(config.bands, config.plane, crop=config.centre_crop, dataset=config.dataset, legacy=legacy)
+    return Choice(
+        config.bands, config.plane, crop=config.centre_crop, dataset=config.dataset, legacy=legacy, level=config.level
+    )
 
 
 def read(path: Path, config: DataConfig, spec: DataSpec | None = None) -> Picture:

@@ -1,13 +1,16 @@
 """From a file's numbers to [0, 1], by a run's scaling."""
 
+import math
 from functools import cached_property
 
 import numpy as np
+from tqdm import tqdm
 
 from filtra_cli.config.datasets import DataSpec, Scaling
 from filtra_cli.data.pixels.extents import extent_of
 from filtra_cli.data.pixels.moments import moments_of, pooled
-from filtra_cli.data.readers.raster import WHOLE, Picture
+from filtra_cli.data.readers.raster import WHOLE, Box, Picture
+from filtra_cli.data.readers.windows import read_window, strided
 from filtra_cli.errors import InputError
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32).reshape(3, 1, 1)
@@ -40,19 +43,27 @@ def unit_fill(spec: DataSpec) -> np.ndarray:
 class Scaled:
     """A picture as float32 in [0, 1] with the network's channels, a window at a time."""
 
-    def __init__(self, picture: Picture, spec: DataSpec) -> None:
+    def __init__(self, picture: Picture, spec: DataSpec, factor: float | None = None) -> None:
         given = len(picture.values)
         if given != spec.channels and {given, spec.channels} != {1, 3}:
             raise InputError(f"{picture.name} has {given} channel(s), but the network takes {spec.channels}.")
-        self.picture, self.spec, self.shape = picture, spec, picture.values.shape[1:]
+        self.picture, self.spec, self.shape = picture, spec, picture.shape
         self.scaling = scaling = None if picture.scaled else spec.scaling
         self.ordinary = scaling is not None and picture.values.dtype == np.uint8 and scaling.shared == (0, 255)
-        self.factor = 1.0 if scaling is None or self.ordinary else _factor(picture, scaling)
+        self.factor = 1.0 if scaling is None or self.ordinary else factor or _factor(picture, scaling)
+
+    @cached_property
+    def _void(self) -> np.ndarray | None:
+        return self.picture.void()
+
+    def void(self, rows: slice = WHOLE, cols: slice = WHOLE) -> np.ndarray | None:
+        """A window's pixels that are missing in every band, or `None` if none is."""
+        return None if self._void is None or not self._void[rows, cols].any() else self._void[rows, cols]
 
     @cached_property
     def moments(self) -> np.ndarray:
         """Each channel's mean and variance, shaped (2, channel), over the pixels that are not missing."""
-        void = None if self.spec.legacy else self.picture.void()
+        void = None if self.spec.legacy else self._void
         strips = ((rows, self.window(rows)[None].astype(np.float64)) for rows in self.picture.strips())
         if void is None or void.all():
             return pooled((strip.shape[2], moments_of(strip)) for _, strip in strips)
@@ -74,3 +85,29 @@ class Scaled:
         if (len(unit), self.spec.channels) == (3, 1):
             return (unit * _LUMA).sum(0, keepdims=True)
         return unit if len(unit) == self.spec.channels else unit.repeat(3, 0)
+
+
+class _Windowed(Scaled):
+    """A large image, read from its file as it is asked for. `picture` is only a sample."""
+
+    def _part(self, box: Box) -> Scaled:
+        large = self.picture.sample_of
+        assert large is not None
+        return Scaled(read_window(large.path, large.choice, box), self.spec, self.factor)
+
+    @cached_property
+    def moments(self) -> np.ndarray:
+        parts = map(self._part, tqdm(Box(0, 0, *self.shape).cells(1024), "reading", leave=False, disable=None))
+        counted = ((part, 0 if part._void is None or self.spec.legacy else part._void.sum()) for part in parts)
+        known = [(weight, part.moments) for part, gaps in counted if (weight := math.prod(part.shape) - gaps)]
+        return pooled(known) if known else np.zeros((2, self.spec.channels))
+
+    def void(self, rows: slice = WHOLE, cols: slice = WHOLE) -> np.ndarray | None:
+        return self._part(Box.of(rows, cols, self.shape)).void()
+
+    def window(self, rows: slice = WHOLE, cols: slice = WHOLE) -> np.ndarray:
+        return strided(lambda box: self._part(box).window(), rows, cols, self.shape)
+
+
+def scene_of(picture: Picture, spec: DataSpec) -> Scaled:
+    return (_Windowed if picture.sample_of else Scaled)(picture, spec)

@@ -90,6 +90,8 @@ def opened(path: Path, choice: Choice) -> Iterator[Raster]:
         with warnings.catch_warnings(action="ignore"), module.opened(path, choice) as raster:
             if reader in ("pillow", "png16", "tiff", "jpeg2000") and not raster.geometry.tags and raster.turned == 1:
                 raster.geometry = replace(raster.geometry, world=read_world(path))
+            if choice.level >= raster.levels:
+                raise Unreadable(f"has {raster.levels} level(s), counted from 0, so no level {choice.level}")
             yield raster
     except Unreadable as error:
         raise InputError(f"{path} {error}.") from error

@@ -6,7 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from filtra_cli.data.readers.raster import Choice, Frame, Picture, Raster, Unreadable, is_missing, named, require_limits
+from filtra_cli.data.readers.raster import (
+    WHOLE,
+    Choice,
+    Frame,
+    Picture,
+    Raster,
+    Unreadable,
+    is_missing,
+    named,
+    require_limits,
+)
 
 
 def _plane_number(planes: int, wanted: str | None, notes: list[str]) -> int | None:
@@ -21,19 +31,25 @@ def _plane_number(planes: int, wanted: str | None, notes: list[str]) -> int | No
     return int(wanted) - 1 if wanted.isdecimal() else planes // 2 if wanted == "middle" else None
 
 
+def takes_windows(raster: Raster, choice: Choice) -> bool:
+    return raster.windowed and raster.turned == 1 and choice.crop is None
+
+
 def _decoded(raster: Raster, choice: Choice) -> np.ndarray:
     """The chosen planes, shaped (plane, band, y, x)."""
     raster = replace(raster, axes=named(raster, choice))
     axes, (planes, bands, height, width) = raster.axes, (math.prod(raster.lengths(kind)) for kind in "PCYX")
+    spans = dict(zip("YX", choice.window.slices, strict=True)) if choice.window else {}
+    height, width = choice.window.shape if choice.window else (height, width)
     require_limits(bands, height * width, min(planes, 1))
     number = _plane_number(planes, choice.plane, raster.notes)
     if number is None:
         require_limits(bands * planes if choice.plane == "all" else bands, height * width)
         require_limits(bands, height * width, planes)
-        values = raster.decode((slice(None),) * len(axes))
+        values = raster.decode(tuple(spans.get(axis, WHOLE) for axis in axes))
     else:
         place = iter([*map(int, np.unravel_index(number, raster.lengths("P")))] if number else [0] * len(axes))
-        values = raster.decode(tuple(next(place) if axis == "P" else slice(None) for axis in axes))
+        values = raster.decode(tuple(next(place) if axis == "P" else spans.get(axis, WHOLE) for axis in axes))
         axes = axes.replace("P", "")
     if values.dtype.kind not in "biuf":
         raise Unreadable(f"holds {values.dtype} values, not real numbers. Save each part as a band of its own")
@@ -82,7 +98,10 @@ def _apply_alpha(picture: Picture, alpha: np.ndarray, premultiplied: bool) -> No
 def arrange(raster: Raster, choice: Choice, name: str) -> Picture:
     planes = _middle(upright(_decoded(raster, choice), raster.turned), choice.crop)
     palette, no_data = raster.palette, raster.no_data
-    absent = None if raster.absent is None else _middle(upright(raster.absent(), raster.turned), choice.crop)
+    absent = (
+        None if raster.absent is None else raster.absent(*choice.window.slices if choice.window else (WHOLE, WHOLE))
+    )
+    absent = None if absent is None else _middle(upright(absent, raster.turned), choice.crop)
     if palette is not None and not choice.indices:
         absent = absent if no_data is None else planes[0, 0] == no_data
         planes, palette, no_data = np.moveaxis(palette[planes[:, 0]], -1, 1), None, None

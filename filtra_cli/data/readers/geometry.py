@@ -1,7 +1,7 @@
 """Where a picture's pixels lie: their size, and their place on the map, in the sky or in a scanner."""
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ class Geometry:
 
     `pixel` is a pixel's width, height and unit. `tags` are GeoTIFF's, `world` the six numbers of a world file,
     `sky` the text of FITS's coordinate cards, and `nifti` a NIfTI header. `steps` has ImageJ's keys for a stack.
+    A pixel is `zoom` pixels of its pyramid's finest level wide and high.
     """
 
     pixel: tuple[float, float, str] | None = None
@@ -25,6 +26,21 @@ class Geometry:
     sky: str = ""
     nifti: Any = None
     steps: tuple[tuple[str, Any], ...] = ()
+
+    zoom: tuple[float, float] = (1.0, 1.0)
+
+    def coarser(self, across: float, down: float) -> "Geometry":
+        """That of a level whose pixels are so many times as large."""
+        if across == down == 1:
+            return self
+        tags, pixel = self.tags, self.pixel and (self.pixel[0] * across, self.pixel[1] * down, self.pixel[2])
+        if tags and (placed := self.to_map) is not None:
+            matrix = np.diag([0.0, 0, 0, 1])
+            matrix[:2, [0, 1, 3]] = placed * [across, down, 1]
+            matrix[:2, 3] += (_POINT_RASTER in self._keys().items()) * matrix[:2, :2].sum(1) / 2
+            kept = [tag for tag in tags if tag[0] not in (_SCALE, _TIES, _MATRIX)]
+            tags = (*kept, (_MATRIX, 12, 16, tuple(matrix.ravel().tolist()), True))
+        return replace(self, pixel=pixel, tags=tags, zoom=(across, down))
 
     def _tag(self, code: int) -> tuple[Any, ...]:
         return next((tuple(tag[3]) for tag in self.tags if tag[0] == code), ())
@@ -54,7 +70,9 @@ class Geometry:
                 [[scale[0], 0, ties[3] - ties[0] * scale[0]], [0, -scale[1], ties[4] + ties[1] * scale[1]]], float
             )
         elif self.world:
-            result, centred = np.array(self.world).reshape(3, 2).T.copy(), True
+            result = np.array(self.world).reshape(3, 2).T.copy()
+            result[:, 2] -= result[:, :2].sum(1) / 2
+            result, centred = result * [*self.zoom, 1], False
         else:
             return None
         result[:, 2] -= centred * result[:, :2].sum(1) / 2

@@ -46,6 +46,7 @@ def opened(path: Path, choice: Choice) -> Iterator[Raster]:
         tags = json.loads(array.attrs.get("axistags", "{}")).get("axes", [])
         names = [tag["key"] for tag in tags] or [dimension.label for dimension in array.dims]
         raster = by_names(names, array.shape, lambda index: np.asarray(array[index]))
+        raster.windowed = True
         if len(size := array.attrs.get("element_size_um", ())) >= 2:
             raster.geometry = Geometry((float(size[-1]), float(size[-2]), "µm"))
         raster.notes = notes

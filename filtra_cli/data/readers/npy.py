@@ -12,4 +12,4 @@ from filtra_cli.data.readers.raster import Choice, Raster
 @contextmanager
 def opened(path: Path, choice: Choice) -> Iterator[Raster]:
     array = np.load(path, mmap_mode="r", allow_pickle=False)
-    yield Raster("?" * array.ndim, array.shape, lambda index: np.array(array[index]))
+    yield Raster("?" * array.ndim, array.shape, lambda index: np.array(array[index]), windowed=True)

@@ -6,6 +6,8 @@ Axes: Y and X pixel, C band, P plane of a depth or time stack, and ? one that th
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import product
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +19,48 @@ Index = tuple[int | slice, ...]
 WHOLE = slice(None)
 
 
+class Box(NamedTuple):
+    """A window of an image, in pixels. Its bottom and right lie just outside it."""
+
+    top: int
+    left: int
+    bottom: int
+    right: int
+
+    @staticmethod
+    def of(rows: slice, cols: slice, shape: Sequence[int]) -> "Box":
+        (top, bottom, _), (left, right, _) = rows.indices(shape[0]), cols.indices(shape[1])
+        return Box(top, left, bottom, right)
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.top, self.bottom), slice(self.left, self.right)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.bottom - self.top, self.right - self.left
+
+    def within(self, other: "Box") -> tuple[slice, slice]:
+        """Where it lies in an array that holds `other`."""
+        return Box(
+            self.top - other.top, self.left - other.left, self.bottom - other.top, self.right - other.left
+        ).slices
+
+    def shared(self, other: "Box") -> "Box | None":
+        both = Box(*map(max, self[:2], other[:2]), *map(min, self[2:], other[2:]))
+        return both if min(both.shape) > 0 else None
+
+    def grown(self, margin: int, shape: Sequence[int]) -> "Box":
+        """On each side, but not beyond an image of that shape."""
+        bottom, right = min(shape[0], self.bottom + margin), min(shape[1], self.right + margin)
+        return Box(max(0, self.top - margin), max(0, self.left - margin), bottom, right)
+
+    def cells(self, side: int) -> list["Box"]:
+        """Its parts in each cell of a grid that starts at the image's corner, row by row."""
+        starts = product(*(range(low // side * side, high, side) for low, high in zip(self[:2], self[2:], strict=True)))
+        return [part for top, left in starts if (part := self.shared(Box(top, left, top + side, left + side)))]
+
+
 class Unreadable(Exception):
     """Why a file cannot be used, as the rest of a sentence that starts with its name."""
 
@@ -26,6 +70,7 @@ class Choice:
     """`bands` count from 1. `plane`, `crop` and `dataset` are as `data.plane`, `data.centre_crop` and `data.dataset`.
 
     With `indices`, a palette is not looked up. With `legacy`, a file is read as format 2 read it.
+    `level` is that of a pyramid, and `window` the only part to read.
     """
 
     bands: tuple[int, ...] = ()
@@ -34,6 +79,16 @@ class Choice:
     crop: int | None = None
     dataset: str | None = None
     legacy: bool = False
+    level: int = 0
+    window: Box | None = None
+
+
+class Large(NamedTuple):
+    """A file that is too large to hold, and is read in windows."""
+
+    path: Path
+    choice: Choice
+    shape: tuple[int, int]
 
 
 @dataclass
@@ -42,6 +97,7 @@ class Raster:
 
     `alpha` is the band that the file calls so, and `orientation` is EXIF's. `absent` decodes the file's own mask of
     missing pixels. `stack` has a T for time or a Z for depth for each P axis, where that is known.
+    If it is `windowed`, `decode` takes any slice of Y and X, and reads little more. It has so many `levels`.
     """
 
     axes: str
@@ -54,9 +110,11 @@ class Raster:
     orientation: int = 1
     geometry: Geometry = field(default_factory=Geometry)
     notes: list[str] = field(default_factory=list)
-    absent: Callable[[], np.ndarray] | None = None
+    absent: Callable[[slice, slice], np.ndarray] | None = None
     stack: str = ""
     lossy: bool = False
+    windowed: bool = False
+    levels: int = 1
 
     def lengths(self, kind: str) -> list[int]:
         return [n for axis, n in zip(self.axes, self.shape, strict=True) if axis == kind]
@@ -95,6 +153,12 @@ class Picture:
     lossy: bool = False
     clear: np.ndarray | None = None
     frame: Frame | None = None
+    sample_of: Large | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Its height and width, or those of the image that it is a sample of."""
+        return self.sample_of.shape if self.sample_of else self.values.shape[1:]
 
     def strips(self) -> list[slice]:
         """Runs of rows with a few million values each, for work that would otherwise copy a huge picture."""
@@ -164,7 +228,11 @@ def require_limits(bands: int, pixels: int, planes: int = 1) -> None:
     if not bands * pixels * planes:
         raise Unreadable("holds no pixels")
     if pixels > limits.MAX_IMAGE_PIXELS:
-        raise Unreadable(f"has more than the limit of {limits.MAX_IMAGE_PIXELS:,} pixels. Scale it down or cut it up")
+        raise Unreadable(
+            f"has more than the limit of {limits.MAX_IMAGE_PIXELS:,} pixels that can be read at once. For segment "
+            "and objects, save it as a tiled TIFF, as `gdal_translate -co TILED=YES -co COMPRESS=DEFLATE IN OUT.tif` "
+            "does. For other tasks, scale it down or choose a --level"
+        )
     if bands > limits.MAX_IMAGE_CHANNELS:
         raise Unreadable(f"has {bands:,} bands, more than the limit of {limits.MAX_IMAGE_CHANNELS}")
     if bands * pixels * planes > limits.MAX_IMAGE_VALUES:

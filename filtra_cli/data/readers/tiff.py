@@ -14,11 +14,13 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from filtra_cli.data.readers import pillow
 from filtra_cli.data.readers.arranging import upright
-from filtra_cli.data.readers.raster import Choice, Index, Raster, Unreadable, is_missing, require_limits
+from filtra_cli.data.readers.raster import WHOLE, Box, Choice, Index, Raster, Unreadable, is_missing, require_limits
 from filtra_cli.data.readers.tiff_tags import gdal_units, geometry_of
+from filtra_cli.data.readers.tiff_windows import has_windows, window_of
 
 _NO_DATA, _ORIENTATION = 42113, 274
 _AXES = {"Y": "Y", "X": "X", "C": "C", "S": "C", "E": "C"}
+_BESIDE = ("Thumbnail", "Label", "Macro")  # what a slide scanner stores beside the slide
 _FAX = (COMPRESSION.CCITTRLE, COMPRESSION.CCITTFAX3, COMPRESSION.CCITTFAX4)
 _LOSSY = (COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.JPEG_LOSSY, COMPRESSION.ALT_JPEG)
 
@@ -59,6 +61,22 @@ def _page(page: Any) -> np.ndarray:
     return shown ^ (page.keyframe.photometric == PHOTOMETRIC.MINISWHITE)
 
 
+def _part(page: Any, index: Index) -> np.ndarray:
+    """Of a window, only that is decoded."""
+    first = page and page.keyframe
+    spans = dict(zip(first.axes, index, strict=True)) if first else {}
+    rows, cols = spans.get("Y", WHOLE), spans.get("X", WHOLE)
+    if rows == cols == WHOLE or not (isinstance(rows, slice) and isinstance(cols, slice) and _is_windowed(first)):
+        return _page(page)[index]
+    _require_whole(page)
+    window = window_of(page, Box.of(rows, cols, (first.imagelength, first.imagewidth)))
+    return window[tuple(WHOLE if axis in "YX" else at for axis, at in spans.items())]
+
+
+def _is_windowed(page: Any) -> bool:
+    return page.compression not in _FAX and has_windows(page)
+
+
 class _Series:
     """Of a series that spans several files, only this file's own planes, if `own`."""
 
@@ -80,9 +98,8 @@ class _Series:
             require_limits(1, 1, math.prod(self.shape))
             return self.series.asarray()[index]
         numbers = np.asarray(self.numbers[index[: self.numbers.ndim]])
-        pages = [_page(self.series.pages[int(number)]) for number in numbers.ravel()]
-        values = (np.stack(pages) if len(pages) > 1 else pages[0]).reshape(*numbers.shape, *self.series.keyframe.shape)
-        return values[(..., *index[self.numbers.ndim :])]
+        pages = [_part(self.series.pages[int(number)], index[self.numbers.ndim :]) for number in numbers.ravel()]
+        return (np.stack(pages) if len(pages) > 1 else pages[0]).reshape(*numbers.shape, *pages[0].shape)
 
 
 def _axes(series: Any) -> str:
@@ -119,10 +136,14 @@ def _apply_units(raster: Raster, units: np.ndarray) -> None:
 
 
 def _raster(file: tifffile.TiffFile, choice: Choice, own: bool) -> Raster:
-    first: Any = file.series[0]
+    levels: Any = file.series[0].levels
+    level = min(choice.level, len(levels) - 1)
+    first = levels[level]
     page, axes = first.keyframe, _axes(first)
     alike = [
-        _Series(series, own) for series in file.series if (series.shape, series.dtype) == (first.shape, first.dtype)
+        _Series(series.levels[level], own)
+        for series in file.series
+        if (series.shape, series.dtype) == (levels[0].shape, first.dtype) and level < len(series.levels)
     ]
     several = len(alike) > 1 and "?" not in axes
 
@@ -134,8 +155,13 @@ def _raster(file: tifffile.TiffFile, choice: Choice, own: bool) -> Raster:
     raster.stack = "".join(
         name if name in "TZ" else "?" for name, axis in zip(first.axes, axes, strict=True) if axis == "P"
     )
-    raster.geometry, raster.lossy = geometry_of(file, page), page.compression in _LOSSY
-    if len([series for series in file.series if not series.keyframe.subfiletype & 5]) > (len(alike) if several else 1):
+    finest, raster.levels, raster.lossy = levels[0].keyframe, len(levels), page.compression in _LOSSY
+    zoom = finest.imagewidth / page.imagewidth, finest.imagelength / page.imagelength
+    raster.geometry = geometry_of(file, finest).coarser(*zoom)
+    raster.windowed = alike[0].numbers is not None and _is_windowed(page)
+    if len([series for series in file.series if not (series.keyframe.subfiletype & 5 or series.name in _BESIDE)]) > (
+        len(alike) if several else 1
+    ):
         raster.notes.append("several images in one file, of which only the first is read")
     for number, kind in enumerate(page.extrasamples, page.samplesperpixel - len(page.extrasamples)):
         if kind != EXTRASAMPLE.UNSPECIFIED and raster.alpha is None and axes.count("C") == 1:
@@ -145,15 +171,15 @@ def _raster(file: tifffile.TiffFile, choice: Choice, own: bool) -> Raster:
     # A microscope's colour table is only for show: the indices are the measurement.
     if page.photometric == PHOTOMETRIC.PALETTE and "C" not in axes and not (file.is_imagej or file.is_ome):
         raster.palette = (page.colormap.T >> (8 if page.colormap.max() > 255 else 0)).astype(np.uint8)
-    if (declared := page.tags.valueof(_NO_DATA)) is not None and str(declared).strip():
+    if (declared := finest.tags.valueof(_NO_DATA)) is not None and str(declared).strip():
         raster.no_data = float(str(declared).split()[0].replace(",", "."))
     raster.orientation = int(page.tags.valueof(_ORIENTATION, 1))
     if choice.legacy:
         return raster
-    for mask in (series.keyframe for series in file.series if series.keyframe.subfiletype & 5 == 4):
+    for mask in (each.keyframe for series in file.series for each in series.levels if each.keyframe.subfiletype & 4):
         if mask.shape == (page.imagelength, page.imagewidth):
-            raster.absent = lambda mask=mask: _page(mask) == 0  # type: ignore[misc]
-    if not choice.indices and raster.palette is None and (units := gdal_units(page)) is not None:
+            raster.absent = lambda rows, cols, mask=mask: _part(mask, (rows, cols)) == 0  # type: ignore[misc]
+    if not choice.indices and raster.palette is None and (units := gdal_units(finest)) is not None:
         _apply_units(raster, units)
     return raster
 

@@ -1,5 +1,6 @@
 """What a TIFF's tags say of its pixels' place, size and units."""
 
+import re
 from typing import Any
 from xml.etree import ElementTree
 
@@ -44,6 +45,8 @@ def geometry_of(file: tifffile.TiffFile, page: Any) -> Geometry:
             for key, name in (("zunit", "PhysicalSizeZUnit"), ("tunit", "TimeIncrementUnit"))
             if name in ome
         }
+    elif microns := re.search(r"^Aperio.*\|MPP = ([0-9]*\.?[0-9]+)", page.description, re.S):
+        pixel = float(microns[1]), float(microns[1]), "µm"
     elif across > 0 < down and (unit := str(imagej.get("unit", "pixel")).replace("\\u00B5", "µ")) not in (
         "pixel",
         "pixels",

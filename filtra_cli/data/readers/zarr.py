@@ -1,4 +1,4 @@
-"""The finest level of an OME-Zarr image, or a bare Zarr array, from a local folder."""
+"""A level of an OME-Zarr image, or a bare Zarr array, from a local folder."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -31,7 +31,7 @@ def _pixel_size(scales: dict[str, Any], axes: list[dict[str, str]]) -> tuple[flo
 @contextmanager
 def opened(path: Path, choice: Choice) -> Iterator[Raster]:
     node: Any = zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r")  # a bare name might be an address
-    pixel, notes = None, []
+    pixel, notes, levels, zoom = None, [], 1, (1.0, 1.0)
     if isinstance(node, zarr.Group) and (choice.dataset or not _multiscales(node)):
         name = (
             choice.dataset if choice.dataset and choice.dataset in node else "0"
@@ -42,10 +42,12 @@ def opened(path: Path, choice: Choice) -> Iterator[Raster]:
         array, names = node, list(getattr(node.metadata, "dimension_names", None) or ())
     elif scales := _multiscales(node):
         axes = [{"name": axis} if isinstance(axis, str) else axis for axis in scales[0].get("axes", "tczyx")]
-        array, names = node[scales[0]["datasets"][0]["path"]], [axis["name"] for axis in axes]
+        paths, names = [level["path"] for level in scales[0]["datasets"]], [axis["name"] for axis in axes]
+        array, finest, levels = node[paths[min(choice.level, len(paths) - 1)]], node[paths[0]].shape, len(paths)
+        zoom = finest[-1] / array.shape[-1], finest[-2] / array.shape[-2]
         pixel = _pixel_size(scales[0], axes)
     else:
         raise Unreadable("is a Zarr group, but no OME-Zarr image. Give the folder of one image or array within it")
     raster = by_names(names, array.shape, lambda index: np.asarray(array[index]))
-    raster.geometry, raster.notes = Geometry(pixel), notes
+    raster.geometry, raster.notes, raster.levels, raster.windowed = Geometry(pixel).coarser(*zoom), notes, levels, True
     yield raster

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from tqdm import tqdm
@@ -12,6 +12,7 @@ from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.batches.store import DiskImages
 from filtra_cli.data.pixels import fitting
 from filtra_cli.data.readers import Picture
+from filtra_cli.data.readers.raster import Box
 from filtra_cli.data.sources.layout import SPLITS
 from filtra_cli.errors import InputError
 from filtra_cli.notices import Notes
@@ -22,6 +23,13 @@ T = TypeVar("T")
 Part = dict[str, Any]
 
 
+class Area(NamedTuple):
+    """A part of the image with that key, which counts as an image of its own."""
+
+    image: str
+    box: Box
+
+
 class Untrainable(InputError):
     """The files can be read, but no network can be trained on them as they are labelled."""
 
@@ -30,12 +38,14 @@ class Source(ABC):
     """`skipped` has the reason for each file that is left out, and `groups` the group of each key that has one."""
 
     fixed_spec: DataSpec | None = None  # of a public data set
+    samples = False  # whether a sample may stand for an image that is too large to hold
     merges_grey = False  # whether three equal bands count as one
     remake: bool | None = None  # for a benchmark that can be remade, whether this is the remake
 
     def __init__(self, config: DataConfig) -> None:
         self.config = config
         self.parts: dict[str, Part] = {}
+        self.areas: dict[str, Area] = {}
         self.groups: dict[str, str] = {}
         self.skipped: dict[str, str] = {}
         self.notices: list[str] = []
@@ -56,6 +66,18 @@ class Source(ABC):
 
     def files(self) -> list[str]:
         """The picture files that it reads."""
+        return []
+
+    def worth_reading(self, keys: Sequence[str]) -> Sequence[str]:
+        """Those that a survey should read."""
+        return keys
+
+    def scene_marks(self, image: str) -> tuple[int, int]:
+        """For an image that has `areas`: the mark of its content, and one that also tells how it lies."""
+        raise NotImplementedError
+
+    def settle(self, assignment: dict[str, list[str]]) -> list[dict[str, Any]]:
+        """Take note of the split, before it is loaded. It returns a record of each area."""
         return []
 
     @abstractmethod
@@ -87,3 +109,8 @@ def rows_by_split(keys: Sequence[str]) -> dict[str, dict[int, int]]:
         split, row = key.split("/")
         wanted.setdefault(split, {})[int(row)] = position
     return wanted
+
+
+def spread(keys: list[str], count: int) -> list[str]:
+    """So many of the keys, evenly from the first to the last."""
+    return [keys[n] for n in np.unique(np.linspace(0, len(keys) - 1, min(count, len(keys))).round().astype(int))]

@@ -7,7 +7,7 @@ from pathlib import Path
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.pixels import fitting
-from filtra_cli.data.readers import Picture, is_single
+from filtra_cli.data.readers import Picture, is_single, windows
 from filtra_cli.data.sources.base import Source, Untrainable
 from filtra_cli.data.sources.layout import SPLIT_NAMES
 from filtra_cli.data.sources.listing import composed, find_pictures, skip_notices
@@ -63,7 +63,12 @@ class FileSource(Source):
         return list(self.paths.values())
 
     def pictures(self, keys: Sequence[str], spec: DataSpec | None = None) -> Iterator[tuple[int, Picture]]:
-        return enumerate(fitting.read(Path(self.paths[key]), self.config, spec) for key in keys)
+        return enumerate(self._picture(key, spec) for key in keys)
+
+    def _picture(self, key: str, spec: DataSpec | None) -> Picture:
+        if self.samples:
+            return windows.read_or_sample(Path(self.paths[key]), fitting.choice_of(self.config, spec))
+        return fitting.read(Path(self.paths[key]), self.config, spec)
 
 
 class FolderSource(FileSource):

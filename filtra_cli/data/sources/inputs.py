@@ -1,5 +1,6 @@
 """New pictures to predict on: files, folders and arrays, without labels."""
 
+import math
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -13,10 +14,11 @@ from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data import readers
 from filtra_cli.data.pixels import fitting
-from filtra_cli.data.readers import Picture
+from filtra_cli.data.readers import Picture, windows
 from filtra_cli.data.sources.arrays import holds_many, image_arrays, pictures_in
 from filtra_cli.data.sources.listing import find_pictures, skip_notices
 from filtra_cli.errors import InputError
+from filtra_cli.limits import MAX_IMAGE_PIXELS
 from filtra_cli.notices import Notes, inert, notify, some
 
 T = TypeVar("T")
@@ -40,24 +42,35 @@ class Inputs:
         self.failed.append(path)
         tqdm.write(f"Error: {inert(message)}", file=sys.stderr)
 
-    def pictures(self, path: Path, frames: bool) -> Iterator[Picture]:
-        """Those of an array; or the file's one, or with `frames` each of a stack."""
+    def pictures(self, path: Path, frames: bool, samples: bool) -> Iterator[Picture]:
+        """Those of an array; or the file's one, or with `frames` each of a stack. `samples` stand for large ones."""
         if not os.path.lexists(path):
             raise InputError(f"There is no file or folder at {path}.")
         if holds_many(path):
             for array in image_arrays(path).values():
                 yield from pictures_in(array, self.config, self.spec)
         elif frames and self.spec.scaling is not None:
-            yield from readers.read_frames(path, fitting.choice_of(self.config, self.spec), self.spec.channels)
+            choice = fitting.choice_of(self.config, self.spec)
+            found = windows.header(path, choice) if samples else None
+            if (
+                found
+                and found.large
+                and (choice.plane or found.planes == 1 or math.prod(found.shape) > MAX_IMAGE_PIXELS)
+            ):
+                yield windows.sample(path, choice, found.shape)
+            else:
+                yield from readers.read_frames(path, choice, self.spec.channels)
         else:
             yield fitting.read(path, self.config, self.spec)
 
-    def each(self, work: Callable[[Path, Iterator[Picture]], Iterator[T]], frames: bool = False) -> Iterator[T]:
+    def each(
+        self, work: Callable[[Path, Iterator[Picture]], Iterator[T]], frames: bool = False, samples: bool = False
+    ) -> Iterator[T]:
         """What `work` makes of each file's pictures. Their notes are told at the end."""
         notes = Notes()
 
         def noted(path: Path) -> Iterator[Picture]:
-            for picture in self.pictures(path, frames):
+            for picture in self.pictures(path, frames, samples):
                 yield picture
                 notes.add(picture.name, picture.notes)
 

@@ -1,7 +1,9 @@
 """What the names of folders say: which split, and whether images or masks. Imports no torch."""
 
+import os
 import re
 
+POLYGON_ENDINGS = (".json", ".geojson", ".geojsonl", ".geojsons")
 SPLITS = ("train", "val", "test")
 SPLIT_NAMES = {
     "train": "train",
@@ -24,3 +26,8 @@ def read_folder_name(name: str) -> tuple[str | None, str | None]:
     if len(splits) + len(roles) != len(words) or max(len(splits), len(roles)) > 1:
         return None, None
     return next(iter(splits), None), next(iter(roles), None)
+
+
+def are_polygons(labels: str) -> bool:
+    """Whether `--labels` names a file or a folder of them, in a format that we read or can name."""
+    return labels.lower().endswith((*POLYGON_ENDINGS, ".shp", ".gpkg", ".kml")) or os.path.isdir(labels)

@@ -16,6 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from filtra_cli.data import readers
+from filtra_cli.data.readers import windows
 from filtra_cli.data.sources.layout import SPLIT_NAMES, read_folder_name
 from filtra_cli.data.sources.listing import composed, find_pictures, stem
 from filtra_cli.errors import InputError
@@ -157,14 +158,14 @@ def _apply(rule: Rule, words: dict[Parts, Words]) -> Pairing:
 @lru_cache(maxsize=256)
 def _look(path: Path, _changed: int) -> tuple[tuple[int, ...], float, bool]:
     """A picture's height and width, the share of its pixels that differ from their neighbours, and if it is flat."""
-    picture = readers.read(path, readers.Choice(indices=True))
+    picture = windows.read_or_sample(path, readers.Choice(indices=True))
     values = np.nan_to_num(picture.values[:, :: -(-picture.values.shape[1] // 256), :4096].astype(np.float64))
     rough = (np.abs(np.diff(values)) > (6 if picture.lossy else 0)).any(0).mean() if values.shape[2] > 1 else 1.0
     if picture.lossy:  # a smooth photograph is flat too, but has more than a few levels
         levels = np.sort(np.bincount((values.mean(0) / 8).astype(int).clip(0).ravel()))
         dull = values.min() > 16 and values.max() < 240 and np.ptp(values, (1, 2)).max() < 96  # as a forest or a sea
         rough = max(rough, 3 - 3 * levels[-4:].sum() / levels.sum(), dull)
-    return tuple(sorted(picture.values.shape[1:])), float(rough), rough < 0.35
+    return tuple(sorted(picture.shape)), float(rough), rough < 0.35
 
 
 def _holds_masks(root: Path, pairing: Pairing, named: bool) -> bool:

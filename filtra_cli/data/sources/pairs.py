@@ -1,43 +1,59 @@
 """Images beside their masks."""
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterable
 from pathlib import Path
 
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.masks.aligning import aligned_mask
+from filtra_cli.data.masks.survey import MaskSurvey
 from filtra_cli.data.masks.values import Mask
 from filtra_cli.data.pixels.fitting import choice_of
-from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.data.readers import Picture
 from filtra_cli.data.sources.base import Untrainable
-from filtra_cli.data.sources.folders import FileSource
 from filtra_cli.data.sources.listing import stem
 from filtra_cli.data.sources.pairing import Pairing, listed_splits, pair_up, split_of
+from filtra_cli.data.sources.scenes import SceneSource
 from filtra_cli.errors import InputError
 from filtra_cli.notices import some
 
-_DRAWINGS = {".txt": "YOLO's text files", ".xml": "XML files of boxes or outlines", ".json": "JSON files of outlines"}
+_DRAWINGS = {".txt": "YOLO's text files", ".xml": "XML files of boxes or outlines"}
 
 
-class PairSource(FileSource):
-    def __init__(self, root: Path, config: DataConfig, objects: bool = False) -> None:
+def _colour_names(root: Path) -> dict[int, str]:
+    """From the labelmap.txt that CVAT writes beside a Pascal VOC export."""
+    try:
+        text = (root / "labelmap.txt").read_text("utf-8-sig", "replace")
+    except OSError:
+        return {}
+    names = {name: colour for name, *colour in re.findall(r"(?m)^([^#:\n][^:\n]*):(\d+),(\d+),(\d+):", text)}
+    return {int(r) << 16 | int(g) << 8 | int(b): name for name, (r, g, b) in names.items() if name != "background"}
+
+
+class NoMasks(Untrainable):
+    pass
+
+
+class PairSource(SceneSource):
+    """A folder of both; or one image, whose mask is `given`."""
+
+    def __init__(self, root: Path, config: DataConfig, objects: bool = False, given: str | None = None) -> None:
         super().__init__(root, config)
-        files = self._find()
-        pairing = pair_up(root, files, config.mask_names, objects)
+        files, self.objects = self._find(), objects
+        if given is not None:
+            if len(files) > 1:
+                raise InputError(f"{given} is one mask, but {root} has several images. Put their masks in masks/.")
+            self.mask_paths = {self._add(files[0], "train", ""): [given]}
+            return
+        pairing = pair_up(self.root, files, config.mask_names, objects)
         if not pairing.all_masks():
             drawn = [
-                name
-                for end, name in _DRAWINGS.items()
-                if 2 * sum(path.endswith(end) for path in self.skipped) > len(files)
+                name for end, name in _DRAWINGS.items() if 2 * sum(p.endswith(end) for p in self.skipped) > len(files)
             ]
-            hint = (
-                f" It has {drawn[0]}, which filtra does not read. Export masks from the labelling tool."
-                if drawn
-                else ""
-            )
-            raise Untrainable(
-                f"To segment, {root} needs pictures in images/ and in masks/ (or labels/) beside it.{hint}"
+            hint = f" It has {drawn[0]}, which filtra does not read. Export masks or COCO instead." if drawn else ""
+            raise NoMasks(
+                f"{root} has no masks. Give a folder with images/ and masks/ in it, or polygons with --labels.{hint}"
             )
         self._judge(pairing)
         self.notices += pairing.notices
@@ -71,12 +87,11 @@ class PairSource(FileSource):
         return [*super().files(), *(path for paths in self.mask_paths.values() for path in paths)]
 
     def mask(self, key: str, picture: Picture | None = None, spec: DataSpec | None = None) -> Mask:
-        """An image's mask, lying as the image does. Given its picture, what that lacks is missing in the mask too."""
-        image, paths, choice = Path(self.paths[key]), [*map(Path, self.mask_paths[key])], choice_of(self.config, spec)
+        (image, box), choice = self.where(key), choice_of(self.config, spec)
+        void = None if picture is None or choice.legacy else picture.void()
         return aligned_mask(
-            paths, image, choice, self.config, None if picture is None or choice.legacy else picture.void()
+            [*map(Path, self.mask_paths[image])], Path(self.paths[image]), choice, self.config, void, box
         )
 
-    def pairs(self, keys: Sequence[str], spec: DataSpec) -> Iterator[tuple[Scaled, Mask]]:
-        for position, picture in self.pictures(keys, spec):
-            yield Scaled(picture, spec), self.mask(keys[position], picture, spec)
+    def survey(self, masks: Iterable[Mask]) -> MaskSurvey:
+        return MaskSurvey(masks, self.config, _colour_names(self.root), self.objects)

@@ -21,7 +21,7 @@ class TableReader(Protocol):
     def joined(self, first: Any, second: Any) -> Any: ...
 
 
-def _split_of(row: Row, columns: Columns) -> str | None:
+def split_in(row: Row, columns: Columns) -> str | None:
     if columns.split is None:
         return None
     cell = row.cells[columns.split]
@@ -33,11 +33,11 @@ def _split_of(row: Row, columns: Columns) -> str | None:
     return SPLIT_NAMES[cell.lower()]
 
 
-def _file_of(row: Row, columns: Columns, names: Names) -> int | None:
+def file_in(row: Row, columns: Columns, names: Names) -> int | None:
     cell = row.cells[columns.name]
     numbers = names.find(cell)
     if len(numbers) > 1 and columns.split is not None:
-        numbers = [n for n in numbers if split_folder(names.files[n]) == _split_of(row, columns)] or numbers
+        numbers = [n for n in numbers if split_folder(names.files[n]) == split_in(row, columns)] or numbers
     if len(numbers) > 1:
         raise InputError(
             f"{columns.path}, line {row.line}: '{cell}' may be any of "
@@ -57,7 +57,7 @@ class TableSource(FileSource):
         self.notices += [*table.notices, columns.describe(), *columns.notices]
         places = [column for column in (columns.split, columns.group) if column is not None]
         for row in columns.rows:
-            number = _file_of(row, columns, names)
+            number = file_in(row, columns, names)
             if number is None:
                 orphans.append(f"'{row.cells[columns.name]}' (line {row.line})")
             elif (first := found.setdefault(number, row)) is not row:
@@ -84,7 +84,7 @@ class TableSource(FileSource):
                 self._skip(parts, f"{'no label' if number in found else 'no row'} in {columns.path.name}")
                 continue
             row = used[number]
-            split = _split_of(row, columns) or (by_folder and split_folder(parts)) or "train"
+            split = split_in(row, columns) or (by_folder and split_folder(parts)) or "train"
             key = self._add(parts, split, labels[row.line])
             if columns.group is not None and row.cells[columns.group]:
                 self.groups[key] = row.cells[columns.group]

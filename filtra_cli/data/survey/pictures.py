@@ -14,6 +14,7 @@ from filtra_cli.data.pixels.extents import Extent, choose_scaling, extent_of
 from filtra_cli.data.readers import Picture
 from filtra_cli.data.sources.base import Source, progress
 from filtra_cli.data.survey import copies
+from filtra_cli.data.survey.history import area_marks
 from filtra_cli.errors import InputError
 from filtra_cli.notices import Notes
 
@@ -34,7 +35,8 @@ class Survey:
     """
 
     def __init__(self, source: Source, keys: Sequence[str], fit_early: bool = False) -> None:
-        self.source, self.notes = source, Notes()
+        self.source, self.notes, self._keys = source, Notes(), keys
+        keys = source.worth_reading(keys)
         self.positions = {key: position for position, key in enumerate(keys)}
         self.facts, self._extents = np.zeros(len(keys), _FACTS), Spill()
         self._early = self._guess(keys) if fit_early else None
@@ -58,12 +60,20 @@ class Survey:
         extent, grey = extent_of(picture), picture.is_grey()
         start = self._extents.append(np.array(extent[:2]))
         flags = grey, extent.whole, extent.gaps, extent.gaps and (extent.low > extent.high).all()
-        self.facts[position] = *picture.values.shape, extent.top, *flags, copies.mark(picture, extent), start
+        self.facts[position] = (
+            len(picture.values),
+            *picture.shape,
+            extent.top,
+            *flags,
+            copies.mark(picture, extent),
+            start,
+        )
+        sampled = ["too many pixels to hold, so what is said of its values comes from a sample"]
         gaps = ["missing values (NaN or no-data), which set no scale and get their band's lowest value"]
-        self.notes.add(picture.name, picture.notes + gaps * extent.gaps)
+        self.notes.add(picture.name, picture.notes + gaps * extent.gaps + sampled * bool(picture.sample_of))
 
     def _of(self, keys: Sequence[str]) -> np.ndarray:
-        return self.facts[[self.positions[key] for key in keys]]
+        return self.facts[[self.positions[key] for key in keys if key in self.positions]]
 
     def extents(self, keys: Sequence[str]) -> Iterator[Extent]:
         for fact in self._of(keys)[["bands", "start", "whole", "top", "gaps"]]:
@@ -75,12 +85,13 @@ class Survey:
     def duplicates(self) -> list[list[str]]:
         """The keys of each set of exact copies."""
         sets: dict[int, list[str]] = {}
-        for key, mark in compress(self.marks().items(), ~self.facts["void"]):
-            sets.setdefault(mark, []).append(key)
+        void = set(compress(self.positions, self.facts["void"]))
+        for key, mark in self.marks().items():
+            sets.setdefault(mark, []).extend([key] * (key not in void))
         return [keys for keys in sets.values() if len(keys) > 1]
 
     def marks(self) -> dict[str, int]:
-        return dict(zip(self.positions, self.facts["mark"].tolist(), strict=True))
+        return dict(zip(self.positions, self.facts["mark"].tolist(), strict=True)) | area_marks(self.source, self._keys)
 
     def _channels(self, keys: Sequence[str]) -> int:
         counts, first, members = np.unique(self.facts["bands"], return_index=True, return_counts=True)

@@ -8,9 +8,9 @@ from filtra_cli.data.tables.numbers import BLANKS
 from filtra_cli.errors import InputError
 from filtra_cli.notices import some
 
-_YES = re.compile(r"\+?1([.,]0+)?|true|yes|y|t|x|✓|✔|wahr|vrai|verdadero", re.I)
-_NO = re.compile(r"-?0([.,]0+)?|false|no|n|f|falsch|faux|falso", re.I)
-_MINUS_ONE = re.compile(r"[-−]1([.,]0+)?")
+_YES = re.compile(r"\+?1([.,]0*)?(e[-+]?0+)?|true|yes|y|t|x|✓|✔|wahr|vrai|verdadero", re.I)
+_NO = re.compile(r"[-+]?0([.,]0*)?(e[-+]?0+)?|false|no|n|f|falsch|faux|falso", re.I)
+_MINUS_ONE = re.compile(r"[-−]1([.,]0*)?(e[-+]?0+)?", re.I)
 _NUMBERED = re.compile(r"(label|tag|class|category)[\W_]*[0-9]+", re.I)
 _QUOTED = re.compile(r"""'([^']*)'|"([^"]*)\"""")
 

@@ -1,0 +1,240 @@
+"""Each object, with its outline, and its heading and class where those are labelled.
+
+The output's channels are the logit of being in an object, the arrow (x, y) into that object, then any heading (x, y),
+and then a logit for each class if there are several. A target has the same channels, with one for the class number.
+"""
+
+import math
+from collections import OrderedDict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from filtra_cli.config.datasets import ObjectRules
+from filtra_cli.data.batches.augment import Poses
+from filtra_cli.data.batches.loaded import SceneSplit
+from filtra_cli.data.batches.scenes import LabelledScene, Scene, Scenes
+from filtra_cli.data.labels import objects as stored
+from filtra_cli.data.labels.angles import reported, vectors
+from filtra_cli.data.masks.writing import Layout, write_raster
+from filtra_cli.data.pixels.scaling import Scaled
+from filtra_cli.data.readers import Picture
+from filtra_cli.data.readers.raster import Box
+from filtra_cli.data.sources.inputs import Inputs
+from filtra_cli.instances import measuring, scores
+from filtra_cli.instances.decoding import decode, probabilities
+from filtra_cli.instances.matching import match
+from filtra_cli.models.factory import LayerFactory
+from filtra_cli.models.network import Network
+from filtra_cli.nn import FieldSequential, FieldType, Group
+from filtra_cli.notices import some
+from filtra_cli.symmetry.planar import turn
+from filtra_cli.tasks import object_table
+from filtra_cli.tasks.base import Figures, Row, Score
+from filtra_cli.tasks.object_windows import MOST_MARGIN, Window, windows
+from filtra_cli.tasks.outputs import Decoded, Files, Wishes
+from filtra_cli.tasks.per_pixel import PixelTask
+from filtra_cli.tasks.tiles import Fields
+
+_ARROW_WEIGHT = 3.0
+
+
+class Found(NamedTuple):
+    """A label image, and for each number from 0 its object's probability, and its angle and class or NaN."""
+
+    ids: np.ndarray
+    probabilities: np.ndarray
+    table: np.ndarray
+
+
+def fields_of(network: Network, scene: Scene) -> np.ndarray:
+    return Fields(network, scene).read(Box(0, 0, *scene.shape))
+
+
+class Objects(PixelTask):
+    kind = stored.Objects
+    output = "fields"
+    picture = "objects.png"
+    plain = ".tif"
+
+    @property
+    def headed(self) -> bool:
+        return self.config.data.angle_column is not None
+
+    @property
+    def classes(self) -> int:
+        """How many logits of classes there are."""
+        return len(self.spec.classes) * (len(self.spec.classes) > 1)
+
+    @property
+    def rules(self) -> ObjectRules:
+        return replace(self.spec.objects, least_probability=self.config.data.min_probability)
+
+    def describe(self) -> str:
+        angles = f", each with its {'heading' if self.config.data.period == 360 else 'axis'}" * self.headed
+        return f"finding objects{angles}" + f", of the classes {some(self.spec.classes, 12)}" * bool(self.classes)
+
+    def head(self, make: LayerFactory, source: FieldType) -> nn.Module:
+        return FieldSequential(OrderedDict(output=make.conv(source, self.out_type(make.group), 1, bias=True)))
+
+    def out_type(self, group: Group) -> FieldType:
+        law = FieldType.trivial(group, 1) + FieldType.vector(group)
+        law = law + FieldType.vector(group, 360 // self.config.data.period) if self.headed else law
+        return law + FieldType.trivial(group, self.classes) if self.classes else law
+
+    def stand_in(self, images: np.ndarray) -> SceneSplit:
+        scenes, (down, across) = Scenes(self.spec), np.indices(images.shape[2:]) // 12
+        codes = stored.encoded((down + across).astype(np.int32) % 3)
+        for image in images:
+            scenes.append(Scaled(Picture("", image), self.spec), codes, np.zeros((3, 2), np.float32))
+        return SceneSplit(scenes, np.arange(len(images)))
+
+    def targets(self, classes: Tensor, scenes: Sequence[LabelledScene], poses: Poses) -> Tensor:
+        """What is unknown is -1, or a vector of no length."""
+        codes = classes.numpy()
+        targets = np.zeros((len(codes), 6, *codes.shape[1:]), np.float32)
+        for target, own, scene, angle, mirror in zip(targets, codes, scenes, poses.angle, poses.mirror, strict=True):
+            assert scene.table is not None
+            ids, sign, turned = stored.ids_of(own), -1 if mirror else 1, math.degrees(angle)
+            target[0], target[5], inside = np.sign(ids), -1, ids > 0
+            arrows = vectors(sign * stored.arrows_of(own[inside]) + turned, 360)
+            headings = vectors(sign * scene.table[:, 0] + turned, self.config.data.period)
+            known = np.column_stack([np.nan_to_num(headings), np.nan_to_num(scene.table[:, 1], nan=-1)])
+            target[1:, inside] = np.hstack([np.nan_to_num(arrows), known[ids[inside]]]).T
+        return torch.from_numpy(targets)
+
+    def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        def squared_error(start: int) -> tuple[Tensor, Tensor]:
+            true = targets[:, start : start + 2]
+            return (outputs[:, start : start + 2] - true).square().sum(1), true.square().sum(1)
+
+        outputs, inside = outputs.contiguous(), targets[:, 0]
+        loss = F.binary_cross_entropy_with_logits(outputs[:, 0], inside.clamp(0), reduction="none") * (inside >= 0)
+        loss = loss + _ARROW_WEIGHT * torch.mul(*squared_error(1))
+        if self.headed:
+            error, known = squared_error(3)
+            loss = loss + _ARROW_WEIGHT * (error + 1e-4).sqrt() * known
+        if self.classes:
+            logits = outputs[:, -self.classes :]
+            loss = loss + F.cross_entropy(logits, targets[:, 5].long(), ignore_index=-1, reduction="none")
+        return loss.mean((1, 2))
+
+    def found(self, fields: np.ndarray, ids: np.ndarray | None = None) -> Found:
+        ids, period = decode(fields, self.rules) if ids is None else ids, self.config.data.period
+        count = int(ids.max())
+        means, table = measuring.means(ids, count, fields[3:]), np.full((count + 1, 2), np.nan)
+        if self.headed:
+            table[:, 0] = np.degrees(np.arctan2(-means[0], means[1])) * (period / 360) % period % period
+        if self.classes:
+            table[:, 1] = means[-self.classes :].argmax(0)
+        return Found(ids, probabilities(ids, count, fields[0]), table)
+
+    def decoding_error(self, probe: Callable[[], Tensor]) -> float | None:
+        """Half of the pixels are made foreground, and nothing is dropped, so that there is something to decode."""
+        outputs, law = probe().cpu(), self.out_type(Group.parse("d4"))
+        outputs[:, 0] -= outputs[:, 0].median()
+        rules, shares = ObjectRules(self.rules.shrink), []
+        upright = torch.from_numpy(decode(outputs[0].numpy(), rules))
+        for element in law.group.elements:
+            expected = turn(upright, law.group.degrees(element), bool(element.mirror)).numpy()
+            pairs = match(expected, decode(law.transform(outputs, element)[0].contiguous().numpy(), rules))
+            shares.append(1 - (pairs.iou == 1).sum() / max(1, *pairs.counts))
+        return float(max(shares))
+
+    def scored_scene(self, network: Network, scene: LabelledScene, pose: Poses) -> tuple[float, np.ndarray]:
+        assert scene.table is not None
+        fields, codes = fields_of(network, scene), scene.classes()
+        loss = self.losses(torch.from_numpy(fields)[None], self.targets(torch.from_numpy(codes)[None], [scene], pose))
+        found, truth = self.found(fields), scene.table + np.array([math.degrees(pose.angle[0]), 0])
+        pairs = match(stored.ids_of(codes), found.ids)
+        return loss.item(), scores.record(pairs, truth, found.table, self.config.data.period)[None]
+
+    def figures(self, records: np.ndarray) -> Figures:
+        return scores.figures(records, self.headed, bool(self.classes))
+
+    def badness(self, figures: Figures, train: SceneSplit) -> float:
+        return -figures["f1"]
+
+    def draw(self, network: Network, split: SceneSplit, score: Score, path: Path) -> None:
+        from filtra_cli.drawing.mistakes import Case, draw_mistakes
+
+        cases = []
+        for position in scores.best_to_worst(score.records, 6):
+            scene = split.scenes[position]
+            assert scene.table is not None
+            found = self.found(fields_of(network, scene))
+            ids, angles = (stored.ids_of(scene.classes()), found.ids), (scene.table[:, 0], found.table[:, 0])
+            cases.append(Case(scene.window, ids, angles))
+        draw_mistakes(cases, score.figures, self.spec, self.config.data.period, path)
+
+    def exported(self) -> dict[str, object]:
+        headings, classes = ["heading_x", "heading_y"] * self.headed, self.spec.classes[: self.classes]
+        channels = ["object", "arrow_x", "arrow_y", *headings, *(f"class {name}" for name in classes)]
+        return {"channels": channels, "objects": asdict(self.rules), "period": self.config.data.period}
+
+    def _listed(self, window: Window, found: Found, before: int, layout: Layout) -> list[Row]:
+        count = len(found.table) - 1
+        x, y = (measuring.centres(found.ids, count) + np.array([[window.box.left], [window.box.top]])).tolist()
+        areas, chances, on_edge = (
+            measuring.areas(found.ids, count).tolist(),
+            found.probabilities.tolist(),
+            window.on_edge,
+        )
+        units = object_table.in_units(layout.geometry)
+        return [
+            {
+                **({"frame": layout.frame.number + 1} if layout.frame else {}),
+                **{"id": before + n, "x": x[n], "y": y[n], "area": areas[n], "probability": chances[n]},
+                **({"label": self.spec.classes[int(label)]} if self.classes else {}),
+                **(reported(angle, self.config.data) if self.headed else {}),
+                "on_edge": bool(on_edge[n]),
+                **units(x[n], y[n], areas[n]),
+            }
+            for n, (angle, label) in enumerate(found.table[1:].tolist(), 1)
+        ]
+
+    def decode(self, network: Network, scaled: Scaled, wishes: Wishes) -> Decoded:
+        result = Decoded.blank(scaled, np.int32, len(self.spec.classes) * wishes.probabilities)
+        tables, cut = [np.full((1, 2), np.nan)], 0
+        for window in windows(Fields(network, scaled, scaled.void, result.layout.large), self.rules):
+            found, before = self.found(window.fields, window.ids), len(result.objects)
+            logits = torch.from_numpy(window.fields[(..., *window.own.within(window.box))])
+            result.mask.paste(window.box, np.where(found.ids, found.ids + before, 0))
+            result.objects += self._listed(window, found, before, result.layout)
+            result.gaps |= bool(logits[0].isnan().any())
+            tables.append(found.table[1:])
+            cut += window.cut
+            if result.probabilities:
+                chances = logits[:1].sigmoid() * (logits[-self.classes :].softmax(0) if self.classes else 1)
+                result.probabilities.paste(window.own, chances.numpy())
+        if cut:
+            scaled.picture.notes.append(f"objects of over {MOST_MARGIN:,} pixels across, which come out in parts")
+        if wishes.overlay:
+            from filtra_cli.drawing import outlines, overlays
+
+            shown, period = overlays.thinned(scaled.shape), self.config.data.period
+            image, ids = scaled.window(*shown), result.mask.window(*shown)[0]
+            result.overlay = outlines.overlay(image, ids, np.concatenate(tables), self.spec, period)
+        return result
+
+    def write(self, frames: list[Decoded], files: Files) -> Row:
+        """Missing pixels hold no object. Where there are any, the label image declares 0 as its no-data value."""
+        path, no_data = files.path(files.ending), 0 if any(frame.gaps for frame in frames) else None
+        dtype = np.uint16 if max(len(frame.objects) for frame in frames) < 2**16 else np.uint32
+        write_raster(
+            path, [frame.mask for frame in frames], frames[0].layout, no_data, stored=lambda x: x.astype(dtype)
+        )
+        others = files.write_others(frames, lambda frame, n: frame.objects[n - 1] if n else None, whole=True)
+        listed, gaps = [row for frame in frames for row in frame.objects], {} if no_data is None else {"no_data": 0}
+        return {"mask": str(path), "count": len(listed), **others, **gaps, "objects": listed}
+
+    def predict(self, network: Network, inputs: Inputs, wishes: Wishes) -> Iterator[Row]:
+        rows = super().predict(network, inputs, wishes)
+        assert wishes.out is not None
+        return object_table.recorded(rows, wishes.out.expanduser() / "objects.csv")
