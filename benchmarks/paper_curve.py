@@ -1,9 +1,10 @@
-"""Draws docs/images/paper-curve.png from the result in benchmarks/results/paper-recipe.
+"""Stores the validation curve of a run of kmnist-d8-reg, finished or not, and draws docs/images/paper-curve.png.
 
-Usage: python benchmarks/paper_curve.py
+Usage: python benchmarks/paper_curve.py [RUN]
 """
 
-import json
+import csv
+import sys
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -12,22 +13,26 @@ from matplotlib.ticker import NullLocator
 from filtra_cli.config.resolve import resolve
 
 ROOT = Path(__file__).parent.parent
-CELL = "mnist-d8-reg"
+CELL = "kmnist-d8-reg"
+CURVE = ROOT / f"benchmarks/results/{CELL}/curve.csv"
 
 
-def main() -> None:
-    result = json.loads((ROOT / f"benchmarks/results/paper-recipe/{CELL}/result.json").read_text())
-    preset, rows = resolve(CELL), result["validation"]
+def store(run: str) -> None:
+    rows = csv.DictReader(Path(run, "metrics.csv").read_text().splitlines())
+    lines = [f"{float(row['epoch']):g},{float(row['val_angle_error_deg']):.3f}\n" for row in rows if row["val_loss"]]
+    CURVE.parent.mkdir(exist_ok=True)
+    CURVE.write_text("".join(["epoch,val_angle_error_deg\n", *lines]))
+
+
+def draw() -> None:
+    preset, rows = resolve(CELL), [[*map(float, line.split(","))] for line in CURVE.read_text().splitlines()[1:]]
     assert preset.paper.figure is not None
     figure = Figure((6.4, 4), layout="constrained")
     axes = figure.add_subplot()
-    epochs, errors = [row["epoch"] for row in rows], [row["val_angle_error_deg"] for row in rows]
-    axes.plot(epochs, errors, color="C2", marker=".", label=f"validation, {result['val_samples']:,} images")
-    tested, error = epochs[0] * result["best_step"] / rows[0]["step"], result["angle_error_deg"]
-    axes.plot(tested, error, "D", color="C1", label=f"test, {result['samples']:,} images: {error:.2f}°")
+    axes.plot(*zip(*rows, strict=True), color="C2", marker=".", label="validation, 3,000 images")
     axes.axhline(preset.paper.figure, color="C7", linestyle="--", label=f"the paper's figure: {preset.paper.figure}°")
     axes.set(xscale="log", yscale="log", xlim=(0.9, preset.train.epochs), xlabel="epoch", ylabel="mean angle error")
-    for axis, ticks, unit in (axes.xaxis, [1, 2, 5, 10, 20, 40, 60], ""), (axes.yaxis, [4, 5, 7, 10, 15, 20], "°"):
+    for axis, ticks, unit in (axes.xaxis, [1, 2, 5, 10, 20, 40, 60], ""), (axes.yaxis, [3, 4, 5, 7, 10, 15, 20], "°"):
         axis.set_ticks(ticks, [f"{tick}{unit}" for tick in ticks])
         axis.set_minor_locator(NullLocator())
     axes.set_title(f"{CELL}, by the paper's recipe")
@@ -37,4 +42,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    if sys.argv[1:]:
+        store(sys.argv[1])
+    draw()

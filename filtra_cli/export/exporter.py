@@ -35,6 +35,7 @@ def _metadata(network: Network, size: tuple[int, int]) -> dict[str, str]:
         "masks": json.dumps(spec.masks and asdict(spec.masks)),
         "centre_crop": json.dumps(data.centre_crop),
         "plane": json.dumps(data.plane),
+        "level": json.dumps(data.level),
         **{key: json.dumps(value) for key, value in task_of(network).exported().items()},
     }
 

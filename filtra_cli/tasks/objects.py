@@ -1,7 +1,8 @@
 """Each object, with its outline, and its heading and class where those are labelled.
 
 The output's channels are the logit of being in an object, the arrow (x, y) into that object, then any heading (x, y),
-and then a logit for each class if there are several. A target has the same channels, with one for the class number.
+and then a logit for each class if there are several. A target has the first five, a class number, and the
+arrow's weight.
 """
 
 import math
@@ -42,7 +43,7 @@ from filtra_cli.tasks.outputs import Decoded, Files, Wishes
 from filtra_cli.tasks.per_pixel import PixelTask
 from filtra_cli.tasks.tiles import Fields
 
-_ARROW_WEIGHT = 3.0
+_ARROW_WEIGHT, _SEAM_WEIGHT = 3.0, 3.0  # arrows count more where they have to part two objects
 
 
 class Found(NamedTuple):
@@ -98,7 +99,7 @@ class Objects(PixelTask):
     def targets(self, classes: Tensor, scenes: Sequence[LabelledScene], poses: Poses) -> Tensor:
         """What is unknown is -1, or a vector of no length."""
         codes = classes.numpy()
-        targets = np.zeros((len(codes), 6, *codes.shape[1:]), np.float32)
+        targets = np.zeros((len(codes), 7, *codes.shape[1:]), np.float32)
         for target, own, scene, angle, mirror in zip(targets, codes, scenes, poses.angle, poses.mirror, strict=True):
             assert scene.table is not None
             ids, sign, turned = stored.ids_of(own), -1 if mirror else 1, math.degrees(angle)
@@ -106,7 +107,8 @@ class Objects(PixelTask):
             arrows = vectors(sign * stored.arrows_of(own[inside]) + turned, 360)
             headings = vectors(sign * scene.table[:, 0] + turned, self.config.data.period)
             known = np.column_stack([np.nan_to_num(headings), np.nan_to_num(scene.table[:, 1], nan=-1)])
-            target[1:, inside] = np.hstack([np.nan_to_num(arrows), known[ids[inside]]]).T
+            target[1:6, inside] = np.hstack([np.nan_to_num(arrows), known[ids[inside]]]).T
+            target[6] = 1 + _SEAM_WEIGHT * measuring.seams(ids, 2 * self.rules.shrink)
         return torch.from_numpy(targets)
 
     def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
@@ -116,7 +118,7 @@ class Objects(PixelTask):
 
         outputs, inside = outputs.contiguous(), targets[:, 0]
         loss = F.binary_cross_entropy_with_logits(outputs[:, 0], inside.clamp(0), reduction="none") * (inside >= 0)
-        loss = loss + _ARROW_WEIGHT * torch.mul(*squared_error(1))
+        loss = loss + _ARROW_WEIGHT * torch.mul(*squared_error(1)) * targets[:, 6]
         if self.headed:
             error, known = squared_error(3)
             loss = loss + _ARROW_WEIGHT * (error + 1e-4).sqrt() * known

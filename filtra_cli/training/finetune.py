@@ -51,6 +51,8 @@ def _known_classes(spec: DataSpec, old: DataSpec) -> dict[int, int]:
     by_name = {number: old.classes.index(name) for number, name in enumerate(spec.classes) if name in old.classes}
     if spec.masks is None or old.masks is None or (spec.masks.space == "colour") != (old.masks.space == "colour"):
         return by_name
+    if (len(spec.masks.values), len(old.masks.values)) != (len(spec.classes), len(old.classes)):
+        return by_name  # objects have no class for the background
     values = enumerate(spec.masks.values)
     return {number: old.masks.values.index(value) for number, value in values if value in old.masks.values} | by_name
 
@@ -66,7 +68,8 @@ def inherit_weights(network: Network, parent: Checkpoint) -> None:
     if (config.task, config.data.period) == (old.task, old.data.period):
         known = _known_classes(network.spec, parent.spec)
         for name in (name for name in own.keys() & parent.weights.keys() if name.startswith("head.output.")):
-            if network.spec.classes == parent.spec.classes and own[name].shape == parent.weights[name].shape:
+            by_class = len(own[name]) == len(network.spec.classes) and network.spec.classes != parent.spec.classes
+            if not by_class and own[name].shape == parent.weights[name].shape:
                 given[name] = parent.weights[name]
             elif (len(own[name]), len(parent.weights[name])) == (len(network.spec.classes), len(parent.spec.classes)):
                 given[name] = own[name].clone()

@@ -80,7 +80,7 @@ def classes_of(source, key=None):
 def test_geojson_lands_on_the_same_pixels_in_any_coordinate_system(system, crs):
     scene()
     outlines = [on_map(outline, system) if system else outline for outline in (RING, PAIR)]
-    write([feature(outlines[0], Class="a"), feature(outlines[1], Class="é"), feature(None)], crs=crs)
+    write([feature(outlines[0], Class="a"), feature(outlines[1], Class="e\u0301"), feature(None)], crs=crs)
     source = source_of()
     assert source.classes == ("background", "a", "é") and np.array_equal(classes_of(source), EXPECTED)
 
@@ -198,6 +198,7 @@ def test_labelme_with_each_kind_of_shape():
     [
         ('{"type": "FeatureCollection", "features": [', "not whole JSON"),
         ("", "is empty"),
+        ('{"type": "LineString", "coordinates": [[1, 2], [Infinity, 4]]}', "NaN or infinite"),
         ('{"name": 1}', "no GeoJSON, COCO or labelme"),
         ('{"images": [], "annotations": [{"id": 5, "image_id": 2}]}', "annotation 5 is broken"),
         ('{"shapes": [{"shape_type": "cuboid", "points": []}]}', "'cuboid'"),

@@ -44,6 +44,7 @@ WIDE = "image," + ",".join(NAMES)
     ("header", "row", "settings"),
     [
         *((WIDE, ticks(*pair), {}) for pair in (("1", "0"), ("1.0", "0.0"), ("TRUE", "false"), ("x", ""), ("1", "-1"))),
+        (WIDE, ticks("1.00E+00", "0.000000e+00"), {}),
         (f"{WIDE},width,notes", lambda names: ticks("1", "0")(names) + ",64,fine", {}),
         (f"{WIDE},checked", lambda names: ticks("1", "0")(names) + ",1", {"target": ",".join(NAMES)}),
         *(
@@ -61,6 +62,12 @@ WIDE = "image," + ",".join(NAMES)
 def test_labels_as_people_write_them(header, row, settings):
     source = read(header, row, **settings)
     assert list(source.everything().values()) == SETS and not source.groups
+
+
+def test_a_row_of_totals_is_no_image():
+    read(WIDE, ticks("1", "0"))
+    Path("t.csv").write_text(Path("t.csv").read_text() + "\nTotal:,4,4,4")
+    assert list(open_source(LabelSets(DataConfig(path="images", labels="t.csv"))).everything().values()) == SETS
 
 
 def test_a_name_keeps_its_spaces_where_another_mark_parts_the_labels():

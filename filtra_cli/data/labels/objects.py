@@ -78,6 +78,8 @@ class Objects(Masks):
         names = Names([tuple(key.split("/")) for key in keys])
         columns, orphans = Columns(table, names, self.config), []
         points = read_points(columns, read_angles(columns) if self.config.angle_column else {})
+        if not points:
+            raise InputError(f"No row of {path} has an angle or a class.")
         for row in columns.rows:
             if (number := file_in(row, columns, names)) is None:
                 orphans.append(f"'{row.cells[columns.name]}' (line {row.line})")

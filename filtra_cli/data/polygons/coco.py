@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from filtra_cli import limits
-from filtra_cli.data.polygons.shapes import CROWD, THING, Drawing, Shape, label_of, require_few
+from filtra_cli.data.polygons.shapes import CROWD, THING, Drawing, Shape, label_of, require_few, size_of
 from filtra_cli.data.polygons.tracing import outline_of
 from filtra_cli.errors import InputError
 
@@ -51,7 +51,7 @@ def read_coco(value: dict[str, Any], path: Path) -> list[Drawing]:
     require_few(len(value["annotations"]), path)
     names = {str(item["id"]): label_of(item["name"]) for item in value.get("categories", ())}
     drawings = {
-        str(item["id"]): Drawing(path, [], item["file_name"], (item.get("height", 0), item.get("width", 0)))
+        str(item["id"]): Drawing(path, [], item["file_name"], size_of(item, "height", "width"))
         for item in value["images"]
     }
     for number, annotation in enumerate(value["annotations"], 1):
@@ -59,9 +59,9 @@ def read_coco(value: dict[str, Any], path: Path) -> list[Drawing]:
             raise InputError(f"{path} is panoptic COCO, whose outlines are in PNG files. Give those as masks.")
         try:
             drawing, kind = drawings[str(annotation["image_id"])], str(annotation.get("category_id", ""))
-            role = CROWD if annotation.get("iscrowd") else THING
+            role = CROWD if annotation.get("iscrowd") in (1, "1") else THING
             drawing.shapes.append(Shape(_outline(annotation, drawing.notes), names.get(kind, kind), role))
-        except (KeyError, TypeError, ValueError) as error:
+        except (KeyError, TypeError, ValueError, shapely.errors.ShapelyError) as error:
             cause = f"it refers to {error}, which is not there" if isinstance(error, KeyError) else error
             raise InputError(f"{path}: annotation {annotation.get('id', number)} is broken: {cause}.") from None
     return list(drawings.values())

@@ -20,7 +20,9 @@ def _read(path: Path, config: DataConfig, objects: bool) -> list[Drawing] | None
         if labelme.is_labelme(value):
             return [labelme.read_labelme(value, path)]
         return [geojson.read_geojson(value, path, config, objects)] if geojson.is_geojson(value) else None
-    except (KeyError, TypeError, AttributeError) as error:
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{path} does not follow its format: {error} is missing or of the wrong kind.") from None
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import shapely
 from PIL import Image
 
-from filtra_cli.data.polygons.shapes import Drawing, Shape, label_of, role_of
+from filtra_cli.data.polygons.shapes import Drawing, Shape, label_of, role_of, size_of
 from filtra_cli.data.polygons.tracing import outline_of
 from filtra_cli.errors import InputError
 
@@ -20,7 +20,10 @@ def is_labelme(value: Any) -> bool:
 
 
 def _outline(shape: dict[str, Any]) -> Any:
-    kind, points = shape.get("shape_type") or "polygon", np.array(shape["points"], float).reshape(-1, 2)
+    kind, points = (
+        (shape.get("shape_type") or "polygon").strip().lower(),
+        np.array(shape["points"], float).reshape(-1, 2),
+    )
     if kind in ("polygon", "oriented_rectangle", "rotation"):
         return shapely.Polygon(points) if len(points) > 2 else shapely.LineString(points)
     if kind == "rectangle":
@@ -49,5 +52,4 @@ def read_labelme(value: dict[str, Any], path: Path) -> Drawing:
         Shape(parts[0] if len(parts) == 1 else shapely.GeometryCollection(parts), label, role_of(label))
         for (label, _), parts in groups.items()
     ]
-    size = value.get("imageHeight") or 0, value.get("imageWidth") or 0
-    return Drawing(path, shapes, value.get("imagePath") or path.stem, size)
+    return Drawing(path, shapes, value.get("imagePath") or path.stem, size_of(value, "imageHeight", "imageWidth"))

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from filtra_cli import limits, text
+from filtra_cli.data.sources.listing import composed
 from filtra_cli.errors import InputError
 
 # What a shape is: a thing to learn, a crowd of things, a part that counts for nothing, or the part that has labels.
@@ -48,7 +49,12 @@ def label_of(value: object) -> str:
     name = (
         "" if value is None else str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
     )
-    return "background" if name.casefold().strip("_") == "background" else name
+    return "background" if name.casefold().strip("_") == "background" else composed(name)
+
+
+def size_of(record: dict[str, Any], height: str, width: str) -> tuple[int, int] | None:
+    size = int(float(record.get(height) or 0)), int(float(record.get(width) or 0))
+    return size if all(size) else None
 
 
 def require_few(count: int, path: Path) -> None:

@@ -102,7 +102,7 @@ class DrawnSource(SceneSource):
     def _lay(self, placer: Placer, key: str, several: bool) -> bool:
         drawing, image = placer.drawing, self.header(key)
         whole, finest = Box(0, 0, *image.shape), np.rint(np.multiply(image.shape, image.geometry.zoom[::-1]))
-        if drawing.size and all(drawing.size) and (finest != drawing.size).any():
+        if drawing.size and (finest != drawing.size).any():
             raise InputError(
                 "{} was drawn on an image {} high and {} wide, but {} is {:.0f} by {:.0f}. Give the image that was "
                 "labelled.".format(drawing.path, *drawing.size, self.paths[key], *finest)

@@ -17,6 +17,7 @@ _TARGETS = ("label", "labels", "class", "target", "category", "tags", "y")
 _SPLITS = ("split", "subset", "set", "partition")
 _GROUPS = ("group", "patient", "subject", "slide", "scene")
 _INDEXES = ("", "unnamed0", "index")  # as pandas saves its row numbers, which may well look like ids
+_SUMS = ("total", "totals", "grandtotal", "sum", "mean", "average")
 _SAMPLE = 200  # rows tried to find the column of names
 
 
@@ -62,6 +63,9 @@ class Columns:
 
         self.name = max(matches, key=merit)
         self._taken.add(self.name)
+        sums = {row.line for row in self.rows if _plain(cell := row.cells[self.name]) in _SUMS and not names.find(cell)}
+        self.rows = [row for row in self.rows if row.line not in sums]
+        self.notices += [f"{self.path}, line {line} is a row of totals, and is not used." for line in sorted(sums)]
         self.split = asked[0] if config.split_column else self._usual(_SPLITS, splits=True)
         self.others = [c for c, text in enumerate(self.header) if c not in self._taken and _plain(text) not in _INDEXES]
         if not target and (usual := self._usual(_TARGETS)) is not None:

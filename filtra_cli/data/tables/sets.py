@@ -8,8 +8,8 @@ from filtra_cli.data.tables.numbers import BLANKS
 from filtra_cli.errors import InputError
 from filtra_cli.notices import some
 
-_YES = re.compile(r"\+?1([.,]0*)?(e[-+]?0+)?|true|yes|y|t|x|✓|✔|wahr|vrai|verdadero", re.I)
-_NO = re.compile(r"[-+]?0([.,]0*)?(e[-+]?0+)?|false|no|n|f|falsch|faux|falso", re.I)
+_YES = re.compile(r"\+?[1１]([.,]0*)?(e[-+]?0+)?|true|yes|y|t|x|✓|✔|wahr|vrai|verdadero", re.I)
+_NO = re.compile(r"[-+]?[0０]([.,]0*)?(e[-+]?0+)?|false|no|n|f|falsch|faux|falso", re.I)
 _MINUS_ONE = re.compile(r"[-−]1([.,]0*)?(e[-+]?0+)?", re.I)
 _NUMBERED = re.compile(r"(label|tag|class|category)[\W_]*[0-9]+", re.I)
 _QUOTED = re.compile(r"""'([^']*)'|"([^"]*)\"""")
@@ -47,7 +47,7 @@ def _separator(columns: Columns, cells: list[str]) -> str | None:
     """Spaces part the labels only where nothing else gives a picture several: no other mark, column or row."""
     if columns.config.separator:
         return {"space": " ", "none": None}.get(columns.config.separator.lower(), columns.config.separator)
-    marks = [mark for mark in "\n|;," if any(mark in cell for cell in cells)]
+    marks = [mark for mark in "|;," if any(mark in cell for cell in cells)] or ["\n"] * ("\n" in "".join(cells))
     rows = {(row.cells[columns.name], *(row.cells[column] for column in columns.targets)) for row in columns.rows}
     several = len(columns.targets) > 1 or len({row[0] for row in rows}) < len(rows)
     marks = marks or [mark for mark in "+ " if not several and any(mark in cell for cell in cells)]
@@ -73,7 +73,8 @@ def _listed(columns: Columns) -> dict[int, set[str]]:
     mark = _separator(columns, [cell for _, cell in bare])
     for line, cell in bare:
         sets[line].update(
-            re.sub(r"^([0-9]+)\.0$", r"\1", name.strip()) for name in (cell.split(mark) if mark else [cell])
+            re.sub(r"^([0-9]+)\.0$", r"\1", name.strip())
+            for name in (cell.replace("\n", mark).split(mark) if mark else [cell])
         )
     return {line: names - {""} for line, names in sets.items()}
 
