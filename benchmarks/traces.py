@@ -17,7 +17,7 @@ from filtra_cli.data.batches import augment
 from filtra_cli.data.batches.loaded import FittedSplit
 from filtra_cli.data.pixels.fitting import to_unit
 from filtra_cli.inference import loading
-from filtra_cli.tasks import task_of
+from filtra_cli.tasks.direction import Direction
 
 
 def posed_twice(images: Tensor, poses: augment.Poses, detours: np.ndarray, fill: str) -> Tensor:
@@ -31,7 +31,7 @@ def measure(run: Path) -> None:
     network = loading.trained_network(run, {"data.limit": 1000, "train.device": "cpu"})
     split, task, fill = (
         loading.test_images(run, network, elsewhere=False).split,
-        task_of(network),
+        Direction(network.config, network.spec),
         network.config.augment.fill,
     )
     assert isinstance(split, FittedSplit)

@@ -1,12 +1,11 @@
 extends: segment
 description: Find, outline and count each object; pass --data with images/ and masks/
 task: objects
-data:
-  max_size: 96
+augment:
+  focus: 0.6
 train:
-  auto_steps: 6000
-  auto_epochs: 200
-  batch_size: 8
+  auto_steps: 5400
+  auto_epochs: 100
   optimizer: group-muon
   lr: 1e-2
   keep: latest

@@ -54,7 +54,7 @@ class DataConfig:
     line_width: Annotated[float, Range(0.1, 10_000)] | None = None
     area_size: Annotated[int, Range(0, limits.MAX_INPUT_SIDE)] | None = None
     object_size: Annotated[float, Range(1, 2000)] | None = None
-    min_probability: Share = 0.7
+    min_probability: Share = 0.75
     limit: Count | None = None
     size: Side | None = None
     max_size: Side = 64

@@ -11,7 +11,7 @@ from filtra_cli.config.datasets import ObjectRules
 from filtra_cli.instances.measuring import areas
 
 EIGHT = np.ones((3, 3), bool)
-_CONVERGING = 0.3  # by how much the arrows must close in, across two pixels of the working resolution
+_CONVERGING = 0.4  # by how much the arrows must close in, across two pixels of the working resolution
 
 
 def _ends(pixels: np.ndarray, x: np.ndarray, y: np.ndarray, jumps: int) -> np.ndarray:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from itertools import compress
 
 import numpy as np
-from scipy import ndimage
 
 
 def areas(ids: np.ndarray, count: int) -> np.ndarray:
@@ -38,9 +37,3 @@ def centres(ids: np.ndarray, count: int) -> np.ndarray:
     rows, cols = ids.shape
     across, down = np.arange(cols) + 0.5, np.arange(rows)[:, None] + 0.5
     return np.concatenate([means(ids, count, np.broadcast_to(axis, (1, rows, cols))) for axis in (across, down)])
-
-
-def seams(ids: np.ndarray, reach: int) -> np.ndarray:
-    """The pixels that have two objects within that distance along each axis."""
-    last, side = np.iinfo(np.int32).max, 2 * reach + 1
-    return ndimage.maximum_filter(ids, side) > ndimage.minimum_filter(np.where(ids > 0, ids, last), side)

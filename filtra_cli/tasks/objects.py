@@ -1,8 +1,7 @@
 """Each object, with its outline, and its heading and class where those are labelled.
 
 The output's channels are the logit of being in an object, the arrow (x, y) into that object, then any heading (x, y),
-and then a logit for each class if there are several. A target has the first five, a class number, and the
-arrow's weight.
+and then a logit for each class if there are several. A target has the first five, and a class number.
 """
 
 import math
@@ -43,7 +42,7 @@ from filtra_cli.tasks.outputs import Decoded, Files, Wishes
 from filtra_cli.tasks.per_pixel import PixelTask
 from filtra_cli.tasks.tiles import Fields
 
-_ARROW_WEIGHT, _SEAM_WEIGHT = 3.0, 3.0  # arrows count more where they have to part two objects
+_ARROW_WEIGHT = 3.0
 
 
 class Found(NamedTuple):
@@ -90,8 +89,7 @@ class Objects(PixelTask):
         return law + FieldType.trivial(group, self.classes) if self.classes else law
 
     def stand_in(self, images: np.ndarray) -> SceneSplit:
-        scenes, (down, across) = Scenes(self.spec), np.indices(images.shape[2:]) // 12
-        codes = stored.encoded((down + across).astype(np.int32) % 3)
+        scenes, codes = Scenes(self.spec), stored.encoded((np.indices(images.shape[2:]) // 12).sum(0, np.int32) % 3)
         for image in images:
             scenes.append(Scaled(Picture("", image), self.spec), codes, np.zeros((3, 2), np.float32))
         return SceneSplit(scenes, np.arange(len(images)))
@@ -99,7 +97,7 @@ class Objects(PixelTask):
     def targets(self, classes: Tensor, scenes: Sequence[LabelledScene], poses: Poses) -> Tensor:
         """What is unknown is -1, or a vector of no length."""
         codes = classes.numpy()
-        targets = np.zeros((len(codes), 7, *codes.shape[1:]), np.float32)
+        targets = np.zeros((len(codes), 6, *codes.shape[1:]), np.float32)
         for target, own, scene, angle, mirror in zip(targets, codes, scenes, poses.angle, poses.mirror, strict=True):
             assert scene.table is not None
             ids, sign, turned = stored.ids_of(own), -1 if mirror else 1, math.degrees(angle)
@@ -107,8 +105,7 @@ class Objects(PixelTask):
             arrows = vectors(sign * stored.arrows_of(own[inside]) + turned, 360)
             headings = vectors(sign * scene.table[:, 0] + turned, self.config.data.period)
             known = np.column_stack([np.nan_to_num(headings), np.nan_to_num(scene.table[:, 1], nan=-1)])
-            target[1:6, inside] = np.hstack([np.nan_to_num(arrows), known[ids[inside]]]).T
-            target[6] = 1 + _SEAM_WEIGHT * measuring.seams(ids, 2 * self.rules.shrink)
+            target[1:, inside] = np.hstack([np.nan_to_num(arrows), known[ids[inside]]]).T
         return torch.from_numpy(targets)
 
     def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
@@ -118,7 +115,7 @@ class Objects(PixelTask):
 
         outputs, inside = outputs.contiguous(), targets[:, 0]
         loss = F.binary_cross_entropy_with_logits(outputs[:, 0], inside.clamp(0), reduction="none") * (inside >= 0)
-        loss = loss + _ARROW_WEIGHT * torch.mul(*squared_error(1)) * targets[:, 6]
+        loss = loss + _ARROW_WEIGHT * torch.mul(*squared_error(1))
         if self.headed:
             error, known = squared_error(3)
             loss = loss + _ARROW_WEIGHT * (error + 1e-4).sqrt() * known

@@ -8,9 +8,7 @@ augment:
   unturned: 0.8
   shift: 0.1
   scale: 0.15
-model:
-  global_pool: max
 train:
-  auto_steps: 5000
+  auto_steps: 3000
   label_smoothing: 0
   keep: latest

@@ -3,8 +3,6 @@ extends: [bases/multilabel, bases/pretrained]
 preset: images-pretrained
 data:
   size: 128
-model:
-  global_pool: mean  # as timm trained it
 train:
   auto_steps: 880
   lr: 2e-3

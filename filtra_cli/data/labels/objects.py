@@ -150,7 +150,7 @@ class Objects(Masks):
         spec = replace(spec, masks=masks.coding, classes=self._classes(masks.classes))
         if masks.background < 0 or masks.classes[0] != "background":
             raise InputError("The masks have no background, so no objects. Name its value with data.background.")
-        sizes, stray, spare, by_parts, kinds = [np.empty((0, 3))], [], [], 0, []
+        sizes, stray, spare, by_parts, kinds = [np.empty((0, 3))], list[Point](), list[Point](), 0, []
         for key in progress(survey.positions, len(survey.positions)):
             found = numbered(self.source.mask(key), masks.coding)
             _, off, lost = place(self._points(key), found.ids)

@@ -25,7 +25,8 @@ class Canvas:
             np.copyto(self._values[(WHOLE, *box.slices)], values, "unsafe", values != 0)
             return
         for part in box.cells(TILE):
-            if (piece := values[(..., *part.within(box))].astype(self.dtype)).any():
+            piece: np.ndarray = values[(..., *part.within(box))].astype(self.dtype)
+            if piece.any():
                 packed = np.frombuffer(zlib.compress(piece.tobytes(), 1), np.uint8)
                 place = part, self._values.append(packed), len(packed)
                 self._pieces.setdefault((part.top // TILE, part.left // TILE), []).append(place)

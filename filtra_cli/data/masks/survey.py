@@ -91,9 +91,9 @@ class MaskSurvey:
         tally, most = self.tally, max(self.tally.sizes)
         counted = tally.numbered and most >= 4 and len(tally.sizes - {0}) > 1
         single = tally.pieces[True] >= 0.85 * tally.pieces.total()
-        return tally.by_object or (
-            single and (counted or (self.objects and most > 1) or most >= 8 or len(drawn) > _MANY)
-        )
+        if self.objects:  # which may lie across each other, and so be in pieces
+            return tally.by_object or counted or len(drawn) > _MANY or (single and most > 1)
+        return tally.by_object or (single and (counted or most >= 8 or len(drawn) > _MANY))
 
     def _distances(self, values: Iterable[int], to: int) -> np.ndarray:
         return np.abs(points(np.array([*values]), self.space) - points(np.array(to), self.space)).max(1)

@@ -39,6 +39,8 @@ class Columns:
     Whoever reads the labels adds to `notices` what it had to assume.
     """
 
+    rows: list[Row]
+
     def __init__(self, table: Table, names: Names, config: DataConfig) -> None:
         self.path, rows, self.notices = table.path, table.rows, list[str]()
         matches = _matches(rows[:: -(-len(rows) // _SAMPLE)], names)
