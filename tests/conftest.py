@@ -89,7 +89,7 @@ def idx_folder(tmp_path_factory):
     return write_idx_set(tmp_path_factory.mktemp("idx"))
 
 
-TASKS = {listing.file or listing.task: listing for listing in LISTED}
+TASKS = {listing.file or listing.task: listing for listing in LISTED if listing.file or not listing.when}
 
 
 @pytest.fixture(scope="session")

@@ -68,9 +68,8 @@ def show_score(result: Mapping[str, Any]) -> None:
     say(f"Test {headline.name} {headline.with_doubt(result[metric], intervals.get(metric), result['samples'])}", "bold")
     if result.get("remake"):
         say("These images are a remake of the benchmark, not its own files.")
-    for key, name, unit in (
-        item for listing in LISTED if listing.task == result["task"] for item in listing.headline.also
-    ):
+    others = (item for listing in LISTED if listing.task == result["task"] for item in listing.headline.also)
+    for key, name, unit in dict.fromkeys(others):
         if result.get(key) is not None:
             second = Headline(key, name, unit, name)
             say(f"{name} {second.show(result[key])}{second.doubt(intervals.get(key))}")

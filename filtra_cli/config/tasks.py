@@ -37,7 +37,7 @@ class Headline(NamedTuple):
 class Listing(NamedTuple):
     """`recipes` are the presets for the user's own images, from scratch and pretrained.
 
-    One with a `when` takes the place of its task's first listing if that setting is given, and has its own `file`.
+    One with a `when` takes the place of its task's first listing if that setting is given, and may have its own `file`.
     `angles` says that it can learn the angles in `data.angle_column`.
     """
 
@@ -51,6 +51,7 @@ class Listing(NamedTuple):
 
 _SHARP = ("angle_error_resampled_deg", "With a sharp rotation, as in a photograph:", "°")
 _ANGLE = Headline("angle_error_deg", "angle error", "°", "Angle error, degrees", (_SHARP,), _SHARP[0])
+_DICE = Headline("dice", "Dice", "%", "Dice, %", (("iou", "IoU", "%"),))
 _OF_OBJECTS = (
     ("precision", "Precision", "%"),
     ("recall", "Recall", "%"),
@@ -83,11 +84,8 @@ LISTED = [
         Headline("mae", "mean absolute error", "", "Mean absolute error", (("r2", "R²", ""),)),
         ("bases/regress", "bases/pretrained-regress"),
     ),
-    Listing(
-        "segment",
-        Headline("dice", "Dice", "%", "Dice, %", (("iou", "IoU", "%"),)),
-        ("segment", "bases/pretrained-segment"),
-    ),
+    Listing("segment", _DICE, ("segment", "bases/pretrained-segment")),
+    Listing("segment", _DICE, ("bases/scene", "bases/pretrained-scene"), when="data.labels"),
     Listing(
         "objects",
         Headline("f1", "F1", "%", "F1 of objects, %", _OF_OBJECTS),

@@ -3,10 +3,11 @@ import shutil
 from pathlib import Path
 
 import format1_data
+import format3_data
 import numpy as np
 import pytest
 import torch
-from helpers import FIXTURES, MakesAFolder
+from helpers import FIXTURES, MakesAFolder, save
 
 from filtra_cli import files, load_model
 
@@ -52,6 +53,34 @@ def test_a_format_2_checkpoint_gives_its_recorded_outputs(task):
     expected = json.loads((FIXTURES / "checkpoints-format-2/outputs.json").read_text())[task]
     found = load_model(FIXTURES / f"checkpoints-format-2/{task}.pt")(images)
     torch.testing.assert_close(found, torch.tensor(expected), rtol=1e-4, atol=1e-5)
+
+
+def close(value):
+    return pytest.approx(value, rel=5e-3)
+
+
+def test_a_format_3_run_knows_its_areas_and_finds_the_same_objects(filtra):
+    format3_data.write()
+    run = shutil.copytree(FIXTURES / "run-format-3", "run")
+    recorded, expected = (
+        json.loads(path.read_text()) for path in (Path("run/result.json"), FIXTURES / "run-format-3-outputs.json")
+    )
+    (row,) = filtra("predict", run, "scene.tif", "--out", "out", "--json").json
+    found = [[own[key] for key in ("label", "area", "x", "y", "probability")] for own in row["objects"]]
+    assert expected and found == [[label, *map(close, numbers)] for label, *numbers in expected]
+    data = "--data", "scene.tif", "--labels", "scene.geojson"
+    again = filtra("eval", run, *data, "--json").json
+    assert again["left_out"]["used for training"] == recorded["train_samples"]
+    assert (again["f1"], again["loss"]) == pytest.approx((recorded["f1"], recorded["loss"]), rel=1e-3)
+    filtra("train", "--resume", run, *data, "--epochs", 31)
+
+
+@pytest.mark.parametrize("task", ["angles", "multilabel"])
+def test_a_format_3_checkpoint_gives_its_recorded_answer(filtra, task):
+    save("x.png", np.random.RandomState(0).randint(0, 256, (9, 14, 3)).astype(np.uint8))
+    expected = json.loads((FIXTURES / "checkpoints-format-3/outputs.json").read_text())[task]
+    (row,) = filtra("predict", FIXTURES / f"checkpoints-format-3/{task}.pt", "x.png", "--json").json
+    assert row == {key: value if key in ("path", "labels") else close(value) for key, value in expected.items()}
 
 
 def test_loading_leaves_the_random_state_alone():

@@ -172,7 +172,7 @@ def test_classes_come_from_a_masks_values_or_from_the_table(filtra):
     ids = np.zeros((40, 40), np.uint8)
     ids[2:10, 2:10] = ids[2:10, 20:30] = ids[30:, :8] = 1
     ids[20:28, 2:10] = ids[20:28, 20:30] = 2
-    image = np.where(ids == 2, 250 * (np.indices(ids.shape).sum(0) % 2), 120 * ids).astype(np.uint8) // 2
+    image = np.array([100, 0, 220], np.uint8)[ids]
     rng = np.random.default_rng(0)
     write_objects(Path("data"), [(image + rng.integers(0, 20, ids.shape, np.uint8), ids, []) for _ in range(6)])
     assert filtra("inspect", "data", *OBJECTS, "--json").json["classes"] == {"1": 18, "2": 12}

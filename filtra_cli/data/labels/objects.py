@@ -58,7 +58,7 @@ def rules_for(sizes: np.ndarray, usual: float | None) -> ObjectRules:
     factor = usual / _WORKING_WIDTH if usual else min(middle / _WORKING_WIDTH, small / _LEAST_WIDTH)
     shrink = 2 ** int(np.log2(np.clip(factor, 1, 32)))
     more_levels = int(np.clip(np.ceil(np.log2(large / shrink / _SEEN_WHOLE)), 0, 2))
-    least = np.percentile(areas[cut == 0] if (cut == 0).any() else areas, 1) / 2
+    least = np.percentile(areas, 1) / 2
     return ObjectRules(shrink, more_levels, int(least))
 
 
