@@ -211,6 +211,8 @@ def load_test(
     notices = left_out_notices(source, left_out, "the score")
     if elsewhere and len(part) == len(known):
         notices.append(f"{source.config.path} holds no images out, so all {len(known):,} are scored.")
+    if elsewhere and history and not left_out and (labels := source.config.labels) and labels == history.reading.labels:
+        notices.append(f"The labels are still the run's own, {labels}. If these images have others, give --labels.")
     if left_out and history is not None and history.names:
         notices.append(
             "The run does not record its images' content, and its data has gone. They are known by name alone."

@@ -9,7 +9,6 @@ from scipy import ndimage
 
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.drawing.canvas import caption
-from filtra_cli.drawing.overlays import visible
 from filtra_cli.instances import measuring
 
 _BRIGHT = np.array(colormaps["hsv"](np.arange(12) * 5 % 12 / 12))[:, :3] * 0.8 + 0.2
@@ -39,7 +38,7 @@ def outlined(
     rgb: np.ndarray, ids: np.ndarray, palette: np.ndarray, angles: np.ndarray | None = None, period: int = 360
 ) -> np.ndarray:
     """8-bit RGB. `palette` and `angles` have a row for each number from 0. What is ignored is greyed."""
-    result, count = np.rint(255 * rgb).astype(np.uint8), len(palette) - 1
+    result, count = rgb.copy() if rgb.dtype == np.uint8 else np.rint(255 * rgb).astype(np.uint8), len(palette) - 1
     sides = np.sqrt(measuring.areas(ids, count))
     window = 3 + 2 * int(np.median(sides[sides > 0]) // 40 if sides.any() else 0)
     edge = (ids > 0) & (ndimage.morphological_gradient(ids, window) > 0)
@@ -51,8 +50,3 @@ def outlined(
     for n in np.flatnonzero(np.isfinite(angles) & (sides > 0)):
         _arrow(pen, complex(x[n], y[n]), angles[n], max(4, sides[n] / 2), period == 360)
     return np.asarray(image)
-
-
-def overlay(image: np.ndarray, ids: np.ndarray, table: np.ndarray, spec: DataSpec, period: int) -> np.ndarray:
-    """`table` has each object's angle and class."""
-    return outlined(visible(image, spec), ids, colours(table[:, 1], spec), table[:, 0], period)

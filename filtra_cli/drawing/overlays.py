@@ -47,19 +47,21 @@ def thinned(shape: tuple[int, ...]) -> tuple[slice, slice]:
     return (slice(None, None, -(-max(shape) // _MOST_SIDE)),) * 2
 
 
-def overlay(
-    window: Callable[[slice, slice], np.ndarray], classes: np.ndarray, shape: tuple[int, ...], spec: DataSpec
-) -> np.ndarray:
-    """8-bit RGB of the picture of that shape that `window` reads, under its `thinned` classes."""
-    step, sample = thinned(shape)[0].step, slice(None, None, max(1, max(shape) // 256))
-    display = Display([window(sample, sample)], spec)
-    result = np.empty((*classes.shape, 3), np.uint8)
+def backdrop(window: Callable[[slice, slice], np.ndarray], shape: tuple[int, ...], spec: DataSpec) -> np.ndarray:
+    """8-bit RGB of the picture that `window` reads, `thinned`."""
+    (_, across), sample = thinned(shape), slice(None, None, max(1, max(shape) // 256))
+    display, rows = Display([window(sample, sample)], spec), _STRIP * across.step
+    strips = (window(slice(start, start + rows, across.step), across) for start in range(0, shape[0], rows))
+    return np.concatenate([np.rint(255 * display.rgb(strip)).astype(np.uint8) for strip in strips])
+
+
+def overlay(rgb: np.ndarray, classes: np.ndarray, spec: DataSpec) -> np.ndarray:
+    """The classes laid over a `backdrop`."""
+    result = np.empty_like(rgb)
     for start in range(0, len(classes), _STRIP):
-        first, last = max(0, start - 1), start + _STRIP + 1  # an outline depends on the rows beside it
-        rgb = display.rgb(window(slice(first * step, last * step, step), slice(None, None, step)))
-        result[start : start + _STRIP] = np.rint(255 * laid_over(rgb, classes[first:last], spec))[start - first :][
-            :_STRIP
-        ]
+        rows = slice(max(0, start - 1), start + _STRIP + 1)  # an outline depends on the rows beside it
+        drawn = laid_over(rgb[rows] / np.float32(255), classes[rows], spec)
+        result[start : start + _STRIP] = np.rint(255 * drawn[start - rows.start :][:_STRIP])
     return result
 
 

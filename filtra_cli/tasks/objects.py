@@ -217,9 +217,12 @@ class Objects(PixelTask):
         if wishes.overlay:
             from filtra_cli.drawing import outlines, overlays
 
-            shown, period = overlays.thinned(scaled.shape), self.config.data.period
-            image, ids = scaled.window(*shown), result.mask.window(*shown)[0]
-            result.overlay = outlines.overlay(image, ids, np.concatenate(tables), self.spec, period)
+            rgb, table = overlays.backdrop(scaled.window, scaled.shape, self.spec), np.concatenate(tables)
+            ids, colours = (
+                result.mask.window(*overlays.thinned(scaled.shape))[0],
+                outlines.colours(table[:, 1], self.spec),
+            )
+            result.overlay = outlines.outlined(rgb, ids, colours, table[:, 0], self.config.data.period)
         return result
 
     def write(self, frames: list[Decoded], files: Files) -> Row:

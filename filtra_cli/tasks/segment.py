@@ -138,11 +138,10 @@ class Segment(PixelTask):
             if result.probabilities:
                 result.probabilities.paste(tile.own, np.where(void, np.nan, logits.softmax(0).numpy()))
         if wishes.overlay:
-            from filtra_cli.drawing.overlays import overlay, thinned
+            from filtra_cli.drawing.overlays import backdrop, overlay, thinned
 
-            result.overlay = overlay(
-                scaled.window, result.mask.window(*thinned(scaled.shape))[0], scaled.shape, self.spec
-            )
+            rgb = backdrop(scaled.window, scaled.shape, self.spec)
+            result.overlay = overlay(rgb, result.mask.window(*thinned(scaled.shape))[0], self.spec)
         return result
 
     def _properties(self, _: Decoded, number: int) -> Row | None:
