@@ -48,6 +48,7 @@ class Run:
         """Those of the changes that can move its score. Validations cannot, unless they choose the weights."""
         idle = _INCIDENTAL | ({"train.validate_every"} if self.config.train.keep == "latest" else set())
         idle |= set() if self.config.model.pretrained else {"model.pretrained_norm"}
+        idle |= set() if self.config.data.area_size else {"data.area_size"}  # 0 is how older runs read
         return {key: _typed(value) for key, value in changes.items() if key not in idle}
 
     @property

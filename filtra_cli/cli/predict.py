@@ -17,7 +17,7 @@ def _flat(row: dict[str, Any], wide: bool) -> dict[str, Any]:
             flat |= {f"{key}.{name}": item for name, item in value.items() if wide}
         elif not isinstance(value, list):
             flat[key] = value
-        elif key != "objects":
+        elif "count" not in row:  # what is counted has a table of its own
             flat[key] = "; ".join(value)
     return flat
 

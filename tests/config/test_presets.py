@@ -20,7 +20,7 @@ PAPER = [cell + row for cell, row in product(CELLS, ("", "-r2conv", "-conv")) if
 
 def test_the_presets_are_the_papers_53_and_ours():
     assert len(PAPER) == 53
-    ours = {"quickstart", *GENERAL, "segment", "mnist-c8-upright", "fmnist-c8-upright", "rotmnist-12k"}
+    ours = {"quickstart", *GENERAL, "segment", "objects", "mnist-c8-upright", "fmnist-c8-upright", "rotmnist-12k"}
     assert set(preset_names()) == {*PAPER, *(f"{cell}-fast" for cell in CELLS), *ours}
 
 

@@ -12,6 +12,7 @@ from PIL import Image
 
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.masks.aligning import aligned_mask
+from filtra_cli.data.masks.canvas import Canvas
 from filtra_cli.data.masks.writing import Layout, write_mask
 from filtra_cli.data.readers import Choice
 from filtra_cli.errors import InputError
@@ -107,8 +108,10 @@ def test_several_classes_are_read_and_written_alike(save, names, order):
     data, found = load()
     assert data.spec.classes == ("background", *names.split())
     assert np.array_equal(found, np.array(order)[expected(truth, 4)])
+    canvas = Canvas(1, found.shape[1:], np.uint8, False)
+    canvas.window()[:] = found[0]
     for path in map(Path, ("out.png", "out.tif")):
-        write_mask(path, found[:1], data.spec.masks, Layout())
+        write_mask(path, [canvas], data.spec.masks, Layout(), gaps=False)
         assert np.array_equal(
             aligned_mask([path], Path("data/images/0.png"), Choice(), DataConfig(), None).classes(data.spec.masks),
             found[0],

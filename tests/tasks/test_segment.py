@@ -79,7 +79,7 @@ def test_a_crops_mask_moves_with_its_image(width, angle):
     scenes = Scenes(spec)
     scenes.append(Scaled(Picture("", mask[None] * np.uint8(255)), spec), mask)
     for side in (16, 40):
-        poses = Poses(np.array([angle]), np.array([True]), np.ones(1), np.array([[0.4, 0.7]]))
+        poses = Poses(np.array([angle]), np.array([True]), np.ones(1), np.array([[0.4, 0.7, np.nan]]))
         image, classes = crops.cut(scenes[0], poses, side, "reflection")
         assert 0.2 < classes.float().mean() < 0.8 and (image[0] - classes).abs().mean() < (
             0.1 if angle == 0.6 else 1e-5
@@ -145,7 +145,7 @@ def test_exports_take_any_multiple_of_the_stride_or_one_given_size(filtra, segme
 
 
 def test_requests_that_cannot_segment(filtra, pairs, pictures):
-    assert "images/ and in masks/" in filtra("train", "--data", pictures, "--task", "segment", status=2).err
+    assert "images/ and masks/" in filtra("train", "--data", pictures, "--task", "segment", status=2).err
     assert "--preset segment" in filtra("train", "--preset", "quickstart", "--task", "segment", status=2).err
     assert "--task segment" in filtra("inspect", pairs, "--task", "classify").err
     assert filtra("inspect", pairs, "--preset", "images", "--out", "sheet.png", "--json").json["task"] == "segment"
@@ -155,6 +155,21 @@ def test_an_overlay_drawn_in_strips_has_no_seams(monkeypatch):
     image, mask = blobs(np.random.default_rng(0), (41, 30), 12)
     scaled = Scaled(Picture("", image[None]), task_for("segment", {"data.channels": 1}).spec)
     monkeypatch.setattr(overlays, "_MOST_SIDE", 25)
-    whole = overlays.overlay(scaled.window, mask, scaled.spec)
+
+    def drawn():
+        rgb = overlays.backdrop(scaled.window, mask.shape, scaled.spec)
+        return overlays.overlay(rgb, mask[overlays.thinned(mask.shape)], scaled.spec)
+
+    whole = drawn()
     monkeypatch.setattr(overlays, "_STRIP", 4)
-    assert whole.shape == (21, 15, 3) and np.array_equal(whole, overlays.overlay(scaled.window, mask, scaled.spec))
+    assert whole.shape == (21, 15, 3) and np.array_equal(whole, drawn())
+
+
+def test_a_focused_crop_holds_a_rare_class():
+    mask, spec = np.zeros((300, 400), np.uint8), task_for("segment", {"data.channels": 1}).spec
+    mask[200:208, 40:48] = 1
+    scenes = Scenes(spec)
+    scenes.append(Scaled(Picture("", mask[None]), spec), mask)
+    for spot, held in ((0.5, True), (np.nan, False)):
+        poses = Poses(np.zeros(1), np.array([False]), np.ones(1), np.array([[0.1, 0.9, spot]]))
+        assert crops.cut(scenes[0], poses, 24, "zeros")[1].any() == held
