@@ -1,6 +1,6 @@
 """Whole scenes: the memory and the time of `predict` at two sizes, and the speed of training from one large scene.
 
-The scenes are mosaics of IMAGE, as tiled TIFFs. Times are processor time on one thread.
+The scenes are mosaics of IMAGE, as tiled TIFFs. Times are processor time on one thread, less that of starting.
 
 Usage: python benchmarks/scenes.py predict RUN IMAGE
        python benchmarks/scenes.py train IMAGE MASK [TASK]
@@ -46,16 +46,22 @@ def write_mosaic(source: str, side: int, path: Path, shift: int = 0) -> None:
     )
 
 
+def _cost(folder: Path, run: str, image: str, side: int) -> tuple[float, float]:
+    """Gigabytes at most, and seconds."""
+    write_mosaic(image, side, scene := folder / f"{side}.tif")
+    command = ["predict", run, str(scene), "--out", str(folder / "out"), "--threads", "1"]
+    child = subprocess.Popen([sys.executable, "-m", "filtra_cli", *command], stdout=subprocess.DEVNULL)
+    _, status, used = os.wait4(child.pid, 0)
+    assert status == 0
+    return used.ru_maxrss * 1024 / 1e9, used.ru_utime + used.ru_stime
+
+
 def predict(folder: Path, run: str, image: str) -> None:
-    found = []
+    found, starting = [], _cost(folder, run, image, 16)[1]
     for side in SIDES:
-        write_mosaic(image, side, scene := folder / f"{side}.tif")
-        command = ["predict", run, str(scene), "--out", str(folder / "out"), "--threads", "1"]
-        child = subprocess.Popen([sys.executable, "-m", "filtra_cli", *command], stdout=subprocess.DEVNULL)
-        _, status, used = os.wait4(child.pid, 0)
-        assert status == 0
-        found.append((used.ru_maxrss * 1024 / 1e9, (used.ru_utime + used.ru_stime) * 1e6 / side**2))
-        print(f"{side:,} pixels a side: {found[-1][0]:.2f} GB at most, {found[-1][1]:.2f} µs a pixel", flush=True)
+        memory, seconds = _cost(folder, run, image, side)
+        found.append((memory, (seconds - starting) * 1e6 / side**2))
+        print(f"{side:,} pixels a side: {memory:.2f} GB at most, {found[-1][1]:.2f} µs a pixel", flush=True)
     print("larger over smaller: memory {:.2f}, time for each pixel {:.2f}".format(*np.divide(found[1], found[0])))
 
 

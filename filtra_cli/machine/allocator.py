@@ -18,3 +18,9 @@ def keep_freed_memory() -> None:
         # glibc 2.34 and older refuse a threshold above 32 MiB. Setting the other alone would freeze it at 128 KiB.
         if any(mallopt(mmap_threshold, size) for size in (2**28, 2**25)):
             mallopt(trim_threshold, 2**30)
+
+
+def release_freed_memory() -> None:
+    """Give back the holes between the blocks in use, which over a long job would add up. It changes no setting."""
+    if sys.platform == "linux" and platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

@@ -9,7 +9,7 @@ from filtra_cli.config.datasets import ObjectRules
 from filtra_cli.data.readers.raster import Box
 from filtra_cli.instances import measuring
 from filtra_cli.instances.decoding import basins, renumbered, worth_keeping
-from filtra_cli.tasks.tiles import Fields, shown
+from filtra_cli.tasks.tiles import Fields, in_turn
 
 _MARGIN, MOST_MARGIN = 48, 1024  # pixels around a tile: at first, in the network's own, and at the most
 
@@ -28,7 +28,7 @@ class Window(NamedTuple):
 def windows(source: Fields, rules: ObjectRules) -> Iterator[Window]:
     """An object belongs to the tile that has its first pixel. The margin grows until all in the tile are seen whole."""
     shape = source.scene.shape
-    for _, own in shown(source.tiles):
+    for _, own in in_turn(source.tiles):
         source.forget(own.top - MOST_MARGIN)
         margin = min(MOST_MARGIN, _MARGIN * rules.shrink)
         while True:

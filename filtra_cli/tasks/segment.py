@@ -26,7 +26,7 @@ from filtra_cli.notices import some
 from filtra_cli.tasks.base import Figures, Row, Score
 from filtra_cli.tasks.outputs import Decoded, Files, Wishes
 from filtra_cli.tasks.per_pixel import PixelTask
-from filtra_cli.tasks.tiles import outputs_of, shown, tiled, tiles_of
+from filtra_cli.tasks.tiles import in_turn, outputs_of, tiled, tiles_of
 
 _SHEET_IMAGES = 6
 
@@ -128,7 +128,7 @@ class Segment(PixelTask):
 
     def decode(self, network: Network, scaled: Scaled, wishes: Wishes) -> Decoded:
         result = Decoded.blank(scaled, np.uint8, len(self.spec.classes) * wishes.probabilities)
-        for tile in shown(tiles_of(network, scaled.shape)):
+        for tile in in_turn(tiles_of(network, scaled.shape)):
             void = scaled.void(*tile.own.slices)
             result.gaps |= void is not None
             void = np.zeros(tile.own.shape, bool) if void is None else void

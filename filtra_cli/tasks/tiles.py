@@ -7,9 +7,9 @@ that an encoder which looks at all of its input, and so does feel them, still tu
 
 import math
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from itertools import pairwise, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from filtra_cli.data.batches.scenes import Scene
 from filtra_cli.data.batches.store import Spill
 from filtra_cli.data.readers.raster import Box
 from filtra_cli.errors import NotFinite
+from filtra_cli.machine.allocator import release_freed_memory
 from filtra_cli.models.network import AnyUNet, Network
 from filtra_cli.nn.modes import true_float32
 from filtra_cli.symmetry.planar import turn
@@ -70,19 +71,22 @@ def tiles_of(network: Network, shape: tuple[int, ...]) -> list[Tile]:
     """Row by row."""
     unet, stride = network.backbone, network.stride
     assert isinstance(unet, AnyUNet)
-    widest = max(unet.out_type.channels / network.factor**2, 2 * network.spec.channels, network.out_type.channels)
+    widths = unet.out_type.channels / network.factor**2, 2 * network.spec.channels, network.out_type.channels
+    widest = max(widths) if network.factor == 1 else sum(widths)  # the input and the output then weigh as much
     side, margin = (stride * math.ceil(n / stride) for n in (math.sqrt(TILE_VALUES / widest), network.reach))
     spans = product(*(_spans(length, side, margin, stride) for length in shape))
     return [Tile(Box.of(rows, cols, shape), Box.of(down, across, shape)) for (rows, down), (cols, across) in spans]
 
 
-def shown(tiles: list[Tile]) -> Iterable[Tile]:
-    """With a progress bar; in a log, a line now and then."""
+def in_turn(tiles: list[Tile]) -> Iterator[Tile]:
+    """With a progress bar, or in a log a line each minute; and in memory that does not creep up."""
+    style: dict[str, Any] = {"leave": False, "disable": None if len(tiles) > 1 else True}
     if len(tiles) > _MANY and not sys.stderr.isatty():
-        return tqdm(
-            tiles, "tiles", mininterval=60, maxinterval=600, bar_format="{desc}: {n}/{total}, {remaining} left\n"
-        )
-    return tqdm(tiles, "tiles", leave=False, disable=None if len(tiles) > 1 else True)
+        style = {"mininterval": 60, "maxinterval": 600, "bar_format": "{desc}: {n}/{total}, {remaining} left\n"}
+    for number, tile in enumerate(tqdm(tiles, "tiles", **style), 1):
+        yield tile
+        if number % 4 == 0:
+            release_freed_memory()
 
 
 @torch.no_grad()

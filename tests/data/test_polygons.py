@@ -267,3 +267,13 @@ def test_from_one_scene_and_its_polygons_to_outlines_on_the_map(filtra, monkeypa
     assert found.intersection(true).area > 0.9 * found.union(true).area
     assert task == "objects" or written["features"][0]["properties"]["label"] == "=house"
     assert np.array_equal(classes_of(source_of(labels=row["polygons"])) > 0, tifffile.imread(row["mask"]) > 0)
+
+
+def test_each_slide_takes_the_file_of_its_name():
+    for name, outline in (("a", RING), ("b", PAIR)):
+        scene("s.tif", tags=[])
+        write([feature(outline, objectType="annotation")], f"export/{name}.geojson")
+        Path("slides").mkdir(exist_ok=True)
+        Path("s.tif").rename(f"slides/{name}.svs")
+    source = source_of("slides", "export")
+    assert all(np.array_equal(classes_of(source, f"{name}.svs"), n == EXPECTED) for n, name in enumerate("ab", 1))

@@ -15,6 +15,7 @@ _LITTER = {
     *(".ds_store", ".git", ".gitkeep", ".gitignore", ".gitattributes", ".ipynb_checkpoints"),
 }
 _ARRAYS = (".nii.gz", ".ome.zarr", ".zarr", ".h5", ".hdf5")
+_SLIDES = (".svs", ".ndpi", ".scn", ".qptiff", ".btf", ".tf8")  # all of them TIFF
 _COMPANIONS = (".ovr", ".msk", "dicomdir")  # in a picture's format, but about other pictures
 
 
@@ -81,7 +82,17 @@ def skip_notices(skipped: dict[str, str]) -> list[str]:
 def stem(name: str) -> str:
     """A file's name without its ending, be that double, as in `.ome.tif`. A dot within an id stays."""
     lower = name.lower()
-    for ending in (".ome.tif", ".ome.tiff", ".fits.gz", ".fit.gz", ".fits.fz", ".dicom", *_ARRAYS, *readers.SUFFIXES):
+    for ending in (
+        ".ome.tif",
+        ".ome.tiff",
+        ".fits.gz",
+        ".fit.gz",
+        ".fits.fz",
+        ".dicom",
+        *_ARRAYS,
+        *_SLIDES,
+        *readers.SUFFIXES,
+    ):
         if lower.endswith(ending):
             return name[: -len(ending)]
     return name
