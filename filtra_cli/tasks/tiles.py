@@ -72,10 +72,8 @@ def tiles_of(network: Network, shape: tuple[int, ...]) -> list[Tile]:
     unet, stride = network.backbone, network.stride
     assert isinstance(unet, AnyUNet)
     widths = unet.out_type.channels / network.factor**2, 2 * network.spec.channels, network.out_type.channels
-    if network.factor > 1:  # the input and the output then weigh as much as a feature map
-        widest = sum(widths)
-    else:  # a pretrained encoder may see all of its tile, so its stored runs need their tiles to stay as they are
-        widest = max(widths) * (1 if network.config.model.pretrained else 2)
+    # A pretrained encoder may see all of its tile, so its stored runs need their tiles to stay as large as they are.
+    widest = sum(widths) if network.factor > 1 else max(widths) * (1 if network.config.model.pretrained else 2)
     side, margin = (stride * math.ceil(n / stride) for n in (math.sqrt(TILE_VALUES / widest), network.reach))
     spans = product(*(_spans(length, side, margin, stride) for length in shape))
     return [Tile(Box.of(rows, cols, shape), Box.of(down, across, shape)) for (rows, down), (cols, across) in spans]
