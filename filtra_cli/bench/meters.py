@@ -1,4 +1,4 @@
-"""Clocks and memory gauges."""
+"""Clocks, counters and memory gauges."""
 
 import multiprocessing
 import re
@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from filtra_cli.machine.allocator import keep_freed_memory
 from filtra_cli.nn.engines.choice import synchronise
@@ -35,6 +36,23 @@ def race(works: Mapping[str, Work], device: torch.device, rounds: int) -> dict[s
     repeats = {name: max(1, min(50, round(max(0.02, max(warm.values()) / 2) / once))) for name, once in warm.items()}
     times = [{name: seconds(work, repeats[name]) for name, work in works.items()} for _ in range(rounds)]
     return {name: statistics.median(taken[name] for taken in times) for name in works}
+
+
+class _Counter(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = func.overloadpacket.__name__
+        self.count += not (func.is_view or name == "_unsafe_view" or "empty" in name or func.namespace == "profiler")
+        return func(*args, **(kwargs or {}))
+
+
+def operations(work: Work) -> int:
+    """How many operations a work hands its device once it is warm, leaving out views and empty allocations."""
+    work()
+    with _Counter() as counter:
+        work()
+    return counter.count
 
 
 def _resident(field: str) -> int:

@@ -1,4 +1,4 @@
-"""A preset's network beside the same one with dense, plain and e2cnn layers."""
+"""A preset's network beside the same one with dense layers, with e2cnn's, and with torch's ordinary ones."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from filtra_cli.bench import rival
-from filtra_cli.bench.meters import Work, peak_megabytes, race
+from filtra_cli.bench.meters import Work, operations, peak_megabytes, race
 from filtra_cli.config.datasets import default_spec
 from filtra_cli.config.schema import Config
-from filtra_cli.machine.devices import autocast_dtype, hardware
+from filtra_cli.machine.devices import autocast_dtype, device_versions, hardware, versions
 from filtra_cli.machine.ranks import Ranks
 from filtra_cli.models.network import Network, convolutions, count_weights
-from filtra_cli.nn import SteerableConv2d
+from filtra_cli.nn import FieldBatchNorm2d, FieldReLU, GroupPool, SteerableConv2d
+from filtra_cli.nn.freezing import freeze
 from filtra_cli.nn.modes import dtype_name
 from filtra_cli.tasks import build_network, task_type
 from filtra_cli.tasks.base import Batch
@@ -25,12 +26,26 @@ from filtra_cli.training.stepping import Stepper
 _CHANGES: dict[str, dict[str, Any]] = {"dense": {"engine": "dense"}, "plain": {"conv": "vanilla"}}
 
 
-def _network(config: Config, variant: str) -> Network:
+def _make_ordinary(network: Network) -> None:
+    """Give a vanilla network the layers that someone without filtra would write."""
+    for parent in list(network.modules()):
+        for name, layer in parent.named_children():
+            if isinstance(layer, FieldBatchNorm2d):
+                setattr(parent, name, nn.BatchNorm2d(layer.in_type.channels))
+            elif isinstance(layer, FieldReLU):
+                setattr(parent, name, nn.ReLU(layer.inplace))
+            elif isinstance(layer, GroupPool):
+                setattr(parent, name, nn.Identity())
+
+
+def variant(config: Config, name: str) -> Network:
     torch.manual_seed(config.train.seed)
-    network = build_network(replace(config, model=replace(config.model, **_CHANGES.get(variant, {})))).eval()
-    if variant == "e2cnn":
+    network = build_network(replace(config, model=replace(config.model, **_CHANGES.get(name, {})))).eval()
+    if name == "e2cnn":
         rival.swap_in(network)
-    return network
+    elif name == "plain":
+        _make_ordinary(network)
+    return network.eval()
 
 
 def _loader(config: Config, device: torch.device) -> Callable[[], Batch]:
@@ -47,8 +62,8 @@ def _step(network: Network, device: torch.device) -> Work:
     return partial(stepper.step, batch, len(batch.images), 0, 1e-6)
 
 
-def _fresh_step(config: Config, variant: str, device: torch.device) -> Work:
-    return _step(_network(config, variant), device)
+def _fresh_step(config: Config, name: str, device: torch.device) -> Work:
+    return _step(variant(config, name), device)
 
 
 def _expansions(networks: dict[str, Network], device: torch.device, rounds: int) -> list[dict[str, Any]]:
@@ -71,29 +86,35 @@ def _forward(network: Network, images: Tensor, dtype: torch.dtype) -> Tensor:
         return network(images)
 
 
-def _passes(networks: dict[str, Network], images: Tensor, dtype: torch.dtype, rounds: int) -> dict[str, float]:
+def both_ways(network: Network, images: Tensor, dtype: torch.dtype) -> Work:
     """Forward and backward, without the optimiser."""
 
-    def both(network: Network) -> None:
+    def both() -> None:
         network.zero_grad()
         _forward(network, images, dtype).float().square().mean().backward()
 
-    return race({name: partial(both, network.train()) for name, network in networks.items()}, images.device, rounds)
+    network.train()
+    return both
 
 
 @torch.no_grad()
-def _infer(networks: dict[str, Network], images: Tensor, dtype: torch.dtype, rounds: int) -> dict[str, float]:
-    works = {name: partial(_forward, network.eval(), images, dtype) for name, network in networks.items()}
-    return race(works, images.device, rounds)
+def infer(networks: dict[str, Network], images: Tensor, dtype: torch.dtype, rounds: int) -> dict[str, float]:
+    """Our networks are frozen, as in `predict`."""
+    ready = {name: network.eval() if name == "e2cnn" else freeze(network) for name, network in networks.items()}
+    return race(
+        {name: partial(_forward, network, images, dtype) for name, network in ready.items()}, images.device, rounds
+    )
 
 
 def _at_precision(networks: dict[str, Network], images: Tensor, dtype: torch.dtype, rounds: int) -> dict[str, Any]:
     pair = {name: networks[name] for name in ("filtra", "plain")}
     rivals = networks if dtype == torch.float32 else pair
     return {
-        "forward_backward": _passes(pair, images, dtype, rounds),
-        "inference": _infer(rivals, images, dtype, rounds),
-        "inference_single": _infer(rivals, images[:1], dtype, 3 * rounds),
+        "forward_backward": race(
+            {name: both_ways(network, images, dtype) for name, network in pair.items()}, images.device, rounds
+        ),
+        "inference": infer(rivals, images, dtype, rounds),
+        "inference_single": infer(rivals, images[:1], dtype, 3 * rounds),
     }
 
 
@@ -108,15 +129,20 @@ def bench_network(
     variants = ["filtra", "plain"] if config.model.conv == "vanilla" else ["filtra", "dense", "plain"]
     if with_rival and rival.installed() and "dense" in variants:
         variants.append("e2cnn")
-    networks = {variant: _network(config, variant).to(device) for variant in variants}
+    networks = {name: variant(config, name).to(device) for name in variants}
     load = _loader(config, device)
-    steps = race({name: _step(network, device) for name, network in networks.items()}, device, rounds)
+    steps = {name: _step(network, device) for name, network in networks.items()}
     images, reduced = load().images, autocast_dtype("mixed", device)
     result = {
         "preset": config.preset,
         "hardware": hardware(device),
         "batch_size": config.train.batch_size,
-        "train_step": steps,
+        "versions": versions() | device_versions(device),
+        "train_step": race(steps, device, rounds),
+        "operations": {
+            name: operations(both_ways(network, images, torch.float32)) for name, network in networks.items()
+        },
+        "step_operations": {name: operations(step) for name, step in steps.items()},
         "loading": race({"filtra": load}, device, rounds)["filtra"],
         "expansion": _expansions(networks, device, rounds),
         **_at_precision(networks, images, torch.float32, rounds),

@@ -29,6 +29,8 @@ def _show_network(result: dict[str, Any]) -> None:
     total = {name: sum(layer["seconds"][name] for layer in layers) for name in (layers[0]["seconds"] if layers else ())}
     rows = [
         row(f"training step of {batch}, ms", result["train_step"], 1e3, 0),
+        row("operations of that step", result["step_operations"], 1, 0),
+        row("operations, forward and backward", result["operations"], 1, 0),
         *timings(result, "float32"),
         *(timings(reduced, reduced["precision"]) if reduced else ()),
         *([*timings(onnx, "ONNX"), row("ONNX file, MB", onnx["megabytes"], 1, 1)] if onnx else ()),
@@ -39,6 +41,8 @@ def _show_network(result: dict[str, Any]) -> None:
     ]
     output.show_table(["", *variants], rows, f"{result['preset'] or 'Config'} on {result['hardware']}")
     share = 100 * result["loading"] / (result["loading"] + result["train_step"]["filtra"])
+    output.say(", ".join(f"{name} {version}" for name, version in result["versions"].items()))
+    output.say("plain is the same network with nn.Conv2d and nn.BatchNorm2d, channels last.")
     output.say(f"Ratios are to the filtra column. Drawing and augmenting a batch takes {share:.1f}% of a step.")
 
 
@@ -66,7 +70,7 @@ def bench(
     exports: Annotated[bool, typer.Option(help="Export to ONNX, and time that too.")] = True,
     as_json: options.Json = False,
 ) -> None:
-    """Measure time and memory on this device, beside plain convolution."""
+    """Measure time and memory on this device, beside an ordinary network."""
     if large and (preset or config or assignments or batch_size):
         raise InputError("--large measures a fixed layer; drop --preset, --config, --set and --batch-size.")
     changes = options.overrides(assignments, {"train.batch_size": batch_size, "train.device": device})

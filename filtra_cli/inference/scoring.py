@@ -11,6 +11,7 @@ from filtra_cli.data.batches.loaded import Split
 from filtra_cli.errors import NotFinite
 from filtra_cli.machine.ranks import Ranks
 from filtra_cli.models.network import Network
+from filtra_cli.nn.freezing import freeze
 from filtra_cli.nn.modes import true_float32
 from filtra_cli.tasks import task_of
 from filtra_cli.tasks.base import Score
@@ -25,7 +26,7 @@ def score(
 
     Whole batches, or a segmenter's whole images, are dealt to the ranks, so that every image counts once.
     """
-    task, ranks = task_of(network.eval()), ranks or Ranks()
+    network, task, ranks = freeze(network), task_of(network), ranks or Ranks()
     poses, pieces = (
         task.held_out_poses(split, degrees)._replace(mode=mode),
         task.pieces(split)[ranks.rank :: ranks.size],

@@ -95,3 +95,9 @@ def hardware(device: torch.device) -> str:
 def versions() -> dict[str, str]:
     libraries = {name: metadata.version(name) for name in ("torch", "torchvision", "numpy", "pillow")}
     return {"filtra": __version__, "python": platform.python_version(), **libraries}
+
+
+def device_versions(device: torch.device) -> dict[str, str]:
+    return (
+        {"CUDA": str(torch.version.cuda), "cuDNN": str(torch.backends.cudnn.version())} if device.type == "cuda" else {}
+    )

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Self, TypeVar
+from typing import Self, TypeVar, cast
 
 import torch
 import torch.nn.functional as F
@@ -12,10 +12,10 @@ from torch import Tensor, nn
 from filtra_cli.errors import InputError
 from filtra_cli.nn.cache import FilterCache
 from filtra_cli.nn.centring import Centring, centre_convolution
-from filtra_cli.nn.engines import choice, spectral
+from filtra_cli.nn.engines import choice, spectral, winograd
 from filtra_cli.nn.engines.geometry import Axis, Geometry
 from filtra_cli.nn.grouping import gather_groups, scatter_groups
-from filtra_cli.nn.kernels import Kernel, TransformedKernel, kernel_between
+from filtra_cli.nn.kernels import Kernel, TransformedKernel, filter_of, kernel_between
 from filtra_cli.nn.modes import dtype_name, fx_leaf, holds_data, working_dtype
 from filtra_cli.nn.plain import Call
 from filtra_cli.symmetry.bases import Basis
@@ -46,6 +46,7 @@ class SteerableConv2d(nn.Module):
     """
 
     groups = 1
+    frozen = False  # set by `freeze`, which promises that the weights stay as they are
 
     def __init__(
         self,
@@ -115,13 +116,15 @@ class SteerableConv2d(nn.Module):
 
     def expanded_weight(self) -> Tensor:
         """The plain filter, shaped (output channel, input channel of its group, kernel_size, kernel_size)."""
-        rows = [join([kernel.expand().flatten(3, 4).flatten(0, 1) for kernel in row], 2) for row in self._rows()]
-        return join(rows, 0).contiguous().unflatten(1, (self.kernel_size, self.kernel_size)).permute(0, 3, 1, 2)
+        weight = filter_of(cast(list[Kernel], self.kernels), len(self.in_type.blocks))
+        return weight.unflatten(1, (self.kernel_size, self.kernel_size)).permute(0, 3, 1, 2)
 
     def expanded_bias(self) -> Tensor | None:
         """One value for each output channel: shared within a regular or trivial field, zero in any other."""
         if self.bias is None:
             return None
+        if len(self.bias) == self.out_type.channels:
+            return self.bias
         parts, start = [], 0
         for block in self.out_type.blocks:
             if block.representation.permutes:
@@ -131,6 +134,18 @@ class SteerableConv2d(nn.Module):
                 parts.append(self.bias.new_zeros(block.channels))
         return join(parts, 0)
 
+    @torch.no_grad()
+    def absorb(self, scale: Tensor, shift: Tensor) -> None:
+        """Give y · scale + shift from now on, with a value of each for an output field. Irreps are only scaled."""
+        sizes, blocks = [block.fields for block in self.out_type.blocks], self.out_type.blocks
+        for row, factors in zip(self._rows(), scale.split(sizes), strict=True):
+            for kernel in row:
+                kernel.weight.mul_(factors[:, None, None])
+        parts = zip(blocks, torch.stack([scale, shift]).split(sizes, 1), strict=True)
+        if biased := [part for block, part in parts if block.representation.permutes]:
+            scale, shift = torch.cat(biased, 1)
+            self.bias = nn.Parameter(shift if self.bias is None else self.bias * scale + shift)
+
     def centring(self, height: int, width: int) -> Centring:
         """What this layer does to an input of that size to keep its stride symmetric."""
         window = self.dilation * (self.kernel_size - 1) + 1
@@ -138,6 +153,15 @@ class SteerableConv2d(nn.Module):
 
     @fx_leaf
     def forward(self, x: Tensor) -> Tensor:
+        _, centred, run = self._plan(x)
+        return run(centred)
+
+    def prepared(self, x: Tensor) -> Callable[[Tensor], Tensor]:
+        """This layer with the weights that it has now, as a function of inputs like `x`."""
+        centring, _, run = self._plan(x)
+        return lambda given: run(centring.apply(given))
+
+    def _plan(self, x: Tensor) -> tuple[Centring, Tensor, Callable[[Tensor], Tensor]]:
         self.in_type.require(x)
         centring = self.centring(int(x.shape[2]), int(x.shape[3]))
         x = centring.apply(x)
@@ -145,7 +169,7 @@ class SteerableConv2d(nn.Module):
             Axis(int(x.shape[2]), self.kernel_size, self.stride, centring.padding[0], self.dilation),
             Axis(int(x.shape[3]), self.kernel_size, self.stride, centring.padding[1], self.dilation),
         )
-        return self._run(self._choose(x, geometry), x, geometry)
+        return centring, x, self._engine(self._choose(x, geometry), x, geometry)
 
     def plain(self, height: int, width: int) -> nn.Module:
         centring, weight, bias = self.centring(height, width), self.expanded_weight(), self.expanded_bias()
@@ -177,18 +201,22 @@ class SteerableConv2d(nn.Module):
             self.choices[key] = (
                 choice.by_rule(*sizes, cached=mode == "cached")
                 if x.device.type == "cpu"
-                else choice.by_timing(lambda engine, y: self._run(engine, y, geometry), x, self._weights())
+                else choice.by_timing(lambda engine, y: self._engine(engine, y, geometry)(y), x, self._weights())
             )
         return self.choices[key]
 
-    def _run(self, engine: str, x: Tensor, geometry: Geometry) -> Tensor:
+    def _engine(self, engine: str, x: Tensor, geometry: Geometry) -> Callable[[Tensor], Tensor]:
         bias = self.expanded_bias()
         if engine == "dense":
             weight = self._cached(x, "dense", self.expanded_weight)
             padding = geometry.rows.padding, geometry.cols.padding
             if self.groups > 1:
-                return self._convolve_groups(x, weight, bias, padding)
-            return F.conv2d(x, weight, bias, self.stride, padding, self.dilation)
+                return lambda given: self._convolve_groups(given, weight, bias, padding)
+            if bias is None and self._suits_winograd(x, weight, geometry):
+                return lambda given: winograd.Convolve.apply(given, weight)
+            return partial(
+                F.conv2d, weight=weight, bias=bias, stride=self.stride, padding=padding, dilation=self.dilation
+            )
         kernel, dtype = self.kernels[0], working_dtype(x)
         assert isinstance(kernel, TransformedKernel)
 
@@ -197,8 +225,13 @@ class SteerableConv2d(nn.Module):
             return folded, spectral.frequency_matrices(folded, geometry, dtype) if self._may_cache(x) else None
 
         folded, matrices = self._cached(x, geometry, with_matrices)
-        result = spectral.convolve(x, folded, geometry, matrices)
-        return result if bias is None else result.add_(bias[:, None, None])
+        convolve = partial(spectral.convolve, kernel=folded, geometry=geometry, matrices=matrices)
+        return convolve if bias is None else lambda given: convolve(given).add_(bias[:, None, None])
+
+    def _suits_winograd(self, x: Tensor, weight: Tensor, geometry: Geometry) -> bool:
+        free = self.engine == "auto" and weight.requires_grad and x.is_cpu and not torch.jit.is_tracing()
+        usual = free and holds_data(x) and holds_data(weight) and working_dtype(x) == torch.float32
+        return usual and choice.winograd_gains(geometry, x.shape[0], self.in_type.channels, self.out_type.channels)
 
     def _convolve_groups(self, x: Tensor, weight: Tensor, bias: Tensor | None, padding: tuple[int, int]) -> Tensor:
         weight, x = gather_groups(weight, self.out_type, self.groups, 0), gather_groups(x, self.in_type, self.groups)
@@ -209,12 +242,12 @@ class SteerableConv2d(nn.Module):
     def _may_cache(self, x: Tensor) -> bool:
         # On a GPU, checking the weights would stall the queue for longer than expanding them takes.
         idle = not (self.training or torch.is_grad_enabled() or torch.jit.is_tracing())
-        return idle and x.device.type == "cpu" and all(map(holds_data, [x, *self._weights()]))
+        return idle and (self.frozen or x.device.type == "cpu") and all(map(holds_data, [x, *self._weights()]))
 
     def _cached(self, x: Tensor, key: Hashable, build: Callable[[], T]) -> T:
         if not self._may_cache(x):
             return build()
-        return self._cache.get((key, working_dtype(x)), self._weights(), build)
+        return self._cache.get((key, working_dtype(x)), [] if self.frozen else self._weights(), build)
 
     def train(self, mode: bool = True) -> Self:
         if mode:

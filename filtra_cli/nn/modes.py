@@ -11,6 +11,7 @@ from torch.autograd import forward_ad
 from torch.fx import Proxy
 
 Forward = TypeVar("Forward", bound=Callable[..., Tensor])
+ORDINARY: tuple[type, ...] = (Tensor, torch.nn.Parameter)
 
 
 def fx_leaf(forward: Forward) -> Forward:
@@ -33,7 +34,7 @@ def holds_data(x: Tensor) -> bool:
     """Whether `x` is an ordinary tensor, and not a stand-in that a compiler or transform is following."""
     return (
         not torch.compiler.is_compiling()
-        and type(x) in (Tensor, torch.nn.Parameter)
+        and type(x) in ORDINARY
         and not x.is_meta
         and not torch._C._are_functorch_transforms_active()
         and forward_ad.unpack_dual(x).tangent is None
@@ -41,16 +42,22 @@ def holds_data(x: Tensor) -> bool:
 
 
 def constant(make: Callable[..., Tensor], like: Tensor, *arguments: Hashable) -> Tensor:
-    """What `make` gives for these arguments, with the type and device of `like`. It is built and sent only once."""
+    """What `make` gives for these arguments, on the device of `like`. It is built and sent only once.
+
+    It gets the type of `like` too, unless it holds indices.
+    """
     if holds_data(like) and not torch.jit.is_tracing():
         return _kept(make, like.dtype, like.device, *arguments)
-    return make(*arguments).to(like.device, like.dtype)
+    return _made(make, like.dtype, like.device, *arguments)
 
 
-@lru_cache(maxsize=256)
-@torch.inference_mode(False)  # one that was first needed in inference mode may yet serve a backward pass
-def _kept(make: Callable[..., Tensor], dtype: torch.dtype, device: torch.device, *arguments: Hashable) -> Tensor:
-    return make(*arguments).to(device, dtype)
+def _made(make: Callable[..., Tensor], dtype: torch.dtype, device: torch.device, *arguments: Hashable) -> Tensor:
+    made = make(*arguments)
+    return made.to(device, made.dtype if made.dtype == torch.long else dtype)
+
+
+# One that was first needed in inference mode may yet serve a backward pass.
+_kept = lru_cache(maxsize=256)(torch.inference_mode(False)(_made))
 
 
 def working_dtype(x: Tensor) -> torch.dtype:
@@ -79,7 +86,7 @@ def sound_channels_last(x: Tensor) -> bool:
 
     On MPS their gradients are wrong (pytorch issues 175189 and 175190).
     """
-    return x.device.type in ("cpu", "cuda")
+    return x.device.type != "mps" and not x.is_meta
 
 
 @contextmanager

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from filtra_cli.nn import fused_norm
 from filtra_cli.nn.modes import fx_leaf
 from filtra_cli.nn.moments import across_ranks, channel_moments, scale_and_shift
 from filtra_cli.nn.norm_handle import NormHandle
@@ -67,12 +68,17 @@ class FieldBatchNorm2d(nn.Module):
             start += block.fields
         return spans
 
-    def _affine(self, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
-        """From the statistics of each field to the scale and shift of each channel."""
-        scale = (variances + self.eps).rsqrt()
-        if self.weight is not None:
-            scale = scale * self.weight
-        shift, scales, shifts = self.bias - means * scale, [], []
+    def by_field(self) -> tuple[Tensor, Tensor]:
+        """The scale and shift that eval mode applies to each field. Only regular and trivial ones get their shift."""
+        return self._by_field(self.running_mean, self.running_var, self.weight, self.bias)
+
+    def _by_field(self, mean: Tensor, variance: Tensor, weight: Tensor | None, bias: Tensor) -> tuple[Tensor, Tensor]:
+        scale = (variance + self.eps).rsqrt()
+        scale = scale if weight is None else scale * weight
+        return scale, bias - mean * scale
+
+    def _by_channel(self, scale: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+        scales, shifts = [], []
         for block, span in self._spans():
             scales.append(scale[span].repeat(block.representation.size))
             shifts.append(shift[span].repeat(block.representation.size) * float(block.representation.permutes))
@@ -80,14 +86,24 @@ class FieldBatchNorm2d(nn.Module):
 
     def affine(self) -> tuple[Tensor, Tensor]:
         """The scale and shift that eval mode applies to each channel."""
-        return self._affine(self.running_mean, self.running_var)
+        return self._by_channel(*self.by_field())
 
     @fx_leaf
     def forward(self, x: Tensor) -> Tensor:
         self.in_type.require(x)
-        learning = self.training and self.handle.training and not self._has_one_value(x)
-        scale, shift = self._affine(*self._statistics(x)) if learning else self.affine()
-        return scale_and_shift(x, scale, shift)
+        if not (self.training and self.handle.training) or self._has_one_value(x):
+            return scale_and_shift(x, *self.affine())
+        tracks = self.handle.track_running_stats
+        precise = self.bias.dtype == (torch.float64 if x.dtype == torch.float64 else torch.float32)
+        if tracks and precise and not self.synchronise and fused_norm.suits(x, self.in_type):
+            running = self.running_mean, self.running_var
+            setting = fused_norm.Setting(self.in_type, self.eps, self._share(), *running, self._normalise)
+            return fused_norm.Normalise.apply(x, self.weight, self.bias, setting)
+        return self._normalise(x, self.weight, self.bias, tracks)
+
+    def _normalise(self, x: Tensor, weight: Tensor | None, bias: Tensor, track: bool = False) -> Tensor:
+        """In steps that autograd and compilers can follow."""
+        return scale_and_shift(x, *self._by_channel(*self._by_field(*self._statistics(x, track), weight, bias)))
 
     def _has_one_value(self, x: Tensor) -> bool:
         """Centring a field's only value would erase it, so the running statistics have to serve."""
@@ -96,8 +112,8 @@ class FieldBatchNorm2d(nn.Module):
     def plain(self, height: int, width: int) -> nn.Module:
         return Affine(*(values[:, None, None] for values in self.affine()))
 
-    def _statistics(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The batch's mean and variance for each field, which also update the running ones."""
+    def _statistics(self, x: Tensor, track: bool) -> tuple[Tensor, Tensor]:
+        """The batch's mean and variance for each field, which with `track` also update the running ones."""
         mean, variance = channel_moments(x)
         count = mean.new_full((1,), x.numel() // x.shape[1])
         if self.synchronise and torch.distributed.is_available() and torch.distributed.is_initialized():
@@ -109,18 +125,18 @@ class FieldBatchNorm2d(nn.Module):
             variances.append((part[1] + (part[0] - means[-1]).square()).mean(0))
             corrections.append((samples / (samples - int(centred)).clamp(min=1)).expand(block.fields))
         mean, variance = join(means, 0).to(self.bias.dtype), join(variances, 0).to(self.bias.dtype)
-        if self.handle.track_running_stats:
-            self._track(mean, variance * join(corrections, 0).to(variance.dtype))
+        if track:
+            share = self._share()
+            self.running_mean.lerp_(mean.detach(), share)
+            self.running_var.lerp_((variance * join(corrections, 0).to(variance.dtype)).detach(), share)
         return mean, variance
 
-    @torch.no_grad()
-    def _track(self, mean: Tensor, variance: Tensor) -> None:
-        share, batches = self.handle.momentum, self.handle.num_batches_tracked
-        if share is None:
-            assert batches is not None
-            share = 1 / int(batches.add_(1))
-        self.running_mean.lerp_(mean, share)
-        self.running_var.lerp_(variance, share)
+    def _share(self) -> float:
+        """This batch's weight in the running statistics."""
+        if self.handle.momentum is not None:
+            return self.handle.momentum
+        assert self.handle.num_batches_tracked is not None
+        return 1 / int(self.handle.num_batches_tracked.add_(1))
 
     def extra_repr(self) -> str:
         return f"{self.in_type.group}: {self.in_type}"

@@ -41,20 +41,20 @@ class Affine(nn.Module):
         return x * self.scale + self.shift
 
 
-def _in_order(module: nn.Module) -> Iterator[tuple[nn.Module, str, nn.Module]]:
+def in_order(module: nn.Module) -> Iterator[tuple[nn.Module, str, nn.Module]]:
     """The layers that a sequence runs, through nested ones, each with its parent and its name there."""
     for name, layer in module.named_children():
-        yield from _in_order(layer) if _is_sequence(layer) else [(module, name, layer)]
+        yield from in_order(layer) if is_sequence(layer) else [(module, name, layer)]
 
 
-def _is_sequence(module: nn.Module) -> bool:
+def is_sequence(module: nn.Module) -> bool:
     return type(module).forward is nn.Sequential.forward
 
 
 def _fold(sequence: nn.Module) -> None:
     """Move each scale and shift into the convolution before it. A positive scale passes through a max-pool."""
     conv, pooled = None, False
-    for parent, name, layer in list(_in_order(sequence)):
+    for parent, name, layer in list(in_order(sequence)):
         if isinstance(layer, nn.MaxPool2d):
             pooled = True
             continue
@@ -108,6 +108,6 @@ def to_plain(module: nn.Module, example: Tensor) -> nn.Module:
 
     with torch.random.fork_rng(devices=[]):
         module = convert(module)
-    for sequence in filter(_is_sequence, list(module.modules())):
+    for sequence in filter(is_sequence, list(module.modules())):
         _fold(sequence)
     return module.eval()

@@ -5,7 +5,6 @@ and then a logit for each class if there are several. A target has the first fiv
 """
 
 import math
-from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -14,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
-from filtra_cli.config.datasets import ObjectRules
-from filtra_cli.data.batches.augment import Poses
+from filtra_cli.config.datasets import IGNORED, ObjectRules
+from filtra_cli.data.batches.augment import Poses, send
 from filtra_cli.data.batches.loaded import SceneSplit
 from filtra_cli.data.batches.scenes import LabelledScene, Scene, Scenes
 from filtra_cli.data.labels import objects as stored
@@ -30,9 +29,8 @@ from filtra_cli.data.sources.inputs import Inputs
 from filtra_cli.instances import measuring, scores
 from filtra_cli.instances.decoding import decode, probabilities
 from filtra_cli.instances.matching import match
-from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.network import Network
-from filtra_cli.nn import FieldSequential, FieldType, Group
+from filtra_cli.nn import FieldType, Group
 from filtra_cli.notices import some
 from filtra_cli.symmetry.planar import turn
 from filtra_cli.tasks import object_table
@@ -80,9 +78,6 @@ class Objects(PixelTask):
         angles = f", each with its {'heading' if self.config.data.period == 360 else 'axis'}" * self.headed
         return f"finding objects{angles}" + f", of the classes {some(self.spec.classes, 12)}" * bool(self.classes)
 
-    def head(self, make: LayerFactory, source: FieldType) -> nn.Module:
-        return FieldSequential(OrderedDict(output=make.conv(source, self.out_type(make.group), 1, bias=True)))
-
     def out_type(self, group: Group) -> FieldType:
         law = FieldType.trivial(group, 1) + FieldType.vector(group)
         law = law + FieldType.vector(group, 360 // self.config.data.period) if self.headed else law
@@ -96,17 +91,21 @@ class Objects(PixelTask):
 
     def targets(self, classes: Tensor, scenes: Sequence[LabelledScene], poses: Poses) -> Tensor:
         """What is unknown is -1, or a vector of no length."""
-        codes = classes.numpy()
-        targets = np.zeros((len(codes), 6, *codes.shape[1:]), np.float32)
-        for target, own, scene, angle, mirror in zip(targets, codes, scenes, poses.angle, poses.mirror, strict=True):
+        tables, starts, steps = [], [0], stored.arrows_of(np.arange(256, 512))
+        for scene, angle, mirror in zip(scenes, np.degrees(poses.angle), poses.mirror, strict=True):
             assert scene.table is not None
-            ids, sign, turned = stored.ids_of(own), -1 if mirror else 1, math.degrees(angle)
-            target[0], target[5], inside = np.sign(ids), -1, ids > 0
-            arrows = vectors(sign * stored.arrows_of(own[inside]) + turned, 360)
-            headings = vectors(sign * scene.table[:, 0] + turned, self.config.data.period)
-            known = np.column_stack([np.nan_to_num(headings), np.nan_to_num(scene.table[:, 1], nan=-1)])
-            target[1:, inside] = np.hstack([np.nan_to_num(arrows), known[ids[inside]]]).T
-        return torch.from_numpy(targets)
+            sign, arrows = -1 if mirror else 1, np.zeros((256, 3))
+            arrows[:, :2] = np.nan_to_num(vectors(sign * steps + angle, 360))
+            headings = vectors(sign * scene.table[1:, 0] + angle, self.config.data.period)
+            known = np.column_stack([np.nan_to_num(headings), np.nan_to_num(scene.table[1:, 1], nan=-1)])
+            tables += [arrows, [[0, 0, -1]], known]
+            starts.append(starts[-1] + 257 + len(known))
+        # For each scene, a row for each step of an arrow, and then one for the background and for each object.
+        table = send(torch.from_numpy(np.vstack(tables)).float(), classes.device)
+        start, ids = send(torch.tensor(starts[:-1]), classes.device).view(-1, 1, 1), classes.long() >> 8
+        inside = ids.sign().sub(classes.eq(IGNORED).long())[..., None]
+        arrows_at, objects_at = table[start + (classes & 255) * ids.sign(), :2], table[start + 256 + ids]
+        return torch.cat([inside, arrows_at, objects_at], -1).movedim(-1, 1).contiguous()
 
     def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
         def squared_error(start: int) -> tuple[Tensor, Tensor]:

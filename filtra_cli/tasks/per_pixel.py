@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 from itertools import groupby
 from operator import attrgetter
@@ -9,9 +10,8 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from filtra_cli.config.datasets import IGNORED
 from filtra_cli.config.schema import Config
 from filtra_cli.data.batches import augment, crops
 from filtra_cli.data.batches.augment import Poses
@@ -21,7 +21,9 @@ from filtra_cli.data.pixels.scaling import Scaled, scene_of
 from filtra_cli.data.readers import Picture
 from filtra_cli.data.sources.inputs import Inputs
 from filtra_cli.errors import InputError
+from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.network import Network
+from filtra_cli.nn import FieldSequential, FieldType
 from filtra_cli.tasks.base import Batch, Row, Task
 from filtra_cli.tasks.outputs import Decoded, Files, Outputs, Wishes
 
@@ -41,6 +43,9 @@ class PixelTask(Task[SceneSplit]):
                 "model.mask, data.turn_test, data.centre_crop and augment.shift do not apply to a segmenter."
             )
 
+    def head(self, make: LayerFactory, source: FieldType) -> nn.Module:
+        return FieldSequential(OrderedDict(output=make.conv(source, self.out_type(make.group), 1, bias=True)))
+
     def epoch(self, split: SceneSplit, generator: np.random.RandomState) -> np.ndarray:
         return split.scenes.epoch(self.spec.size, self.config.augment.focus, generator)
 
@@ -59,15 +64,12 @@ class PixelTask(Task[SceneSplit]):
 
     def batch(self, split: SceneSplit, rows: np.ndarray, poses: Poses, device: torch.device) -> Batch:
         scenes, side, fill = [split.scenes[row] for row in rows.tolist()], self.spec.size, self.config.augment.fill
-        cuts = [crops.cut(scene, poses.select(slice(n, n + 1)), side, fill) for n, scene in enumerate(scenes)]
-        images, classes = map(torch.stack, zip(*cuts, strict=True))
-        moments = torch.from_numpy(np.stack([scene.moments for scene in scenes])).float()
+        images, classes = crops.cut(scenes, poses, side, fill, device)
+        moments = augment.send(torch.from_numpy(np.stack([scene.moments for scene in scenes])).float(), device)
         if poses.gain is not None:
-            images = torch.lerp(
-                moments[:, 0, :, None, None], images, torch.tensor(poses.gain).float().view(-1, 1, 1, 1)
-            )
-        targets = self.targets(classes.masked_fill(classes < 0, IGNORED), scenes, poses)
-        return Batch(*(augment.send(tensor, device) for tensor in (images, targets, moments)))
+            gain = augment.send(torch.from_numpy(poses.gain).float(), device)
+            images = torch.lerp(moments[:, 0, :, None, None], images, gain.view(-1, 1, 1, 1))
+        return Batch(images, self.targets(classes, scenes, poses), moments)
 
     def targets(self, classes: Tensor, scenes: Sequence[LabelledScene], poses: Poses) -> Tensor:
         """What the loss needs to know of crops that were cut from these scenes in these poses."""

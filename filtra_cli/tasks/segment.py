@@ -1,7 +1,6 @@
 """A class for each pixel, in a mask that turns and mirrors with the image. Training takes crops."""
 
 import math
-from collections import OrderedDict
 from collections.abc import Callable
 from pathlib import Path
 from statistics import fmean
@@ -10,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
 from filtra_cli.config.datasets import IGNORED
 from filtra_cli.data.batches.augment import Poses
@@ -19,9 +18,8 @@ from filtra_cli.data.batches.scenes import LabelledScene, Scene
 from filtra_cli.data.labels.masks import Masks
 from filtra_cli.data.masks.writing import write_mask
 from filtra_cli.data.pixels.scaling import Scaled
-from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.network import Network
-from filtra_cli.nn import FieldSequential, FieldType, Group
+from filtra_cli.nn import FieldType, Group
 from filtra_cli.notices import some
 from filtra_cli.tasks.base import Figures, Row, Score
 from filtra_cli.tasks.outputs import Decoded, Files, Wishes
@@ -48,9 +46,6 @@ class Segment(PixelTask):
 
     def describe(self) -> str:
         return f"segmenting into {len(self.spec.classes)} classes: {some(self.spec.classes, 12)}"
-
-    def head(self, make: LayerFactory, source: FieldType) -> nn.Module:
-        return FieldSequential(OrderedDict(output=make.conv(source, self.out_type(make.group), 1, bias=True)))
 
     def out_type(self, group: Group) -> FieldType:
         return FieldType.trivial(group, len(self.spec.classes))

@@ -10,7 +10,7 @@ from filtra_cli.nn.kernels import TransformedKernel
 from filtra_cli.training.muon import Muon
 
 
-def make_optimizer(network: nn.Module, config: TrainConfig, bfloat16: bool = False) -> torch.optim.Optimizer:
+def make_optimizer(network: nn.Module, config: TrainConfig) -> torch.optim.Optimizer:
     """`adam` and `sgd` decay every weight through the gradient, as the paper does; the others spare vectors."""
     weights = list(network.parameters())
     decay, betas = config.weight_decay, (config.momentum, 0.999)
@@ -30,7 +30,7 @@ def make_optimizer(network: nn.Module, config: TrainConfig, bfloat16: bool = Fal
         return Muon(groups, config.lr, config.momentum)
     if config.optimizer == "group-muon":
         kernels = [layer for layer in network.modules() if isinstance(layer, TransformedKernel)]
-        return Muon(groups, config.lr, config.momentum, kernels, torch.bfloat16 if bfloat16 else None)
+        return Muon(groups, config.lr, config.momentum, kernels)
     return torch.optim.AdamW(groups, config.lr, betas)
 
 
@@ -48,5 +48,8 @@ def learning_rate(config: TrainConfig, step: int, total_steps: int, steps_per_ep
 def update_average(average: nn.Module, network: nn.Module, decay: float, step: int) -> None:
     """An exponential moving average of weights and running statistics, which forgets its start quickly."""
     share = 1 - min(decay, step / (step + 9))
-    for kept, current in zip(average.state_dict().values(), network.state_dict().values(), strict=True):
-        kept.lerp_(current, share) if kept.is_floating_point() else kept.copy_(current)
+    pairs = list(zip(average.state_dict().values(), network.state_dict().values(), strict=True))
+    kept, current = zip(*(pair for pair in pairs if pair[0].is_floating_point()), strict=True)
+    torch._foreach_lerp_(kept, current, share)
+    for count, latest in (pair for pair in pairs if not pair[0].is_floating_point()):
+        count.copy_(latest)

@@ -28,7 +28,7 @@ class Stepper:
         self.network = network.to(device)
         self.product = copy.deepcopy(network) if self.config.train.average else network
         self.dtype = autocast_dtype(self.config.train.precision, device)
-        self.optimizer = make_optimizer(network, self.config.train, self.dtype == torch.bfloat16)
+        self.optimizer = make_optimizer(network, self.config.train)
         self.scaler = torch.amp.GradScaler(device.type, enabled=self.dtype == torch.float16)
         for trained, kept in zip(
             self._steerable(network).values(), self._steerable(self.product).values(), strict=True

@@ -1,21 +1,31 @@
-"""`pytest -m gpu`. FILTRA_TEST_DEVICE names another device than `cuda`; with `cpu` the tests try only themselves."""
+"""`pytest -m gpu`. FILTRA_TEST_DEVICE names another device than `cuda`; `sim` is that of tests/simulated.py."""
 
 import copy
 import os
+from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import pytest
+import simulated
 import torch
+from conftest import TASKS
 from helpers import randomise, relative_error, sets
 from torch.utils.checkpoint import checkpoint
 
-from filtra_cli import check_equivariance
+from filtra_cli import check_equivariance, load_model
 from filtra_cli.config.resolve import resolve
+from filtra_cli.data.batches import augment
+from filtra_cli.machine.ranks import Ranks
 from filtra_cli.nn import FieldBatchNorm2d, FieldPool2d, FieldSequential, FieldType, SteerableConv2d
 from filtra_cli.nn.modes import true_float32
-from filtra_cli.tasks import build_network
+from filtra_cli.tasks import build_network, task_of
+from filtra_cli.tasks.per_pixel import PixelTask
+from filtra_cli.training.stepping import Stepper
 
 DEVICE = os.environ.get("FILTRA_TEST_DEVICE", "cuda")
+if DEVICE == simulated.NAME:
+    simulated.register()
 FIELDS = FieldType.regular("d8", 2)
 NETWORKS = {
     "fmnist-d8-reg": {"model.width": 0.25},
@@ -84,3 +94,87 @@ def test_a_short_run_and_its_resume(filtra, precision, optimizer):
     assert filtra("eval", "run", "--device", "cpu", "--json").json["loss"] == pytest.approx(result["loss"], rel=1e-4)
     resumed = filtra("train", "--resume", "run", "--max-steps", 40, "--json").json
     assert resumed["steps"] == 40 and resumed["last_loss"] < result["first_loss"]
+
+
+@contextmanager
+def no_waiting():
+    """Fails if the host reads a value back. A simulated device also counts its uploads."""
+    simulated.traffic.clear()
+    if DEVICE.startswith("cuda"):
+        torch.cuda.set_sync_debug_mode("error")
+    try:
+        yield simulated.traffic
+    finally:
+        if DEVICE.startswith("cuda"):
+            torch.cuda.set_sync_debug_mode("default")
+    assert not simulated.traffic["reads"], "the host waited for the device"
+
+
+@pytest.mark.skipif(DEVICE != simulated.NAME, reason="tests the simulation")
+def test_the_simulation_sees_read_backs_and_mixed_devices():
+    x = torch.ones(3, device=DEVICE)
+    for read in (x.sum().item, x.cpu, x.tolist, lambda: x[x > 0], lambda: bool(x[0])):
+        with pytest.raises(AssertionError, match="waited"), no_waiting():
+            read()
+    with pytest.raises(RuntimeError, match="two devices"):
+        x + torch.ones(3)
+
+
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [
+        *((name, {}) for name in TASKS),
+        ("classify", {"model.pretrained": "test_resnet"}),
+        ("objects", {"model.pretrained": "test_resnet", "data.angle_column": "x"}),
+        ("classify", {"model.antialias": True, "model.dropout": 0.1, "train.average": 0.9, "train.optimizer": "adam"}),
+    ],
+)
+def test_a_step_reads_nothing_back_and_uploads_only_its_batch(monkeypatch, name, changes):
+    listing, small = TASKS[name], {"data.size": 24, "model.width": 0.25, "train.precision": "float32"}
+    config = resolve(
+        None, None, {"task": listing.task} | ({listing.when: "x"} if listing.when else {}) | small | changes
+    )
+    stepper = Stepper(build_network(config), torch.device(DEVICE), Ranks())
+    task = stepper.task
+    split = task.stand_in(np.random.default_rng(0).integers(0, 256, (3, task.spec.channels, 24, 24), np.uint8))
+    sent, ask = [], augment._pins
+    monkeypatch.setattr(augment, "_pins", lambda device: sent.append(device) or ask(device))
+
+    def step(number):
+        sent.clear()
+        return stepper.step(
+            task.batch(split, split.positions, task.training_poses(3, number), stepper.device), 3, number, 1e-3
+        )
+
+    step(0)
+    with no_waiting() as traffic:
+        loss = step(1)
+    assert 0 < loss.item() < 100 and (DEVICE != simulated.NAME or traffic["uploads"] == len(sent) <= 8)
+
+
+@pytest.mark.parametrize("name", TASKS)
+def test_every_command_on_every_task(filtra, example, name):
+    there, data = ("--device", DEVICE), example(name)
+    filtra("train", *data.flags, "--max-steps", 2, *there, *sets(train__test=False), "--out", "run")
+    result = filtra("train", "--resume", "run", "--max-steps", 3, *sets(train__test=True), "--json").json
+    assert filtra("eval", "run", *there, "--plots", ".", "--json").json["loss"] == pytest.approx(result["loss"])
+    assert filtra("eval", "run", "--device", "cpu", "--json").json["loss"] == pytest.approx(result["loss"], rel=1e-4)
+    network, image = (
+        load_model("run"),
+        next(path for path in sorted(data.data.rglob("*.png")) if "masks" not in path.parts),
+    )
+    files = ["--out", "out", "--overlays", "--probabilities"] * isinstance(task_of(network), PixelTask)
+    (row,), (expected,) = (
+        filtra("predict", "run", image, *files, "--device", d, "--json").json for d in (DEVICE, "cpu")
+    )
+    numbers = {key: value for key, value in expected.items() if isinstance(value, float)}
+    assert row.keys() == expected.keys() and {key: row[key] for key in numbers} == pytest.approx(numbers, rel=1e-3)
+    assert check_equivariance(network.to(DEVICE), size=(20, 20)).passed
+    filtra("export", "run", "--format", "safetensors", "--out", "m.safetensors")
+
+
+def test_bench_names_the_device_and_the_versions(filtra):
+    flags = "--batch-size", 2, "--rounds", 1, "--no-memory", "--no-exports", "--no-e2cnn", "--device", DEVICE
+    out = filtra("bench", "--preset", "quickstart", *sets(model__channels="8,8", model__pool_after="1"), *flags).out
+    assert "operations" in out and torch.__version__.partition("+")[0] in out
+    assert (torch.cuda.get_device_name(DEVICE) if DEVICE.startswith("cuda") else "") in out

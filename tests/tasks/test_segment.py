@@ -80,7 +80,7 @@ def test_a_crops_mask_moves_with_its_image(width, angle):
     scenes.append(Scaled(Picture("", mask[None] * np.uint8(255)), spec), mask)
     for side in (16, 40):
         poses = Poses(np.array([angle]), np.array([True]), np.ones(1), np.array([[0.4, 0.7, np.nan]]))
-        image, classes = crops.cut(scenes[0], poses, side, "reflection")
+        (image,), (classes,) = crops.cut([scenes[0]], poses, side, "reflection", torch.device("cpu"))
         assert 0.2 < classes.float().mean() < 0.8 and (image[0] - classes).abs().mean() < (
             0.1 if angle == 0.6 else 1e-5
         )
@@ -172,4 +172,4 @@ def test_a_focused_crop_holds_a_rare_class():
     scenes.append(Scaled(Picture("", mask[None]), spec), mask)
     for spot, held in ((0.5, True), (np.nan, False)):
         poses = Poses(np.zeros(1), np.array([False]), np.ones(1), np.array([[0.1, 0.9, spot]]))
-        assert crops.cut(scenes[0], poses, 24, "zeros")[1].any() == held
+        assert crops.cut([scenes[0]], poses, 24, "zeros", torch.device("cpu"))[1].any() == held

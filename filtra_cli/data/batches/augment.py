@@ -56,8 +56,13 @@ def held_out_poses(positions: np.ndarray, turns: bool, mirrors: bool, degrees: f
     return Poses(angle, (draws[:, 1] < 0.5) & mirrors, np.ones(count), np.zeros((count, 2)))
 
 
+def _pins(device: torch.device) -> bool:
+    return device.type == "cuda"
+
+
 def send(tensor: Tensor, device: torch.device) -> Tensor:
-    pinned = device.type == "cuda"
+    """Every upload of a batch goes through here. From pinned memory, the host need not wait for it."""
+    pinned = _pins(device)
     return (tensor.pin_memory() if pinned else tensor).to(device, non_blocking=pinned)
 
 

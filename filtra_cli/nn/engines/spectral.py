@@ -63,7 +63,9 @@ def convolve(x: Tensor, kernel: Tensor, geometry: Geometry, matrices: Tensor | N
     kernel, ordinary = kernel.to(x.dtype).contiguous(), holds_data(x) and holds_data(kernel)
     plan = (cached_plan if ordinary else make_plan)(geometry, x.dtype, x.device)
     if not ordinary or x.device.type != "cpu":
-        return direct.convolve(x.permute(0, 2, 3, 1), kernel, geometry, plan).permute(0, 3, 1, 2)
+        matrices = mixing.all_matrices(plan.table, kernel) if matrices is None else matrices
+        result = direct.apply_matrices(x.permute(0, 2, 3, 1), matrices, geometry, plan.source, plan.target)
+        return result.permute(0, 3, 1, 2)
     if matrices is not None:
         return _forward(x, kernel, plan, matrices)[0]
     return _Blocked.apply(x, kernel, geometry, plan)
