@@ -83,6 +83,7 @@ class _Module(backend_registration._DummyBackendModule if AVAILABLE else object)
 def register():
     """Our own code is told two things: that the name is a device, and that its tensors are ordinary ones."""
     backend_registration._setup_privateuseone_for_python_backend(NAME, _Module())
+    torch.autograd.set_multithreading_enabled(False)  # a device from Python has no thread of its own
     register.libraries = anything, known = torch.library.Library("_", "IMPL"), torch.library.Library("aten", "IMPL")
     anything.fallback(run, "PrivateUse1")
     for name in ("arange", "arange.start", "arange.start_step", "eye", "eye.m"):  # torch's own resize an empty tensor

@@ -49,6 +49,12 @@ class Checkpoint:
         return network.eval()
 
 
+def _on_host(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _on_host(item) for key, item in value.items()}
+    return value.cpu() if isinstance(value, Tensor) else value
+
+
 def write_checkpoint(
     path: Path, network: Network, history: History | None, training: dict[str, Any] | None = None
 ) -> None:
@@ -58,8 +64,8 @@ def write_checkpoint(
         "filtra": __version__,
         "config": to_tree(network.config),
         "spec": asdict(network.spec),
-        "weights": {name: tensor.cpu() for name, tensor in network.state_dict().items()},
-        "training": training,
+        "weights": _on_host(network.state_dict()),
+        "training": _on_host(training),
         "history": history and history.stored(),
     }
     # Serialised in memory first: torch's own writer hides a full disk behind an obscure error.

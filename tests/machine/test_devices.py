@@ -1,9 +1,14 @@
 """What can be known of other devices without one. test_gpu.py has the rest."""
 
+import os
+import subprocess
+import sys
 import warnings
 from functools import partial
+from pathlib import Path
 
 import pytest
+import simulated
 import torch
 import torch.nn.functional as F
 from helpers import TINY
@@ -14,7 +19,7 @@ from filtra_cli import build_model
 from filtra_cli.bench import meters
 from filtra_cli.errors import InputError
 from filtra_cli.machine import devices
-from filtra_cli.nn import FieldBatchNorm2d, FieldPool2d, FieldType, SteerableConv2d, moments
+from filtra_cli.nn import FieldBatchNorm2d, FieldPool2d, FieldType, SteerableConv2d, fused_norm, moments
 from filtra_cli.nn.engines import choice
 from filtra_cli.training.meter import Meter
 
@@ -65,7 +70,8 @@ def test_other_devices_meet_no_batch_norm_kernel_no_channels_last_mean_pool_and_
 def test_the_norm_without_fused_kernels_is_the_same(monkeypatch):
     norm, x = FieldBatchNorm2d(FIELDS), torch.randn(3, 8, 5, 5, requires_grad=True)
     fused = (y := norm(x)), torch.autograd.grad(y, x, x.cos())
-    monkeypatch.setattr(moments, "sound_channels_last", lambda _: False)
+    for module in (fused_norm, moments):
+        monkeypatch.setattr(module, "sound_channels_last", lambda _: False)
     torch.testing.assert_close(((y := norm(x)), torch.autograd.grad(y, x, x.cos())), fused)
 
 
@@ -176,3 +182,13 @@ def test_overhead_counts_queued_work_as_work(monkeypatch):
     meter.spend(0.97)
     meter.settle()
     assert meter.overhead_percent == pytest.approx(10)
+
+
+@pytest.mark.skipif(not simulated.AVAILABLE, reason="this torch cannot register a device from Python")
+@pytest.mark.parametrize("tests", ["simulation or reads_nothing or bench", "every_command"])
+def test_on_a_simulated_device(tests):
+    command = [sys.executable, "-m", "pytest", "-n0", "-k", tests, Path(__file__).with_name("test_gpu.py")]
+    done = subprocess.run(
+        command, env=os.environ | {"FILTRA_TEST_DEVICE": simulated.NAME}, capture_output=True, text=True
+    )
+    assert done.returncode == 0 and " passed" in done.stdout and "skipped" not in done.stdout, done.stdout + done.stderr

@@ -155,7 +155,7 @@ def test_a_step_reads_nothing_back_and_uploads_only_its_batch(monkeypatch, name,
 @pytest.mark.parametrize("name", TASKS)
 def test_every_command_on_every_task(filtra, example, name):
     there, data = ("--device", DEVICE), example(name)
-    filtra("train", *data.flags, "--max-steps", 2, *there, *sets(train__test=False), "--out", "run")
+    filtra("train", *data.flags, "--max-steps", 2, *sets(train__device=DEVICE, train__test=False), "--out", "run")
     result = filtra("train", "--resume", "run", "--max-steps", 3, *sets(train__test=True), "--json").json
     assert filtra("eval", "run", *there, "--plots", ".", "--json").json["loss"] == pytest.approx(result["loss"])
     assert filtra("eval", "run", "--device", "cpu", "--json").json["loss"] == pytest.approx(result["loss"], rel=1e-4)
