@@ -20,6 +20,10 @@ def train(
     task: options.Task = None,
     labels: options.LabelTable = None,
     labelled_area: options.LabelledArea = None,
+    unlabelled: Annotated[
+        Path | None, typer.Option("--unlabelled", "--unlabeled", metavar="PATH", help="Also learn from these images.")
+    ] = None,
+    more_labels: Annotated[Path | None, typer.Option(metavar="FILE", help="A to-label.csv that you filled in.")] = None,
     target: options.Target = None,
     angle_column: options.AngleColumn = None,
     period: options.Period = None,
@@ -48,6 +52,8 @@ def train(
     )
     flags |= options.data_flags(
         labelled_area=labelled_area,
+        unlabelled=unlabelled,
+        more_labels=more_labels,
         target=target,
         angle_column=angle_column,
         split_column=split_column,

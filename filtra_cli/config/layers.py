@@ -15,7 +15,8 @@ from filtra_cli.files import check_format
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the presets inside the package; a checkout keeps them beside it.
 PRESETS = _PACKAGE / "presets" if (_PACKAGE / "presets").is_dir() else _PACKAGE.parent / "presets"
-PATH_KEYS = ("data.path", "data.labels", "data.labelled_area", "model.weights", "train.init")
+DATA_PATHS = ("data.path", "data.labels", "data.labelled_area", "data.unlabelled", "data.more_labels")
+PATH_KEYS = (*DATA_PATHS, "model.weights", "train.init")
 _MOST_FILES = 64
 
 

@@ -30,6 +30,8 @@ class DataConfig:
     name: Literal["images", "mnist", "kmnist", "fmnist", "emnist", "cifar10", "fmnist-sample", "rotmnist"] = "images"
     path: str | None = None
     labels: str | None = None
+    unlabelled: str | None = None
+    more_labels: str | None = None
     target: str | None = None
     angle_column: str | None = None
     period: Annotated[int, Range(180, 360)] = 360
@@ -121,7 +123,11 @@ class TrainConfig:
     epochs: Count | None = None
     auto_steps: Count = 2000
     auto_epochs: Count = 150
+    auto_least: Annotated[int, Range(0, 10**9)] = 0
     max_steps: Count | None = None
+    pool_steps: Count = 2400
+    pool_rounds: Small = 8
+    to_label: Annotated[int, Range(0, 500)] = 50
     batch_size: Annotated[int, Range(1, 2**20)] = 128
     optimizer: Literal["adam", "adamw", "sgd", "muon", "group-muon"] = "adamw"
     lr: Rate = 6e-3

@@ -38,7 +38,7 @@ class Listing(NamedTuple):
     """`recipes` are the presets for the user's own images, from scratch and pretrained.
 
     One with a `when` takes the place of its task's first listing if that setting is given, and may have its own `file`.
-    `angles` says that it can learn the angles in `data.angle_column`.
+    `angles` says that it can learn the angles in `data.angle_column`, and `pool` from the images in `data.unlabelled`.
     """
 
     task: str
@@ -47,6 +47,7 @@ class Listing(NamedTuple):
     when: str | None = None
     file: str | None = None
     angles: bool = False
+    pool: bool = False
 
 
 _SHARP = ("angle_error_resampled_deg", "With a sharp rotation, as in a photograph:", "°")
@@ -64,6 +65,7 @@ LISTED = [
     Listing(
         "classify",
         Headline("accuracy", "accuracy", "%", "Accuracy, %", (("balanced_accuracy", "Balanced accuracy", "%"),)),
+        pool=True,
     ),
     Listing("direction", _ANGLE),
     Listing(

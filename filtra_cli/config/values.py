@@ -177,6 +177,13 @@ def build(settings: Settings) -> Config:
         raise InputError(f"--angle-column needs {tasks}.")
     if data.period != 360 and not data.angle_column:
         raise InputError("--period describes the angles in a table. Name their column with --angle-column.")
+    if data.unlabelled and not config.listing.pool:
+        tasks = " or ".join(f"--task {listing.task}" for listing in LISTED if listing.pool)
+        raise InputError(f"--unlabelled works only with {tasks}, and this task is {config.task}. Train without it.")
+    if data.unlabelled and data.name != "images":
+        raise InputError(f"--unlabelled goes with your own images in --data, and not with {data.name}.")
+    if data.more_labels and not data.unlabelled:
+        raise InputError("--more-labels labels some of the unlabelled images. Say where those are with --unlabelled.")
     if not model.channels:
         raise InputError("model.channels needs at least one value.")
     if model.backbone == "wide_resnet" and ((model.depth - 4) % 6 or len(model.channels) != 3):

@@ -13,6 +13,7 @@ from filtra_cli.data.labels.base import Description, Labels, require_arrays
 from filtra_cli.data.labels.classes import Classes
 from filtra_cli.data.pixels.moments import pooled
 from filtra_cli.data.pixels.scaling import Scaled
+from filtra_cli.data.pool import with_pool
 from filtra_cli.data.public.rotated_mnist import RotatedMnistSource
 from filtra_cli.data.public.sources import SAMPLE, PublicArraySource, PublicSource
 from filtra_cli.data.sources.base import Part, Source, spread
@@ -178,7 +179,8 @@ def load_dataset(
         spec = _with_statistics(
             spec, train, source, list(parts[0][0]), kind.fitted and bool(survey.facts["gaps"].any())
         )
-    return Dataset(spec, assignment, train, val, test, notices, source.remake, history, areas)
+    data = Dataset(spec, assignment, train, val, test, notices, source.remake, history, areas)
+    return with_pool(data, config.data) if config.data.unlabelled else data
 
 
 class Test(NamedTuple):

@@ -40,6 +40,10 @@ class RunFolder:
         return self.path / "last.pt"
 
     @property
+    def labels_only(self) -> Path:
+        return self.path / "labels-only.pt"
+
+    @property
     def result(self) -> Path:
         return self.path / "result.json"
 

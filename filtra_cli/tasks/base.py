@@ -89,7 +89,8 @@ class Task(ABC, Generic[S]):
     def automatic_epochs(self, steps_per_epoch: int) -> int:
         """A number of steps, so that a small data set still learns, in at least 8 epochs."""
         train = self.config.train
-        return min(train.auto_epochs, max(8, round(train.auto_steps / steps_per_epoch)))
+        usual = min(train.auto_epochs, max(8, round(train.auto_steps / steps_per_epoch)))
+        return max(usual, -(-train.auto_least // steps_per_epoch))
 
     def training_poses(self, count: int, step: int) -> Poses:
         return augment.training_poses(self.config.augment, self.spec.size, count, self.config.train.seed, step)

@@ -6,6 +6,7 @@ A new run's config is on disk before torch is imported, so even a run killed in 
 import contextlib
 import shlex
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +40,14 @@ def _task_of_data(settings: Settings) -> str | None:
 
 def new_config(preset: str | None, file: Path | None, overrides: Settings) -> Config:
     """The config of a new run, for which the data and the run in `train.init` are looked at."""
-    return resolve(preset, file, overrides, _network_of, _task_of_data)
+    config = resolve(preset, file, overrides, _network_of, _task_of_data)
+    data = config.data
+    if data.labels and data.unlabelled not in (None, data.path) and not data.more_labels:
+        from filtra_cli.data.tables import to_label
+
+        if to_label.is_ours(Path(data.labels), data.encoding):  # it is about the pool, and not about --data
+            return replace(config, data=replace(data, labels=None, more_labels=data.labels))
+    return config
 
 
 @contextlib.contextmanager

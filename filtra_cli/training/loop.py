@@ -17,17 +17,22 @@ from filtra_cli.errors import InputError, Interrupted, NotFinite
 from filtra_cli.inference.scoring import score
 from filtra_cli.runs.checkpoints import write_checkpoint
 from filtra_cli.runs.folder import RunFolder
-from filtra_cli.tasks.base import Batch
+from filtra_cli.tasks.base import Batch, Score
 from filtra_cli.training.logs import Logs, Row
 from filtra_cli.training.meter import Meter
 from filtra_cli.training.optimizers import learning_rate
 from filtra_cli.training.stepping import Stepper
 from filtra_cli.training.watch import Watch
 
+_SAVED_EPOCH = 4  # steps; after a shorter epoch, a checkpoint would cost as much as the epoch
+
 
 @dataclass
 class Progress:
-    """`losses` are those since the last row of `history`. `best` is the best validation score and loss."""
+    """`losses` are those since the last row of `history`. `best` is the best validation score and loss.
+
+    `pool` belongs to `PoolLoop`.
+    """
 
     fingerprint: int
     threads: int
@@ -38,6 +43,7 @@ class Progress:
     best_step: int = 0
     losses: list[float] = field(default_factory=list)
     history: list[Row] = field(default_factory=list)
+    pool: dict[str, Any] = field(default_factory=dict)
 
     @property
     def validations(self) -> list[Row]:
@@ -54,13 +60,34 @@ class Loop:
         self.batch_size = min(train.batch_size, len(self._order[1]))
         self.steps_per_epoch = len(self._order[1]) // self.batch_size
         self.epochs = train.epochs or self.task.automatic_epochs(self.steps_per_epoch)
-        self.total = min(self.epochs * self.steps_per_epoch, train.max_steps or 10**18)
+        self.planned = self.epochs * self.steps_per_epoch
         self.validate_every = self.steps_per_epoch * (train.validate_every or -(-self.epochs // 8))
         few = len(data.val) < self.task.enough_to_choose
         self.keeps_latest = train.keep == "latest" or (train.keep == "auto" and few)
         if self.batch_size < self.ranks.size:
             raise InputError(f"A batch of {self.batch_size} cannot be shared by {self.ranks.size} ranks.")
         self.meter = Meter(stepper.device)
+
+    @property
+    def total(self) -> int:
+        return min(self.planned, self.config.train.max_steps or self.planned)
+
+    def _rate(self, step: int) -> float:
+        return learning_rate(self.config.train, step, self.total, self.steps_per_epoch)
+
+    def _ends(self, step: int) -> tuple[bool, bool]:
+        """Whether that many steps end an epoch, and whether they call for a validation."""
+        return step % self.steps_per_epoch == 0, step % self.validate_every == 0 or step == self.total
+
+    def _keep(self, result: Score) -> None:
+        """Make this the run's best network. It comes before last.pt, which must never claim it falsely."""
+        self.stepper.product.spec = self.task.tuned(result.records)
+        if self.ranks.leads:
+            write_checkpoint(self.folder.best, self.stepper.product, self.data.history)
+
+    def conclude(self) -> dict[str, Any]:
+        """Whatever is left to do once the best network is in place of the latest; and more keys for the result."""
+        return {}
 
     def _epoch(self, number: int) -> np.ndarray:
         return self.task.epoch(self.data.train, np.random.RandomState([self.config.train.seed, 0, number]))
@@ -74,6 +101,10 @@ class Loop:
         poses = self.task.training_poses(len(rows), step)
         share = slice(self.ranks.rank, None, self.ranks.size)
         return self.task.batch(self.data.train, rows[share], poses.select(share), self.stepper.device)
+
+    def size_of(self, step: int) -> int:
+        """That batch's images, over all ranks."""
+        return self.batch_size
 
     def run(self) -> None:
         progress = self.progress
@@ -93,15 +124,14 @@ class Loop:
         saved_at = progress.seconds
         while progress.step < self.total:
             batch = self.batch(progress.step)
-            rate = learning_rate(train, progress.step, self.total, self.steps_per_epoch)
+            rate = self._rate(progress.step)
             with self.meter.busy():
-                pending.append(self.stepper.step(batch, self.batch_size, progress.step, rate))
+                pending.append(self.stepper.step(batch, self.size_of(progress.step), progress.step, rate))
             progress.step += 1
             self._tick()
             if logs is not None:
                 logs.advance(progress.step, progress.seconds)
-            epoch_ends = progress.step % self.steps_per_epoch == 0
-            validate = progress.step % self.validate_every == 0 or progress.step == self.total
+            epoch_ends, validate = self._ends(progress.step)
             log = validate or epoch_ends or progress.step % train.log_every == 0 or progress.step == 1
             stop, save = self._agree(progress.seconds - saved_at >= 60 * train.checkpoint_minutes)
             if not (log or stop or save):
@@ -113,7 +143,7 @@ class Loop:
                 row, remark = self._row(rate, validate)
                 if logs is not None:
                     logs.row(row, self.stepper.product, remark)
-            if validate or epoch_ends or save or stop:
+            if validate or save or stop or (epoch_ends and self.steps_per_epoch >= _SAVED_EPOCH):
                 self._save()
                 saved_at = progress.seconds
             if stop and progress.step < self.total:
@@ -157,9 +187,7 @@ class Loop:
             rank = (self.task.badness(result.figures, self.data.train) if scored else 0.0, result.loss)
             if progress.best is None or rank < progress.best or self.keeps_latest or not scored:
                 progress.best, progress.best_step = rank, progress.step
-                self.stepper.product.spec = self.task.tuned(result.records)
-                if self.ranks.leads:  # before last.pt, which must never claim a best that is not there
-                    write_checkpoint(self.folder.best, self.stepper.product, self.data.history)
+                self._keep(result)
         row["seconds"] = round(progress.seconds, 2)
         progress.losses = []
         progress.history.append(row)

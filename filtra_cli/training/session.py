@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from filtra_cli.config.datasets import PUBLIC
+from filtra_cli.config.layers import DATA_PATHS
 from filtra_cli.config.schema import Config
 from filtra_cli.config.values import differences
 from filtra_cli.data.batches.loaded import Dataset
@@ -27,20 +28,13 @@ from filtra_cli.runs.checkpoints import Checkpoint, read_checkpoint
 from filtra_cli.runs.folder import RunFolder
 from filtra_cli.runs.past import history_of
 from filtra_cli.tasks import build_network, labels_of
-from filtra_cli.tasks.base import Score
 from filtra_cli.training import finetune, results
 from filtra_cli.training.loop import Loop, Progress
+from filtra_cli.training.pool.rounds import PoolLoop
 from filtra_cli.training.stepping import Stepper
 
 # What a resumed run may change. Any other setting shapes the weights, the optimiser's state or the batches.
-RESUMABLE = {
-    "data.path",
-    "data.labels",
-    "data.labelled_area",
-    "data.min_probability",
-    "model.engine",
-    "description",
-} | {
+RESUMABLE = {*DATA_PATHS, "data.min_probability", "model.engine", "description"} | {
     f"train.{name}"
     for name in (
         *("epochs", "max_steps", "lr", "momentum", "weight_decay", "schedule", "warmup", "step_epochs"),
@@ -82,7 +76,7 @@ def _brief(folder: RunFolder, config: Config) -> Brief:
 def _check_changes(loop: Loop, changed: set[str]) -> None:
     """Refuse a change that could have no effect."""
     train, step = loop.config.train, loop.progress.step
-    by_epochs, lengths = loop.epochs * loop.steps_per_epoch, {"train.epochs", "train.max_steps"}
+    by_epochs, lengths = loop.planned, {"train.epochs", "train.max_steps"}
     if loop.total < step:
         raise InputError(f"The run has taken {step} steps already, more than the {loop.total} now asked for.")
     if changed & lengths == {"train.epochs"} and loop.total < by_epochs:
@@ -134,8 +128,9 @@ def _prepare(brief: Brief, ranks: Ranks) -> Loop:
     if last is not None and last.training is not None:
         progress = Progress(**last.training["progress"])
         if progress.fingerprint != fingerprint:
+            also = f"or {config.data.unlabelled} " * bool(config.data.unlabelled)
             raise InputError(
-                f"The images in {config.data.path or config.data.name} are not those that the run began with. "
+                f"The images in {config.data.path or config.data.name} {also}are not those that the run began with. "
                 "Restore them, or start a new run with --init."
             )
         stepper.restore(last.weights, last.training)
@@ -143,7 +138,7 @@ def _prepare(brief: Brief, ranks: Ranks) -> Loop:
             progress.threads = config.train.threads
         elif progress.ranks == ranks.size and progress.threads <= usable_cores():
             use_threads(progress.threads)  # sums are rounded differently under another count
-    loop = Loop(stepper, data, brief.folder, progress)
+    loop = (Loop if data.pool is None else PoolLoop)(stepper, data, brief.folder, progress)
     _check_changes(loop, brief.changed)
     return loop
 
@@ -155,9 +150,10 @@ def _overview(loop: Loop) -> dict[str, str]:
     if model.pretrained:
         kind = f"{'one copy' if model.conv == 'vanilla' else 'the copies'} of a pretrained {model.pretrained}"
     start = f", from step {loop.progress.step}" if loop.progress.step else ""
+    unlabelled = f", {len(data.pool):,} unlabelled" if data.pool else ""
     return {
         "run": str(loop.folder.path),
-        "images": f"{len(data.train):,} train, {len(data.val):,} validation, {len(data.test):,} test",
+        "images": f"{len(data.train):,} train, {len(data.val):,} validation, {len(data.test):,} test{unlabelled}",
         "input": f"{spec.size}x{spec.size}, {spec.channels} channel{'s' * (spec.channels > 1)}",
         "task": loop.task.describe(),
         "network": f"{model.group.upper()} {model.backbone} ({kind}), {count_weights(stepper.network):,} weights",
@@ -167,18 +163,19 @@ def _overview(loop: Loop) -> dict[str, str]:
     }
 
 
-def _train_and_test(loop: Loop) -> Score | None:
+def _train_and_test(loop: Loop) -> dict[str, Any]:
     try:
         loop.run()
     except NotFinite as error:
         raise NotFinite(f"{error} Try a lower train.lr.") from None
-    if not (loop.config.train.test and len(loop.data.test)):
-        return None
-    folder, stepper, data = loop.folder, loop.stepper, loop.data
-    best = loop.ranks.share(read_checkpoint(folder.path) if loop.ranks.leads else None)
-    stepper.product.load_state_dict(best.weights)
-    stepper.product.spec = best.spec
-    return final_score(stepper.product, data.test, loop.ranks)
+    best, network = (
+        loop.ranks.share(read_checkpoint(loop.folder.path) if loop.ranks.leads else None),
+        loop.stepper.product,
+    )
+    network.load_state_dict(best.weights)
+    network.spec = best.spec
+    more, tested = loop.conclude(), loop.config.train.test and len(loop.data.test)
+    return results.summary(loop, final_score(network, loop.data.test, loop.ranks) if tested else None) | more
 
 
 def lead(folder: RunFolder, config: Config, announce: Callable[[dict[str, str]], None]) -> dict[str, Any]:
@@ -197,7 +194,7 @@ def lead(folder: RunFolder, config: Config, announce: Callable[[dict[str, str]],
             folder.write_record("split", {**loop.data.assignment})
             if loop.data.areas:
                 folder.write_record("areas", {"areas": loop.data.areas})
-        result = results.summary(loop, _train_and_test(loop))
+        result = _train_and_test(loop)
     folder.write_record("result", result | results.provenance(loop))
     return {"run": str(folder.path), **result}
 

@@ -70,6 +70,20 @@ class SceneSplit(Split):
 
 
 @dataclass(frozen=True)
+class Pool:
+    """Images without labels, in an order that their content decides. `labelled` has the class of others, by name."""
+
+    images: DiskImages
+    names: list[str]
+    labelled: dict[str, str]
+    left_out: dict[str, int]
+    checksum: int
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+
+@dataclass(frozen=True)
 class Dataset:
     spec: DataSpec
     assignment: Assignment
@@ -80,7 +94,8 @@ class Dataset:
     remake: bool | None = None
     history: History | None = None
     areas: Sequence[Mapping[str, object]] = ()
+    pool: Pool | None = None
 
     def fingerprint(self) -> int:
         """A checksum of the pixels and labels that training sees."""
-        return self.val.checksum(self.train.checksum())
+        return self.val.checksum(self.train.checksum(0 if self.pool is None else self.pool.checksum))

@@ -5,6 +5,7 @@ import copy
 import os
 import tempfile
 import weakref
+from collections.abc import Iterable
 from pathlib import Path
 from typing import IO
 
@@ -87,6 +88,12 @@ class DiskImages:
         for row, start in zip(batch, self.starts[positions].tolist(), strict=True):
             self.spill.read_into(start, row)
         return batch
+
+    def extended(self, rows: Iterable[np.ndarray]) -> "DiskImages":
+        """Its own rows and then these, in the same file."""
+        longer = copy.copy(self)
+        longer.starts = np.append(self.starts, np.fromiter(map(self.spill.append, rows), np.int64))
+        return longer
 
     def select(self, positions: list[int]) -> "DiskImages":
         """Some of the rows, in the same file."""

@@ -58,6 +58,8 @@ def holds_many(path: Path) -> bool:
 def _find_arrays(path: Path) -> dict[tuple[str, str], StoredArray]:
     names = _stored(path)
     found = {role: array() for name, array in names.items() if (role := _role(name))}
+    if len(names) == 1 and not found:  # as `np.savez(path, images)` writes it
+        found = {("train", "images"): next(iter(names.values()))()}
     if not any(role == "images" for _, role in found):
         raise InputError(
             f"{path} holds {', '.join(names) or 'no arrays'}; expected x_train and y_train, "

@@ -27,6 +27,8 @@ T = TypeVar("T")
 class Inputs:
     """Reads as a run does. A file that cannot be read is named at once, is kept in `failed`, and stops no other."""
 
+    doing = "predicting"
+
     def __init__(self, paths: Sequence[Path], config: DataConfig, spec: DataSpec) -> None:
         self.config, self.spec, self.failed = config, spec, list[Path]()
         self.found: dict[Path, list[Path]] = {}  # for each path given, itself or the pictures below it
@@ -35,8 +37,11 @@ class Inputs:
             self.found[path] = [path] if readers.is_single(path) else list(find_pictures(path, skipped))
             if not self.found[path]:
                 self._fail(path, f"There are no images in {path}.")
-        notify(*skip_notices(skipped))
+        self._tell(*skip_notices(skipped))
         self.files = [file for files in self.found.values() for file in files]
+
+    def _tell(self, *notices: str) -> None:
+        notify(*notices)
 
     def _fail(self, path: Path, message: str) -> None:
         self.failed.append(path)
@@ -74,12 +79,12 @@ class Inputs:
                 yield picture
                 notes.add(picture.name, picture.notes)
 
-        for path in tqdm(self.files, "predicting", leave=False, unit="file", disable=None):
+        for path in tqdm(self.files, self.doing, leave=False, unit="file", disable=None):
             try:
                 yield from work(path, noted(path))
             except InputError as error:
                 self._fail(path, str(error))
-        notify(*notes.lines())
+        self._tell(*notes.lines())
 
     def fitted(self, frames: bool = False) -> Iterator[tuple[Picture, np.ndarray]]:
         return self.each(lambda _, pictures: ((one, fitting.fit(one, self.spec)) for one in pictures), frames)

@@ -47,17 +47,19 @@ class History:
 
     The marks are of pictures read as `reading` says. `names` are the keys of images whose content is not known: those
     of a run of format 1 or 2, whose data has gone. `areas` has, for each image that was cut up, rows of a box and the
-    number of its split.
+    number of its split. `pooled` are the marks of unlabelled images, which count as trained on.
     """
 
     reading: DataConfig
     marks: dict[int, str] = field(default_factory=dict)
     names: dict[str, str] = field(default_factory=dict)
-
     areas: dict[int, np.ndarray] = field(default_factory=dict)
+    pooled: frozenset[int] = frozenset()
 
     def _split(self, source: Source, key: str, mark: int) -> str | None:
         """An area that it does not know as such has the first split of those that it overlaps."""
+        if mark in self.pooled:
+            return "train"
         if mark in self.marks or key not in source.areas:
             return self.marks.get(mark)
         image, box = source.areas[key]
@@ -104,6 +106,7 @@ class History:
 
     def stored(self) -> dict[str, Any]:
         marks = {split: [mark for mark, own in self.marks.items() if own == split] for split in SPLITS}
+        marks["pooled"] = list(self.pooled)
         areas = {mark: torch.from_numpy(rows) for mark, rows in self.areas.items()}
         return {"names": self.names, "areas": areas} | {
             split: torch.from_numpy(np.array(each, np.int64)) for split, each in marks.items()
@@ -112,9 +115,9 @@ class History:
     @staticmethod
     def restored(stored: dict[str, Any], reading: DataConfig) -> "History":
         marks = {mark: split for split in SPLITS for mark in stored[split].tolist()}
-        return History(
-            reading, marks, stored["names"], {n: rows.numpy() for n, rows in stored.get("areas", {}).items()}
-        )
+        areas = {mark: rows.numpy() for mark, rows in stored.get("areas", {}).items()}
+        pooled = frozenset(stored["pooled"].tolist() if "pooled" in stored else ())
+        return History(reading, marks, stored["names"], areas, pooled)
 
 
 def unseen(keys: Sequence[str], met: dict[str, str], split: str = "test") -> tuple[list[str], dict[str, list[str]]]:

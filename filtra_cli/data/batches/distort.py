@@ -1,0 +1,32 @@
+"""Strong augmentation of what an equivariant network does not know already: colour, sharpness and missing parts.
+
+The draws are made on the host, and the work is done on the device. Images have any number of channels.
+"""
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from filtra_cli.data.batches.augment import send
+
+
+def distorted(images: Tensor, generator: np.random.RandomState) -> Tensor:
+    count, channels, side, _ = images.shape
+    draws = send(torch.from_numpy(generator.uniform(-1, 1, (count, 7 + channels, 1, 1))).float(), images.device)
+    saturation, contrast, brightness, blur, row, col, hole, tint = draws.split([1] * 7 + [channels], 1)
+    images = torch.lerp(images.mean(1, keepdim=True), images, 1 + 0.5 * saturation)
+    mean = images.mean((2, 3), keepdim=True)
+    images = torch.lerp(mean, images, (0.4 * contrast).exp()) * (0.2 * brightness + 0.05 * tint).exp()
+    images = torch.lerp(images, F.avg_pool2d(F.pad(images, [1] * 4, "replicate"), 3, 1), blur)
+    places, reach = (torch.arange(side, device=images.device) + 0.5) * (2 / side) - 1, 0.4 * hole.abs().sqrt()
+    inside = ((places[:, None] - row).abs() < reach) & ((places - col).abs() < reach)
+    return torch.where(inside, mean, images).clamp(0, 1)
+
+
+def mixed(images: Tensor, labels: Tensor, classes: int, generator: np.random.RandomState) -> tuple[Tensor, Tensor]:
+    """Mixup (Zhang et al. 2018): each image and its class, blended with another. The labels become probabilities."""
+    own = send(torch.from_numpy(generator.uniform(0.5, 1, (len(images), 1))).float(), images.device)
+    others = send(torch.from_numpy(generator.permutation(len(images))), images.device)
+    targets = (labels[:, None] == torch.arange(classes, device=images.device)).float()
+    return torch.lerp(images[others], images, own[..., None, None]), torch.lerp(targets[others], targets, own)

@@ -1,0 +1,61 @@
+"""to-label.csv: written with an empty `label` column, and read again once the user has filled that in."""
+
+import io
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from filtra_cli import files, text
+from filtra_cli.config.schema import DataConfig
+from filtra_cli.data.tables.cells import read_table
+from filtra_cli.data.tables.columns import Columns
+from filtra_cli.data.tables.names import Names
+from filtra_cli.errors import InputError
+from filtra_cli.notices import some
+
+NAME = "to-label.csv"
+_HEADER = ("path", "label", "guess", "probability")
+
+
+def write(path: Path, rows: Iterable[Sequence[object]]) -> None:
+    """A path that starts as a formula does gets a `./`, and so stays a path."""
+    safe = ([name if text.no_formula(str(name)) == name else f"./{name}", *rest] for name, *rest in rows)
+    text.write_csv(table := io.StringIO(), _HEADER, safe)
+    files.write_text(path, table.getvalue())
+
+
+def is_ours(path: Path, encoding: str | None = None) -> bool:
+    try:
+        return any({*_HEADER} <= {cell.lower() for cell in row.cells} for row in read_table(path, encoding).rows[:5])
+    except InputError:  # whoever reads it next says why
+        return False
+
+
+def has_labels(path: Path) -> bool:
+    return is_ours(path) and any(row.cells[1] for row in read_table(path).rows[1:])
+
+
+def read(config: DataConfig, known: list[str], classes: Sequence[str], notices: list[str]) -> dict[str, str]:
+    """The label of each of the `known` names that has one in `data.more_labels`."""
+    table = read_table(Path(config.more_labels or ""), config.encoding)
+    names = Names([tuple(name.split("/")) for name in known])
+    plain = replace(DataConfig(), path=config.unlabelled, split_column="none", group_column="none")
+    columns, labels, orphans = Columns(table, names, plain), dict[str, str](), []
+    as_written = {text.no_formula(name).casefold(): name for name in classes} | {name: name for name in classes}
+    for row in (row for row in columns.rows if row.cells[columns.target()]):
+        name, cell = row.cells[columns.name], row.cells[columns.target()]
+        label, found = as_written.get(cell, as_written.get(cell.casefold(), cell)), names.find(name)
+        if len(found) > 1:
+            raise InputError(f"{table.path}, line {row.line}: '{name}' fits several images. Write its path.")
+        if not found:
+            orphans.append(f"'{name}' (line {row.line})")
+        elif labels.setdefault(known[found[0]], label) != label:
+            raise InputError(f"{table.path}, line {row.line}: '{name}' has another label in an earlier row.")
+    if not labels:
+        raise InputError(
+            f"No row of {table.path} has both an image of the pool and a label. Fill in its column 'label'."
+        )
+    notices += table.notices + [f"{len(orphans):,} row(s) of {table.path} name no image: {some(orphans)}."] * bool(
+        orphans
+    )
+    return labels
