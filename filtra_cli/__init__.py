@@ -1,15 +1,17 @@
 """Rotation- and mirror-equivariant CNNs. Importing this package does not import torch."""
 
 import os
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from filtra_cli.checks.equivariance import check_equivariance
     from filtra_cli.models.network import Network
 
 __version__ = "0.1.0"
-__all__ = ["__version__", "build_model", "check_equivariance", "load_model"]
+__all__ = ["__version__", "build_model", "check_equivariance", "load_model", "predict"]
 
 # ONNX Runtime and Hugging Face's hub client report their use unless these are set before they load.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
@@ -35,6 +37,53 @@ def load_model(run: str | os.PathLike[str]) -> "Network":
     from filtra_cli.runs.checkpoints import read_checkpoint
 
     return read_checkpoint(Path(run)).network()
+
+
+def predict(
+    run: "str | os.PathLike[str] | Network",
+    image: "str | os.PathLike[str] | np.ndarray",
+    *,
+    axes: str | None = None,
+    bands: Sequence[int] | None = None,
+    plane: int | str | None = None,
+    level: int | None = None,
+    min_probability: float | None = None,
+    probabilities: bool = False,
+) -> dict[str, Any]:
+    """What `filtra predict --json` says of one image, with an array as its `mask`. No file is written.
+
+    Args:
+        run: A run folder, a checkpoint file, or a model from `load_model`. For many images, load the model once.
+            It runs on the device that it is on; a run folder runs on a GPU where there is one.
+        image: A file, or an array in the file's own units, as tifffile or imageio reads it: shaped (height, width),
+            (height, width, channels) or (channels, height, width). Do not scale it.
+        axes: A letter for each axis of an array whose shape does not tell them, such as `"ZYX"` or `"TCYX"`.
+        bands: The bands to use, counted from 1. This and the next three are as the command's flags.
+        plane: Of a stack: a number from 1, `"middle"`, `"max"`, `"mean"` or `"all"`.
+        level: Of a pyramid in a file; 0 is the finest.
+        min_probability: Drop the objects that are less sure.
+        probabilities: For masks and objects, also return `probabilities`, shaped (classes, height, width).
+
+    Returns:
+        The image's row. Its `path` is `None` for an array.
+
+    Raises:
+        filtra_cli.errors.InputError: The run or the image cannot be used. The message says why.
+    """
+    from pathlib import Path
+
+    from filtra_cli.config.resolve import override_settings
+    from filtra_cli.inference import loading, predicting
+
+    given = {
+        "bands": None if bands is None else list(bands),
+        "plane": None if plane is None else str(plane),
+        "level": level,
+        "min_probability": min_probability,
+    }
+    changes = override_settings({f"data.{key}": value for key, value in given.items() if value is not None})
+    network = loading.trained_network(Path(run), {}) if isinstance(run, str | os.PathLike) else run
+    return predicting.predict_one(network, image, changes, axes, probabilities)
 
 
 def __getattr__(name: str) -> object:

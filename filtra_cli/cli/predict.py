@@ -65,10 +65,7 @@ def predict(
 
     use_threads(threads)
     network = loading.trained_network(run, changes)
-    if (bands or plane or level) and network.spec.scaling is None:
-        raise InputError(
-            "--bands, --plane and --level need a run of format 2 or later. Fine-tune this one with --init."
-        )
+    predicting.require_choices(network, changes)
     task, inputs = task_of(network), Inputs(paths, network.config.data, network.spec)
     results = predicting.predict(network, inputs, Wishes(out, overlays, probabilities, polygons))
     if as_json:

@@ -164,3 +164,7 @@ class Task(ABC, Generic[S]):
     @abstractmethod
     def predict(self, network: Network, inputs: Inputs, wishes: Wishes) -> Iterator[Row]:
         """For each picture its `path`, with what the task says of it and the files that it wrote."""
+
+    @abstractmethod
+    def answer(self, network: Network, image: Inputs, probabilities: bool) -> Row:
+        """The row that `predict` gives for a single image, with arrays in place of files."""

@@ -224,16 +224,21 @@ class Objects(PixelTask):
             result.overlay = outlines.outlined(rgb, ids, colours, table[:, 0], self.config.data.period)
         return result
 
-    def write(self, frames: list[Decoded], files: Files) -> Row:
-        """Missing pixels hold no object. Where there are any, the label image declares 0 as its no-data value."""
-        path, no_data = files.path(files.ending), 0 if any(frame.gaps for frame in frames) else None
+    def _told(self, frames: list[Decoded]) -> tuple[Row, type]:
+        """The row but for its files, and the label image's type. Missing pixels hold no object, and so are 0."""
+        listed, gaps = [row for frame in frames for row in frame.objects], any(frame.gaps for frame in frames)
         dtype = np.uint16 if max(len(frame.objects) for frame in frames) < 2**16 else np.uint32
-        write_raster(
-            path, [frame.mask for frame in frames], frames[0].layout, no_data, stored=lambda x: x.astype(dtype)
-        )
+        return {"count": len(listed), **({"no_data": 0} if gaps else {}), "objects": listed}, dtype
+
+    def in_memory(self, frames: list[Decoded], mask: np.ndarray) -> Row:
+        row, dtype = self._told(frames)
+        return {"mask": mask.astype(dtype), **row}
+
+    def write(self, frames: list[Decoded], files: Files) -> Row:
+        path, (row, dtype), masks = files.path(files.ending), self._told(frames), [frame.mask for frame in frames]
+        write_raster(path, masks, frames[0].layout, row.get("no_data"), stored=lambda x: x.astype(dtype))
         others = files.write_others(frames, lambda frame, n: frame.objects[n - 1] if n else None, whole=True)
-        listed, gaps = [row for frame in frames for row in frame.objects], {} if no_data is None else {"no_data": 0}
-        return {"mask": str(path), "count": len(listed), **others, **gaps, "objects": listed}
+        return {"mask": str(path), "count": row["count"], **others, **row}
 
     def predict(self, network: Network, inputs: Inputs, wishes: Wishes) -> Iterator[Row]:
         rows = super().predict(network, inputs, wishes)

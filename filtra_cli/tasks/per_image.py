@@ -45,6 +45,14 @@ class ImageTask(Task[FittedSplit]):
     def answers(self, outputs: Tensor) -> list[Row]:
         """What `predict` says of each image."""
 
+    def answer(self, network: Network, image: Inputs, probabilities: bool) -> Row:
+        if probabilities:
+            raise InputError("probabilities=True is for masks and objects. Any other answer has its own already.")
+        row, *others = self.predict(network, image, Wishes())
+        if others:
+            raise InputError(f"{row['path']} is a stack of {len(others) + 1} images. Choose one with plane=.")
+        return row
+
     def predict(self, network: Network, inputs: Inputs, wishes: Wishes) -> Iterator[Row]:
         """A stack gets a row for each `frame`. A run of format 1 or 2 answers for the first alone, as it always has."""
         if wishes != Wishes():

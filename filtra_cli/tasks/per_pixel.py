@@ -100,6 +100,22 @@ class PixelTask(Task[SceneSplit]):
     def write(self, frames: list[Decoded], files: Files) -> Row:
         """Write what is wished for of a picture, or of all the frames of a stack."""
 
+    @abstractmethod
+    def in_memory(self, frames: list[Decoded], mask: np.ndarray) -> Row:
+        """The row that `write` would give, with the file's values for these of the frames' masks."""
+
+    def answer(self, network: Network, image: Inputs, probabilities: bool) -> Row:
+        def work(_: Path, pictures: Iterator[Picture]) -> Iterator[Decoded]:
+            wishes = Wishes(probabilities=probabilities)
+            return (self.decode(network, scene_of(picture, self.spec), wishes) for picture in pictures)
+
+        frames = list(image.each(work, frames=True, samples=True))
+        stack, shape = frames[0].layout.frame.shape if frames[0].layout.frame else (), frames[0].mask.shape
+        row = self.in_memory(frames, np.stack([frame.mask.window() for frame in frames]).reshape(*stack, *shape))
+        if chances := [frame.probabilities.window() for frame in frames if frame.probabilities is not None]:
+            row["probabilities"] = np.stack(chances).reshape(*stack, -1, *shape)
+        return {"path": frames[0].layout.name, **row}
+
     def predict(self, network: Network, inputs: Inputs, wishes: Wishes) -> Iterator[Row]:
         outputs = Outputs(inputs, wishes, self.plain)
 

@@ -16,7 +16,7 @@ from filtra_cli.data.batches.augment import Poses
 from filtra_cli.data.batches.loaded import SceneSplit
 from filtra_cli.data.batches.scenes import LabelledScene, Scene
 from filtra_cli.data.labels.masks import Masks
-from filtra_cli.data.masks.writing import write_mask
+from filtra_cli.data.masks.writing import mask_values, write_mask
 from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldType, Group
@@ -141,6 +141,14 @@ class Segment(PixelTask):
 
     def _properties(self, _: Decoded, number: int) -> Row | None:
         return {"label": self.spec.classes[number]} if self._foreground.start <= number < IGNORED else None
+
+    def in_memory(self, frames: list[Decoded], mask: np.ndarray) -> Row:
+        assert self.spec.masks is not None
+        table = mask_values(self.spec.masks)[0]
+        return {
+            "mask": table[mask],
+            **({"no_data": int(table[IGNORED])} if any(frame.gaps for frame in frames) else {}),
+        }
 
     def write(self, frames: list[Decoded], files: Files) -> Row:
         assert self.spec.masks is not None

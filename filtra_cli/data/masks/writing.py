@@ -175,8 +175,8 @@ def _write_world(path: Path, layout: Layout) -> None:
             shutil.copyfile(projection, path.with_suffix(".prj"))
 
 
-def write_mask(path: Path, classes: Sequence[Canvas], coding: MaskCoding, layout: Layout, gaps: bool) -> int | None:
-    """Colours go into a palette. It returns the no-data value, if there are `gaps` that have it."""
+def mask_values(coding: MaskCoding) -> tuple[np.ndarray, np.ndarray | None]:
+    """The value to write for each class number, with the no-data value for `IGNORED`; and any palette."""
     by_number = (coding.space == "colour" and coding.rule in ("exact", "nearest")) or max(coding.values) > 65535
     values = list(range(len(coding.values)) if by_number else coding.values)
     usual = [*(value for value in coding.ignored if 0 <= value <= 255 and not by_number), 255, 127, *range(256)]
@@ -186,6 +186,12 @@ def write_mask(path: Path, classes: Sequence[Canvas], coding: MaskCoding, layout
     if coding.colours and table.dtype == np.uint8:
         palette = np.zeros((256, 3), np.uint8)
         palette[values] = np.array(coding.colours)[:, None] >> [16, 8, 0] & 255
-    found = no_data if gaps else None
-    write_raster(path, classes, layout, found, palette, table.__getitem__)
-    return found
+    return table, palette
+
+
+def write_mask(path: Path, classes: Sequence[Canvas], coding: MaskCoding, layout: Layout, gaps: bool) -> int | None:
+    """It returns the no-data value, if there are `gaps` that have it."""
+    table, palette = mask_values(coding)
+    no_data = int(table[IGNORED]) if gaps else None
+    write_raster(path, classes, layout, no_data, palette, table.__getitem__)
+    return no_data

@@ -61,6 +61,13 @@ def read(path: Path, spec: DataSpec) -> Picture:
     return _scaled(str(path), values, _span(spec, values.dtype, [values]))
 
 
+def as_if_read(picture: Picture, spec: DataSpec) -> Picture:
+    """An array, scaled as `read` would scale an image file of it."""
+    values, top = picture.values, {"uint8": 255, "uint16": 65535, "float32": 1}.get(picture.values.dtype.name, 0)
+    ordinary = top and spec.channels in (1, 3) and 0 <= values.min() <= values.max() <= top
+    return _scaled(picture.name, values, (0, top) if ordinary else _span(spec, values.dtype, [values]))
+
+
 def rows(array: StoredArray, spec: DataSpec) -> Iterator[Picture]:
     first, middle, last = (*array.shape, 1)[1:4]
     leading = len(array.shape) == 4 and first != middle and (middle == last or first <= 4 < last)

@@ -27,7 +27,7 @@ T = TypeVar("T")
 class Inputs:
     """Reads as a run does. A file that cannot be read is named at once, is kept in `failed`, and stops no other."""
 
-    doing = "predicting"
+    doing: str | None = "predicting"  # the title of the progress bar, if there is one
 
     def __init__(self, paths: Sequence[Path], config: DataConfig, spec: DataSpec) -> None:
         self.config, self.spec, self.failed = config, spec, list[Path]()
@@ -79,7 +79,7 @@ class Inputs:
                 yield picture
                 notes.add(picture.name, picture.notes)
 
-        for path in tqdm(self.files, self.doing, leave=False, unit="file", disable=None):
+        for path in tqdm(self.files, self.doing, leave=False, unit="file", disable=None if self.doing else True):
             try:
                 yield from work(path, noted(path))
             except InputError as error:
