@@ -79,7 +79,8 @@ def _maps(field_type: FieldType, count: int, dtype: torch.dtype, device: torch.d
 def _merged_forward(x: Tensor, weight: Tensor | None, bias: Tensor, setting: Setting) -> tuple[Tensor, ...]:
     maps, momentum = _maps(setting.field_type, x.numel() // x.shape[1], bias.dtype, x.device), setting.momentum
     # The two unused buffers ask for statistics in their own precision.
-    means, variances = torch.batch_norm_update_stats(x, *bias.new_empty(2, x.shape[1]), 0.0)
+    unused = bias.new_empty(2, x.shape[1])
+    means, variances = torch.batch_norm_update_stats(x, unused[0], unused[1], 0.0)
     mean, rest = maps.means_and_rests.mv(means).chunk(2)
     variances.addcmul_(rest, rest)
     setting.running_mean.addmv_(maps.mean, means, beta=1 - momentum, alpha=momentum)
@@ -105,11 +106,11 @@ class Normalise(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, weight: Tensor | None, bias: Tensor, setting: Setting) -> Tensor:
-        field_type, eps, momentum, *running, _ = ctx.setting = setting
+        field_type, eps, momentum, mean, variance, _ = ctx.setting = setting
         if _can_view(x, field_type):
             weight_or_ones = constant(torch.ones, bias, len(bias)) if weight is None else weight
             y, *statistics = torch.native_batch_norm(
-                _with_channels(x, field_type.fields), weight_or_ones, bias, *running, True, momentum, eps
+                _with_channels(x, field_type.fields), weight_or_ones, bias, mean, variance, True, momentum, eps
             )
             y = _with_channels(y, field_type.channels)
         else:

@@ -91,14 +91,14 @@ class Objects(PixelTask):
 
     def targets(self, classes: Tensor, scenes: Sequence[LabelledScene], poses: Poses) -> Tensor:
         """What is unknown is -1, or a vector of no length."""
-        tables, starts, steps = [], [0], stored.arrows_of(np.arange(256, 512))
+        tables, starts, steps = list[np.ndarray](), [0], stored.arrows_of(np.arange(256, 512))
         for scene, angle, mirror in zip(scenes, np.degrees(poses.angle), poses.mirror, strict=True):
             assert scene.table is not None
             sign, arrows = -1 if mirror else 1, np.zeros((256, 3))
             arrows[:, :2] = np.nan_to_num(vectors(sign * steps + angle, 360))
             headings = vectors(sign * scene.table[1:, 0] + angle, self.config.data.period)
             known = np.column_stack([np.nan_to_num(headings), np.nan_to_num(scene.table[1:, 1], nan=-1)])
-            tables += [arrows, [[0, 0, -1]], known]
+            tables += [arrows, np.array([[0, 0, -1]]), known]
             starts.append(starts[-1] + 257 + len(known))
         # For each scene, a row for each step of an arrow, and then one for the background and for each object.
         table = send(torch.from_numpy(np.vstack(tables)).float(), classes.device)

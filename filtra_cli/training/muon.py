@@ -64,13 +64,14 @@ class Muon(torch.optim.Optimizer):
                 if weight.grad is not None and weight.numel():
                     parts[group["orthogonal"] or weight in self._kernels].append(weight)
             for orthogonal, weights in parts.items():
-                gradients, means = [weight.grad for weight in weights], self._kept(weights, "mean")
+                gradients = [weight.grad for weight in weights if weight.grad is not None]
+                means = self._kept(weights, "mean")
                 torch._foreach_lerp_(means, gradients, 1 - group["momentum"])
                 for weight in weights:
                     self.state[weight]["count"] = self.state[weight].get("count", 0) + 1
                 updates = (self._orthogonal if orthogonal else self._adam)(weights, gradients, means, group["momentum"])
                 torch._foreach_mul_(weights, 1 - group["lr"] * group["weight_decay"])
-                torch._foreach_add_(weights, updates, alpha=-group["lr"])
+                torch._foreach_add_(weights, [*updates], alpha=-group["lr"])
 
     def _kept(self, weights: list[Tensor], name: str) -> list[Tensor]:
         for weight in weights:

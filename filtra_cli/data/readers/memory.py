@@ -50,5 +50,5 @@ def raster_of(values: np.ndarray, axes: str | None, choice: Choice, channels: in
         raster.alpha = values.shape[2] - 1
     if np.ma.is_masked(values):
         absent = np.moveaxis(np.ma.getmaskarray(values), (names.index("Y"), names.index("X")), (0, 1))
-        raster.absent = lambda rows, cols: absent[rows, cols].all(tuple(range(2, absent.ndim)))
+        raster.absent = lambda rows, cols: np.asarray(absent[rows, cols].all(tuple(range(2, absent.ndim))))
     return raster

@@ -80,9 +80,8 @@ class PoolLoop(Loop):
         rows, order = parts[number % len(parts)], np.random.RandomState([seed, 3, number]).permutation(len(labels))
         seeds = np.concatenate([order[labels[order] == n][: -(-_MOST_SEEDS // classes)] for n in range(classes)])
         network = one_copy(self.stepper.product)
-        features = [
-            look_at(network, *some, self.ranks)[0] for some in ((self.labelled.images, seeds), (self.pool.images, rows))
-        ]
+        parts_seen = (self.labelled.images, seeds), (self.pool.images, rows)
+        features = [look_at(network, images, some, self.ranks)[0] for images, some in parts_seen]
         if not self.ranks.leads:
             return self.ranks.share(None)
         scores = guessing.spread(np.concatenate(features), labels[seeds], classes)
