@@ -1,10 +1,10 @@
-"""Accuracy against images a class, for `images`, its vanilla twin, and a pretrained network, plain and lifted.
+"""Accuracy against images a class, for `images`, its baseline, and a pretrained network, plain and lifted.
 
     python benchmarks/accuracy.py eurosat blood --counts 5,20,all --seeds 3
 
 Each data set is a folder of class folders. Every run on it has the same test images, those that `filtra train` holds
 out, and a seed draws its own few from the rest. A run takes one core. Those that results/accuracy.jsonl has already
-are kept; then the table in docs/accuracy.md and its plot are rebuilt.
+are kept; then the table in docs/measurements.md and its plot are rebuilt.
 """
 
 import argparse
@@ -35,14 +35,14 @@ from filtra_cli.runs.checkpoints import read_checkpoint
 from filtra_cli.tasks import labels_of
 
 ROOT = Path(__file__).parents[1]
-RECORDS, PAGE = ROOT / "benchmarks/results/accuracy.jsonl", ROOT / "docs/accuracy.md"
+RECORDS, PAGE = ROOT / "benchmarks/results/accuracy.jsonl", ROOT / "docs/measurements.md"
 ONE_COPY = "plain pretrained"  # the weights of the last network below, scored without the other seven copies
 NETWORKS = {
-    "vanilla twin": ["--preset", "images", "--set", "model.conv=vanilla"],
+    "baseline": ["--preset", "images", "--set", "model.conv=vanilla"],
     "images": ["--preset", "images"],
     "images-pretrained": ["--preset", "images-pretrained"],
 }
-LINES = {"vanilla twin": "C0--", "images": "C0-", ONE_COPY: "C1--", "images-pretrained": "C1-"}
+LINES = {"baseline": "C0--", "images": "C0-", ONE_COPY: "C1--", "images-pretrained": "C1-"}
 Record = dict[str, Any]
 
 

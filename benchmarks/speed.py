@@ -1,4 +1,4 @@
-"""Prints the table of docs/speed.md: presets beside the ordinary network, in float32, in one run.
+"""Prints the table of speed in docs/measurements.md: presets beside the ordinary network, in float32, in one run.
 
 Usage: OMP_NUM_THREADS=1 python benchmarks/speed.py [PRESET ...]
 """

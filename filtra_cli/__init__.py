@@ -1,4 +1,4 @@
-"""Rotation- and mirror-equivariant CNNs. Importing this package does not import torch."""
+"""Rotation- and flip-equivariant CNNs. Importing this package does not import torch."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from filtra_cli.checks.equivariance import check_equivariance
     from filtra_cli.models.network import Network
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["__version__", "build_model", "check_equivariance", "load_model", "predict"]
 
 # ONNX Runtime and Hugging Face's hub client report their use unless these are set before they load.

@@ -24,7 +24,7 @@ def some(names: Sequence[object], most: int = 3) -> str:
 
 
 class Notes:
-    """What is worth saying of pictures, said once for all that share it."""
+    """What is worth saying of images, said once for all that share it."""
 
     def __init__(self) -> None:
         self._seen: dict[str, tuple[str, int]] = {}

@@ -1,4 +1,4 @@
 extends: [images, bases/pretrained]
-description: Your own pictures, on the turned and mirrored copies of a pretrained network
+description: Your own images, on the rotated and flipped copies of a pretrained network
 data:
-  size: 96  # smaller pictures are enlarged, since the filters were made for larger ones
+  size: 96  # smaller images are enlarged, since the filters were made for larger ones

@@ -1,4 +1,4 @@
-description: Your own pictures; pass --data with class folders or an .npz file
+description: Your own images; pass --data with class folders or an .npz file
 data:
   max_size: 128
   val_fraction: auto

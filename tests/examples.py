@@ -31,7 +31,7 @@ def needle(degrees, shape=(21, 21), rng=None, pointed=True):
 
 
 def write_table(folder, header, rows):
-    """Each row is a picture and its cells."""
+    """Each row is an image and its cells."""
     (folder / "images").mkdir(parents=True, exist_ok=True)
     lines = [header]
     for number, (picture, *cells) in enumerate(rows):

@@ -1,4 +1,4 @@
-"""The data that the stored runs on pictures and arrays in fixtures/ were trained on."""
+"""The data that the stored runs on images and arrays in fixtures/ were trained on."""
 
 from pathlib import Path
 

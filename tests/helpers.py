@@ -175,7 +175,7 @@ def at_step(monkeypatch, when, action):
 
 
 def blobs(rng, shape, count=3):
-    """A noisy grey picture of bright squares, and their mask."""
+    """A noisy grey image of bright squares, and their mask."""
     mask = np.zeros(shape, np.uint8)
     for top, left in rng.integers(0, np.array(shape) - 6, (count, 2)):
         mask[top : top + 6, left : left + 6] = 1

@@ -1,23 +1,65 @@
 import re
+import shlex
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
+import yaml
 from helpers import ROOT
+
+import filtra_cli.nn
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def test_the_python_examples_run():
-    examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "layers.md").read_text("utf-8"), re.S)
-    assert len(examples) == 2
-    for example in examples:
+def blocks(page, languages):
+    return re.findall(rf"```({languages})\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.S)
+
+
+def test_the_examples_of_layers_run():
+    assert len(examples := blocks("layers.md", "python")) == 2
+    for _, example in examples:
         exec(example, {})
 
 
-def test_the_results_page_is_what_the_stored_results_give():
-    done = subprocess.run([sys.executable, ROOT / "benchmarks" / "results_page.py", "--check"], capture_output=True)
+def test_the_tutorial_runs(filtra):
+    """Its training is cut short. The Python page goes on from it, and export.md is run by the tests of exports."""
+    for language, block in blocks("tutorial.md", "python|sh") + blocks("python.md", "python"):
+        if language == "python":
+            exec(block, names := {})
+            assert names.get("found", {"count": 1})["count"]
+        for line in block.splitlines() if language == "sh" else ():
+            filtra(*shlex.split(line.replace("--max-steps 400", "--max-steps 40 --batch-size 4"))[1:])
+    promised = "sheet.png runs/seeds/objects.png found/objects.csv found/a.tif found/a-overlay.png seeds.onnx"
+    assert all(Path(name).stat().st_size for name in promised.split())
+
+
+def test_no_python_example_goes_untested():
+    pages = {page.name for page in PAGES if "```python" in page.read_text("utf-8")}
+    assert pages == {"layers.md", "tutorial.md", "python.md", "export.md"}
+
+
+@pytest.mark.parametrize("script", ["benchmarks/results_page.py", "docs/reference.py"])
+def test_the_generated_parts_are_up_to_date(script):
+    done = subprocess.run([sys.executable, ROOT / script, "--check"], capture_output=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_the_manual_builds_strictly_and_loads_nothing_from_other_hosts(tmp_path):
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    pages = {page.name: page.read_text("utf-8") for page in tmp_path.glob("*.html")}
+    loaded = re.findall(r"<(?:link|script|img|iframe)\b[^>]*\b(?:src|href)=\"([^\"]*)", "".join(pages.values()))
+    assert loaded and not [address for address in loaded if "//" in address]
+    assert not [
+        name for name in (*filtra_cli.__all__[1:], *filtra_cli.nn.__all__) if f'.{name}"' not in pages["python.html"]
+    ]
+
+
+def test_the_citation_is_of_this_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))["version"] == filtra_cli.__version__
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

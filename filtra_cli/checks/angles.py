@@ -46,7 +46,7 @@ def angle_errors(
     elements: Sequence[Element],
 ) -> AngleErrors:
     if (images == images[0]).all():
-        raise InputError("Judging the other angles needs at least two different pictures.")
+        raise InputError("Judging the other angles needs at least two different images.")
 
     def run(x: Tensor) -> Tensor:
         return module(x.clone()).cpu().double()

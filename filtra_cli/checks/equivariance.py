@@ -276,7 +276,7 @@ def check_equivariance(
     worst = max(max(errors) for errors in on_grid)
     conclusive = blamed is not None or (len(exact) > 1 if angle_tolerance is None else bool(others))
     if not conclusive:
-        reason = f"nothing was tested, as {group} holds no quarter turn, half turn or mirror"
+        reason = f"nothing was tested, as {group} holds no quarter turn, half turn or flip"
         if angle_tolerance is not None:
             reason = f"no other angle was tested, as {group} holds none"
         warnings.warn(f"A pass means little: {reason}.", Inconclusive, stacklevel=2)

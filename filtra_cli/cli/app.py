@@ -20,7 +20,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command("inspect")(inspect.inspect)
-app.command("train")(train.train)
+app.command("train", cls=train.Grouped)(train.train)
 app.command("eval")(evaluate.evaluate)
 app.command("predict")(predict.predict)
 app.command("check-equivariance")(check.check)
@@ -41,7 +41,7 @@ def _show_version(asked: bool) -> None:
 def _root(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False,
 ) -> None:
-    """Train, evaluate, check, export and draw rotation- and mirror-equivariant CNNs.
+    """Train, evaluate, check, export and draw rotation- and flip-equivariant CNNs.
 
     Start with: filtra train --preset quickstart
     """

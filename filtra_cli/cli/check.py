@@ -98,7 +98,7 @@ def check(
     assignments: options.Assignments = None,
     size: options.Size = None,
     images: Annotated[
-        list[Path] | None, typer.Option(metavar="PATH", help="Try the other angles on these pictures.")
+        list[Path] | None, typer.Option(metavar="PATH", help="Try the other angles on these images.")
     ] = None,
     all_angles: Annotated[bool, typer.Option("--all-angles", help="Also judge the angles off the pixel grid.")] = False,
     angle_tolerance: Annotated[

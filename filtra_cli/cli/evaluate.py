@@ -18,7 +18,7 @@ _MOST_COLUMNS, _MOST_ROWS = 20, 50
 def _show(result: dict[str, Any], headline: Headline, by_class: dict[str, str]) -> None:
     if "by_angle" in result:
         rows = [(f"{row['angle_deg']:g}°", headline.number(row[headline.metric])) for row in result["by_angle"]]
-        output.show_table(["turned by", f"{headline.name} {headline.unit}"], rows, left=0)
+        output.show_table(["rotated by", f"{headline.name} {headline.unit}"], rows, left=0)
     columns = {
         heading: {name: "" if value is None else f"{value:.2f}" for name, value in result[key].items()}
         for key, heading in by_class.items()
@@ -47,8 +47,8 @@ def evaluate(
     labelled_area: options.LabelledArea = None,
     limit: options.Limit = None,
     full: Annotated[bool, typer.Option("--full", help="Test every image, even if the run had a --limit.")] = False,
-    by_angle: Annotated[bool, typer.Option("--by-angle", help="Also score at each turn, and plot it.")] = False,
-    angles: Annotated[int, typer.Option(metavar="N", min=1, max=360, help="How many turns --by-angle tries.")] = 24,
+    by_angle: Annotated[bool, typer.Option("--by-angle", help="Also score at each rotation, and plot it.")] = False,
+    angles: Annotated[int, typer.Option(metavar="N", min=1, max=360, help="How many angles --by-angle tries.")] = 24,
     confusion: Annotated[bool, typer.Option("--confusion", help="Also show and plot the confusion matrix.")] = False,
     plots: Annotated[Path | None, typer.Option(metavar="DIR", help="Where plots go; by default the run.")] = None,
     min_probability: options.MinProbability = None,

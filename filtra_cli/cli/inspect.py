@@ -30,7 +30,7 @@ def _show(facts: dict[str, Any]) -> None:
     if "target" in facts:
         output.say(f"The labels run from {_between(*facts['target'])}.")
     if classes := [(name, f"{count:,}") for name, count in facts["classes"].items()]:
-        output.show_table(["class", facts["counted"]], classes[:_MOST_ROWS])
+        output.show_table(["class", facts["counted"].replace("pictures", "images")], classes[:_MOST_ROWS])
     ends = zip(facts["minimum"], facts["maximum"], facts["scaling"]["low"], facts["scaling"]["high"], strict=True)
     rows = [(number, _between(*row[:2]), _between(*row[2:])) for number, row in enumerate(ends, 1)]
     output.show_table(["channel", "values", "span scaled to 0..1"], rows[:_MOST_ROWS])
@@ -39,7 +39,7 @@ def _show(facts: dict[str, Any]) -> None:
 
 
 def inspect(
-    path: Annotated[Path, typer.Argument(metavar="PATH", help="A folder, picture or .npz file.", show_default=False)],
+    path: Annotated[Path, typer.Argument(metavar="PATH", help="A folder, image or .npz file.", show_default=False)],
     labels: options.LabelTable = None,
     labelled_area: options.LabelledArea = None,
     target: options.Target = None,
@@ -76,10 +76,11 @@ def inspect(
 
     kind = labels_of(resolved)
     found = inspection.inspect(kind)
-    facts = {"task": resolved.task, "counted": kind.counted, **found.facts}
+    counted = kind.counted.replace("images", "pictures")  # the JSON keeps its released word
+    facts = {"task": resolved.task, "counted": counted, **found.facts}
     if out is not None:
         if out.exists() and any(out.samefile(name) for name in found.source.files()):
-            raise InputError(f"{out} is one of the pictures. Choose another --out.")
+            raise InputError(f"{out} is one of the images. Choose another --out.")
         found.kind.draw(found.source, found.spec, out)
         facts["out"] = str(out)
     (output.show_json if as_json else _show)(facts)

@@ -36,7 +36,7 @@ def predict(
     run: options.Run,
     paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="Image files, folders or .npz files.")],
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where masks and label images go.")] = None,
-    overlays: Annotated[bool, typer.Option("--overlays", help="Also draw each mask over its picture.")] = False,
+    overlays: Annotated[bool, typer.Option("--overlays", help="Also draw each mask over its image.")] = False,
     probabilities: Annotated[bool, typer.Option("--probabilities", help="Also write them as a float TIFF.")] = False,
     polygons: Annotated[bool, typer.Option("--polygons", help="Also write the outlines as GeoJSON.")] = False,
     bands: options.Bands = None,

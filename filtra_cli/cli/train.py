@@ -2,13 +2,34 @@
 
 import shlex
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from filtra_cli.cli import options, output
 from filtra_cli.errors import InputError
 from filtra_cli.training import launch
+
+# The first flag of each group in --help.
+_GROUPS = {
+    "preset": "What to train",
+    "labels": "Labels",
+    "bands": "Reading images",
+    "epochs": "Training",
+    "device": "Machine and output",
+}
+
+
+class Grouped(TyperCommand):
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        groups = list[tuple[str, list[tuple[str, str]]]]()
+        for flag in self.get_params(ctx):
+            groups += [(_GROUPS[flag.name], [])] if flag.name in _GROUPS else []
+            groups[-1][1].extend(filter(None, [flag.get_help_record(ctx)]))
+        for title, records in groups:
+            with formatter.section(title):
+                formatter.write_dl(records)
 
 
 def train(
@@ -18,6 +39,8 @@ def train(
     data: options.Data = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="The run folder; by default under runs/.")] = None,
     task: options.Task = None,
+    init: Annotated[Path | None, typer.Option(metavar="RUN", help="Fine-tune this run's network.")] = None,
+    resume: Annotated[Path | None, typer.Option(metavar="RUN", help="Continue an interrupted run.")] = None,
     labels: options.LabelTable = None,
     labelled_area: options.LabelledArea = None,
     unlabelled: Annotated[
@@ -29,10 +52,10 @@ def train(
     period: options.Period = None,
     split_column: options.SplitColumn = None,
     group_column: options.GroupColumn = None,
+    ignore: options.Ignore = None,
     bands: options.Bands = None,
     plane: options.Plane = None,
     level: options.Level = None,
-    ignore: options.Ignore = None,
     epochs: Annotated[int | None, typer.Option(metavar="N", help="Passes over the training images.")] = None,
     max_steps: Annotated[int | None, typer.Option(metavar="N", help="Stop after N steps at most.")] = None,
     batch_size: options.BatchSize = None,
@@ -40,11 +63,20 @@ def train(
     seed: Annotated[int | None, typer.Option(metavar="N", help="Seeds the weights and the batches.")] = None,
     device: options.Device = None,
     threads: options.Threads = None,
-    init: Annotated[Path | None, typer.Option(metavar="RUN", help="Fine-tune this run's network.")] = None,
-    resume: Annotated[Path | None, typer.Option(metavar="RUN", help="Go on with an interrupted run.")] = None,
     as_json: options.Json = False,
 ) -> None:
-    """Train a network, then test it."""
+    """Train a network, then test it.
+
+    \b
+    Examples:
+      filtra train --preset quickstart                 bundled images
+      filtra train --data tiles                        a folder for each class
+      filtra train --data tiles --unlabelled others    also images without labels
+      filtra train --data cells --task objects         images/ and masks/
+      filtra train --data scene.tif --labels a.geojson a scene and its polygons
+      filtra train --preset kmnist-d8-reg              a cell of the paper's table
+      filtra train --resume runs/images                continue after a stop
+    """
     if launch.assist():
         return
     flags = options.data_flags(

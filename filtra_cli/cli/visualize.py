@@ -41,7 +41,7 @@ def visualize(
     assignments: options.Assignments = None,
     layer: Annotated[str | None, typer.Option(metavar="NAME", help="A convolution's name or number.")] = None,
     channel: Annotated[int | None, typer.Option(metavar="N", help="The input channel to show; 0 by default.")] = None,
-    animate: Annotated[Path | None, typer.Option(metavar="IMAGE", help="Turn this picture in a GIF.")] = None,
+    animate: Annotated[Path | None, typer.Option(metavar="IMAGE", help="Turn this image in a GIF.")] = None,
     group: Annotated[str | None, typer.Option(metavar="NAME", help="Figure 3's group; d8 by default.")] = None,
     irrep: Annotated[str | None, typer.Option(metavar="J,K", help="Figure 3's irrep; 1,1 by default.")] = None,
     patch: Annotated[Path | None, typer.Option(metavar="IMAGE", help="Figure 3's base filter.")] = None,
@@ -51,7 +51,7 @@ def visualize(
     untrained = options.untrained(run, preset, config, assignments)
     out = files.prepare_output(out, (".gif",) if animate else (".png", ".svg", ".pdf"))
     if out.resolve() in [path.resolve() for path in (patch, animate) if path]:
-        raise InputError(f"{out} is the picture to be read. Choose another --out.")
+        raise InputError(f"{out} is the image to be read. Choose another --out.")
     if run is None and untrained is None and animate is None:
         _refuse({"--layer": layer, "--channel": channel}, "without a run or preset")
         _figure_3(group or "d8", irrep, patch, out)

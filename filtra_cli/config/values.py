@@ -200,7 +200,7 @@ def build(settings: Settings) -> Config:
         raise InputError("model.antialias cannot smooth a pretrained network's own layers. Drop one of the two.")
     if model.pretrained and 4 % int(model.group[1:]):
         raise InputError(
-            f"A pretrained network is exact only for quarter turns and mirrors, and model.group={model.group} has "
+            f"A pretrained network is exact only for quarter turns and flips, and model.group={model.group} has "
             "other angles. Use d4, or c4 where a mirror image is another thing."
         )
     return config

@@ -24,7 +24,7 @@ class Inspection:
 
 
 def _ends(survey: Survey, channels: int) -> list[list[float | None]]:
-    """Each channel's least and greatest value over all pictures, or `None` if all are missing."""
+    """Each channel's least and greatest value over all images, or `None` if all are missing."""
     low, high = np.full(channels, np.inf), np.full(channels, -np.inf)
     for extent in survey.extents(list(survey.positions)):
         ends = extent.per_channel(channels)

@@ -32,7 +32,7 @@ def caption(text: str, most: int = 32) -> str:
 
 
 class Tile(NamedTuple):
-    """An RGB picture under its caption. `arrows` and `guesses` point from its middle, in degrees from up."""
+    """An RGB image under its caption. `arrows` and `guesses` point from its middle, in degrees from up."""
 
     picture: np.ndarray
     text: str
@@ -41,7 +41,7 @@ class Tile(NamedTuple):
 
 
 class Overview(NamedTuple):
-    """A small RGB picture of an image of that `shape`, with each area's top, left, bottom and right, and its split."""
+    """A small RGB image of an image of that `shape`, with each area's top, left, bottom and right, and its split."""
 
     picture: np.ndarray
     shape: Sequence[int]
@@ -61,7 +61,7 @@ def _draw_overview(axes: Axes, overview: Overview) -> None:
 
 
 def draw_arrow(axes: Axes, x: float, y: float, degrees: float, length: float, colour: str = TRUE) -> None:
-    """On a picture, from a point. A dark rim keeps it visible on any ground."""
+    """On an image, from a point. A dark rim keeps it visible on any ground."""
     tip = x - length * np.sin(np.radians(degrees)), y - length * np.cos(np.radians(degrees))
     style = {"facecolor": colour, "edgecolor": "black", "linewidth": 0.4, "width": 1.6, "headwidth": 5, "headlength": 5}
     axes.annotate("", tip, (x, y), arrowprops=style, annotation_clip=False)

@@ -1,4 +1,4 @@
-"""Making any picture visible, however dark it is and however many bands it has."""
+"""Making any image visible, however dark it is and however many bands it has."""
 
 from collections.abc import Sequence
 
@@ -8,9 +8,9 @@ from filtra_cli.config.datasets import DataSpec
 
 
 class Display:
-    """Stretches channels for the eye, alike for all the pictures given, so that they can be compared.
+    """Stretches channels for the eye, alike for all the images given, so that they can be compared.
 
-    Ordinary 8-bit pictures are shown as they are. Beyond three channels, each colour is the mean of a third.
+    Ordinary 8-bit images are shown as they are. Beyond three channels, each colour is the mean of a third.
     Where a few sources are far brighter than the ground, the stretch is an asinh, which keeps faint ones in sight.
     """
 

@@ -43,12 +43,12 @@ def laid_over(rgb: np.ndarray, classes: np.ndarray, spec: DataSpec) -> np.ndarra
 
 
 def thinned(shape: tuple[int, ...]) -> tuple[slice, slice]:
-    """A very large picture is shown by every second or third pixel."""
+    """A very large image is shown by every second or third pixel."""
     return (slice(None, None, -(-max(shape) // _MOST_SIDE)),) * 2
 
 
 def backdrop(window: Callable[[slice, slice], np.ndarray], shape: tuple[int, ...], spec: DataSpec) -> np.ndarray:
-    """8-bit RGB of the picture that `window` reads, `thinned`."""
+    """8-bit RGB of the image that `window` reads, `thinned`."""
     (_, across), sample = thinned(shape), slice(None, None, max(1, max(shape) // 256))
     display, rows = Display([window(sample, sample)], spec), _STRIP * across.step
     strips = (window(slice(start, start + rows, across.step), across) for start in range(0, shape[0], rows))

@@ -24,7 +24,7 @@ def draw_by_angle(values: Mapping[float, float], headline: Headline, path: Path)
     axes.yaxis.set_major_locator(MaxNLocator(4))
     axes.set_rlabel_position(202)
     name = headline.heading + ","
-    axes.set_title(f"{name} by the turn of the image\nfrom {scores.min():.2f} to {scores.max():.2f}", pad=14)
+    axes.set_title(f"{name} by the rotation of the image\nfrom {scores.min():.2f} to {scores.max():.2f}", pad=14)
     save(figure, path)
 
 

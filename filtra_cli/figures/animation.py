@@ -35,7 +35,7 @@ def turned_back(network: Network, wanted: str, image: Tensor) -> tuple[str, Tens
     A field's strength is the root mean square of its components, which only trade places as the image turns.
     """
     name, layer = find_layer(network, wanted)
-    # Fade to the shade that normalises to zero, so that the frame of the picture leaves no trace.
+    # Fade to the shade that normalises to zero, so that the frame of the image leaves no trace.
     rest = network.preprocess.mean
     faded = (image - rest) * soft_disk(*image.shape[2:])
     inputs = torch.cat([turn(faded, degrees, mode="bicubic") for degrees in TURNS]) + rest
@@ -45,7 +45,7 @@ def turned_back(network: Network, wanted: str, image: Tensor) -> tuple[str, Tens
             network(batch)
     maps = torch.cat(seen)
     if min(maps.shape[2:]) < 2:
-        raise InputError(f"{name} gives a single pixel, which cannot be seen to turn. Choose an earlier --layer.")
+        raise InputError(f"{name} gives a single pixel, which cannot be seen to rotate. Choose an earlier --layer.")
     fields = next(layer.out_type.split(maps))[1] if isinstance(layer, SteerableConv2d) else maps[:, None]
     strength = _enlarged(fields[:, :, : _ROWS * _COLUMNS].square().mean(1).sqrt(), _TILE)
     return (
@@ -75,8 +75,8 @@ def draw_animation(network: Network, wanted: str, picture: Path, path: Path) -> 
             row, column = divmod(number, _COLUMNS)
             _paste(frame, colormaps["viridis"](field)[..., :3], left + column * step, _CAPTION + row * step)
         draw = ImageDraw.Draw(frame)
-        draw.text((_GAP, 5), f"input, turned {degrees:.0f}°", "black", font)
-        draw.text((left, 5), f"{name}, turned back", "black", font)
+        draw.text((_GAP, 5), f"input, rotated {degrees:.0f}°", "black", font)
+        draw.text((left, 5), f"{name}, rotated back", "black", font)
         frames.append(frame)
     palette = frames[0].quantize(255)  # one for all frames, or still maps would flicker
     frames = [frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames]

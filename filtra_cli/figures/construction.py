@@ -37,7 +37,7 @@ def sailing_boat() -> torch.Tensor:
 
 
 def read_patch(path: Path) -> torch.Tensor:
-    """A picture as a base filter: grey, with the shade of its border as zero."""
+    """An image as a base filter: grey, with the shade of its border as zero."""
     found = readers.read(path)
     scaling = choose_scaling([extent_of(found)], 1, len(found.values))[0]
     unit = Scaled(found, DataSpec(len(found.values), SIDE, (), (), (), None, scaling)).window()
@@ -73,7 +73,7 @@ def draw_construction(irrep: Irrep, patch: torch.Tensor, path: Path) -> None:
     axes = figure.add_axes((0, 0, width / (width + 0.9), 1))
     sign = "-" if irrep.j else ""
     captions = [
-        (r"turned copies  $\mathsf{K}$", r"mirrored copies  $\overline{\mathsf{K}}$"),
+        (r"rotated copies  $\mathsf{K}$", r"reflected copies  $\overline{\mathsf{K}}$"),
         (
             rf"$\mathrm{{diag}}(\mathsf{{K}})\,\beta_{{{irrep.k}}}$",
             rf"${sign}\mathrm{{diag}}(\overline{{\mathsf{{K}}}})\,\beta_{{{irrep.k}}}$",

@@ -53,7 +53,7 @@ def draw_filters(network: Network, wanted: str, channel: int, path: Path) -> Non
     axes.set_yticks(range(rows), map(str, range(rows)), fontsize=7)
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
-    elements = "group element" + " (m: mirrored, then turned)" * group.mirrors
+    elements = "group element" + " (m: mirror image, then rotated)" * group.mirrors
     axes.set_xlabel("unrelated plain filters" if plain else elements if columns == group.order else "component")
     axes.set_ylabel("row" if plain else "output field" + f" (first {rows} of {len(grid)})" * (rows < len(grid)))
     axes.set_title(f"{name}, input channel {channel}", fontsize=11)

@@ -1,4 +1,4 @@
-"""Predicting on new pictures."""
+"""Predicting on new images."""
 
 from weakref import WeakKeyDictionary
 

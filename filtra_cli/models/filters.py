@@ -45,7 +45,7 @@ def colour(values: np.ndarray) -> np.ndarray:
 
 
 def mosaic(grid: np.ndarray, zoom: int = 4) -> np.ndarray:
-    """One RGB picture of a filter grid, each row on its own scale, with grey lines between the filters."""
+    """One RGB image of a filter grid, each row on its own scale, with grey lines between the filters."""
     peaks = np.abs(grid).max((1, 2, 3), keepdims=True)
     tiles = colour(grid / np.maximum(peaks, 1e-30)).repeat(zoom, 2).repeat(zoom, 3)
     tiles = np.pad(tiles, ((0, 0), (0, 0), (1, 1), (1, 1), (0, 0)), constant_values=0.45)

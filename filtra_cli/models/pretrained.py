@@ -53,7 +53,7 @@ class LiftedUNet(Lift):
         encoder = Encoder(name, source.channels, 2 ** (len(config.channels) - 1), config.pretrained_norm)
         if not encoder.on_grid:
             raise InputError(
-                f"A segmenter needs strides of 2, 4, 8 or 16, which the patches of {name} are not. Choose another."
+                f"A U-Net needs strides of 2, 4, 8 or 16, which the patches of {name} are not. Choose another."
             )
         plain = _PlainUNet(config, encoder)
         super().__init__(plain, source, plain.width, one_copy=True)

@@ -79,7 +79,7 @@ def _renamed(given: State, wanted: State, name: str, path: Path) -> State:
 
 
 def _for_bands(weight: Tensor, bands: int) -> Tensor:
-    """A first filter for another number of bands, which answers a grey picture as it did.
+    """A first filter for another number of bands, which answers a grey image as it did.
 
     The bands take the colours' filters in turn; fewer bands than colours share their sum.
     """

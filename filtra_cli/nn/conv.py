@@ -28,7 +28,7 @@ T = TypeVar("T")
 class SteerableConv2d(nn.Module):
     """A convolution whose filter obeys K(gx) = ρ_out(g) K(x) ρ_in(g)⁻¹, so that layer(g·f) = g·layer(f).
 
-    The law is exact at every size for quarter turns and mirrors, and holds up to interpolation for other
+    The law is exact at every size for quarter turns and flips, and holds up to interpolation for other
     angles. It maps (batch, in_type.channels, height, width) to the size that `nn.Conv2d` would give, in
     channels-last memory.
 

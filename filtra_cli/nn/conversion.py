@@ -22,7 +22,7 @@ def _group(space: Any) -> Group:
         raise InputError(f"Only layers of C_N and D_N can be converted, not of {name}.")
     group = Group.parse(name)
     if group.mirrors and not math.isclose(space.axis, math.pi / 2):
-        raise InputError("Only layers that mirror about the vertical axis, e2cnn's default, can be converted.")
+        raise InputError("Only layers that reflect about the vertical axis, e2cnn's default, can be converted.")
     return group
 
 

@@ -39,7 +39,7 @@ class Lift(nn.Module):
         group = in_type.group
         if 4 % group.rotations:
             raise InputError(
-                f"The copies of a plain network are exact only for quarter turns and mirrors, and {group} has "
+                f"The copies of a plain network are exact only for quarter turns and flips, and {group} has "
                 "other angles. Use d4, c4, d2, c2 or d1."
             )
         if not in_type.permutes or in_type.channels != in_type.fields:

@@ -31,7 +31,7 @@ def _max_pool(x: Tensor, window: tuple[int, int], stride: int, padding: tuple[in
 
 
 class FieldPool2d(nn.Module):
-    """Max or mean pooling that commutes with quarter turns and mirrors at every size.
+    """Max or mean pooling that commutes with quarter turns and flips at every size.
 
     Where the last window would stop short of the far edge, every window on that axis widens until it
     does not. The output size is the usual one. `max` needs regular or trivial fields; `mean` takes any.

@@ -79,7 +79,7 @@ class DiskMask(nn.Module):
 class FieldBlur2d(nn.Module):
     """A Gaussian blur of `sigma` pixels, read at every `stride`-th one, on a grid centred on the image.
 
-    A Gaussian is round, so layer(g·f) = g·layer(f) for any type: exactly for quarter turns and mirrors at every
+    A Gaussian is round, so layer(g·f) = g·layer(f) for any type: exactly for quarter turns and flips at every
     size, and closely at other angles. A side of n pixels becomes n // stride, as under `FieldPool2d`.
 
     >>> tuple(FieldBlur2d(FieldType.regular("c8"), 1.0, stride=2)(torch.rand(1, 8, 14, 7)).shape)

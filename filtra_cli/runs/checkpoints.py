@@ -84,7 +84,7 @@ def _locate(run: Path) -> Path:
     for path in (folder.best, folder.last):
         if path.exists():
             return path
-    remedy = "Go on with it using `filtra train --resume`." if folder.config_file.exists() else "Is it a run folder?"
+    remedy = "Continue it with `filtra train --resume`." if folder.config_file.exists() else "Is it a run folder?"
     raise InputError(f"{run} holds no checkpoint. {remedy}")
 
 

@@ -97,7 +97,7 @@ class RunFolder:
 
     def require_empty(self) -> None:
         if self._contents():
-            remedy = "Go on with it using --resume, or choose" if self.config_file.exists() else "Choose"
+            remedy = "Continue it with --resume, or choose" if self.config_file.exists() else "Choose"
             raise InputError(f"{self.path} already exists and is not empty. {remedy} another --out.")
 
     def discard(self, keep_folder: bool) -> None:

@@ -50,7 +50,7 @@ class Group:
             return name
         match = re.fullmatch(r"([cd])_?([0-9]{1,9})", name.strip().lower())
         if match is None:
-            raise InputError(f"'{name}' is no group. Write cN for N rotations, or dN to add mirrors.")
+            raise InputError(f"'{name}' is no group. Write cN for N rotations, or dN to add flips.")
         return Group(int(match[2]), match[1] == "d")
 
     def __str__(self) -> str:

@@ -24,7 +24,7 @@ from filtra_cli.tasks.intervals import bootstrap
 from filtra_cli.tasks.outputs import Wishes
 
 S = TypeVar("S", bound=Split)
-Row = dict[str, Any]  # what `predict` says of one picture
+Row = dict[str, Any]  # what `predict` says of one image
 Figures = dict[str, Any]
 
 
@@ -163,7 +163,7 @@ class Task(ABC, Generic[S]):
 
     @abstractmethod
     def predict(self, network: Network, inputs: Inputs, wishes: Wishes) -> Iterator[Row]:
-        """For each picture its `path`, with what the task says of it and the files that it wrote."""
+        """For each image its `path`, with what the task says of it and the files that it wrote."""
 
     @abstractmethod
     def answer(self, network: Network, image: Inputs, probabilities: bool) -> Row:

@@ -1,4 +1,4 @@
-"""Where "up" went: a vector (x, y) that turns and mirrors with the image. The labels are the turns that we apply."""
+"""Where "up" went: a vector (x, y) that moves with the image. The labels are the rotations that we apply."""
 
 from collections import OrderedDict
 from dataclasses import replace
@@ -46,7 +46,7 @@ class Direction(ImageTask):
     @classmethod
     def check(cls, config: Config) -> None:
         if not config.augment.rotate:
-            raise InputError("The direction task needs augment.rotate: its labels are the turns that we apply.")
+            raise InputError("The direction task needs augment.rotate: its labels are the rotations that we apply.")
 
     def describe(self) -> str:
         return "direction"

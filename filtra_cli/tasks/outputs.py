@@ -37,7 +37,7 @@ class Wishes:
 
 @dataclass
 class Decoded:
-    """What a network says of one picture. `gaps` tells that it has missing pixels, and `overlay` is 8-bit RGB."""
+    """What a network says of one image. `gaps` tells that it has missing pixels, and `overlay` is 8-bit RGB."""
 
     layout: Layout
     mask: Canvas
@@ -62,7 +62,7 @@ def _require_ours(path: Path) -> Path:
 
 @dataclass(frozen=True)
 class Files:
-    """The names for one picture's results."""
+    """The names for one image's results."""
 
     base: Path
     ending: str

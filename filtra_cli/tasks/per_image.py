@@ -56,7 +56,9 @@ class ImageTask(Task[FittedSplit]):
     def predict(self, network: Network, inputs: Inputs, wishes: Wishes) -> Iterator[Row]:
         """A stack gets a row for each `frame`. A run of format 1 or 2 answers for the first alone, as it always has."""
         if wishes != Wishes():
-            raise InputError("--out and the files in it are for a segmenter. To keep these answers, use --csv > FILE.")
+            raise InputError(
+                "--out and the files in it are for masks and objects. To keep these answers, use --csv > FILE."
+            )
         items = (
             ({"path": picture.name, **({"frame": picture.frame.number + 1} if picture.frame else {})}, row)
             for picture, row in inputs.fitted(frames=not self.spec.legacy)

@@ -40,7 +40,7 @@ class PixelTask(Task[SceneSplit]):
             raise InputError(f"This task needs model.backbone=unet. Use --preset {name}, or `extends: {name}`.")
         if config.model.mask or config.data.turn_test or config.augment.shift or config.data.centre_crop:
             raise InputError(
-                "model.mask, data.turn_test, data.centre_crop and augment.shift do not apply to a segmenter."
+                "model.mask, data.turn_test, data.centre_crop and augment.shift do not apply to masks or objects."
             )
 
     def head(self, make: LayerFactory, source: FieldType) -> nn.Module:
@@ -94,11 +94,11 @@ class PixelTask(Task[SceneSplit]):
 
     @abstractmethod
     def decode(self, network: Network, scaled: Scaled, wishes: Wishes) -> Decoded:
-        """All that is said of one picture."""
+        """All that is said of one image."""
 
     @abstractmethod
     def write(self, frames: list[Decoded], files: Files) -> Row:
-        """Write what is wished for of a picture, or of all the frames of a stack."""
+        """Write what is wished for of an image, or of all the frames of a stack."""
 
     @abstractmethod
     def in_memory(self, frames: list[Decoded], mask: np.ndarray) -> Row:

@@ -41,7 +41,7 @@ def keep_normalisation(config: Config, data: Dataset, parent: Checkpoint) -> Dat
     ratio = (old_high - old_low) / (high - low)
     mean, std = (old_low - low) / (high - low) + ratio * old.mean, ratio * old.std
     if (np.abs(mean - spec.mean) > 10 * std).any() or (np.abs(np.log10(std / spec.std)) > 1).any():
-        data.notices.append(f"The pictures seem to be in other units than {parent.path} knew, and are normalised anew.")
+        data.notices.append(f"The images seem to be in other units than {parent.path} knew, and are normalised anew.")
         return spec
     return replace(spec, mean=tuple(mean.tolist()), std=tuple(std.tolist()))
 

@@ -57,11 +57,11 @@ def _with_remedy(folder: RunFolder) -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt:
-        raise Interrupted(f"Stopped. Go on with: {command}", 2) from None
+        raise Interrupted(f"Stopped. Continue with: {command}", 2) from None
     except FiltraError as error:
         if not isinstance(error, InputError) and folder.config_file.exists():
             kept = "The last good checkpoint is kept. " if folder.last.exists() else ""
-            error.args = (f"{error}\n{kept}Go on with: {command}",)
+            error.args = (f"{error}\n{kept}Continue with: {command}",)
         raise
 
 

@@ -1,4 +1,4 @@
-# Our recipe for classification. docs/recipe.md has the trials behind it.
+# Our recipe for classification. docs/paper.md explains it.
 extends: bases/small
 model:
   channels: [48, 96, 128, 256, 384]

@@ -1,4 +1,4 @@
-# A small network that trains in minutes. docs/recipe.md has the ablations behind it.
+# A small network that trains in minutes.
 data:
   val_fraction: 0.05
   turn_test: true

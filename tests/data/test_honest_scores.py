@@ -36,7 +36,7 @@ def test_copies_in_any_pose_and_container_stay_on_one_side(filtra, border):
     assert sorted(len({Path(path).stem for path in paths}) * len(paths) for paths in facts["duplicates"]) == [4] * 20
     data = dataset("images", {"data.path": "data"})
     assert sum(len({Path(key).stem for key in keys}) for keys in data.assignment.values()) == 21
-    assert len(data.test) == 8 and "80 pictures are exact copies" in " ".join(data.notices)
+    assert len(data.test) == 8 and "80 images are exact copies" in " ".join(data.notices)
 
 
 def test_copies_across_the_users_split_are_reported(filtra):
@@ -110,7 +110,7 @@ def test_inspect_gives_the_files_own_units_and_a_visible_sheet(filtra):
 
 def test_inspect_names_a_bad_file_and_spares_the_pictures(filtra, pictures):
     shutil.copytree(pictures, "data")
-    assert "one of the pictures" in filtra("inspect", "data", "--out", "data/blue/0.png", status=2).err
+    assert "one of the images" in filtra("inspect", "data", "--out", "data/blue/0.png", status=2).err
     Path("data/blue/1.png").write_text("no")
     assert "1.png is corrupt" in filtra("inspect", "data", status=2).err
 

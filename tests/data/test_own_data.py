@@ -28,7 +28,7 @@ def load(path, **overrides):
 
 
 def tensor(path, channels=3, size=16):
-    """As a run that was trained on 8-bit pictures sees a file."""
+    """As a run that was trained on 8-bit images sees a file."""
     return fitting.fit(readers.read(Path(path)), DataSpec(channels, size, (), (), (), None, eight_bit(channels)))
 
 
@@ -102,7 +102,7 @@ def test_split_folders_litter_and_a_missing_class(tmp_path):
     for litter in ("Train/.ipynb_checkpoints", "__MACOSX/Train", "Train/a/.hidden"):
         write_class_folders(root / litter, ("x",), 1)
     for name in ("Train/a/._0.png", "Train/a/Thumbs.db", "Train/a/notes.txt", "README.md"):
-        (root / name).write_text("no picture")
+        (root / name).write_text("no image")
     (root / "Train/a/0.png").rename(root / "Train/a/no extension")
     shutil.copy(root / "Train/b/0.png", root / "Train/preview.png")
     (root / "Train/a/loop").symlink_to(root / "Train")

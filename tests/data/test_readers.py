@@ -206,7 +206,7 @@ def test_a_huge_header_is_refused_before_decoding():
 
 
 @pytest.mark.parametrize(
-    ("array", "words"), [(np.ones(5), "no picture"), (np.ones((4, 4), complex), "complex"), (np.array([{}]), "objects")]
+    ("array", "words"), [(np.ones(5), "no image"), (np.ones((4, 4), complex), "complex"), (np.array([{}]), "objects")]
 )
 def test_arrays_that_are_no_pictures(array, words):
     np.save("x.npy", array)

@@ -35,7 +35,7 @@ def test_inspect_draws_the_labels(filtra, example, trained, name):
     facts = filtra("inspect", data.data, *data.reading, "--out", "sheet.png", "--json").json
     assert facts["task"] == TASKS[name].task and facts["refusal"] is None and is_drawn("sheet.png")
     assert facts["samples"] == sum(result_of(trained(name))[key] for key in ("samples", "val_samples", "train_samples"))
-    assert f"{facts['samples']} pictures" in filtra("inspect", data.data, *data.reading).out
+    assert f"{facts['samples']} images" in filtra("inspect", data.data, *data.reading).out
 
 
 def test_it_is_learned_and_eval_and_report_repeat_the_score(filtra, example, trained, name):

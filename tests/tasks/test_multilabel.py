@@ -22,7 +22,7 @@ SETS = [tuple(name for bit, name in enumerate(NAMES) if number >> bit & 1) for n
 
 
 def read(header, row, **settings):
-    """`row` gives the cells of a picture's labels, or a list of such rows."""
+    """`row` gives the cells of an image's labels, or a list of such rows."""
     Path("images").mkdir(exist_ok=True)
     lines = [header]
     for number, names in enumerate(SETS):

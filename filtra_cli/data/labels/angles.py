@@ -1,4 +1,4 @@
-"""A measured angle for each picture, kept in degrees counter-clockwise from up, whatever its table's convention."""
+"""A measured angle for each image, kept in degrees counter-clockwise from up, whatever its table's convention."""
 
 import math
 from dataclasses import replace

@@ -43,7 +43,7 @@ def require_arrays(path: Path) -> None:
 
 
 class Labels:
-    counted: ClassVar[str] = "pictures"  # what a class's size counts
+    counted: ClassVar[str] = "images"  # what a class's size counts
     public: ClassVar[bool] = False  # whether the public data sets have these
     fitted: ClassVar[bool] = True  # whether the images are brought to one size
 
@@ -61,14 +61,14 @@ class Labels:
 
     def in_folder(self, root: Path) -> Source:
         """Pictures that come without a table."""
-        raise Untrainable(f"Give the label of each picture in {root} in a table, with --labels FILE.")
+        raise Untrainable(f"Give the label of each image in {root} in a table, with --labels FILE.")
 
     def in_table(self, columns: Columns) -> dict[int, Any]:
         """The label in each line that has one."""
         return dict(columns.cells(columns.target()))
 
     def joined(self, first: Any, second: Any) -> Any:
-        """The label of a picture whose two rows differ, or `None` if it cannot have both."""
+        """The label of an image whose two rows differ, or `None` if it cannot have both."""
         return None
 
     def beside(self, images: StoredArray, labels: StoredArray | None) -> list[Any]:
@@ -79,7 +79,7 @@ class Labels:
 
     def in_array(self, rows: np.ndarray, array: StoredArray) -> list[Any]:
         """The label in each of an array's rows."""
-        raise InputError(f"These labels cannot come from {array}. Give a folder of pictures, and a table.")
+        raise InputError(f"These labels cannot come from {array}. Give a folder of images, and a table.")
 
     # Splitting and surveying
 
@@ -128,11 +128,11 @@ class Labels:
         return str(label)
 
     def arrows(self, label: Any) -> list[float]:
-        """The directions to draw from the picture's middle, in degrees counter-clockwise from up."""
+        """The directions to draw from the image's middle, in degrees counter-clockwise from up."""
         return []
 
     def draw(self, source: Source, spec: DataSpec, path: Path) -> None:
-        """A contact sheet: some of the pictures as the network would get them, each with its label."""
+        """A contact sheet: some of the images as the network would get them, each with its label."""
         from filtra_cli.drawing.sheets import Example, draw_examples
 
         known = source.everything()
@@ -146,7 +146,7 @@ class Labels:
             )
             for position, key in enumerate(keys)
         ]
-        draw_examples(examples, spec, f"{len(keys)} of {len(known):,} pictures, at {spec.size}×{spec.size}", path)
+        draw_examples(examples, spec, f"{len(keys)} of {len(known):,} images, at {spec.size}×{spec.size}", path)
 
 
 def single_column(rows: np.ndarray, array: StoredArray) -> np.ndarray:

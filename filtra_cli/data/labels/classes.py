@@ -1,4 +1,4 @@
-"""One class for each picture, by its name."""
+"""One class for each image, by its name."""
 
 import re
 from collections import Counter

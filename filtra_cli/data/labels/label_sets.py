@@ -1,4 +1,4 @@
-"""Any number of classes for each picture, none included. A label is the sorted tuple of their names."""
+"""Any number of classes for each image, none included. A label is the sorted tuple of their names."""
 
 import re
 from collections import Counter
@@ -36,7 +36,7 @@ class LabelSets(Labels):
         return {line: tuple(sorted(names)) for line, names in read_sets(columns).items()}
 
     def joined(self, first: Any, second: Any) -> Any:
-        """A table may have a row for each of a picture's labels."""
+        """A table may have a row for each of an image's labels."""
         return tuple(sorted({*(first or ()), *(second or ())}))
 
     def in_array(self, rows: np.ndarray, array: StoredArray) -> list[Any]:

@@ -1,4 +1,4 @@
-"""A class for each pixel, from a mask beside the picture."""
+"""A class for each pixel, from a mask beside the image."""
 
 import os
 import zlib
@@ -63,7 +63,7 @@ class Masks(Labels):
         return DrawnSource(path, self.config, self.objects)
 
     def read_table(self, path: Path) -> None:
-        raise InputError("A segmenter's labels are masks or polygons, not a table. Drop --labels.")
+        raise InputError("For segmentation, the labels are masks or polygons, not a table. Drop --labels.")
 
     def surveyed(self, survey: Survey) -> MaskSurvey:
         """An image is decoded again only if it has missing pixels, which count for nothing in its mask."""

@@ -1,4 +1,4 @@
-"""One number for each picture, in its own units."""
+"""One number for each image, in its own units."""
 
 from dataclasses import replace
 from typing import Any

@@ -1,4 +1,4 @@
-"""No label at all: every picture stands upright, and we rotate it ourselves."""
+"""No label at all: every image stands upright, and we rotate it ourselves."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -187,7 +187,7 @@ class MaskSurvey:
             return self._coding("nonzero", (0, 255 if len(drawn) > 1 else max(drawn)))
         if not 2 <= len(kept) < IGNORED:
             raise InputError(
-                f"The masks in {self.config.path} have {len(kept):,} different value(s), and a segmenter has 2 to "
+                f"The masks in {self.config.path} have {len(kept):,} different value(s), and segmentation needs 2 to "
                 f"{IGNORED - 1} classes. Save masks without loss; for numbered objects, add --set data.masks=instances."
             )
         blends, edges = (self.tally.counts(kind, self.space) for kind in ("between", "edge"))

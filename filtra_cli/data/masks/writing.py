@@ -1,4 +1,4 @@
-"""Writing masks as the training masks were written, with their pictures' frames, pixel size and place."""
+"""Writing masks as the training masks were written, with their images' frames, pixel size and place."""
 
 import contextlib
 import gzip
@@ -30,7 +30,7 @@ Storing = Callable[[np.ndarray], np.ndarray]
 
 
 class Layout(NamedTuple):
-    """What a result takes over from its picture, which is called `name`."""
+    """What a result takes over from its image, which is called `name`."""
 
     name: str = ""
     geometry: Geometry = Geometry()
@@ -81,7 +81,7 @@ def _tiff_options(geometry: Geometry, no_data: float | None, palette: np.ndarray
 def _write_tiff(
     path: Path, values: np.ndarray, layout: Layout, no_data: float | None, palette: np.ndarray | None
 ) -> None:
-    """A map's bands are samples, as GDAL reads them. Any other stack or calibrated picture is ImageJ's."""
+    """A map's bands are samples, as GDAL reads them. Any other stack or calibrated image is ImageJ's."""
     geometry, frame = layout.geometry, layout.frame
     options: dict[str, Any] = {"metadata": None, "photometric": "minisblack"}
     if geometry.pixel:

@@ -1,4 +1,4 @@
-"""What numbers pictures hold, and the scaling that follows from them, whatever their container."""
+"""What numbers images hold, and the scaling that follows from them, whatever their container."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -9,14 +9,14 @@ from filtra_cli.config.datasets import Scaling, eight_bit
 from filtra_cli.data.readers import Picture
 from filtra_cli.errors import InputError
 
-_SAMPLE = 1000  # pictures whose extents say what is typical
+_SAMPLE = 1000  # images whose extents say what is typical
 _OUTLIER = 100  # typical spans beyond the typical extent
 
 
 class Extent(NamedTuple):
     """Each band's least and greatest value that is not missing; with none, they are +∞ and -∞.
 
-    `top` is what stands for white in an ordinary picture of this type and content: 255, 65535 or 1; or else 0.
+    `top` is what stands for white in an ordinary image of this type and content: 255, 65535 or 1; or else 0.
     """
 
     low: np.ndarray
@@ -52,7 +52,7 @@ def extent_of(picture: Picture) -> Extent:
 
 
 def _fenced(low: np.ndarray, high: np.ndarray, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The extent without what lies far outside that of most pictures, as a hot pixel does."""
+    """The extent without what lies far outside that of most images, as a hot pixel does."""
     fenced = np.stack([low, high])
     for channel, (lows, highs) in enumerate(sample.transpose(2, 1, 0)):
         if (known := lows <= highs).any():
@@ -73,7 +73,7 @@ def _spanning(low: np.ndarray, high: np.ndarray) -> Scaling:
 
 
 def choose_scaling(extents: Iterable[Extent], count: int, channels: int) -> tuple[Scaling, list[str]]:
-    """The scaling for `count` training pictures, with what the user should know of it. docs/files.md has the rules."""
+    """The scaling for `count` training images, with what the user should know of it. docs/files.md has the rules."""
     low, high = np.full(channels, np.inf), np.full(channels, -np.inf)
     whole, tops, ordinary, sample = True, set[int](), True, []
     for number, extent in enumerate(extents):
@@ -88,7 +88,7 @@ def choose_scaling(extents: Iterable[Extent], count: int, channels: int) -> tupl
     notices = [f"Channel {channel + 1} has only missing values." for channel in np.flatnonzero(~known)]
     low, high = np.where(known, low, low.min()), np.where(known, high, high.max())
     if 255 in tops and ordinary and (high.max() > 255 or (1 in tops and not whole)):
-        mixed = "8-bit pictures are mixed with 16-bit or floating-point ones; each is scaled by its type's range."
+        mixed = "8-bit images are mixed with 16-bit or floating-point ones; each is scaled by its type's range."
         return eight_bit(channels, "type"), [*notices, mixed]
     if whole and low.min() >= 0 and high.max() <= 255:
         return eight_bit(channels, "pictures" if 255 in tops and high.max() > 1 else "numbers"), notices
@@ -96,5 +96,5 @@ def choose_scaling(extents: Iterable[Extent], count: int, channels: int) -> tupl
         return Scaling((0.0,) * channels, (65535.0,) * channels, tuple(low.tolist())), notices
     fenced = _fenced(low, high, np.array(sample))
     if not np.array_equal(fenced, (low, high)):
-        notices.append(f"Some values lie over {_OUTLIER} times further out than most pictures' do. They are clipped.")
+        notices.append(f"Some values lie over {_OUTLIER} times further out than most images' do. They are clipped.")
     return _spanning(*fenced), notices

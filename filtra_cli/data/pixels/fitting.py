@@ -1,4 +1,4 @@
-"""The one path by which any picture becomes a network's input, in training and in prediction alike."""
+"""The one path by which any image becomes a network's input, in training and in prediction alike."""
 
 from pathlib import Path
 
@@ -23,7 +23,7 @@ def choice_of(config: DataConfig, spec: DataSpec | None = None) -> Choice:
 
 
 def read(path: Path, config: DataConfig, spec: DataSpec | None = None) -> Picture:
-    """A file's picture as that config asks for it, and as a run with that spec knows it."""
+    """A file's image as that config asks for it, and as a run with that spec knows it."""
     if spec is not None and spec.scaling is None:
         return format1.read(path, spec)
     return readers.read(path, choice_of(config, spec))
@@ -73,7 +73,7 @@ def stored_window(scaled: Scaled, rows: slice = WHOLE) -> np.ndarray:
 
 
 def fit(picture: Picture, spec: DataSpec) -> np.ndarray:
-    """A picture with the network's channels and square size, as it is stored."""
+    """An image with the network's channels and square size, as it is stored."""
     scaled = Scaled(picture, spec)
     if scaled.shape == (spec.size, spec.size):
         return stored_window(scaled)

@@ -17,7 +17,7 @@ _LUMA = np.array([0.299, 0.587, 0.114], np.float32).reshape(3, 1, 1)
 
 
 def _factor(picture: Picture, scaling: Scaling) -> float:
-    """What brings a picture's numbers to the units of the run. The picture's notes tell of surprises."""
+    """What brings an image's numbers to the units of the run. The image's notes tell of surprises."""
     top, extent, factor = scaling.high[0], extent_of(picture), 1.0
     fits = extent.high.max() <= top and extent.top != 1
     if scaling.rule != "numbers" and extent.top not in (0, top) and (scaling.rule == "type" or not fits):
@@ -41,7 +41,7 @@ def unit_fill(spec: DataSpec) -> np.ndarray:
 
 
 class Scaled:
-    """A picture as float32 in [0, 1] with the network's channels, a window at a time."""
+    """An image as float32 in [0, 1] with the network's channels, a window at a time."""
 
     def __init__(self, picture: Picture, spec: DataSpec, factor: float | None = None) -> None:
         given = len(picture.values)

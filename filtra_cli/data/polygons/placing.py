@@ -66,7 +66,7 @@ class Placer:
         self.drawing, self._trees = drawing, dict[str | None, Any]()
         self.outlines = np.array([shape.outline for shape in drawing.shapes], object)
         if not np.isfinite(shapely.get_coordinates(self.outlines)).all():
-            raise InputError(f"{drawing.path} has a coordinate that is NaN or infinite. Mend or remove that shape.")
+            raise InputError(f"{drawing.path} has a coordinate that is NaN or infinite. Correct or remove that shape.")
         self.bounds = shapely.total_bounds(self.outlines) if len(self.outlines) else np.zeros(4)
         self.stated = maps.named_system(drawing.system) if drawing.system else None
         if drawing.system and self.stated is None:

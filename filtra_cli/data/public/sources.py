@@ -112,7 +112,7 @@ class PublicSource(Source):
             names = ", ".join(names[0] for names in _file_names(self.dataset, split))
             raise InputError(
                 f"{self.root} lacks the {split} files of {self.dataset}. Put {names} there. "
-                "For your own pictures, use --preset images."
+                "For your own images, use --preset images."
             )
         return found
 

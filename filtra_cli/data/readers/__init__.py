@@ -1,4 +1,4 @@
-"""Reading a picture's own numbers from a file. A format is one module here, and one line of `_FORMATS`.
+"""Reading an image's own numbers from a file. A format is one module here, and one line of `_FORMATS`.
 
 Each module has `opened(path, choice)`, a context that reads the header and gives a `Raster`. Its library is imported
 only when a file of its kind is met.
@@ -40,7 +40,7 @@ _PATTERNS = {name: re.compile(pattern, re.S) for name, pattern in _FORMATS.items
 _BY_NAME = {"fits": (".fits.gz", ".fit.gz", ".fts.gz"), "dicom": (".dcm", ".dicom"), "nifti": (".nii.gz",)}
 # The readers that need an extra of their own name.
 _EXTRAS = ("fits", "dicom", "hdf5", "nifti", "zarr")
-# A file with one of these endings must be a readable picture. Any other file is one if it starts as one.
+# A file with one of these endings must be a readable image. Any other file is one if it starts as one.
 SUFFIXES = tuple(
     f".{name}"
     for name in "png jpg jpeg jpe jfif tif tiff bmp gif webp ppm pgm pbm jp2 avif npy fits fit fts fz dcm nii".split()
@@ -48,7 +48,7 @@ SUFFIXES = tuple(
 
 
 def is_store(path: Path) -> bool:
-    """Whether a folder is one picture, as OME-Zarr keeps them."""
+    """Whether a folder is one image, as OME-Zarr keeps them."""
     return any(os.path.isfile(os.path.join(path, name)) for name in ("zarr.json", ".zgroup", ".zarray"))
 
 

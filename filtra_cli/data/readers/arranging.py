@@ -1,4 +1,4 @@
-"""From an open file to a picture: which plane, which bands, which way up."""
+"""From an open file to an image: which plane, which bands, which way up."""
 
 import math
 from collections.abc import Iterator
@@ -81,7 +81,7 @@ def _projected(planes: np.ndarray, how: str | None, no_data: float | None) -> np
 
 
 def _apply_alpha(picture: Picture, alpha: np.ndarray, premultiplied: bool) -> None:
-    """An ordinary picture is laid over white. On a map, or among other numbers, what is clear is missing."""
+    """An ordinary image is laid over white. On a map, or among other numbers, what is clear is missing."""
     values = picture.values
     if picture.geometry.tags or values.dtype not in (np.uint8, np.uint16):
         picture.absent = (alpha == 0) | (False if picture.absent is None else picture.absent)

@@ -79,7 +79,7 @@ def _frame(data: Any, number: int, frames: int) -> np.ndarray:
 def opened(path: Path, choice: Choice) -> Iterator[Raster]:
     data = pydicom.dcmread(path, defer_size=2**16, force=True)
     if "Rows" not in data or not any(name in data for name in ("PixelData", "FloatPixelData", "DoubleFloatPixelData")):
-        raise Unreadable("is corrupt, or a DICOM file without a picture. Move it elsewhere")
+        raise Unreadable("is corrupt, or a DICOM file without an image. Move it elsewhere")
     if "TransferSyntaxUID" not in data.file_meta:
         data.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian
     frames = int(data.get("NumberOfFrames") or 1)

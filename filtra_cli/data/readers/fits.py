@@ -12,7 +12,7 @@ from astropy.io import fits
 from filtra_cli.data.readers.geometry import Geometry
 from filtra_cli.data.readers.raster import Choice, Index, Raster, Unreadable, require_limits
 
-# Extensions that describe the picture's errors and flags, and the cards that place it in the sky.
+# Extensions that describe the image's errors and flags, and the cards that place it in the sky.
 _ABOUT = re.compile(
     r"(.*[_. -])?(ERR(OR|S)?|I?VAR(IANCE)?|UNCERT|SIGMA|RMS|NOISE|STAT"
     r"|DQ|QUAL(ITY)?|FLAGS?|MASK|BPM|WHT|WEIGHTS?|CON|CTX|SAMP|TIME|EXP|AREA)([_. -].*|[0-9]*)"

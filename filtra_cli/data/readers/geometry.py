@@ -1,4 +1,4 @@
-"""Where a picture's pixels lie: their size, and their place on the map, in the sky or in a scanner."""
+"""Where an image's pixels lie: their size, and their place on the map, in the sky or in a scanner."""
 
 import contextlib
 from dataclasses import dataclass, replace

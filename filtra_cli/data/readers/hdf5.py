@@ -33,7 +33,7 @@ def _chosen(file: h5py.File, choice: Choice) -> tuple[Any, list[str]]:
         return arrays[wanted], []
     usual = [name for name in arrays if (_MASKS if choice.indices else _PICTURES).fullmatch(name.rpartition("/")[2])]
     if (wanted and not choice.indices) or len(names := usual or list(arrays)) != 1:
-        raise Unreadable(f"holds the picture arrays {some(list(arrays), 12) or 'none'}. Name one in data.dataset")
+        raise Unreadable(f"holds the image arrays {some(list(arrays), 12) or 'none'}. Name one in data.dataset")
     return arrays[names[0]], [f"several arrays, of which '{names[0]}' is read; data.dataset chooses"] * (
         len(arrays) > 1
     )

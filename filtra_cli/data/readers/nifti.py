@@ -18,7 +18,7 @@ def opened(path: Path, choice: Choice) -> Iterator[Raster]:
     image: Any = nibabel.load(path, mmap=False)
     shape, colours = image.shape, image.get_data_dtype().names or ()
     if len(shape) < 2:
-        raise Unreadable(f"holds an array shaped {shape}, which is no picture. Move it elsewhere")
+        raise Unreadable(f"holds an array shaped {shape}, which is no image. Move it elsewhere")
 
     def decode(index: Index) -> np.ndarray:
         values = np.asarray(image.dataobj[index[: len(shape)]])

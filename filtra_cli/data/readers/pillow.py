@@ -77,7 +77,7 @@ def opened(path: Path, choice: Choice) -> Iterator[Raster]:
             values = np.empty(shape[1:], np.uint8)
             for band, name in zip(
                 values, mode, strict=True
-            ):  # in a large picture, Pillow parts them faster than NumPy would
+            ):  # in a large image, Pillow parts them faster than NumPy would
                 band[:] = np.frombuffer(pixels.getchannel(name).tobytes(), np.uint8).reshape(band.shape)
             return values
 

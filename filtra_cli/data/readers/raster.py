@@ -1,4 +1,4 @@
-"""An open file as its header describes it, and the picture that is read from it.
+"""An open file as its header describes it, and the image that is read from it.
 
 Axes: Y and X pixel, C band, P plane of a depth or time stack, and ? one that the file does not name.
 """
@@ -126,7 +126,7 @@ class Raster:
 
 
 class Frame(NamedTuple):
-    """Which plane of a stack a picture is, from 0; and the stack's lengths, with their letters as `Raster.stack`."""
+    """Which plane of a stack an image is, from 0; and the stack's lengths, with their letters as `Raster.stack`."""
 
     number: int
     shape: tuple[int, ...]
@@ -139,7 +139,7 @@ class Picture:
 
     `clear` marks the transparent ones, if a palette's indices were asked for.
 
-    Each of `notes` completes a sentence about any number of pictures. Values that are `scaled` are in [0, 1].
+    Each of `notes` completes a sentence about any number of images. Values that are `scaled` are in [0, 1].
     """
 
     name: str
@@ -161,7 +161,7 @@ class Picture:
         return self.sample_of.shape if self.sample_of else self.values.shape[1:]
 
     def strips(self) -> list[slice]:
-        """Runs of rows with a few million values each, for work that would otherwise copy a huge picture."""
+        """Runs of rows with a few million values each, for work that would otherwise copy a huge image."""
         bands, height, width = self.values.shape
         step = max(1, 2**22 // (bands * width))
         return [slice(start, start + step) for start in range(0, height, step)]
@@ -193,7 +193,7 @@ class Picture:
 
 
 def bands_lead(first: int, middle: int, last: int) -> bool:
-    """Whether three unnamed axes are (band, y, x): a square is the picture, or else the shorter end the bands."""
+    """Whether three unnamed axes are (band, y, x): a square is the image, or else the shorter end the bands."""
     return first != middle and (middle == last != 1 or first < last) and not (first <= 4 and last == 1)
 
 
@@ -202,7 +202,7 @@ def named(raster: Raster, choice: Choice) -> str:
     if "?" not in axes:
         return axes
     if len(shape) < 2:
-        raise Unreadable(f"holds an array shaped {shape}, which is no picture. Move it elsewhere")
+        raise Unreadable(f"holds an array shaped {shape}, which is no image. Move it elsewhere")
     if len(shape) == 2:
         return "YX"
     count, leading = (shape[-3], True) if bands_lead(*shape[-3:]) else (shape[-1], False)

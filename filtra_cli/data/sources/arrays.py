@@ -100,7 +100,7 @@ class ArraySource(Source):
     def __init__(self, path: Path, config: DataConfig, read: ArrayReader) -> None:
         super().__init__(config)
         if config.labels:
-            raise InputError(f"--labels is for a folder of pictures; {path} holds its own.")
+            raise InputError(f"--labels is for a folder of images; {path} holds its own.")
         arrays = _find_arrays(path)
         self.images = image_arrays(path)
         for split, images in self.images.items():

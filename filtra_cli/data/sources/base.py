@@ -65,7 +65,7 @@ class Source(ABC):
         return key
 
     def files(self) -> list[str]:
-        """The picture files that it reads."""
+        """The image files that it reads."""
         return []
 
     def worth_reading(self, keys: Sequence[str]) -> Sequence[str]:
@@ -82,7 +82,7 @@ class Source(ABC):
 
     @abstractmethod
     def pictures(self, keys: Sequence[str], spec: DataSpec | None = None) -> Iterator[tuple[int, Picture]]:
-        """The pictures in any order, each with its key's position; read as a run with that spec reads them."""
+        """The images in any order, each with its key's position; read as a run with that spec reads them."""
 
     def load(self, keys: Sequence[str], spec: DataSpec, notes: Notes) -> np.ndarray | DiskImages:
         """These images, fitted to the spec. Every one is decoded now, so a corrupt one is named at once."""

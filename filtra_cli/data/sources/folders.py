@@ -27,7 +27,7 @@ class FileSource(Source):
         self.root, self.paths = root, dict[str, str]()
 
     def _find_images(self) -> list[Parts]:
-        """The pictures, but for any masks beside them."""
+        """The images, but for any masks beside them."""
         found = self._find()
         masks = pair_up(self.root, found).all_masks()
         for parts in sorted(masks):
@@ -72,7 +72,7 @@ class FileSource(Source):
 
 
 class FolderSource(FileSource):
-    """Class folders, with or without split folders above them. If `named`, a picture in none is left out."""
+    """Class folders, with or without split folders above them. If `named`, an image in none is left out."""
 
     def __init__(self, root: Path, config: DataConfig, named: bool) -> None:
         super().__init__(root, config)
@@ -106,6 +106,6 @@ class FolderSource(FileSource):
                 self._add(parts, splits[parts[0]] if splits else "train", label)
         if not self.parts:
             raise Untrainable(
-                f"The pictures in {self.root} are in no class folders. Make one for each class, or give a table "
-                "with --labels; or, for pictures without classes, pass --task direction."
+                f"The images in {self.root} are in no class folders. Make one for each class, or give a table "
+                "with --labels; or, for images without classes, pass --task direction."
             )

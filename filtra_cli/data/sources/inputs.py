@@ -1,4 +1,4 @@
-"""New pictures to predict on: files, folders and arrays, without labels."""
+"""New images to predict on: files, folders and arrays, without labels."""
 
 import math
 import os
@@ -31,7 +31,7 @@ class Inputs:
 
     def __init__(self, paths: Sequence[Path], config: DataConfig, spec: DataSpec) -> None:
         self.config, self.spec, self.failed = config, spec, list[Path]()
-        self.found: dict[Path, list[Path]] = {}  # for each path given, itself or the pictures below it
+        self.found: dict[Path, list[Path]] = {}  # for each path given, itself or the images below it
         skipped = dict[str, str]()
         for path in map(Path.expanduser, paths):
             self.found[path] = [path] if readers.is_single(path) else list(find_pictures(path, skipped))
@@ -71,7 +71,7 @@ class Inputs:
     def each(
         self, work: Callable[[Path, Iterator[Picture]], Iterator[T]], frames: bool = False, samples: bool = False
     ) -> Iterator[T]:
-        """What `work` makes of each file's pictures. Their notes are told at the end."""
+        """What `work` makes of each file's images. Their notes are told at the end."""
         notes = Notes()
 
         def noted(path: Path) -> Iterator[Picture]:

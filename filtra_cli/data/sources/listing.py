@@ -1,4 +1,4 @@
-"""Finding the pictures below a folder, and noting what else is there."""
+"""Finding the images below a folder, and noting what else is there."""
 
 import os
 import unicodedata
@@ -16,7 +16,7 @@ _LITTER = {
 }
 _ARRAYS = (".nii.gz", ".ome.zarr", ".zarr", ".h5", ".hdf5")
 _SLIDES = (".svs", ".ndpi", ".scn", ".qptiff", ".btf", ".tf8")  # all of them TIFF
-_COMPANIONS = (".ovr", ".msk", "dicomdir")  # in a picture's format, but about other pictures
+_COMPANIONS = (".ovr", ".msk", "dicomdir")  # in an image's format, but about other images
 
 
 def composed(name: str) -> str:
@@ -43,13 +43,13 @@ def _why_not(entry: os.DirEntry[str]) -> str | None:
     try:
         if entry.is_file() and readers.reader_for(Path(entry)):
             return None
-        return (entry.is_file() and readers.known_as(Path(entry))) or "not a picture in a format that we read"
+        return (entry.is_file() and readers.known_as(Path(entry))) or "not an image in a format that we read"
     except InputError:
         return "cannot be opened"
 
 
 def find_pictures(folder: Path, skipped: dict[str, str], above: frozenset[str] = frozenset()) -> Iterator[Path]:
-    """Every picture below a folder, in a fixed order, through links but not around loops of them.
+    """Every image below a folder, in a fixed order, through links but not around loops of them.
 
     All else is entered in `skipped`, with the reason.
     """

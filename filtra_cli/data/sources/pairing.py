@@ -157,7 +157,7 @@ def _apply(rule: Rule, words: dict[Parts, Words]) -> Pairing:
 
 @lru_cache(maxsize=256)
 def _look(path: Path, _changed: int) -> tuple[tuple[int, ...], float, bool]:
-    """A picture's height and width, the share of its pixels that differ from their neighbours, and if it is flat."""
+    """An image's height and width, the share of its pixels that differ from their neighbours, and if it is flat."""
     picture = windows.read_or_sample(path, readers.Choice(indices=True))
     values = np.nan_to_num(picture.values[:, :: -(-picture.values.shape[1] // 256), :4096].astype(np.float64))
     rough = (np.abs(np.diff(values)) > (6 if picture.lossy else 0)).any(0).mean() if values.shape[2] > 1 else 1.0
@@ -220,7 +220,7 @@ def _by_content(root: Path, files: Sequence[Parts], wanted: str | None, objects:
         )
     pairing.notices.append(
         f"Reading {pair}, and {len(pairing.masks) - 1:,} more pairs alike. "
-        "If these are pictures to classify, pass --task classify."
+        "If these are images to classify, pass --task classify."
     )
     if others:
         pairing.notices.append(

@@ -46,7 +46,7 @@ class SceneSource(FileSource):
 
     @abstractmethod
     def mask(self, key: str, picture: Picture | None = None, spec: DataSpec | None = None) -> Mask:
-        """An image's mask, lying as the image does. Given its picture, what that lacks is missing in the mask too."""
+        """An image's mask, lying as the image does. Given its image, what that lacks is missing in the mask too."""
 
     @abstractmethod
     def survey(self, masks: Iterable[Mask]) -> MaskSurvey: ...

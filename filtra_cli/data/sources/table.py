@@ -28,7 +28,7 @@ def split_in(row: Row, columns: Columns) -> str | None:
     if cell.lower() not in SPLIT_NAMES:
         raise InputError(
             f"{columns.path}, line {row.line}: the split is train, val or test, not '{cell}'. "
-            "Mend it, or pass --split-column none."
+            "Correct it, or pass --split-column none."
         )
     return SPLIT_NAMES[cell.lower()]
 
@@ -66,7 +66,7 @@ class TableSource(FileSource):
                 if (label is None and both != (None, None)) or any(first.cells[c] != row.cells[c] for c in places):
                     raise InputError(
                         f"{table.path} disagrees about {'/'.join(files[number])}, in lines {first.line} and "
-                        f"{row.line}. Give each picture one row; or, for several labels, pass --task multilabel."
+                        f"{row.line}. Give each image one row; or, for several labels, pass --task multilabel."
                     )
                 labels |= {} if label is None else {first.line: label}
         if orphans:
@@ -76,7 +76,7 @@ class TableSource(FileSource):
     def _enter(self, files: list[Parts], found: dict[int, Row], labels: dict[int, Any], columns: Columns) -> None:
         used = {number: row for number, row in found.items() if row.line in labels}
         if not used:
-            raise InputError(f"No row of {columns.path} has both a picture and a label.")
+            raise InputError(f"No row of {columns.path} has both an image and a label.")
         folders = {split_folder(files[number]) for number in used}
         by_folder = "train" in folders and None not in folders
         for number, parts in enumerate(files):

@@ -20,8 +20,8 @@ def group_bonds(source: Source) -> Bonds:
     for group, keys in members.items():
         if len(splits := sorted({homes[key] for key in keys})) > 1:
             raise Untrainable(
-                f"The group '{group}' has pictures in {' and in '.join(splits)}, so a score would flatter. Mend the "
-                "splits; or drop one of the two with --split-column none or --group-column none."
+                f"The group '{group}' has images in {' and in '.join(splits)}, so a score would be too high. "
+                "Correct the splits; or drop one of the two with --split-column none or --group-column none."
             )
     return list(members.values())
 
@@ -36,7 +36,7 @@ def copy_notices(source: Source, copies: Bonds) -> list[str]:
     notices = []
     if copies:
         notices.append(
-            f"{sum(map(len, copies)):,} pictures are exact copies, perhaps turned or mirrored, in {len(copies):,} "
+            f"{sum(map(len, copies)):,} images are exact copies, perhaps rotated or flipped, in {len(copies):,} "
             f"set(s), {example(copies[0], homes)}. Where we split the data, duplicates stay on one side."
         )
     for by, fault in ((homes, "cross your own splits"), (labels, "disagree on their label")):

@@ -1,4 +1,4 @@
-"""Knowing a picture by its content: the same for its eight poses, and for the same numbers in any container."""
+"""Knowing an image by its content: the same for its eight poses, and for the same numbers in any container."""
 
 import hashlib
 

@@ -45,7 +45,7 @@ def _earlier(first: str | None, second: str | None) -> str | None:
 class History:
     """The first of the `SPLITS` that each image has been in, by its mark, through all the runs that made a network.
 
-    The marks are of pictures read as `reading` says. `names` are the keys of images whose content is not known: those
+    The marks are of images read as `reading` says. `names` are the keys of images whose content is not known: those
     of a run of format 1 or 2, whose data has gone. `areas` has, for each image that was cut up, rows of a box and the
     number of its split. `pooled` are the marks of unlabelled images, which count as trained on.
     """

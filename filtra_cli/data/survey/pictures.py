@@ -1,4 +1,4 @@
-"""One pass over a user's pictures, for all that must be known before they can be split and scaled."""
+"""One pass over a user's images, for all that must be known before they can be split and scaled."""
 
 import statistics
 from collections.abc import Iterator, Sequence
@@ -28,10 +28,10 @@ _FACTS = [
 
 
 class Survey:
-    """A few dozen bytes for each picture stay in memory, and each band's extent goes to disk.
+    """A few dozen bytes for each image stay in memory, and each band's extent goes to disk.
 
-    Decoding is most of the cost, so with `fit_early` pictures are also fitted to the spec that the first few
-    suggest. For ordinary 8-bit pictures that is nearly always the final one, and they are read only once.
+    Decoding is most of the cost, so with `fit_early` images are also fitted to the spec that the first few
+    suggest. For ordinary 8-bit images that is nearly always the final one, and they are read only once.
     """
 
     def __init__(self, source: Source, keys: Sequence[str], fit_early: bool = False) -> None:
@@ -99,7 +99,7 @@ class Survey:
             usual, *_, odd = np.argsort(-members, kind="stable")
             names = [self.source.name(list(self.positions)[first[which]]) for which in (odd, usual)]
             raise InputError(
-                f"{names[0]} has {counts[odd]} band(s), but {members[usual]:,} picture(s), such as {names[1]}, have "
+                f"{names[0]} has {counts[odd]} band(s), but {members[usual]:,} image(s), such as {names[1]}, have "
                 f"{counts[usual]}. Remove it, or choose the bands that all have with --bands."
             )
         config = self.source.config
@@ -107,7 +107,7 @@ class Survey:
         return config.channels or (1 if grey else int(counts.max()))
 
     def describe(self, keys: Sequence[str]) -> tuple[DataSpec, list[str]]:
-        """The input that suits these training pictures, as yet without classes, mean or spread; and its notices."""
+        """The input that suits these training images, as yet without classes, mean or spread; and its notices."""
         config, facts, channels = self.source.config, self._of(keys), self._channels(keys)
         sides = np.maximum(facts["height"], facts["width"]).tolist()
         size = config.size or min(config.max_size, config.centre_crop or config.max_size, statistics.median_low(sides))
@@ -115,7 +115,7 @@ class Survey:
         return DataSpec(channels, size, (), (), (), scaling.shared, scaling, reading=READING), notices
 
     def fitted(self, keys: Sequence[str], spec: DataSpec) -> DiskImages | None:
-        """These pictures, if they were fitted to this spec on the way."""
+        """These images, if they were fitted to this spec on the way."""
         if self._early is not None:
             guess, images = self._early
             if all(

@@ -57,7 +57,7 @@ def rare_classes(labels: Iterable[Label]) -> set[Label]:
 
 
 def by_rarest(labels: Mapping[str, Collection[str]]) -> Part:
-    """Strata for pictures of several classes. Each goes by its rarest, so that rare classes reach every split."""
+    """Strata for images of several classes. Each goes by its rarest, so that rare classes reach every split."""
     counts = Counter(name for names in labels.values() for name in names)
     strata = {key: min(sorted(names), key=counts.__getitem__, default="") for key, names in labels.items()}
     sizes = Counter(strata.values())

@@ -48,7 +48,7 @@ class Columns:
             matches = _matches(rows, names)
         if not matches:
             raise InputError(
-                f"No cell of {table.path} names a picture in {config.path}. It has '{rows[-1].cells[0]}', and the "
+                f"No cell of {table.path} names an image in {config.path}. It has '{rows[-1].cells[0]}', and the "
                 f"folder has {'/'.join(names.files[0])}."
             )
         first = next(n for n, row in enumerate(rows) if any(names.find(row.cells[column]) for column in matches))

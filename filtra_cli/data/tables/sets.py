@@ -44,7 +44,7 @@ def _by_column(columns: Columns, chosen: list[int]) -> dict[int, set[str]]:
 
 
 def _separator(columns: Columns, cells: list[str]) -> str | None:
-    """Spaces part the labels only where nothing else gives a picture several: no other mark, column or row."""
+    """Spaces part the labels only where nothing else gives an image several: no other mark, column or row."""
     if columns.config.separator:
         return {"space": " ", "none": None}.get(columns.config.separator.lower(), columns.config.separator)
     marks = [mark for mark in "|;," if any(mark in cell for cell in cells)] or ["\n"] * ("\n" in "".join(cells))

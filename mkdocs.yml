@@ -1,0 +1,71 @@
+site_name: filtra
+site_description: Neural networks for images that have no "up"
+strict: true
+use_directory_urls: false
+exclude_docs: "*.py\n__pycache__/"
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+theme:
+  name: material
+  font: false  # the pages load nothing from other hosts
+  features: [navigation.sections, navigation.footer, content.code.copy]
+  palette:
+    primary: teal
+extra:
+  generator: false
+markdown_extensions:
+  - tables
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            separate_signature: true
+            docstring_section_style: list
+            filters: ["!^_"]
+nav:
+  - Home: index.md
+  - tutorial.md
+  - How to:
+      - own-data.md
+      - several-labels.md
+      - objects.md
+      - segmentation.md
+      - scenes.md
+      - angles.md
+      - unlabelled.md
+      - pretrained.md
+      - paper.md
+      - gpus.md
+      - export.md
+      - layers.md
+  - Reference:
+      - commands.md
+      - outputs.md
+      - config.md
+      - python.md
+      - files.md
+      - runs.md
+      - public-data.md
+      - network.md
+  - Explanation:
+      - method.md
+      - equivariance.md
+      - any-angle.md
+      - speed.md
+      - glossary.md
+  - measurements.md
+  - upgrading.md
+  - contributing.md
