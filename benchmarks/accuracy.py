@@ -9,30 +9,21 @@ are kept; then the table in docs/measurements.md and its plot are rebuilt.
 
 import argparse
 import json
-import os
 import re
-import shutil
-import subprocess
-import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import cache
 from itertools import product
 from pathlib import Path
 from statistics import fmean, stdev
-from typing import Any
 
-import numpy as np
 import torch
+from few_labels import Record, copy_images, read_records, shuffled_classes, split_of, train
 from matplotlib.figure import Figure
 
-from filtra_cli.config.resolve import resolve
-from filtra_cli.data.datasets import load_dataset
 from filtra_cli.inference.loading import test_images
 from filtra_cli.inference.scoring import score
 from filtra_cli.runs.checkpoints import read_checkpoint
-from filtra_cli.tasks import labels_of
 
 ROOT = Path(__file__).parents[1]
 RECORDS, PAGE = ROOT / "benchmarks/results/accuracy.jsonl", ROOT / "docs/measurements.md"
@@ -43,27 +34,12 @@ NETWORKS = {
     "images-pretrained": ["--preset", "images-pretrained"],
 }
 LINES = {"baseline": "C0--", "images": "C0-", ONE_COPY: "C1--", "images-pretrained": "C1-"}
-Record = dict[str, Any]
-
-
-@cache
-def _split(data: Path) -> dict[str, list[str]]:
-    config = resolve("images", None, {"data.path": data})
-    return load_dataset(config, labels_of(config)).assignment
 
 
 def _few(data: Path, count: int, seed: int, out: Path) -> Path:
     """A folder with that many training images of each class, and all the test images."""
-    split, classes = _split(data), dict[str, list[str]]()
-    for key in np.random.RandomState(seed).permutation(split["train"]).tolist():
-        classes.setdefault(Path(key).parent.name, []).append(key)
-    for name, keys in {
-        "train": [key for own in classes.values() for key in own[:count]],
-        "test": split["test"],
-    }.items():
-        for key in keys:
-            (folder := out / name / Path(key).parent.name).mkdir(parents=True, exist_ok=True)
-            shutil.copy(data / key, folder)
+    copy_images(data, (key for own in shuffled_classes(data, seed) for key in own[:count]), out / "train")
+    copy_images(data, split_of(data)["test"], out / "test")
     return out
 
 
@@ -72,16 +48,11 @@ def _measure(data: Path, count: str, seed: int, network: str, weights: Path | No
         run, pretrained = Path(scratch, "run"), network == "images-pretrained"
         folder = data if count == "all" else _few(data, int(count), seed, Path(scratch, "data"))
         flags = [*NETWORKS[network], *(["--set", f"model.weights={weights}"] if weights and pretrained else [])]
-        command = [sys.executable, "-m", "filtra_cli", "train", *flags, "--data", folder, "--seed", seed, "--out", run]
-        child = subprocess.Popen(list(map(str, command)), env=os.environ | {"OMP_NUM_THREADS": "1"})
-        _, status, usage = os.wait4(child.pid, 0)
-        if status:
-            raise SystemExit(f"{network} failed on {data}.")
-        result, checkpoint = json.loads((run / "result.json").read_text()), read_checkpoint(run)
+        result, checkpoint = train(run, *flags, "--data", folder, "--seed", seed), read_checkpoint(run)
         kept = {key: result[key] for key in ("accuracy", "val_accuracy", "samples", "steps", "hardware", "precision")}
         each = round(result["train_samples"] / len(checkpoint.spec.classes)) if count == "all" else int(count)
         record: Record = {"data": data.name, "count": count, "each": each, "network": network, "seed": seed, **kept}
-        records: list[Record] = [record | {"minutes": round((usage.ru_utime + usage.ru_stime) / 60, 1)}]
+        records: list[Record] = [record | {"minutes": result["minutes"]}]
         if pretrained:
             config = checkpoint.config
             plain = checkpoint.network(replace(config, model=replace(config.model, conv="vanilla")))
@@ -91,14 +62,10 @@ def _measure(data: Path, count: str, seed: int, network: str, weights: Path | No
         file.writelines(json.dumps(record) + "\n" for record in records)
 
 
-def _records() -> list[Record]:
-    return [json.loads(line) for line in RECORDS.read_text().splitlines()] if RECORDS.exists() else []
-
-
 def _cells() -> dict[str, dict[int, dict[str, list[Record]]]]:
     """The records by data set, images a class and network."""
     cells: dict[str, dict[int, dict[str, list[Record]]]] = {}
-    for record in sorted(_records(), key=lambda record: (record["data"], record["each"])):
+    for record in sorted(read_records(RECORDS), key=lambda record: (record["data"], record["each"])):
         cells.setdefault(record["data"], {}).setdefault(record["each"], {}).setdefault(record["network"], []).append(
             record
         )
@@ -153,7 +120,7 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=1)
     options = parser.parse_args()
     torch.set_num_threads(1)
-    done = {(record["data"], record["count"], record["seed"], record["network"]) for record in _records()}
+    done = {(record["data"], record["count"], record["seed"], record["network"]) for record in read_records(RECORDS)}
     wanted = product(options.counts.split(","), range(options.seeds), options.data, options.networks.split(","))
     with ThreadPoolExecutor(options.jobs) as pool:
         runs = [

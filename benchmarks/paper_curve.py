@@ -1,16 +1,23 @@
 """Stores the validation curve of a run of kmnist-d8-reg, finished or not, and draws docs/images/paper-curve.png.
 
 Usage: python benchmarks/paper_curve.py [RUN]
+
+An unfinished run is stored too, without its paths, so that it can continue on another machine: copy the folder
+`unfinished`, and pass the copy to `filtra train --resume`.
 """
 
 import csv
+import shutil
 import sys
+from dataclasses import replace
 from pathlib import Path
 
+import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from filtra_cli.config.resolve import resolve
+from filtra_cli.runs.folder import RunFolder
 
 ROOT = Path(__file__).parent.parent
 CELL = "kmnist-d8-reg"
@@ -22,6 +29,18 @@ def store(run: str) -> None:
     lines = [f"{float(row['epoch']):g},{float(row['val_angle_error_deg']):.3f}\n" for row in rows if row["val_loss"]]
     CURVE.parent.mkdir(exist_ok=True)
     CURVE.write_text("".join(["epoch,val_angle_error_deg\n", *lines]))
+    shutil.rmtree(out := CURVE.with_name("unfinished"), ignore_errors=True)
+    if (folder := RunFolder(Path(run))).result.exists():
+        shutil.copy(folder.result, CURVE.parent)
+        return
+    out.mkdir()
+    config = folder.read_config()
+    RunFolder(out).write_config(replace(config, data=replace(config.data, path=None)))
+    shutil.copy(folder.path / "versions.json", out)
+    for path in (folder.best, folder.last):
+        contents = torch.load(path, weights_only=True)
+        contents["config"]["data"]["path"] = None
+        torch.save(contents, out / path.name)
 
 
 def draw() -> None:

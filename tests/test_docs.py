@@ -18,7 +18,8 @@ def blocks(page, languages):
 
 
 def test_the_examples_of_layers_run():
-    assert len(examples := blocks("layers.md", "python")) == 2
+    examples = blocks("layers.md", "python")
+    assert len(examples) == 2
     for _, example in examples:
         exec(example, {})
 
