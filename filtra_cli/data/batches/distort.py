@@ -11,10 +11,14 @@ from torch import Tensor
 from filtra_cli.data.batches.augment import send
 
 
-def distorted(images: Tensor, generator: np.random.RandomState) -> Tensor:
-    count, channels, side, _ = images.shape
-    draws = send(torch.from_numpy(generator.uniform(-1, 1, (count, 7 + channels, 1, 1))).float(), images.device)
-    saturation, contrast, brightness, blur, row, col, hole, tint = draws.split([1] * 7 + [channels], 1)
+def draws(count: int, channels: int, generator: np.random.RandomState) -> np.ndarray:
+    return generator.uniform(-1, 1, (count, 7 + channels, 1, 1))
+
+
+def distorted(images: Tensor, drawn: np.ndarray) -> Tensor:
+    _, channels, side, _ = images.shape
+    amounts = send(torch.from_numpy(drawn).float(), images.device).split([1] * 7 + [channels], 1)
+    saturation, contrast, brightness, blur, row, col, hole, tint = amounts
     images = torch.lerp(images.mean(1, keepdim=True), images, 1 + 0.5 * saturation)
     mean = images.mean((2, 3), keepdim=True)
     images = torch.lerp(mean, images, (0.4 * contrast).exp()) * (0.2 * brightness + 0.05 * tint).exp()
@@ -22,11 +26,3 @@ def distorted(images: Tensor, generator: np.random.RandomState) -> Tensor:
     places, reach = (torch.arange(side, device=images.device) + 0.5) * (2 / side) - 1, 0.4 * hole.abs().sqrt()
     inside = ((places[:, None] - row).abs() < reach) & ((places - col).abs() < reach)
     return torch.where(inside, mean, images).clamp(0, 1)
-
-
-def mixed(images: Tensor, labels: Tensor, classes: int, generator: np.random.RandomState) -> tuple[Tensor, Tensor]:
-    """Mixup (Zhang et al. 2018): each image and its class, blended with another. The labels become probabilities."""
-    own = send(torch.from_numpy(generator.uniform(0.5, 1, (len(images), 1))).float(), images.device)
-    others = send(torch.from_numpy(generator.permutation(len(images))), images.device)
-    targets = (labels[:, None] == torch.arange(classes, device=images.device)).float()
-    return torch.lerp(images[others], images, own[..., None, None]), torch.lerp(targets[others], targets, own)

@@ -95,7 +95,7 @@ class PoolLoop(Loop):
         return self.ranks.share(guesses)
 
     def batch(self, step: int) -> Batch:
-        """Classes are drawn evenly. Every rank makes the whole batch, since its images are mixed with each other."""
+        """The guesses are drawn evenly from the classes."""
         if step < self.first:
             return super().batch(step)
         if self.state.get("round") != (number := self._round(step)):
@@ -109,9 +109,11 @@ class PoolLoop(Loop):
         known = np.resize(self.task.epoch(self.labelled, generator), size - len(rows))
         images = np.concatenate([self.labelled.images[known], self.pool.images[rows]])
         drawn = FittedSplit(images, np.append(self.labelled.labels[known], classes), np.arange(size))
-        whole = self.task.batch(drawn, drawn.positions, self.task.training_poses(size, step), self.stepper.device)
-        mixed = distort.mixed(distort.distorted(whole.images, generator), whole.targets, len(guesses), generator)
-        return Batch(*(tensor[self.ranks.rank :: self.ranks.size] for tensor in mixed))
+        share, poses = slice(self.ranks.rank, None, self.ranks.size), self.task.training_poses(size, step)
+        own = self.task.batch(drawn, drawn.positions[share], poses.select(share), self.stepper.device)
+        return own._replace(
+            images=distort.distorted(own.images, distort.draws(size, own.images.shape[1], generator)[share])
+        )
 
     def size_of(self, step: int) -> int:
         return self.batch_size if step < self.first else self.config.train.batch_size
