@@ -9,7 +9,6 @@ are kept; then the table in docs/measurements.md and its plot are rebuilt.
 
 import argparse
 import json
-import re
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -18,7 +17,7 @@ from pathlib import Path
 from statistics import fmean, stdev
 
 import torch
-from few_labels import Record, copy_images, read_records, shuffled_classes, split_of, train
+from few_labels import Record, copy_images, put_table, read_records, shuffled_classes, split_of, train
 from matplotlib.figure import Figure
 
 from filtra_cli.inference.loading import test_images
@@ -26,7 +25,7 @@ from filtra_cli.inference.scoring import score
 from filtra_cli.runs.checkpoints import read_checkpoint
 
 ROOT = Path(__file__).parents[1]
-RECORDS, PAGE = ROOT / "benchmarks/results/accuracy.jsonl", ROOT / "docs/measurements.md"
+RECORDS = ROOT / "benchmarks/results/accuracy.jsonl"
 ONE_COPY = "plain pretrained"  # the weights of the last network below, scored without the other seven copies
 NETWORKS = {
     "baseline": ["--preset", "images", "--set", "model.conv=vanilla"],
@@ -85,8 +84,7 @@ def _write_table() -> None:
     rows = [["data", "images a class", *LINES], ["---"] * (2 + len(LINES))]
     for data, counts in _cells().items():
         rows += [[data, str(each), *(_entry(cell.get(name, [])) for name in LINES)] for each, cell in counts.items()]
-    table = "".join(f"| {' | '.join(row)} |\n" for row in rows)
-    PAGE.write_text(re.sub(r"(?s)(?<=<!-- accuracy -->\n).*?(?=<!-- end -->)", lambda _: table, PAGE.read_text()))
+    put_table("accuracy", rows)
 
 
 def _draw() -> None:

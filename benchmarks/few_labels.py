@@ -52,3 +52,13 @@ def train(run: Path, *flags: object) -> Record:
 
 def read_records(path: Path) -> list[Record]:
     return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
+
+
+def put_table(name: str, rows: list[list[str]]) -> None:
+    """Replace the table of that name on the page of measurements."""
+    page, table = (
+        Path(__file__).parents[1] / "docs/measurements.md",
+        "".join(f"| {' | '.join(row)} |\n" for row in rows),
+    )
+    before, mark, rest = page.read_text("utf-8").partition(f"<!-- {name} -->\n")
+    page.write_text(before + mark + table + rest[rest.index("<!-- end -->") :], "utf-8")

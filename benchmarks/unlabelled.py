@@ -10,16 +10,15 @@ table in docs/measurements.md is rebuilt.
 import argparse
 import csv
 import json
-import re
 import tempfile
 from pathlib import Path
 from statistics import fmean
 
 import numpy as np
-from few_labels import Record, copy_images, read_records, shuffled_classes, split_of, train
+from few_labels import Record, copy_images, put_table, read_records, shuffled_classes, split_of, train
 
 ROOT = Path(__file__).parents[1]
-RECORDS, PAGE = ROOT / "benchmarks/results/unlabelled.jsonl", ROOT / "docs/measurements.md"
+RECORDS = ROOT / "benchmarks/results/unlabelled.jsonl"
 RESNET = ("--set", "model.pretrained=resnet18.a1_in1k")
 # Each row's title, data and flags, and the size of each class in the pool over that of the one before.
 ROWS = {
@@ -75,8 +74,7 @@ def write_table() -> None:
     records, rows = read_records(RECORDS), [["five labels a class", *RUNS.values()], ["---"] * (1 + len(RUNS))]
     for row, (title, *_) in ROWS.items():
         rows.append([title, *(_entry([r for r in records if (r["row"], r["run"]) == (row, run)]) for run in RUNS)])
-    table = "".join(f"| {' | '.join(row)} |\n" for row in rows)
-    PAGE.write_text(re.sub(r"(?s)(?<=<!-- unlabelled -->\n).*?(?=<!-- end -->)", lambda _: table, PAGE.read_text()))
+    put_table("unlabelled", rows)
 
 
 def main() -> None:
