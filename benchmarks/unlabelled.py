@@ -39,6 +39,7 @@ def measure(folder: Path, row: str, draw: int, wanted: list[str], scratch: Path)
     copy_images(data, pool, scratch / "pool")
     # The large validation set chooses no checkpoint, since a user with fifty labels has none.
     common = [*flags, "--data", scratch / "data", "--seed", draw, "--set", "train.keep=latest"]
+    common += ["--set", "train.validate_every=10000"]
 
     def run(kind: str, *more: object) -> Record:
         result = train(scratch / kind, *common, *more)

@@ -22,6 +22,7 @@ model:
 train:
   epochs: auto
   auto_steps: 3500
+  auto_least: 600
   batch_size: 32
   optimizer: group-muon
   lr: 2e-2

@@ -79,8 +79,11 @@ def resolve(
             for layer in layers
         ]
         last["task"] = task
+    own = merged(layer for layer in layers if not (layer.preset or layer.stored)) | given
+    if own.keys() & {"train.auto_steps", "train.auto_epochs"}:  # a preset's least length yields to the user's most
+        last.setdefault("train.auto_least", own.get("train.auto_least", 0))
     config = build(merged(layers) | last)
-    notify(*idle_notices(config, merged(layer for layer in layers if not (layer.preset or layer.stored)) | given))
+    notify(*idle_notices(config, own))
     return config
 
 

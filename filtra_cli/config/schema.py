@@ -211,10 +211,10 @@ class TrainConfig:
     auto_epochs: Count = 150
     """The most epochs to spend on them."""
     auto_least: Annotated[int, Range(0, 10**9)] = 0
-    """Except for a U-Net, the fewest steps, however many epochs those take."""
+    """Except for a U-Net, the fewest steps. Setting one of the two above drops a preset's value."""
     max_steps: Count | None = None
     """End the run, and its schedule, here if the epochs last longer."""
-    pool_steps: Count = 2400
+    pool_steps: Count = 2000
     """The steps to learn from [unlabelled images](unlabelled.md), unless `epochs` is set."""
     pool_rounds: Small = 8
     """How often their labels are guessed again."""

@@ -6,6 +6,7 @@ augment:
   shift: 0.06
   scale: 0.1
 train:
+  auto_least: 0
   auto_steps: 2000
   auto_epochs: 300
   batch_size: 16

@@ -9,6 +9,7 @@ augment:
   shift: 0.1
   scale: 0.15
 train:
+  auto_least: 0
   auto_steps: 3000
   label_smoothing: 0
   keep: latest

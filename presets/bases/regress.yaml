@@ -12,6 +12,7 @@ model:
   least_side: null
   standardise: both
 train:
+  auto_least: 0
   auto_steps: 2000
   optimizer: muon
   lr: 1e-2

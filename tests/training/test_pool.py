@@ -43,7 +43,7 @@ def hues(tmp_path_factory):
 
 @pytest.fixture
 def train(hues):
-    recipe = sets(train__batch_size=16, train__auto_least=0, train__auto_epochs=4, train__pool_steps=6)
+    recipe = sets(train__batch_size=16, train__auto_epochs=4, train__pool_steps=6)
     return ["train", "--data", hues / "data", *TINY, *recipe, *sets(train__pool_rounds=2, train__to_label=0)]
 
 

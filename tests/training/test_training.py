@@ -137,7 +137,9 @@ def test_batches_are_augmented_on_the_device():
 
 
 def test_automatic_epochs():
-    assert [task_for("images").automatic_epochs(steps) for steps in (1, 50, 10_000)] == [150, 70, 8]
+    assert [task_for("images").automatic_epochs(steps) for steps in (1, 50, 10_000)] == [600, 70, 8]
+    assert task_for("images-pretrained").automatic_epochs(1) == 160
+    assert task_for("images", {"train.auto_epochs": 2}).automatic_epochs(1) == 2
 
 
 def test_schedules():
