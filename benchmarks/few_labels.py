@@ -47,7 +47,8 @@ def train(run: Path, *flags: object) -> Record:
     _, status, usage = os.wait4(child.pid, 0)
     if status:
         raise SystemExit(f"Training failed with {flags}.")
-    return json.loads((run / "result.json").read_text()) | {"minutes": round((usage.ru_utime + usage.ru_stime) / 60, 1)}
+    costs = {"minutes": round((usage.ru_utime + usage.ru_stime) / 60, 2), "megabytes": usage.ru_maxrss // 1024}
+    return json.loads((run / "result.json").read_text()) | costs
 
 
 def read_records(path: Path) -> list[Record]:

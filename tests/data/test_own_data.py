@@ -184,7 +184,7 @@ def test_npz_layouts(arrays):
         ({"x": IMAGES * np.nan, "y": LABELS}, "missing: NaN"),
         ({"x": IMAGES[:3], "y": LABELS[:3]}, "too few"),
         ({"x": IMAGES[:, 0, 0], "y": LABELS}, "expected numbers shaped"),
-        ({"pictures": IMAGES}, "expected x_train"),
+        ({"pictures": IMAGES, "names": np.arange(4)}, "expected x_train"),
     ],
 )
 def test_bad_npz_files(arrays, words):

@@ -13,7 +13,7 @@ from conftest import TASKS
 from helpers import randomise, relative_error, sets
 from torch.utils.checkpoint import checkpoint
 
-from filtra_cli import check_equivariance, load_model
+from filtra_cli import check_equivariance, load_model, predict
 from filtra_cli.config.resolve import resolve
 from filtra_cli.data.batches import augment
 from filtra_cli.machine.ranks import Ranks
@@ -171,6 +171,15 @@ def test_every_command_on_every_task(filtra, example, name):
     assert row.keys() == expected.keys() and {key: row[key] for key in numbers} == pytest.approx(numbers, rel=1e-3)
     assert check_equivariance(network.to(DEVICE), size=(20, 20)).passed
     filtra("export", "run", "--format", "safetensors", "--out", "m.safetensors")
+
+
+def test_every_command_with_a_pool(filtra, example):
+    np.save("pool.npy", np.random.default_rng(0).integers(0, 256, (20, 16, 16, 3), np.uint8))
+    flags = *example("classify").flags, *sets(train__device=DEVICE, train__to_label=2), "--epochs", 1
+    result = filtra("train", *flags, "--unlabelled", "pool.npy", "--out", "run", "--json").json
+    assert result["pool"]["samples"] == 20 and len(Path("run/to-label.csv").read_text().splitlines()) == 3
+    there, here = (predict(load_model("run").to(device), np.load("pool.npy")[0]) for device in (DEVICE, "cpu"))
+    assert there["probability"] == pytest.approx(here["probability"], rel=1e-4)
 
 
 def test_bench_names_the_device_and_the_versions(filtra):

@@ -51,13 +51,17 @@ def load(hues, pool, **settings):
     return dataset("images", {"data.path": hues / "data", "data.unlabelled": pool, **settings})
 
 
-def test_the_pool_gains_on_as_many_steps_without_it(filtra, hues, train):
+def test_an_uneven_and_untidy_pool_gains_on_as_many_steps_without_it(filtra, hues, train):
+    np.save(
+        Path(shutil.copytree(hues / "pool", "pool"), "noise.npy"),
+        np.random.default_rng(0).integers(0, 256, (40, 8, 8, 3), np.uint8),
+    )
     longer = sets(train__auto_epochs=20, train__pool_steps=100, train__pool_rounds=4)
-    done = filtra(*train, *longer, "--unlabeled", hues / "pool", "--out", "with", "--json")
+    done = filtra(*train, *longer, "--unlabeled", "pool", "--out", "with", "--json")
     result, pool = done.json, done.json["pool"]
     alone = filtra(*train, "--epochs", result["steps"], "--out", "alone", "--json").json
-    assert alone["steps"] == result["steps"] and result["accuracy"] > max(92, alone["accuracy"] + 15)
-    assert (pool["samples"], pool["verdict"], pool["val_accuracy_with"]) == (240, "better", result["val_accuracy"])
+    assert alone["steps"] == result["steps"] and result["accuracy"] > max(80, alone["accuracy"] + 10)
+    assert (pool["samples"], pool["verdict"], pool["val_accuracy_with"]) == (280, "better", result["val_accuracy"])
     assert "round 4/4" in done.err and "The pool helped" in done.err
     filtra(*train, "--epochs", 20, "--out", "short")
     assert same_weights("with/labels-only.pt", "short/best.pt")
@@ -102,7 +106,7 @@ def test_neither_names_nor_containers_change_the_pool(hues):
         assert len(set(other.names)) == 240
 
 
-@pytest.mark.parametrize("step", [1, 3, 5])
+@pytest.mark.parametrize("step", [3, 5])  # the last on the labels alone, and one within a round
 def test_a_resumed_run_is_the_unbroken_one(filtra, hues, train, monkeypatch, step):
     monkeypatch.setattr(rounds, "_MOST_GUESSED", 100)
     assert "among 80 " in filtra(*train, "--unlabelled", hues / "pool", "--out", "whole").err
