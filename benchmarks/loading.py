@@ -1,4 +1,4 @@
-"""Time and peak memory of loading a folder of pictures, at two sizes, each in a fresh process.
+"""Time and peak memory of loading a folder of images, at two sizes, each in a fresh process.
 
 Usage: python benchmarks/loading.py [COUNT COUNT]
 """
@@ -34,10 +34,10 @@ def _write(folder: Path, kind: str, count: int) -> None:
 
 
 def _load(folder: str) -> tuple[float, float]:
-    start = time.perf_counter()
+    start = time.process_time()
     config = resolve("images", None, {"data.path": folder})
     load_dataset(config, labels_of(config))
-    return time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
 if __name__ == "__main__":

@@ -124,13 +124,14 @@ def test_two_ranks_match_one_process(filtra, hues, train):
 
 
 def test_a_pool_that_does_harm_is_dropped(filtra, hues, train, monkeypatch):
-    spread = guessing.spread
-    monkeypatch.setattr(guessing, "spread", lambda *given: spread(*given)[:, ::-1])
-    longer = sets(train__auto_epochs=20, train__pool_steps=40, train__pool_rounds=1)
+    at_step(
+        monkeypatch, 42, lambda stepper: [weight.data.neg_() for weight in stepper.network.head.output.parameters()]
+    )
+    longer = sets(train__auto_epochs=40, train__pool_steps=4, train__pool_rounds=1)
     done = filtra(*train, *longer, "--unlabelled", hues / "pool", "--out", "run", "--json")
     result, pool = done.json, done.json["pool"]
     assert not pool["kept"] and "did harm" in done.err and same_weights("run/best.pt", "run/labels-only.pt")
-    assert result["val_accuracy"] == pytest.approx(pool["val_accuracy_without"]) and result["best_step"] <= 20
+    assert result["val_accuracy"] == pytest.approx(pool["val_accuracy_without"]) and result["best_step"] <= 40
     assert filtra("eval", "run", "--json").json["loss"] == pytest.approx(result["loss"])
 
 
