@@ -42,7 +42,7 @@ def measure(folder: Path, row: str, draw: int, wanted: list[str], scratch: Path)
     common += ["--set", "train.validate_every=10000"]
 
     def run(kind: str, *more: object) -> Record:
-        result = train(scratch / kind, *common, *more)
+        result = train(scratch / "runs" / kind, *common, *more)
         kept = {key: result[key] for key in ("accuracy", "val_accuracy", "steps", "minutes", "hardware", "dtype")}
         with RECORDS.open("a") as file:
             file.write(json.dumps({"row": row, "draw": draw, "run": kind, **kept, "pool": result.get("pool")}) + "\n")
@@ -54,7 +54,7 @@ def measure(folder: Path, row: str, draw: int, wanted: list[str], scratch: Path)
     if "alone" in wanted:
         run("alone", "--epochs", known[0]["steps"], "--max-steps", known[0]["steps"])
     if "chosen" in wanted:
-        asked = [line["path"] for line in csv.DictReader((scratch / "pool/to-label.csv").read_text().splitlines())]
+        asked = [line["path"] for line in csv.DictReader((scratch / "runs/pool/to-label.csv").read_text().splitlines())]
         for kind, keys in ("chosen", asked), ("random", np.random.RandomState(draw).choice(pool, len(asked), False)):
             (table := scratch / f"{kind}.csv").write_text(
                 "path,label\n" + "".join(f"{key},{Path(key).parent}\n" for key in keys)
