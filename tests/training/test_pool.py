@@ -165,6 +165,8 @@ def test_the_table_is_filled_in_and_given_back(filtra, hues, train):
     said = filtra("predict", "run", *(hues / "pool" / row["path"] for row in rows), "--json").json
     assert [(row["label"], row["guess"].lstrip("'")) for row in rows] == [("", one["label"]) for one in said]
     assert len(rows) == 12 and Image.open("run/to-label.png").width > 500
+    Path("run/to-label.csv").write_text("my own notes")
+    assert "left as it is" in filtra("train", "--resume", "run").err
     labels = ["'=warm", "=warm", "=warm", "COLD [bold]", "cold [bold]", "cold [bold]", "cloud"]
     lines = [f"{row['path']};{label};;" for row, label in zip(rows, labels + [""] * 5, strict=True)]
     Path("run/to-label.csv").write_text("\r\n".join(["path;label;guess;probability", *lines]), "utf-16")

@@ -31,8 +31,12 @@ def is_ours(path: Path, encoding: str | None = None) -> bool:
         return False
 
 
-def has_labels(path: Path) -> bool:
-    return is_ours(path) and any(row.cells[1] for row in read_table(path).rows[1:])
+def may_replace(path: Path) -> bool:
+    """Only a table that has no labels, and still has our columns."""
+    if not path.exists():
+        return True
+    header, *rows = [row.cells for row in read_table(path).rows] if is_ours(path) else [[]]
+    return header == [*_HEADER] and not any(cells[1] for cells in rows)
 
 
 def read(config: DataConfig, known: list[str], classes: Sequence[str], notices: list[str]) -> dict[str, str]:

@@ -25,8 +25,8 @@ def ask(network: Network, pool: Pool, folder: Path, ranks: Ranks) -> None:
     )
     if not ranks.leads:
         return
-    if to_label.has_labels(path := folder / to_label.NAME):
-        notify(f"{path} has labels in it, and is left as it is.")
+    if not to_label.may_replace(path := folder / to_label.NAME):
+        notify(f"{path} has labels or changes in it, and is left as it is.")
         return
     chances = look_at(network, pool.images, rows, Ranks())[1]
     guesses = [
