@@ -21,7 +21,7 @@ def _between(*ends: float | None) -> str:
 def _show(facts: dict[str, Any]) -> None:
     sizes = f"{_between(*facts['height'])} high and {_between(*facts['width'])} wide"
     output.say(
-        f"{facts['samples']:,} {'areas' if 'areas' in facts else 'pictures'}, {sizes}, for the task {facts['task']}.",
+        f"{facts['samples']:,} {'areas' if 'areas' in facts else 'images'}, {sizes}, for the task {facts['task']}.",
         "bold",
     )
     output.say(f"The network trains on {facts['channels']} channel(s) at {facts['size']}x{facts['size']}.")
