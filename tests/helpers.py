@@ -7,6 +7,7 @@ import pickle
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -112,20 +113,24 @@ def write_class_folders(folder, names=("blue", "green [bold]", "=réd"), count=2
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0", "OMP_NUM_THREADS": "1"}
 
 
-def torchrun(*arguments):
+def torchrun(*arguments, launcher=False):
+    """Two ranks. Without the launcher, which takes seconds to load, they get its variables from us."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
-    done = subprocess.run(
-        [sys.executable, *launcher, "--local-addr=127.0.0.1", "-m", "filtra_cli", *map(str, arguments), "--json"],
-        capture_output=True,
-        text=True,
-        timeout=300,
-        env=os.environ | LOOPBACK,
-    )
-    assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
-    return json.loads(done.stdout)
+    flags = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}", "--local-addr=127.0.0.1"]
+    command = [sys.executable, *["-m", "torch.distributed.run", *flags] * launcher, "-m", "filtra_cli"]
+    job = {"WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port)}
+
+    def run(variables):
+        options = {"capture_output": True, "text": True, "timeout": 300, "env": os.environ | LOOPBACK | variables}
+        return subprocess.run([*command, *map(str, arguments), "--json"], **options)
+
+    with ThreadPoolExecutor() as pool:
+        ranks = list(pool.map(run, [{}] if launcher else [job | {"RANK": n, "LOCAL_RANK": n} for n in "01"]))
+    for done in ranks:
+        assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
+    return json.loads("".join(done.stdout for done in ranks))
 
 
 def task_for(preset, overrides=None):

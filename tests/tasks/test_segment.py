@@ -132,7 +132,7 @@ def test_predict_overwrites_nobodys_masks(filtra, segment_run, pairs, class_run)
     assert before == {path: path.read_bytes() for path in data.rglob("*.png")}
     assert len(filtra("predict", segment_run, "data", "--out", "out", "--json").json) == 20
     assert "--out DIR" in filtra("predict", segment_run, "data", status=2).err
-    assert "segmenter" in filtra("predict", class_run, "data", "--out", "out", status=2).err
+    assert "masks and objects" in filtra("predict", class_run, "data", "--out", "out", status=2).err
 
 
 @pytest.mark.parametrize("writer", [onnx_format, pt2_format, safetensors_format])

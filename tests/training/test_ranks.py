@@ -20,7 +20,7 @@ def test_two_ranks_match_one_process_and_resume(filtra, pictures):
     recipe = sets(train__optimizer="sgd", train__schedule="constant", train__batch_size=7, data__test_fraction=0.18)
     flags = ["train", "--data", pictures, *TINY, *recipe]
     alone = filtra(*flags, "--epochs", 2, "--out", "alone", "--json").json
-    torchrun(*flags, "--max-steps", 4, "--epochs", 2, "--out", "shared")
+    torchrun(*flags, "--max-steps", 4, "--epochs", 2, "--out", "shared", launcher=True)
     shared = torchrun("train", "--resume", "shared", *sets(train__max_steps="null"))
     assert (shared["ranks"], shared["samples"], shared["steps"]) == (2, 11, alone["steps"])
     assert len(list(Path("shared/tensorboard").iterdir())) == 2

@@ -47,11 +47,11 @@ def margins(scores: np.ndarray) -> np.ndarray:
 
 
 def surest(scores: np.ndarray, share: float) -> list[np.ndarray]:
-    """For each class, that share of the rows that it leads in."""
+    """For each class, that share of the rows that it leads in. They are sorted, so rounding cannot reorder them."""
     margin, first = margins(scores), scores.argmax(1)
     order = np.argsort(-margin, kind="stable")[: np.count_nonzero(margin)]
     members = [order[first[order] == number] for number in range(scores.shape[1])]
-    return [rows[: int(np.ceil(share * len(rows)))] for rows in members]
+    return [np.sort(rows[: int(np.ceil(share * len(rows)))]) for rows in members]
 
 
 def worth_labelling(features: np.ndarray, probabilities: np.ndarray, count: int) -> np.ndarray:

@@ -129,7 +129,8 @@ class PoolLoop(Loop):
             if self.ranks.leads:
                 files.write_bytes(self.folder.best, self.folder.labels_only.read_bytes())
         scores = {
-            f"val_accuracy_{name}": 100 * float(np.mean(self.state[name]["right"])) for name in ("without", "with")
+            f"val_accuracy_{name}": 100 * sum(self.state[name]["right"]) / len(self.data.val)
+            for name in ("without", "with")
         }
         if self.ranks.leads:
             both = "{:.1f}% without the pool, and {:.1f}% with it".format(*scores.values())
