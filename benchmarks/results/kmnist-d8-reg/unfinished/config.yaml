@@ -1,0 +1,123 @@
+format: 3
+preset: kmnist-d8-reg
+description: KMNIST direction, D8, FILTRA
+task: direction
+data:
+  name: kmnist
+  path: null
+  labels: null
+  unlabelled: null
+  more_labels: null
+  target: null
+  angle_column: null
+  period: 360
+  angle_zero: up
+  angle_clockwise: false
+  angle_unit: degrees
+  separator: null
+  split_column: null
+  group_column: null
+  encoding: null
+  bands: []
+  plane: null
+  level: 0
+  centre_crop: null
+  dataset: null
+  mask_names: null
+  mask_orientation: auto
+  background: null
+  masks: auto
+  ignore: null
+  labelled_area: null
+  line_width: null
+  area_size: null
+  object_size: null
+  min_probability: 0.75
+  limit: null
+  size: null
+  max_size: 64
+  channels: null
+  val_fraction: 0.05
+  test_fraction: 0.2
+  split_seed: 0
+  turn_test: true
+augment:
+  rotate: true
+  unturned: 0.0
+  quarter_turns: false
+  mirror: true
+  shift: 0.0
+  subpixel: false
+  scale: 0.0
+  contrast: 0.0
+  focus: 0.0
+  fill: zeros
+  resampling: bilinear
+model:
+  backbone: convnet
+  pretrained: null
+  weights: null
+  pretrained_stride: 16
+  pretrained_norm: true
+  group: d8
+  conv: filtra
+  basis: paper
+  interpolation: bilinear
+  bandwidth: null
+  engine: auto
+  kernel_size: 5
+  channels: [128, 192, 256, 384, 512, 768]
+  scalars: []
+  width: 1.0
+  depth: 28
+  unpadded: [1, 6]
+  pool_after: [2, 4]
+  pool_size: 3
+  reduce_to: null
+  least_side: null
+  batch_norm: false
+  dropout: 0.0
+  global_pool: max
+  group_pool: max
+  widen_to: null
+  hidden: 128
+  mask: false
+  antialias: false
+  between_angles: true
+  standardise: dataset
+  start: authors
+train:
+  epochs: 60
+  auto_steps: 2000
+  auto_epochs: 150
+  auto_least: 0
+  max_steps: null
+  pool_steps: 2000
+  pool_rounds: 8
+  to_label: 50
+  batch_size: 128
+  optimizer: adam
+  lr: 5.0e-05
+  momentum: 0.9
+  weight_decay: 1.0e-05
+  schedule: constant
+  warmup: 0.1
+  step_epochs: 45
+  step_factor: 0.2
+  label_smoothing: 0.0
+  balance: auto
+  direction_loss: mse
+  average: 0.0
+  seed: 0
+  init: null
+  device: auto
+  threads: null
+  precision: float32
+  checkpoint_minutes: 5.0
+  log_every: 10
+  validate_every: 1
+  keep: best
+  test: true
+paper:
+  cell: kmnist-d8-reg
+  figure: 3.6
