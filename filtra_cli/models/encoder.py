@@ -10,6 +10,8 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from filtra_cli.errors import InputError, first_line, suggest
+from filtra_cli.nn.engines import winograd
+from filtra_cli.nn.engines.geometry import Axis, Geometry
 from filtra_cli.nn.modes import depthwise, sound_channels_last
 
 _PROBE = 128  # a side that the strides of timm's models divide
@@ -41,13 +43,18 @@ def _create(name: str, channels: int) -> Any:
     return model
 
 
-class _StridedDepthwiseInFloat32(TorchFunctionMode):
-    """Send a foreign network's strided depthwise convolutions through `depthwise`."""
+class _QuickOnCpu(TorchFunctionMode):
+    """Send a foreign network's convolutions through `depthwise` or `winograd`, where they gain by it."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func is not torch.conv2d or len(args) < 7 or args[6] == 1 or args[3] in (1, (1, 1)):
-            return func(*args, **kwargs or {})
-        return depthwise(lambda x: func(x, *args[1:]), args[0])
+        if func is torch.conv2d and len(args) == 7 and all(isinstance(pair, tuple) for pair in args[3:6]):
+            x, weight, bias, *layout, groups = args
+            if groups > 1 and layout[0] != (1, 1):
+                return depthwise(lambda given: func(given, *args[1:]), x)
+            geometry = Geometry(*map(Axis, x.shape[2:], weight.shape[2:], *layout))
+            if groups == 1 and bias is None and winograd.suits(x, weight, geometry):
+                return winograd.Convolve.apply(x, weight)
+        return func(*args, **kwargs or {})
 
 
 class _EvenSameConv2d(nn.Conv2d):
@@ -99,8 +106,8 @@ class Encoder(nn.Module):
         self.channels = channels
 
     def stages(self, x: Tensor) -> dict[int, Tensor]:
-        reduced = x.device.type == "cpu" and torch.is_autocast_enabled("cpu")
-        with _StridedDepthwiseInFloat32() if reduced else contextlib.nullcontext():
+        gains = x.device.type == "cpu" and (self.training or torch.is_autocast_enabled("cpu"))
+        with _QuickOnCpu() if gains else contextlib.nullcontext():
             maps = self.model.forward_intermediates(
                 x, self.indices, norm=self.norm, stop_early=True, intermediates_only=True
             )

@@ -212,7 +212,7 @@ class SteerableConv2d(nn.Module):
             padding = geometry.rows.padding, geometry.cols.padding
             if self.groups > 1:
                 return lambda given: self._convolve_groups(given, weight, bias, padding)
-            if bias is None and self._suits_winograd(x, weight, geometry):
+            if bias is None and self.engine == "auto" and winograd.suits(x, weight, geometry):
                 return lambda given: winograd.Convolve.apply(given, weight)
             return partial(
                 F.conv2d, weight=weight, bias=bias, stride=self.stride, padding=padding, dilation=self.dilation
@@ -227,11 +227,6 @@ class SteerableConv2d(nn.Module):
         folded, matrices = self._cached(x, geometry, with_matrices)
         convolve = partial(spectral.convolve, kernel=folded, geometry=geometry, matrices=matrices)
         return convolve if bias is None else lambda given: convolve(given).add_(bias[:, None, None])
-
-    def _suits_winograd(self, x: Tensor, weight: Tensor, geometry: Geometry) -> bool:
-        free = self.engine == "auto" and weight.requires_grad and x.is_cpu and not torch.jit.is_tracing()
-        usual = free and holds_data(x) and holds_data(weight) and working_dtype(x) == torch.float32
-        return usual and choice.winograd_gains(geometry, x.shape[0], self.in_type.channels, self.out_type.channels)
 
     def _convolve_groups(self, x: Tensor, weight: Tensor, bias: Tensor | None, padding: tuple[int, int]) -> Tensor:
         weight, x = gather_groups(weight, self.out_type, self.groups, 0), gather_groups(x, self.in_type, self.groups)

@@ -9,6 +9,7 @@ from helpers import randomise, relative_error
 
 from filtra_cli.bench import meters, networks
 from filtra_cli.config.resolve import resolve
+from filtra_cli.models.encoder import Encoder
 from filtra_cli.nn import FieldBatchNorm2d, FieldType, fused_norm
 from filtra_cli.nn.engines import winograd
 from filtra_cli.nn.freezing import freeze
@@ -47,6 +48,20 @@ def test_winograd_has_the_gradients_of_a_convolution(monkeypatch, size):
     given = [torch.randn(shape, dtype=torch.float64, requires_grad=True) for shape in ((5, 3, *size), (4, 3, 3, 3))]
     results = winograd.Convolve.apply(*given), F.conv2d(*given, padding=1)
     torch.testing.assert_close(*(torch.autograd.grad(y.sin().sum(), given) for y in results))
+
+
+def test_a_pretrained_encoder_trains_by_winograd_with_the_same_gradients(monkeypatch):
+    encoder, x, calls = Encoder("resnet18", 3, 8), torch.rand(16, 3, 64, 64), []
+    tiles = winograd._tiles
+    monkeypatch.setattr(winograd, "_tiles", lambda *given: calls.append(1) or tiles(*given))
+
+    def gradients(quick):
+        monkeypatch.setattr(winograd, "AVX2", quick)
+        found = torch.autograd.grad(encoder(x).sin().sum(), list(encoder.parameters()))
+        assert bool(calls) == quick
+        return torch.cat([one.flatten() for one in found])
+
+    assert relative_error(gradients(False), gradients(True)) < 1e-4
 
 
 @pytest.mark.parametrize("preset", ["images", "objects", "kmnist-d8-reg-fast"])

@@ -10,7 +10,7 @@ from torch import Tensor
 from filtra_cli.nn.engines.geometry import Geometry
 
 ENGINES = ("auto", "dense", "spectral")
-_AVX2 = torch.backends.cpu.get_cpu_capability() == "AVX2"  # there, the dense backward pass is slower than the rule says
+AVX2 = torch.backends.cpu.get_cpu_capability() == "AVX2"  # there, the dense backward pass is slower than the rule says
 
 
 def by_rule(geometry: Geometry, batch: int, inputs: int, outputs: int, cached: bool) -> str:
@@ -29,14 +29,7 @@ def by_rule(geometry: Geometry, batch: int, inputs: int, outputs: int, cached: b
     transforming = (inputs + outputs) * ((135 if cached else 100) + 3.3 * (piece.rows.length + piece.cols.length))
     spectral = building + batch * tiles * values * (pairs + transforming) + 2e6 * tiles + 2e7
     # The estimates are good to about a quarter, and dense must keep every case that is in doubt.
-    return "spectral" if spectral < (1.05 if _AVX2 and not cached else 0.75) * dense else "dense"
-
-
-def winograd_gains(geometry: Geometry, batch: int, inputs: int, outputs: int) -> bool:
-    """For a dense layer that trains on a CPU, in float32."""
-    usual = all(axis[1:] == (3, 1, 1, 1) and axis.length >= 8 for axis in geometry)
-    large = batch * geometry.rows.length * geometry.cols.length * inputs * outputs >= 2**22
-    return _AVX2 and usual and large and min(inputs, outputs) >= 32
+    return "spectral" if spectral < (1.05 if AVX2 and not cached else 0.75) * dense else "dense"
 
 
 def size_class(x: Tensor) -> str:

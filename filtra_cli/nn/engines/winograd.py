@@ -11,9 +11,21 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from filtra_cli.nn.modes import constant, holds_data
+from filtra_cli.nn.engines.choice import AVX2
+from filtra_cli.nn.engines.geometry import Geometry
+from filtra_cli.nn.modes import constant, holds_data, working_dtype
 
 _BLOCK_VALUES = 2**18
+
+
+def suits(x: Tensor, weight: Tensor, geometry: Geometry) -> bool:
+    """Whether this dense convolution is one that trains faster here."""
+    trains = torch.is_grad_enabled() and weight.requires_grad and not torch.jit.is_tracing()
+    if not (AVX2 and trains and x.is_cpu and holds_data(x) and holds_data(weight)):
+        return False
+    usual = all(axis[1:] == (3, 1, 1, 1) and axis.length >= 8 for axis in geometry)
+    large = min(weight.shape[:2]) >= 32 and x.numel() * len(weight) >= 2**22
+    return usual and large and working_dtype(x) == torch.float32
 
 
 def _transform(size: int) -> Tensor:
