@@ -1,6 +1,6 @@
 """What unlabelled images gain over five labels a class, and whether to-label.csv chooses well.
 
-    python benchmarks/unlabelled.py FOLDER [--rows tiles,cells,uneven] [--draws 3] [--choice]
+    python benchmarks/unlabelled.py FOLDER [--rows tiles,cells,uneven] [--draws 3] [--runs pool,alone]
 
 FOLDER holds `eurosat` and `blood`, each a folder of class folders. The validation and test images are those that
 `filtra train` holds out, and the pool is the rest. Runs that results/unlabelled.jsonl has already are kept; then the
@@ -11,6 +11,7 @@ import argparse
 import csv
 import json
 import tempfile
+from itertools import product
 from pathlib import Path
 from statistics import fmean
 
@@ -26,10 +27,23 @@ ROWS = {
     "cells": ("blood cells, from scratch", "blood", (), 1.0),
     "uneven": ("EuroSAT with an uneven pool, ResNet-18", "eurosat", RESNET, 0.77),
 }
-RUNS = {"alone": "labels alone", "pool": "with the pool", "chosen": "50 more, chosen", "random": "50 more, at random"}
+RUNS = {"alone": "labels alone", "pool": "with the pool", "foreign": "and foreign images"}
+RUNS |= {"chosen": "50 more, chosen", "random": "50 more, at random"}
+KEPT = "accuracy", "val_accuracy", "steps", "minutes", "hardware", "dtype", "pool"
+FOREIGN = 0.25  # images of the other data set, for each one in the pool
 
 
-def measure(folder: Path, row: str, draw: int, wanted: list[str], scratch: Path) -> None:
+def _key(row: str, draw: int, run: str) -> tuple[str, int, str]:
+    """Without the pool, the uneven row is the even one."""
+    return "tiles" if (row, run) == ("uneven", "alone") else row, draw, run
+
+
+def _record(row: str, draw: int, run: str) -> Record | None:
+    key = _key(row, draw, run)
+    return next((r for r in read_records(RECORDS) if (r["row"], r["draw"], r["run"]) == key), None)
+
+
+def measure(folder: Path, row: str, draw: int, run: str, scratch: Path) -> None:
     _, name, flags, factor = ROWS[row]
     data, classes = folder / name, shuffled_classes(folder / name, draw)
     pool = [key for n, own in enumerate(classes) for key in own[5:][: round((len(own) - 5) * factor**n)]]
@@ -37,44 +51,44 @@ def measure(folder: Path, row: str, draw: int, wanted: list[str], scratch: Path)
     for split in ("val", "test"):
         copy_images(data, split_of(data)[split], scratch / "data" / split)
     copy_images(data, pool, scratch / "pool")
+    generator, first = np.random.RandomState(draw), _record(row, draw, "pool")
+    more: list[object] = ["--unlabelled", scratch / "pool"]
+    if run == "foreign":
+        other = folder / ("blood" if name == "eurosat" else "eurosat")
+        keys = generator.choice(split_of(other)["train"], round(FOREIGN * len(pool)), False)
+        copy_images(other, keys, scratch / "pool")
+    elif run != "pool" and first is None:
+        raise SystemExit(f"Measure the run 'pool' before '{run}'.")
+    elif run == "alone":
+        more = ["--epochs", first["steps"], "--max-steps", first["steps"]]
+    elif run != "pool":
+        keys = first["asked"] if run == "chosen" else generator.choice(pool, len(first["asked"]), False)
+        (scratch / "more.csv").write_text("path,label\n" + "".join(f"{key},{Path(key).parent}\n" for key in keys))
+        more += ["--more-labels", scratch / "more.csv"]
     # The large validation set chooses no checkpoint, since a user with fifty labels has none.
-    common = [*flags, "--data", scratch / "data", "--seed", draw, "--set", "train.keep=latest"]
-    common += ["--set", "train.validate_every=10000"]
-
-    def run(kind: str, *more: object) -> Record:
-        result = train(scratch / "runs" / kind, *common, *more)
-        kept = {key: result[key] for key in ("accuracy", "val_accuracy", "steps", "minutes", "hardware", "dtype")}
-        with RECORDS.open("a") as file:
-            file.write(json.dumps({"row": row, "draw": draw, "run": kind, **kept, "pool": result.get("pool")}) + "\n")
-        return result
-
-    known = [r for r in read_records(RECORDS) if (r["row"], r["draw"], r["run"]) == (row, draw, "pool")]
-    if "pool" in wanted or "chosen" in wanted:
-        known = [run("pool", "--unlabelled", scratch / "pool")]
-    if "alone" in wanted:
-        run("alone", "--epochs", known[0]["steps"], "--max-steps", known[0]["steps"])
-    if "chosen" in wanted:
-        asked = [line["path"] for line in csv.DictReader((scratch / "runs/pool/to-label.csv").read_text().splitlines())]
-        for kind, keys in ("chosen", asked), ("random", np.random.RandomState(draw).choice(pool, len(asked), False)):
-            (table := scratch / f"{kind}.csv").write_text(
-                "path,label\n" + "".join(f"{key},{Path(key).parent}\n" for key in keys)
-            )
-            run(kind, "--unlabelled", scratch / "pool", "--more-labels", table)
+    more += ["--set", "train.keep=latest", "--set", "train.validate_every=10000"]
+    result = train(scratch / "run", *flags, "--data", scratch / "data", "--seed", draw, *more)
+    kept = {key: result.get(key) for key in KEPT}
+    if run == "pool":
+        table = csv.DictReader((scratch / "run/to-label.csv").read_text().splitlines())
+        kept["asked"] = [line["path"] for line in table]
+    with RECORDS.open("a") as file:
+        file.write(json.dumps({"row": row, "draw": draw, "run": run, **kept}) + "\n")
 
 
 def _entry(records: list[Record]) -> str:
-    scores = [record["accuracy"] for record in {record["draw"]: record for record in records}.values()]
+    scores = [record["accuracy"] for record in records]
     if not scores:
-        return "not measured"
-    return (
-        f"{fmean(scores):.1f}, worst {min(scores):.1f} (n={len(scores)}, {max(r['minutes'] for r in records):.0f} min)"
-    )
+        return ""
+    worst = f", worst {min(scores):.1f}" * (len(scores) > 1)
+    return f"{fmean(scores):.1f}{worst} (n={len(scores)}, {max(record['minutes'] for record in records):.0f} min)"
 
 
 def write_table() -> None:
-    records, rows = read_records(RECORDS), [["five labels a class", *RUNS.values()], ["---"] * (1 + len(RUNS))]
+    draws = {record["draw"] for record in read_records(RECORDS)}
+    rows = [["five labels a class", *RUNS.values()], ["---"] * (1 + len(RUNS))]
     for row, (title, *_) in ROWS.items():
-        rows.append([title, *(_entry([r for r in records if (r["row"], r["run"]) == (row, run)]) for run in RUNS)])
+        rows.append([title, *(_entry([r for draw in draws if (r := _record(row, draw, run))]) for run in RUNS)])
     put_table("unlabelled", rows)
 
 
@@ -83,14 +97,13 @@ def main() -> None:
     parser.add_argument("folder", nargs="?", type=Path)
     parser.add_argument("--rows", default=",".join(ROWS))
     parser.add_argument("--draws", type=int, default=3)
-    parser.add_argument("--choice", action="store_true", help="also add 50 labels, chosen and at random")
+    parser.add_argument("--runs", default="pool,alone", help=f"of {', '.join(RUNS)}")
     options = parser.parse_args()
-    for draw in range(options.draws if options.folder else 0):
-        for row in options.rows.split(","):
-            done = {r["run"] for r in read_records(RECORDS) if (r["row"], r["draw"]) == (row, draw)}
-            wanted = [run for run in list(RUNS)[: 4 if options.choice else 2] if run not in done]
+    draws = range(options.draws if options.folder else 0)
+    for draw, row, run in product(draws, options.rows.split(","), options.runs.split(",")):
+        if _record(row, draw, run) is None:
             with tempfile.TemporaryDirectory() as scratch:
-                measure(options.folder.resolve(), row, draw, wanted + ["chosen"] * ("random" in wanted), Path(scratch))
+                measure(options.folder.resolve(), *_key(row, draw, run), Path(scratch))
     write_table()
 
 

@@ -82,6 +82,8 @@ def resolve(
     own = merged(layer for layer in layers if not (layer.preset or layer.stored)) | given
     if own.keys() & {"train.auto_steps", "train.auto_epochs"}:  # a preset's least length yields to the user's most
         last.setdefault("train.auto_least", own.get("train.auto_least", 0))
+    if "train.optimizer" in own:
+        last.setdefault("train.pool_optimizer", own.get("train.pool_optimizer"))
     config = build(merged(layers) | last)
     notify(*idle_notices(config, own))
     return config

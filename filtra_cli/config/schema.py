@@ -17,6 +17,7 @@ class Range(NamedTuple):
 
 Count = Annotated[int, Range(1, 10**9)]
 Seed = Annotated[int, Range(0, 2**32 - 1)]
+Optimizer = Literal["adam", "adamw", "sgd", "muon", "group-muon"]
 Share = Annotated[float, Range(0, 0.9999)]
 Rate = Annotated[float, Range(1e-12, 1e38)]
 Side = Annotated[int, Range(1, limits.MAX_INPUT_SIDE)]
@@ -216,13 +217,15 @@ class TrainConfig:
     """End the run, and its schedule, here if the epochs last longer."""
     pool_steps: Count = 2000
     """The steps to learn from [unlabelled images](unlabelled.md), unless `epochs` is set."""
-    pool_rounds: Small = 8
+    pool_rounds: Small = 12
     """How often their labels are guessed again."""
+    pool_optimizer: Optimizer | None = None
+    """Another optimiser for those steps. Setting `optimizer` drops a preset's value."""
     to_label: Annotated[int, Range(0, 500)] = 50
     """How many of them `to-label.csv` lists."""
     batch_size: Annotated[int, Range(1, 2**20)] = 128
     """Over all ranks. Images left over in an epoch are skipped, different ones each time."""
-    optimizer: Literal["adam", "adamw", "sgd", "muon", "group-muon"] = "adamw"
+    optimizer: Optimizer = "adamw"
     """The method page explains [`group-muon`](method.md#muon-for-steerable-filters)."""
     lr: Rate = 6e-3
     """The learning rate."""

@@ -133,13 +133,14 @@ def _prepare(brief: Brief, ranks: Ranks) -> Loop:
                 f"The images in {config.data.path or config.data.name} {also}are not those that the run began with. "
                 "Restore them, or start a new run with --init."
             )
-        stepper.restore(last.weights, last.training)
         if config.train.threads:
             progress.threads = config.train.threads
         elif progress.ranks == ranks.size and progress.threads <= usable_cores():
             use_threads(progress.threads)  # sums are rounded differently under another count
     loop = (Loop if data.pool is None else PoolLoop)(stepper, data, brief.folder, progress)
     _check_changes(loop, brief.changed)
+    if last is not None and last.training is not None:  # only now, since the loop may have changed the optimiser
+        stepper.restore(last.weights, last.training)
     return loop
 
 

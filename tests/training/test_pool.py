@@ -12,6 +12,7 @@ import torch
 from helpers import TINY, at_step, dataset, same_weights, sets, torchrun
 from PIL import Image
 
+from filtra_cli.config.resolve import resolve
 from filtra_cli.data.batches.store import DiskImages
 from filtra_cli.data.pixels.fitting import to_unit
 from filtra_cli.training.pool import guessing, rounds, verdict
@@ -103,6 +104,7 @@ def test_neither_names_nor_containers_change_the_pool(hues):
 
 @pytest.mark.parametrize("step", [3, 5])  # the last on the labels alone, and one within a round
 def test_a_resumed_run_is_the_unbroken_one(filtra, hues, train, monkeypatch, step):
+    train += sets(train__optimizer="adamw", train__pool_optimizer="muon")
     monkeypatch.setattr(rounds, "_MOST_GUESSED", 100)
     assert "among 80 " in filtra(*train, "--unlabelled", hues / "pool", "--out", "whole").err
     at_step(monkeypatch, step, lambda _: signal.raise_signal(signal.SIGTERM))
@@ -110,8 +112,21 @@ def test_a_resumed_run_is_the_unbroken_one(filtra, hues, train, monkeypatch, ste
     moved = Path(shutil.copytree(hues / "pool", "moved"))
     filtra("train", "--resume", "broken", "--unlabelled", moved)
     assert all(same_weights(f"whole/{name}.pt", f"broken/{name}.pt") for name in ("best", "last", "labels-only"))
+    assert {*torch.load("broken/last.pt")["training"]["optimizer"][0]} == {"mean", "square", "count"}  # Muon's
     (moved / "-0.png").unlink()
     assert "not those that the run began with" in filtra("train", "--resume", "broken", status=2).err
+
+
+def test_the_users_optimiser_serves_the_rounds_too():
+    assert resolve("images-pretrained", None, {}).train.pool_optimizer == "muon"
+    assert resolve("images-pretrained", None, {"train.optimizer": "sgd"}).train.pool_optimizer is None
+
+
+def test_a_round_counts_as_an_epoch_for_validation(filtra, hues, train):
+    settings = sets(train__pool_rounds=3, train__validate_every=2)
+    filtra(*train, *settings, "--unlabelled", hues / "pool", "--out", "run")
+    rows = csv.DictReader(Path("run/metrics.csv").read_text().splitlines())
+    assert [int(row["step"]) for row in rows if row["val_loss"]] == [2, 4, 8, 10]
 
 
 def test_two_ranks_match_one_process(filtra, hues, train):

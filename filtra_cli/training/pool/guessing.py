@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from scipy import sparse
 
-_NEIGHBOURS, _REACH, _SWEEPS = 10, 0.95, 80
+_NEIGHBOURS, _REACH, _SWEEPS = 10, 0.98, 150
 _CANDIDATES = 10  # for each image to choose
 
 

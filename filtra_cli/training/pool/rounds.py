@@ -1,6 +1,7 @@
 """A run that learns from its labels first, and then in rounds from its own guesses for the pool."""
 
 import sys
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from filtra_cli.runs.folder import RunFolder
 from filtra_cli.tasks.base import Batch, Score
 from filtra_cli.training.logs import Row
 from filtra_cli.training.loop import Loop, Progress
-from filtra_cli.training.optimizers import learning_rate
+from filtra_cli.training.optimizers import learning_rate, make_optimizer
 from filtra_cli.training.pool import guessing, verdict
 from filtra_cli.training.pool.asking import ask
 from filtra_cli.training.pool.features import look_at, one_copy
@@ -46,6 +47,12 @@ class PoolLoop(Loop):
         self.rounds = min(train.pool_rounds, self.total - self.first)
         if self.rounds < 1:
             raise InputError(f"{self.total} step(s) leave no room for the unlabelled images. Train for longer.")
+        if "first" in self.state:
+            self._change_optimizer()
+
+    def _change_optimizer(self) -> None:
+        if name := self.config.train.pool_optimizer:
+            self.stepper.optimizer = make_optimizer(self.stepper.network, replace(self.config.train, optimizer=name))
 
     def _round(self, step: int) -> int:
         """From 0, that of the step after so many; or less than 0, on the labels alone."""
@@ -56,9 +63,11 @@ class PoolLoop(Loop):
         return learning_rate(self.config.train, step - start, end - start, self.steps_per_epoch)
 
     def _ends(self, step: int) -> tuple[bool, bool]:
+        """A round counts as an epoch."""
         if step < self.first:
             return super()._ends(step)
-        return (step == self.first or self._round(step) != self._round(step - 1),) * 2
+        ends = step == self.first or self._round(step) != self._round(step - 1)
+        return ends, ends and (step == self.total or self._round(step) % (self.config.train.validate_every or 1) == 0)
 
     def _keep(self, result: Score) -> None:
         super()._keep(result)
@@ -71,6 +80,7 @@ class PoolLoop(Loop):
         row = super()._row(rate, validate)
         if self.progress.step == self.first:  # the rounds choose their own best
             self.state["first"], self.progress.best = self.first, None
+            self._change_optimizer()
         return row
 
     def _guess(self, number: int) -> list[list[int]]:
