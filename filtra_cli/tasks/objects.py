@@ -33,7 +33,7 @@ from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldType, Group
 from filtra_cli.notices import some
 from filtra_cli.symmetry.planar import turn
-from filtra_cli.tasks import object_table
+from filtra_cli.tasks import direction, object_table
 from filtra_cli.tasks.base import Figures, Row, Score
 from filtra_cli.tasks.object_windows import MOST_MARGIN, Window, windows
 from filtra_cli.tasks.outputs import Decoded, Files, Wishes
@@ -128,7 +128,7 @@ class Objects(PixelTask):
         count = int(ids.max())
         means, table = measuring.means(ids, count, fields[3:]), np.full((count + 1, 2), np.nan)
         if self.headed:
-            table[:, 0] = np.degrees(np.arctan2(-means[0], means[1])) * (period / 360) % period % period
+            table[:, 0] = direction.angles(torch.from_numpy(means.T), period).numpy()
         if self.classes:
             table[:, 1] = means[-self.classes :].argmax(0)
         return Found(ids, probabilities(ids, count, fields[0]), table)
