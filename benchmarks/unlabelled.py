@@ -51,13 +51,13 @@ def measure(folder: Path, row: str, draw: int, run: str, scratch: Path) -> None:
     for split in ("val", "test"):
         copy_images(data, split_of(data)[split], scratch / "data" / split)
     copy_images(data, pool, scratch / "pool")
-    generator, first = np.random.RandomState(draw), _record(row, draw, "pool")
+    generator, first = np.random.RandomState(draw), _record(row, draw, "pool") or {}
     more: list[object] = ["--unlabelled", scratch / "pool"]
     if run == "foreign":
         other = folder / ("blood" if name == "eurosat" else "eurosat")
         keys = generator.choice(split_of(other)["train"], round(FOREIGN * len(pool)), False)
         copy_images(other, keys, scratch / "pool")
-    elif run != "pool" and first is None:
+    elif run != "pool" and not first:
         raise SystemExit(f"Measure the run 'pool' before '{run}'.")
     elif run == "alone":
         more = ["--epochs", first["steps"], "--max-steps", first["steps"]]
