@@ -93,7 +93,8 @@ train:
   auto_least: 0
   max_steps: null
   pool_steps: 2000
-  pool_rounds: 8
+  pool_rounds: 12
+  pool_optimizer: null
   to_label: 50
   batch_size: 128
   optimizer: adam
