@@ -95,12 +95,14 @@ def write_table() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", nargs="?", type=Path)
-    parser.add_argument("--rows", default=",".join(ROWS))
+    parser.add_argument("--rows", default=",".join(ROWS), help=f"of {', '.join(ROWS)}")
     parser.add_argument("--draws", type=int, default=3)
     parser.add_argument("--runs", default="pool,alone", help=f"of {', '.join(RUNS)}")
     options = parser.parse_args()
-    draws = range(options.draws if options.folder else 0)
-    for draw, row, run in product(draws, options.rows.split(","), options.runs.split(",")):
+    rows, runs = options.rows.split(","), options.runs.split(",")
+    if unknown := sorted({*rows} - {*ROWS} | {*runs} - {*RUNS}):
+        parser.error(f"there is no row or run named {', '.join(unknown)}")
+    for draw, row, run in product(range(options.draws if options.folder else 0), rows, runs):
         if _record(row, draw, run) is None:
             with tempfile.TemporaryDirectory() as scratch:
                 measure(options.folder.resolve(), *_key(row, draw, run), Path(scratch))

@@ -16,6 +16,11 @@ from filtra_cli.notices import notify
 
 # Each preset for the user's own images, and whether it is a pretrained one. Any of them stands for all.
 _RECIPES = {name: bool(place) for listing in LISTED for place, name in enumerate(listing.recipes)}
+# A preset's key is switched off, to this value, where it would overrule one of these keys of the user's.
+_YIELDING = {
+    "train.auto_least": (0, {"train.auto_steps", "train.auto_epochs"}),
+    "train.pool_optimizer": (None, {"train.optimizer"}),
+}
 
 
 def override_settings(overrides: Mapping[str, object]) -> Settings:
@@ -80,10 +85,9 @@ def resolve(
         ]
         last["task"] = task
     own = merged(layer for layer in layers if not (layer.preset or layer.stored)) | given
-    if own.keys() & {"train.auto_steps", "train.auto_epochs"}:  # a preset's least length yields to the user's most
-        last.setdefault("train.auto_least", own.get("train.auto_least", 0))
-    if "train.optimizer" in own:
-        last.setdefault("train.pool_optimizer", own.get("train.pool_optimizer"))
+    for key, (off, rivals) in _YIELDING.items():
+        if own.keys() & rivals:
+            last.setdefault(key, own.get(key, off))
     config = build(merged(layers) | last)
     notify(*idle_notices(config, own))
     return config

@@ -102,9 +102,10 @@ def test_neither_names_nor_containers_change_the_pool(hues):
         assert len(set(other.names)) == 240
 
 
-@pytest.mark.parametrize("step", [3, 5])  # the last on the labels alone, and one within a round
-def test_a_resumed_run_is_the_unbroken_one(filtra, hues, train, monkeypatch, step):
-    train += sets(train__optimizer="adamw", train__pool_optimizer="muon")
+# The last step on the labels alone, and one within a round. Without a change, the optimiser's state carries over.
+@pytest.mark.parametrize(("step", "change"), [(3, True), (5, True), (3, False)])
+def test_a_resumed_run_is_the_unbroken_one(filtra, hues, train, monkeypatch, step, change):
+    train += sets(train__optimizer="adamw", train__pool_optimizer="muon") if change else []
     monkeypatch.setattr(rounds, "_MOST_GUESSED", 100)
     assert "among 80 " in filtra(*train, "--unlabelled", hues / "pool", "--out", "whole").err
     at_step(monkeypatch, step, lambda _: signal.raise_signal(signal.SIGTERM))
