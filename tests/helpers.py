@@ -2,12 +2,13 @@
 
 import gzip
 import json
+import multiprocessing
 import os
 import pickle
 import socket
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ import tifffile
 import torch
 from PIL import Image
 
+from filtra_cli.cli.app import main
 from filtra_cli.config.datasets import default_spec
 from filtra_cli.config.resolve import resolve
 from filtra_cli.data.datasets import load_dataset
@@ -113,24 +115,45 @@ def write_class_folders(folder, names=("blue", "green [bold]", "=réd"), count=2
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0", "OMP_NUM_THREADS": "1"}
 
 
+def _rank(arguments, environment, output):
+    os.environ.clear()
+    os.environ.update(environment)
+    for number in (1, 2):
+        os.dup2(os.open(f"{output}.{number}", os.O_WRONLY | os.O_CREAT), number)
+    sys.argv = ["filtra", *arguments]
+    main()
+
+
 def torchrun(*arguments, launcher=False):
-    """Two ranks. Without the launcher, which takes seconds to load, they get its variables from us."""
+    """Two ranks. Without the launcher, they are forked from a process that has loaded torch, which saves seconds."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    flags = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}", "--local-addr=127.0.0.1"]
-    command = [sys.executable, *["-m", "torch.distributed.run", *flags] * launcher, "-m", "filtra_cli"]
-    job = {"WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port)}
-
-    def run(variables):
-        options = {"capture_output": True, "text": True, "timeout": 300, "env": os.environ | LOOPBACK | variables}
-        return subprocess.run([*command, *map(str, arguments), "--json"], **options)
-
-    with ThreadPoolExecutor() as pool:
-        ranks = list(pool.map(run, [{}] if launcher else [job | {"RANK": n, "LOCAL_RANK": n} for n in "01"]))
-    for done in ranks:
-        assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
-    return json.loads("".join(done.stdout for done in ranks))
+    arguments, environment = [*map(str, arguments), "--json"], os.environ | LOOPBACK
+    if launcher:
+        flags = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}", "--local-addr=127.0.0.1"]
+        command = [sys.executable, "-m", "torch.distributed.run", *flags, "-m", "filtra_cli", *arguments]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=300, env=environment)
+        failed, out, err = done.returncode, done.stdout, done.stderr
+    else:
+        context, folder = multiprocessing.get_context("forkserver"), Path(tempfile.mkdtemp(dir="."))
+        context.set_forkserver_preload(["torch._dynamo", "torch.distributed.nn"])
+        environment |= {
+            "WORLD_SIZE": "2",
+            "LOCAL_WORLD_SIZE": "2",
+            "MASTER_ADDR": "127.0.0.1",
+            "MASTER_PORT": str(port),
+        }
+        given = [(arguments, environment | {"RANK": n, "LOCAL_RANK": n}, folder / n) for n in "01"]
+        ranks = [context.Process(target=_rank, args=own, daemon=True) for own in given]
+        for rank in ranks:
+            rank.start()
+        for rank in ranks:
+            rank.join(300)
+        failed = any(rank.exitcode != 0 for rank in ranks)
+        out, err = ("".join(path.read_text() for path in folder.glob(f"*.{number}")) for number in (1, 2))
+    assert not failed and "Warning" not in err, err
+    return json.loads(out)
 
 
 def task_for(preset, overrides=None):

@@ -11,8 +11,9 @@ import os, sys
 
 def watch(event, arguments):
     if event == "import" and arguments[0] == "onnxruntime":
-        print("telemetry switch:", os.environ.get("ORT_DISABLE_TELEMETRY"), flush=True)
-        os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # whatever the product did, this test reports to nobody
+        print("telemetry switch:", switch := os.environ.get("ORT_DISABLE_TELEMETRY"), flush=True)
+        if switch != "1":  # whatever the product did, this test reports to nobody
+            os._exit(0)
     elif event in ("socket.connect", "socket.getaddrinfo", "socket.gethostbyname", "socket.sendto"):
         print(event, arguments, flush=True)
         os._exit(9)
