@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import zip_longest
 
 import numpy as np
 import torch
@@ -24,7 +25,8 @@ def score(
 ) -> Score:
     """Score in float32 on the split's fixed poses, or with every image turned by `degrees`.
 
-    Whole batches, or a segmenter's whole images, are dealt to the ranks, so that every image counts once.
+    Whole batches, or a segmenter's whole images, are dealt to the ranks, so that every image counts once. The
+    records are in the split's order, however many ranks there are.
     """
     network, task, ranks = freeze(network), task_of(network), ranks or Ranks()
     poses, pieces = (
@@ -33,7 +35,7 @@ def score(
     )
     bar = tqdm(pieces, "scoring", unit="batch", leave=False, disable=None if ranks.leads else True)
     parts = [task.scored(network, split, rows, poses.select(rows)) for rows in bar]
-    losses, records = zip(*(part for own in ranks.gather(parts) for part in own), strict=True)
+    losses, records = zip(*(part for turn in zip_longest(*ranks.gather(parts)) for part in turn if part), strict=True)
     if not math.isfinite(sum(losses)):
         raise NotFinite
     joined = np.concatenate(records)
