@@ -137,6 +137,9 @@ def test_two_ranks_match_one_process(filtra, hues, train):
     weights = [torch.load(f"{run}/last.pt")["weights"] for run in ("alone", "shared")]
     torch.testing.assert_close(*weights, rtol=1e-3, atol=1e-4)
     assert len(Path("shared/to-label.csv").read_text().splitlines()) == 4
+    # The sign test pairs the images by their place, also in a run that is resumed on another number of ranks.
+    alone, shared = (torch.load(f"{run}/last.pt")["training"]["progress"]["pool"] for run in ("alone", "shared"))
+    assert alone["without"] == shared["without"] and len({*alone["without"]["right"]}) == 2
 
 
 def test_a_pool_that_does_harm_is_dropped(filtra, hues, train, monkeypatch):
@@ -149,6 +152,23 @@ def test_a_pool_that_does_harm_is_dropped(filtra, hues, train, monkeypatch):
     assert not pool["kept"] and "did harm" in done.err and same_weights("run/best.pt", "run/labels-only.pt")
     assert result["val_accuracy"] == pytest.approx(pool["val_accuracy_without"]) and result["best_step"] <= 40
     assert filtra("eval", "run", "--json").json["loss"] == pytest.approx(result["loss"])
+
+
+def test_a_class_that_the_pool_has_harmed_is_named(filtra, hues, train, monkeypatch):
+    at_step(monkeypatch, 42, lambda stepper: stepper.network.head.output.bias.data[0].add_(100))
+    monkeypatch.setattr(verdict, "judge", lambda *_: "level")
+    longer = sets(train__auto_epochs=40, train__pool_steps=4, train__pool_rounds=1)
+    done = filtra(*train, *longer, "--unlabelled", hues / "pool", "--out", "run", "--json")
+    assert done.json["pool"]["harmed"] == {"cold [bold]": [100, 0]}
+    assert "recall of cold [bold] from 100% to 0%" in done.err and "labels-only.pt" in done.err
+
+
+def test_more_classes_need_a_clearer_loss():
+    def harmed(classes):  # of ten images a class, the first class loses six, and the second gains ten
+        places = np.arange(10 * classes)
+        return verdict.harmed(places // 10 != 1, places >= 6, places // 10)
+
+    assert harmed(3) == {0: [100, 40]} and harmed(4) == {}
 
 
 @pytest.mark.parametrize(

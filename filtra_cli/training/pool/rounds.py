@@ -128,6 +128,24 @@ class PoolLoop(Loop):
     def size_of(self, step: int) -> int:
         return self.batch_size if step < self.first else self.config.train.batch_size
 
+    def _report(self, found: str) -> dict[str, Any]:
+        """A gain overall can hide a class that was lost."""
+        val = self.data.val
+        assert isinstance(val, FittedSplit)
+        without, pooled = (self.state[name]["right"] for name in ("without", "with"))
+        before, after = (100 * sum(right) / len(right) for right in (without, pooled))
+        harmed = {self.data.spec.classes[n]: both for n, both in verdict.harmed(without, pooled, val.labels).items()}
+        if self.ranks.leads:
+            both = f"{before:.1f}% without the pool, and {after:.1f}% with it"
+            notify(f"Accuracy on {len(val):,} validation image(s): {both}. {verdict.WORDS[found]}")
+        if self.ranks.leads and harmed and found != "worse":
+            falls = ", ".join(f"{name} from {old:.0f}% to {new:.0f}%" for name, (old, new) in harmed.items())
+            notify(
+                f"The pool clearly lowered the recall of {falls}. Label more images of these classes, or use "
+                f"{self.folder.labels_only}, which learned without the pool."
+            )
+        return {"val_accuracy_without": before, "val_accuracy_with": after, "harmed": harmed}
+
     def conclude(self) -> dict[str, Any]:
         without, pooled, network = self.state["without"], self.state["with"], self.stepper.product
         found = verdict.judge(without["right"], pooled["right"], self.task.enough_to_choose)
@@ -138,13 +156,7 @@ class PoolLoop(Loop):
             self.progress.best_step = without["step"]
             if self.ranks.leads:
                 files.write_bytes(self.folder.best, self.folder.labels_only.read_bytes())
-        scores = {
-            f"val_accuracy_{name}": 100 * sum(self.state[name]["right"]) / len(self.data.val)
-            for name in ("without", "with")
-        }
-        if self.ranks.leads:
-            both = "{:.1f}% without the pool, and {:.1f}% with it".format(*scores.values())
-            notify(f"Accuracy on {len(self.data.val):,} validation image(s): {both}. {verdict.WORDS[found]}")
+        scores = self._report(found)
         if self.config.train.to_label:
             ask(network, self.pool, self.folder.path, self.ranks)
         facts = {"samples": len(self.pool), "left_out": self.pool.left_out, "labelled": len(self.pool.labelled)}
