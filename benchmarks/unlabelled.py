@@ -80,8 +80,8 @@ def _entry(records: list[Record]) -> str:
     scores = [record["accuracy"] for record in records]
     if not scores:
         return ""
-    worst = f", worst {min(scores):.1f}" * (len(scores) > 1)
-    return f"{fmean(scores):.1f}{worst} (n={len(scores)}, {max(record['minutes'] for record in records):.0f} min)"
+    spread = f", worst {min(scores):.1f} (n={len(scores)}" if len(scores) > 1 else f" (draw {records[0]['draw']}"
+    return f"{fmean(scores):.1f}{spread}, {max(record['minutes'] for record in records):.0f} min)"
 
 
 def write_table() -> None:
