@@ -245,8 +245,8 @@ class TrainConfig:
     """The share of each label that is spread over all classes."""
     balance: Literal["auto", "always", "never"] = "auto"
     """Draw [classes](own-data.md#honest-scores) equally often. `auto` does so if one of your own is rare."""
-    direction_loss: Literal["mse", "distance"] = "distance"
-    """The distance between the two vectors, or its square."""
+    direction_loss: Literal["mse", "distance", "laplace"] = "distance"
+    """The distance between the two vectors, its square, or [a likelihood](method.md#the-laplace-loss-for-direction)."""
     average: Share = 0.0
     """The decay of a moving average of the weights, which is then what is scored and kept."""
     seed: Seed = 0

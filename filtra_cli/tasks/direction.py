@@ -29,6 +29,16 @@ def angle_between(first: Tensor, second: Tensor, period: int = 360) -> Tensor:
     return ((first - second + period / 2) % period - period / 2).abs()
 
 
+def laplace_losses(outputs: Tensor, targets: Tensor) -> Tensor:
+    """The negative log-likelihood of the targets, where an output's length says how sure its direction is.
+
+    The best sureness is 1 / error - π / 4. That is zero for a blind guess, whose mean error is 4 / π.
+    """
+    lengths = (outputs.square().sum(1) + 1e-12).sqrt()
+    errors, sureness = ((outputs / lengths[:, None] - targets).square().sum(1) + 1e-6).sqrt(), 10 * lengths
+    return sureness * errors - (sureness + torch.pi / 4).log()
+
+
 class Direction(ImageTask):
     kind: ClassVar[type[Labels]] = Upright
     output = "direction"
@@ -71,6 +81,8 @@ class Direction(ImageTask):
         return augment.training_poses(always_turned, self.spec.size, count, self.config.train.seed, step)
 
     def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        if self.config.train.direction_loss == "laplace":
+            return laplace_losses(outputs, targets)
         if self.config.train.direction_loss == "mse":
             return (outputs - targets).square().mean(1)
         return ((outputs - targets).square().sum(1) + 1e-8).sqrt()
