@@ -1,6 +1,8 @@
 """Saying how long a run has left, where no progress bar can."""
 
+import statistics
 import sys
+from itertools import pairwise
 
 from tqdm import tqdm
 
@@ -25,16 +27,24 @@ def _shortcut(config: Config) -> str:
 
 
 class Pace:
-    """`step` and `seconds` are the run's own counts, so time spent suspended does not slow the estimate."""
+    """`step` and `seconds` are the run's own counts, so time spent suspended does not slow the estimate.
+
+    The first estimate takes the median step, since cold first steps or one validation would swamp so short a mean.
+    """
 
     def __init__(self, config: Config, total: int, step: int, seconds: float, lines: bool) -> None:
         self.config, self.total, self.lines = config, total, lines
         self._start, self._due, self._warned = (step, seconds), seconds + FIRST_SECONDS, False
+        self._first: list[float] | None = [seconds]  # when each step ended, until the first estimate
 
     def note(self, step: int, seconds: float) -> None:
+        if self._first is not None:
+            self._first.append(seconds)
         if seconds < self._due or step == self.total:
             return
         self._due, each = seconds + THEN_SECONDS, (seconds - self._start[1]) / (step - self._start[0])
+        if self._first is not None:
+            each, self._first = statistics.median_low(b - a for a, b in pairwise(self._first)), None
         left = each * (self.total - step)
         if self.lines:
             speed = f"{each:.2f} seconds a step" if each > 1 else f"{1 / max(each, 1e-9):.1f} steps a second"

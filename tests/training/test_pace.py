@@ -15,8 +15,17 @@ def test_a_log_gets_a_line_soon_and_then_at_a_calm_pace(capsys):
     assert "14.8 hours" in warning and "--preset kmnist-d8-reg-fast" in warning
 
 
+def test_slow_first_steps_do_not_lengthen_the_estimate(capsys):
+    told = pace.Pace(resolve("kmnist-d8-reg"), 6000, 0, 0.0, lines=True)
+    for step in range(1, 60):
+        told.note(step, 20 + 0.5 * step)
+    assert capsys.readouterr().err == "step 20/6000: 2.0 steps a second, about 50 minutes left\n"
+
+
 def test_a_short_run_beside_a_progress_bar_says_nothing(capsys):
-    pace.Pace(resolve("kmnist-d8-reg"), 1000, 0, 0.0, lines=False).note(100, 60.0)
+    told = pace.Pace(resolve("kmnist-d8-reg"), 1000, 0, 0.0, lines=False)
+    for step in range(1, 100):
+        told.note(step, 0.6 * step)
     assert not capsys.readouterr().err
 
 
