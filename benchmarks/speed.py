@@ -22,8 +22,8 @@ PRESETS: dict[str, tuple[int | None, int]] = {
     "images-pretrained": (None, 5),
     "quickstart": (None, 11),
     "mnist-c8-upright": (16, 3),
-    "kmnist-d8-cls-fast": (None, 3),
-    "kmnist-d8-reg-fast": (None, 3),
+    "fmnist-d8-cls-fast": (None, 3),
+    "fmnist-d8-reg-fast": (None, 3),
     "kmnist-d8-reg": (None, 1),
     "cifar10-c8-cls": (8, 1),
 }
