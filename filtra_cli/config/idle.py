@@ -5,7 +5,7 @@ from filtra_cli.config.values import Settings
 
 
 def _overridden(config: Config) -> dict[str, str]:
-    """For each cause that holds, the keys of `model` that it leaves without effect."""
+    """For each cause that holds, the keys that it leaves without effect."""
     model, pretrained, unet = config.model, bool(config.model.pretrained), config.model.backbone == "unet"
     pools = "pool_after pool_size unpadded reduce_to least_side"
     causes = [
@@ -24,7 +24,8 @@ def _overridden(config: Config) -> dict[str, str]:
         (f"model.backbone={model.backbone}", model.backbone != "convnet", pools),
         (f"model.conv={model.conv}", model.conv != "filtra", "basis interpolation"),
     ]
-    return {f"model.{key}": cause for cause, holds, keys in causes if holds for key in keys.split()}
+    idle = {f"model.{key}": cause for cause, holds, keys in causes if holds for key in keys.split()}
+    return idle | ({"augment.sharp": "model.backbone=unet"} if unet else {})
 
 
 def idle_notices(config: Config, given: Settings) -> list[str]:

@@ -131,6 +131,9 @@ class AugmentConfig:
     """What fills the corners."""
     resampling: Literal["bilinear", "bicubic"] = "bilinear"
     """`bicubic` keeps rotated training images sharper."""
+    sharp: Share = 0.0
+    """The share of training images that are moved with hardly any blur, so that a network cannot rely on
+    [its traces](paper.md#what-a-direction-score-means). Not for a U-Net."""
 
 
 @dataclass(frozen=True)

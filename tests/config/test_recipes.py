@@ -47,4 +47,5 @@ def test_a_file_that_describes_its_own_network_keeps_the_plain_defaults(text):
 def test_a_setting_that_another_overrides_is_named(filtra):
     flags = "--set", "model.antialias=true", "--set", "model.global_pool=max"
     assert "model.global_pool has no effect, since model.antialias" in filtra("presets", "quickstart", *flags).err
+    assert "augment.sharp has no effect" in filtra("presets", "segment", "--set", "augment.sharp=0.1").err
     assert not filtra("presets", "quickstart", *flags[:2]).err and not filtra("presets", "quickstart", *flags[2:]).err

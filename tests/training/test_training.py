@@ -107,6 +107,15 @@ def test_a_sharp_rotation_keeps_the_contrast_that_a_bilinear_one_loses():
     assert errors["sharp"] < 0.02 and errors["bilinear"] > 0.1
 
 
+def test_a_share_of_the_training_images_is_rotated_sharply_and_the_others_as_before():
+    plain, mixed = (task_for("mnist-d8-reg", {"augment.sharp": share}).training_poses(400, 3) for share in (0, 0.25))
+    images, half = torch.rand(400, 1, 8, 8), slice(1, None, 2)
+    expected = posed(images, plain, "zeros")
+    expected[mixed.sharp] = posed(images, plain._replace(mode="sharp"), "zeros")[mixed.sharp]
+    assert 0.2 < mixed.sharp.mean() < 0.3
+    assert torch.allclose(posed(images[half], mixed.select(half), "zeros"), expected[half], atol=1e-5)
+
+
 def test_test_poses_are_uniform_and_ignore_limit_and_seed():
     many = FittedSplit(None, np.zeros(4000), np.arange(4000))
     poses = task_for("mnist-d8-cls").held_out_poses(many)

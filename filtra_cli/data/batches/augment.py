@@ -18,8 +18,8 @@ TEST_SEED = 2021
 class Poses(NamedTuple):
     """For each image: mirrored or not, then turned by `angle` radians, zoomed, and moved by `offset` pixels.
 
-    Its contrast is multiplied by `gain`, if there is one. All are resampled in the one `mode`: one of
-    `grid_sample`'s, or `sharp`.
+    Its contrast is multiplied by `gain`, if there is one. It is resampled in the `mode`, which is one of
+    `grid_sample`'s or `sharp`, unless it is marked as `sharp` itself.
     """
 
     angle: np.ndarray
@@ -28,6 +28,7 @@ class Poses(NamedTuple):
     offset: np.ndarray
     gain: np.ndarray | None = None
     mode: str = "bilinear"
+    sharp: np.ndarray | None = None
 
     def select(self, which: slice | np.ndarray) -> "Poses":
         return Poses(*(item[which] if isinstance(item, np.ndarray) else item for item in self))  # type: ignore[arg-type]
@@ -40,13 +41,14 @@ class Poses(NamedTuple):
 
 
 def training_poses(augment: AugmentConfig, size: int, count: int, seed: int, step: int) -> Poses:
-    draws = np.random.RandomState([seed, 1, step]).uniform(-1, 1, (8, count))
+    draws = np.random.RandomState([seed, 1, step]).uniform(-1, 1, (9, count))
     turned, reach = augment.rotate & ((draws[5] + 1) / 2 >= augment.unturned), augment.shift * size
     # Without a turn, whole-pixel shifts keep the image sharp: they are a padded crop.
     offset = np.where(turned | augment.subpixel, draws[3:5] * reach, np.rint(draws[3:5] * (round(reach) + 0.499))).T
     mirror, gain = (draws[1] > 0) & augment.mirror, 1 + draws[6] * augment.contrast if augment.contrast else None
     angle = np.where(turned, draws[0] * np.pi, np.floor(2 * draws[7]) * np.pi / 2 * augment.quarter_turns)
-    return Poses(angle, mirror, 1 + draws[2] * augment.scale, offset, gain, augment.resampling)
+    sharp = (draws[8] + 1) / 2 < augment.sharp if augment.sharp else None
+    return Poses(angle, mirror, 1 + draws[2] * augment.scale, offset, gain, augment.resampling, sharp)
 
 
 def held_out_poses(positions: np.ndarray, turns: bool, mirrors: bool, degrees: float | None = None) -> Poses:
@@ -74,4 +76,10 @@ def posed(images: Tensor, poses: Poses, fill: str) -> Tensor:
     if (sources == np.eye(2, 3)).all():
         return images
     maps = send(torch.from_numpy(sources).float(), images.device)
-    return sharp_warp(images, maps, fill).clamp(0, 1) if poses.mode == "sharp" else warp(images, maps, fill, poses.mode)
+    if poses.mode == "sharp":
+        return sharp_warp(images, maps, fill).clamp(0, 1)
+    moved = warp(images, maps, fill, poses.mode)
+    if poses.sharp is not None and poses.sharp.any():
+        rows = send(torch.from_numpy(np.flatnonzero(poses.sharp)), images.device)
+        moved[rows] = sharp_warp(images[rows], maps[rows], fill).clamp(0, 1)
+    return moved
