@@ -53,6 +53,7 @@ augment:
   focus: 0.0
   fill: zeros
   resampling: bilinear
+  sharp: 0.0
 model:
   backbone: convnet
   pretrained: null
@@ -113,7 +114,7 @@ train:
   init: null
   device: auto
   threads: null
-  precision: float32
+  precision: mixed
   checkpoint_minutes: 5.0
   log_every: 10
   validate_every: 1
