@@ -1,6 +1,5 @@
-extends: bases/fast-direction
-description: KMNIST direction, D8, our recipe (not measured)
-data.name: kmnist
+extends: bases/fast-kmnist-direction
+description: KMNIST direction, D8, our recipe
 model.group: d8
 augment.mirror: true
 paper.cell: kmnist-d8-reg

@@ -132,7 +132,7 @@ class AugmentConfig:
     resampling: Literal["bilinear", "bicubic"] = "bilinear"
     """`bicubic` keeps rotated training images sharper."""
     sharp: Share = 0.0
-    """The share of training images that are moved with hardly any blur, so that a network cannot rely on
+    """The share of training images that are moved with hardly any blur, so that a network also learns to do without
     [its traces](paper.md#what-a-direction-score-means). Not for a U-Net."""
 
 
