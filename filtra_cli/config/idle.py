@@ -5,7 +5,7 @@ from filtra_cli.config.values import Settings
 
 
 def _overridden(config: Config) -> dict[str, str]:
-    """For each cause that holds, the keys that it leaves without effect."""
+    """For each cause that holds, the keys that it leaves without effect. A bare key is in `model`."""
     model, pretrained, unet = config.model, bool(config.model.pretrained), config.model.backbone == "unet"
     pools = "pool_after pool_size unpadded reduce_to least_side"
     causes = [
@@ -22,10 +22,11 @@ def _overridden(config: Config) -> dict[str, str]:
         ),
         ("model.pretrained", pretrained and not unet, "channels width kernel_size depth"),
         (f"model.backbone={model.backbone}", model.backbone != "convnet", pools),
+        ("model.backbone=unet", unet, "augment.sharp"),
         (f"model.conv={model.conv}", model.conv != "filtra", "basis interpolation"),
     ]
-    idle = {f"model.{key}": cause for cause, holds, keys in causes if holds for key in keys.split()}
-    return idle | ({"augment.sharp": "model.backbone=unet"} if unet else {})
+    idle = {key: cause for cause, holds, keys in causes if holds for key in keys.split()}
+    return {key if "." in key else f"model.{key}": cause for key, cause in idle.items()}
 
 
 def idle_notices(config: Config, given: Settings) -> list[str]:
