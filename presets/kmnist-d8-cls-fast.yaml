@@ -1,6 +1,5 @@
-extends: bases/fast
-description: KMNIST classes, D8, our recipe (not measured)
-data.name: kmnist
+extends: bases/fast-kmnist
+description: KMNIST classes, D8, our recipe
 model.group: d8
 augment.mirror: true
 paper.cell: kmnist-d8-cls
