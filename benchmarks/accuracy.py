@@ -20,9 +20,9 @@ import torch
 from few_labels import Record, copy_images, put_table, read_records, shuffled_classes, split_of, train
 from matplotlib.figure import Figure
 
-from filtra_cli.inference.loading import test_images
-from filtra_cli.inference.scoring import score
 from filtra_cli.runs.checkpoints import read_checkpoint
+from filtra_cli.tasks.scoring import score
+from filtra_cli.tools.inference.loading import test_images
 
 ROOT = Path(__file__).parents[1]
 RECORDS = ROOT / "benchmarks/results/accuracy.jsonl"

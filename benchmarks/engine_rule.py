@@ -12,10 +12,10 @@ from functools import partial
 
 import torch
 
-from filtra_cli.bench.meters import race
 from filtra_cli.machine.allocator import keep_freed_memory
 from filtra_cli.machine.devices import pick_device
 from filtra_cli.nn import FieldType, SteerableConv2d
+from filtra_cli.tools.bench.meters import race
 
 
 def shapes(count: int) -> Iterator[dict[str, int]]:

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from filtra_cli.config.resolve import resolve
 from filtra_cli.data.datasets import load_dataset
-from filtra_cli.tasks import labels_of
+from filtra_cli.runs.resolve import resolve
+from filtra_cli.tasks.build import labels_of
 
 Record = dict[str, Any]
 

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from filtra_cli.data.datasets import open_source
-from filtra_cli.data.labels.masks import Masks
-from filtra_cli.data.sources.pairs import PairSource
+from filtra_cli.data.discovery.pairs import PairSource
 from filtra_cli.runs.folder import RunFolder
+from filtra_cli.tasks.segment.labels import Masks
 
 if __name__ == "__main__":
     run, folder, seed = RunFolder(Path(sys.argv[1])), Path(sys.argv[2]), int(sys.argv[3])

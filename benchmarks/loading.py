@@ -16,9 +16,9 @@ import numpy as np
 import tifffile
 from PIL import Image
 
-from filtra_cli.config.resolve import resolve
 from filtra_cli.data.datasets import load_dataset
-from filtra_cli.tasks import labels_of
+from filtra_cli.runs.resolve import resolve
+from filtra_cli.tasks.build import labels_of
 
 
 def _write(folder: Path, kind: str, count: int) -> None:

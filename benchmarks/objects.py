@@ -12,11 +12,11 @@ from typing import TypeVar
 import numpy as np
 import torch
 
-from filtra_cli.data.batches.scenes import TurnedScene
-from filtra_cli.inference import loading
-from filtra_cli.instances.matching import match
+from filtra_cli.data.cache.scenes import TurnedScene
 from filtra_cli.machine.allocator import keep_freed_memory
-from filtra_cli.tasks.objects import Objects, fields_of
+from filtra_cli.tasks.objects.matching import match
+from filtra_cli.tasks.objects.task import Objects, fields_of
+from filtra_cli.tools.inference import loading
 
 T = TypeVar("T")
 

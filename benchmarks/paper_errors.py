@@ -12,13 +12,13 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from filtra_cli.data.batches.loaded import Split
+from filtra_cli.data.cache.loaded import Split
 from filtra_cli.data.datasets import load_dataset
-from filtra_cli.inference.loading import trained_network
-from filtra_cli.inference.scoring import score
 from filtra_cli.models.network import Network
 from filtra_cli.runs.checkpoints import read_checkpoint
-from filtra_cli.tasks import labels_of
+from filtra_cli.tasks.build import labels_of
+from filtra_cli.tasks.scoring import score
+from filtra_cli.tools.inference.loading import trained_network
 
 FAR = 45  # degrees
 

@@ -17,13 +17,13 @@ import numpy as np
 import tifffile
 import torch
 
-from filtra_cli.config.resolve import resolve
-from filtra_cli.data import readers
 from filtra_cli.data.datasets import load_dataset
+from filtra_cli.io import images as readers
 from filtra_cli.machine.allocator import keep_freed_memory
 from filtra_cli.machine.ranks import Ranks
 from filtra_cli.runs.folder import RunFolder
-from filtra_cli.tasks import build_network, labels_of
+from filtra_cli.runs.resolve import resolve
+from filtra_cli.tasks.build import build_network, labels_of
 from filtra_cli.training.loop import Loop, Progress
 from filtra_cli.training.stepping import Stepper
 

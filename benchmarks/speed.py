@@ -8,11 +8,11 @@ from functools import partial
 
 import torch
 
-from filtra_cli.bench import networks
-from filtra_cli.bench.meters import operations, race
-from filtra_cli.config.resolve import resolve
 from filtra_cli.machine.allocator import keep_freed_memory
 from filtra_cli.machine.devices import pick_device
+from filtra_cli.runs.resolve import resolve
+from filtra_cli.tools.bench import networks
+from filtra_cli.tools.bench.meters import operations, race
 
 # Each preset, with its batch size if not its own, and its rounds.
 PRESETS: dict[str, tuple[int | None, int]] = {

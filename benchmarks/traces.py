@@ -13,11 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from filtra_cli.data.batches import augment
-from filtra_cli.data.batches.loaded import FittedSplit
+from filtra_cli.data import augment
+from filtra_cli.data.cache.loaded import FittedSplit
 from filtra_cli.data.pixels.fitting import to_unit
-from filtra_cli.inference import loading
-from filtra_cli.tasks.direction import Direction
+from filtra_cli.tasks.direction.task import Direction
+from filtra_cli.tools.inference import loading
 
 
 def posed_twice(images: Tensor, poses: augment.Poses, detours: np.ndarray, fill: str) -> Tensor:

@@ -4,13 +4,14 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from filtra_cli.version import __version__
+
 if TYPE_CHECKING:
     import numpy as np
 
-    from filtra_cli.checks.equivariance import check_equivariance
     from filtra_cli.models.network import Network
+    from filtra_cli.tools.checks.equivariance import check_equivariance
 
-__version__ = "0.2.0"
 __all__ = ["__version__", "build_model", "check_equivariance", "load_model", "predict"]
 
 # ONNX Runtime and Hugging Face's hub client report their use unless these are set before they load.
@@ -24,8 +25,8 @@ def build_model(preset: str | os.PathLike[str], overrides: Mapping[str, object] 
     It takes floats in [0, 1] shaped (batch, channels, height, width), and returns logits, a direction (x, y),
     a number shaped (batch, 1), or logits for each pixel. A pretrained backbone comes with its weights.
     """
-    from filtra_cli.config.resolve import resolve_any
-    from filtra_cli.tasks import fresh_network
+    from filtra_cli.runs.resolve import resolve_any
+    from filtra_cli.tasks.build import fresh_network
 
     return fresh_network(resolve_any(preset, overrides or {}))
 
@@ -72,8 +73,8 @@ def predict(
     """
     from pathlib import Path
 
-    from filtra_cli.config.resolve import override_settings
-    from filtra_cli.inference import loading, predicting
+    from filtra_cli.runs.resolve import override_settings
+    from filtra_cli.tools.inference import loading, predicting
 
     given = {
         "bands": None if bands is None else list(bands),
@@ -88,7 +89,7 @@ def predict(
 
 def __getattr__(name: str) -> object:
     if name == "check_equivariance":
-        from filtra_cli.checks.equivariance import check_equivariance
+        from filtra_cli.tools.checks.equivariance import check_equivariance
 
         return check_equivariance
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import TextIO
 
@@ -32,3 +33,8 @@ def write_csv(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[objec
     writer = csv.writer(file, lineterminator="\n")
     writer.writerow(header)
     writer.writerows([no_formula(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
+
+
+def composed(name: str) -> str:
+    """macOS stores accents as separate characters; the same name must be the same class everywhere."""
+    return unicodedata.normalize("NFC", name)

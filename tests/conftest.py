@@ -15,9 +15,7 @@ from helpers import write_idx_set
 from hypothesis import settings
 
 from filtra_cli.cli.app import main
-from filtra_cli.config.resolve import resolve
-from filtra_cli.config.tasks import LISTED
-from filtra_cli.tasks import task_type
+from filtra_cli.tasks.registry import TASK_INFOS
 
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 # Hugging Face's client reads these once, as it loads. No test sees the user's weights or token, or reaches the hub.
@@ -89,7 +87,8 @@ def idx_folder(tmp_path_factory):
     return write_idx_set(tmp_path_factory.mktemp("idx"))
 
 
-TASKS = {listing.file or listing.task: listing for listing in LISTED if listing.file or not listing.when}
+# Each task by the name of its folder. Of two entries in one folder, the first stands for both.
+TASKS = {info.load.__module__.rpartition(".")[2]: info for info in reversed(TASK_INFOS)}
 
 
 @pytest.fixture(scope="session")
@@ -99,9 +98,7 @@ def example(tmp_path_factory):
     @functools.cache
     def make(name):
         listing = TASKS[name]
-        config = resolve(None, None, {"task": listing.task} | ({listing.when: "x"} if listing.when else {}))
-        kind = task_type(config).kind.__module__.rpartition(".")[2]
-        found = getattr(examples, kind)(tmp_path_factory.mktemp(kind))
+        found = examples.BY_TASK[name](tmp_path_factory.mktemp(name))
         return found._replace(reading=["--task", listing.task, *found.reading])
 
     return make

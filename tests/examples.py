@@ -119,3 +119,14 @@ def objects(folder):
     table = write_objects(folder, [drops(rng, count=3 + n % 4) for n in range(20)])
     recipe = [*SMALL, *sets(data__size=24, model__channels="16,32", train__lr=0.03)]
     return Example(folder, table, recipe, 20, lambda result: result["f1"] > 90 and result["angle_error_deg"] < 15)
+
+
+BY_TASK = {
+    "classify": classes,
+    "direction": upright,
+    "measured_direction": angles,
+    "multilabel": label_sets,
+    "regress": numbers,
+    "segment": masks,
+    "objects": objects,
+}

@@ -19,10 +19,10 @@ from PIL import Image
 
 from filtra_cli.cli.app import main
 from filtra_cli.config.datasets import default_spec
-from filtra_cli.config.resolve import resolve
 from filtra_cli.data.datasets import load_dataset
 from filtra_cli.data.public.sources import SAMPLE
-from filtra_cli.tasks import labels_of, task_type
+from filtra_cli.runs.resolve import resolve
+from filtra_cli.tasks.build import labels_of, task_type
 from filtra_cli.training.stepping import Stepper
 
 FIXTURES = Path(__file__).parent / "fixtures"

@@ -7,10 +7,10 @@ from typing import Annotated
 
 import typer
 
-from filtra_cli import __version__
 from filtra_cli.cli import bench, check, evaluate, export, inspect, output, predict, presets, report, train, visualize
 from filtra_cli.errors import FiltraError, first_line
 from filtra_cli.machine.allocator import keep_freed_memory
+from filtra_cli.version import __version__
 
 app = typer.Typer(
     no_args_is_help=True,

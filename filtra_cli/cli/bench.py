@@ -5,8 +5,8 @@ from typing import Annotated, Any
 import typer
 
 from filtra_cli.cli import options, output
-from filtra_cli.config.resolve import resolve
 from filtra_cli.errors import InputError
+from filtra_cli.runs.resolve import resolve
 
 
 def _show_network(result: dict[str, Any]) -> None:
@@ -76,9 +76,9 @@ def bench(
     changes = options.overrides(assignments, {"train.batch_size": batch_size, "train.device": device})
     resolved = resolve(preset or (None if config else "fmnist-d8-cls"), config, changes)
     output.note("Measuring. Keep the machine otherwise idle; on a CPU this can take a few minutes.")
-    from filtra_cli.bench import networks, scaling
     from filtra_cli.machine.devices import pick_device
     from filtra_cli.machine.threads import use_threads
+    from filtra_cli.tools.bench import networks, scaling
 
     use_threads(threads or resolved.train.threads)
     chosen = pick_device(resolved.train.device)

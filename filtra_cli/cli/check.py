@@ -11,7 +11,7 @@ from filtra_cli.cli import options, output
 from filtra_cli.errors import InputError
 
 if TYPE_CHECKING:
-    from filtra_cli.checks.equivariance import Report
+    from filtra_cli.tools.checks.equivariance import Report
 
 
 def _json_safe(value: Any) -> Any:
@@ -114,10 +114,10 @@ def check(
         raise InputError(f"{'--images' if images else '--all-angles'} needs a run, --preset or --config.")
     if angle_tolerance is not None and not 0 < angle_tolerance < math.inf:
         raise InputError(f"--angle-tolerance is a number above 0, not {angle_tolerance}.")
-    from filtra_cli.checks import angles, suite
     from filtra_cli.machine.threads import use_threads
     from filtra_cli.runs.checkpoints import read_checkpoint
-    from filtra_cli.tasks import seeded_network
+    from filtra_cli.tasks.build import seeded_network
+    from filtra_cli.tools.checks import angles, suite
 
     use_threads(threads)
     limit = angle_tolerance or angles.TOLERANCE if all_angles else None

@@ -7,10 +7,11 @@ import typer
 
 from filtra_cli import files
 from filtra_cli.cli import options, output
-from filtra_cli.config.tasks import Headline
 from filtra_cli.errors import InputError
-from filtra_cli.notices import notify
+from filtra_cli.messages import notify
 from filtra_cli.runs.folder import RunFolder
+from filtra_cli.tasks.info import Headline
+from filtra_cli.tasks.registry import headline_of
 
 _MOST_COLUMNS, _MOST_ROWS = 20, 50
 
@@ -63,14 +64,14 @@ def evaluate(
     flags = {"data.path": data, "data.labels": labels, "data.labelled_area": labelled_area, "data.limit": limit}
     settings = {"train.device": device, "train.batch_size": batch_size, "data.min_probability": min_probability}
     changes = options.overrides(None, {**flags, **settings}) | ({"data.limit": None} if full else {})
-    from filtra_cli.inference import loading
-    from filtra_cli.inference.scoring import final_score, score
     from filtra_cli.machine.threads import use_threads
-    from filtra_cli.tasks import task_of
+    from filtra_cli.tasks.build import task_of
+    from filtra_cli.tasks.scoring import final_score, score
+    from filtra_cli.tools.inference import loading
 
     use_threads(threads)
     network = loading.trained_network(run, changes)
-    task, metric, classes = task_of(network), network.config.metric, network.spec.classes
+    task, metric, classes = task_of(network), headline_of(network.config).metric, network.spec.classes
     if confusion and not task.confuses:
         raise InputError(
             f"A {network.config.task} run does not choose one of several classes, so has no confusion matrix."
@@ -93,7 +94,7 @@ def evaluate(
         except files.WriteError as error:  # a run that may only be read still has its score
             notify(f"{error} Name another folder with --plots.")
     if by_angle or confusion:
-        from filtra_cli.drawing import plots as drawn
+        from filtra_cli.plots import scores as drawn
 
         result.setdefault("plots", [])
         if by_angle:
@@ -101,7 +102,7 @@ def evaluate(
             turns = [360 * n / angles for n in range(angles)]
             values = {turn: score(network, split, turn).figures[metric] for turn in turns}
             result["by_angle"] = [{"angle_deg": turn, metric: value} for turn, value in values.items()]
-            drawn.draw_by_angle(values, network.config.headline, path)
+            drawn.draw_by_angle(values, task.headline.heading, task.headline.unit, path)
             result["plots"].append(str(path))
         if confusion:
             path = files.prepare_output(folder / "confusion.png")

@@ -38,8 +38,8 @@ def export(
     own = (run.expanduser(), folder.best, folder.last, folder.config_file, folder.result)
     if out.expanduser().resolve() in [path.resolve() for path in own]:
         raise InputError(f"{out} is part of the run. Choose another --out.")
-    from filtra_cli.export import exporter
     from filtra_cli.runs.checkpoints import read_checkpoint
+    from filtra_cli.tools.export import exporter
 
     network = read_checkpoint(run).network()
     out = files.prepare_output(out)

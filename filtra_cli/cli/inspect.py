@@ -8,7 +8,7 @@ import typer
 from filtra_cli import files
 from filtra_cli.cli import options, output
 from filtra_cli.errors import InputError
-from filtra_cli.notices import notify
+from filtra_cli.messages import notify
 from filtra_cli.training import launch
 
 _MOST_ROWS = 50
@@ -71,8 +71,8 @@ def inspect(
     )
     resolved = launch.new_config(preset, config, options.overrides(assignments, {"task": task, **flags}))
     out = out and files.prepare_output(out, (".png", ".svg", ".pdf"))
-    from filtra_cli.data import inspection
-    from filtra_cli.tasks import labels_of
+    from filtra_cli.tasks.build import labels_of
+    from filtra_cli.tools import inspection
 
     kind = labels_of(resolved)
     found = inspection.inspect(kind)

@@ -7,12 +7,12 @@ from typing import Annotated
 
 import typer
 
-from filtra_cli.config.resolve import override_settings, parse_assignments, resolve
 from filtra_cli.config.schema import Config
-from filtra_cli.config.tasks import TASKS
 from filtra_cli.config.values import Settings
 from filtra_cli.errors import InputError
 from filtra_cli.limits import MAX_INPUT_SIDE, MAX_THREADS
+from filtra_cli.runs.resolve import override_settings, parse_assignments, resolve
+from filtra_cli.tasks.registry import TASKS
 
 _RUN_HELP = "A run folder or a checkpoint file."
 Run = Annotated[Path, typer.Argument(metavar="RUN", help=_RUN_HELP, show_default=False)]

@@ -12,8 +12,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from filtra_cli.config.tasks import LISTED, TASKS, Headline
-from filtra_cli.notices import inert
+from filtra_cli.messages import inert
+from filtra_cli.tasks.info import Headline
+from filtra_cli.tasks.registry import TASK_INFOS, TASKS
 from filtra_cli.text import write_csv
 
 
@@ -68,7 +69,7 @@ def show_score(result: Mapping[str, Any]) -> None:
     say(f"Test {headline.name} {headline.with_doubt(result[metric], intervals.get(metric), result['samples'])}", "bold")
     if result.get("remake"):
         say("These images are a remake of the benchmark, not its own files.")
-    others = (item for listing in LISTED if listing.task == result["task"] for item in listing.headline.also)
+    others = (item for listing in TASK_INFOS if listing.task == result["task"] for item in listing.headline.also)
     for key, name, unit in dict.fromkeys(others):
         if result.get(key) is not None:
             second = Headline(key, name, unit, name)

@@ -57,11 +57,11 @@ def predict(
         {"train.device": device, "train.batch_size": batch_size, "data.min_probability": min_probability}
         | options.data_flags(bands=bands, plane=plane, level=level),
     )
-    from filtra_cli.data.sources.inputs import Inputs
-    from filtra_cli.inference import loading, predicting
+    from filtra_cli.data.discovery.inputs import Inputs
     from filtra_cli.machine.threads import use_threads
-    from filtra_cli.tasks import task_of
+    from filtra_cli.tasks.build import task_of
     from filtra_cli.tasks.outputs import Wishes
+    from filtra_cli.tools.inference import loading, predicting
 
     use_threads(threads)
     network = loading.trained_network(run, changes)

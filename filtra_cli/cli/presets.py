@@ -6,14 +6,15 @@ import typer
 
 from filtra_cli.cli import options, output
 from filtra_cli.config.layers import preset_names
-from filtra_cli.config.resolve import resolve
 from filtra_cli.config.schema import Config
 from filtra_cli.config.values import to_tree, to_yaml
 from filtra_cli.errors import InputError
+from filtra_cli.runs.resolve import resolve
+from filtra_cli.tasks.registry import headline_of
 
 
 def _paper_figure(config: Config) -> str:
-    return "" if config.paper.figure is None else f"{config.paper.figure}{config.headline.unit}"
+    return "" if config.paper.figure is None else f"{config.paper.figure}{headline_of(config).unit}"
 
 
 def presets(

@@ -28,7 +28,7 @@ def report(
     kind = {"md": "markdown"}.get(kind.lower(), kind.lower())
     if kind not in FORMATS:
         raise InputError(f"--format is one of {', '.join(FORMATS)}, not '{kind}'.")
-    from filtra_cli import report as reports
+    from filtra_cli.tools import report as reports
 
     found, skipped = reports.read_runs(runs)
     for path in skipped:

@@ -8,8 +8,8 @@ import typer
 
 from filtra_cli import files
 from filtra_cli.cli import options, output
-from filtra_cli.config.resolve import resolve
 from filtra_cli.errors import InputError
+from filtra_cli.runs.resolve import resolve
 
 
 def _refuse(flags: dict[str, object], when: str) -> None:
@@ -18,9 +18,9 @@ def _refuse(flags: dict[str, object], when: str) -> None:
 
 
 def _figure_3(group: str, irrep: str | None, patch: Path | None, out: Path) -> None:
-    from filtra_cli.figures import construction
     from filtra_cli.symmetry.groups import Group
     from filtra_cli.symmetry.representations import Irrep
+    from filtra_cli.tools.figures import construction
 
     parsed = Group.parse(group)
     j, k = int(parsed.mirrors), min(1, parsed.rotations // 2)
@@ -57,9 +57,9 @@ def visualize(
         _figure_3(group or "d8", irrep, patch, out)
     else:
         _refuse({"--group": group, "--irrep": irrep, "--patch": patch}, "to a network, only to Figure 3")
-        from filtra_cli.figures import animation, learned
         from filtra_cli.runs.checkpoints import read_checkpoint
-        from filtra_cli.tasks import seeded_network
+        from filtra_cli.tasks.build import seeded_network
+        from filtra_cli.tools.figures import animation, learned
 
         network = read_checkpoint(run).network() if run else seeded_network(untrained or resolve("quickstart"))
         if animate is None:

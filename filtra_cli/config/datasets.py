@@ -7,7 +7,6 @@ from typing import Any
 from filtra_cli.config.schema import Config
 from filtra_cli.errors import InputError
 
-READING = 3  # the format whose rules a new run reads its files by
 IGNORED = 255  # the class number of pixels that count for nothing
 
 
@@ -65,13 +64,27 @@ class ObjectRules:
 
 
 @dataclass(frozen=True)
+class ReadingRules:
+    """How a run reads image files. New runs have the defaults; `runs/migrate.py` sets the others.
+
+    Attributes:
+        pixels_only: Pass over what a file declares beside its pixels, such as GDAL's mask, scale and offset.
+        first_frame_only: Answer for the first frame of a stack, and not for each.
+        scale_by_file_type: Scale each file by the range of its own number type, as `data/pixels/by_type.py` does.
+    """
+
+    pixels_only: bool = False
+    first_frame_only: bool = False
+    scale_by_file_type: bool = False
+
+
+@dataclass(frozen=True)
 class DataSpec:
     """Images, or a segmenter's crops, are square. `target` is the mean and spread of a regressor's labels.
 
     `thresholds` are the probabilities from which each class counts as present. With `isotropic`, an oblong image is
     scaled by exactly the same factor along both axes. `value_range` is the span of numbers that maps to [0, 1], if
     all channels share one.
-    A run of format 1 has no `scaling`, and reads its files as `data/pixels/format1.py` says.
     """
 
     channels: int
@@ -85,17 +98,17 @@ class DataSpec:
     target: tuple[float, float] = (0.0, 1.0)
     thresholds: tuple[float, ...] = ()
     isotropic: bool = False
-    reading: int = 2
+    reading: ReadingRules = ReadingRules()
     objects: ObjectRules = ObjectRules()
-
-    @property
-    def legacy(self) -> bool:
-        """Whether its run reads files as format 2 did. docs/runs.md lists the differences."""
-        return self.reading < READING
 
     @staticmethod
     def from_tree(tree: dict[str, Any]) -> "DataSpec":
-        parts: dict[str, Any] = {"scaling": Scaling, "masks": MaskCoding, "objects": ObjectRules}
+        parts: dict[str, Any] = {
+            "scaling": Scaling,
+            "masks": MaskCoding,
+            "objects": ObjectRules,
+            "reading": ReadingRules,
+        }
         return DataSpec(**tree | {name: kind(**tree[name]) for name, kind in parts.items() if tree.get(name)})
 
 

@@ -1,11 +1,9 @@
 """Every setting, with its type, range, default and meaning. The table in docs/config.md is made from these."""
 
 from dataclasses import dataclass, field
-from operator import attrgetter
 from typing import Annotated, Literal, NamedTuple
 
 from filtra_cli import limits
-from filtra_cli.config.tasks import TASKS, Headline, Listing, listing_of
 
 CONFIG_FORMAT = 3
 
@@ -288,23 +286,10 @@ class Config:
     """The nearest preset that the config extends."""
     description: str = ""
     """A line about it."""
-    task: str = next(iter(TASKS))
+    task: str = "classify"
     """`classify`, `direction`, `multilabel`, `regress`, `segment` or `objects`."""
     data: DataConfig = field(default_factory=DataConfig)
     augment: AugmentConfig = field(default_factory=AugmentConfig)
     model: ModelConfig = field(default_factory=ModelConfig)
     train: TrainConfig = field(default_factory=TrainConfig)
     paper: PaperConfig = field(default_factory=PaperConfig)
-
-    @property
-    def listing(self) -> Listing:
-        return listing_of(self.task, lambda key: attrgetter(key)(self))
-
-    @property
-    def headline(self) -> Headline:
-        return self.listing.headline
-
-    @property
-    def metric(self) -> str:
-        """The JSON key of this task's score."""
-        return self.headline.metric

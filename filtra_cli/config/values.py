@@ -11,7 +11,6 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 import yaml
 
 from filtra_cli.config.schema import CONFIG_FORMAT, Band, Config
-from filtra_cli.config.tasks import LISTED, TASKS
 from filtra_cli.errors import InputError, suggest
 from filtra_cli.files import check_format
 from filtra_cli.limits import MAX_IMAGE_CHANNELS, MAX_ROTATIONS
@@ -96,8 +95,6 @@ def _device(name: str) -> str:
 
 
 def _task(name: str) -> str:
-    if name.strip().lower() not in TASKS:
-        raise ValueError(f"one of {', '.join(TASKS)}")
     return name.strip().lower()
 
 
@@ -172,14 +169,8 @@ def build(settings: Settings) -> Config:
     model, data = config.model, config.data
     if data.period not in (180, 360):
         raise InputError(f"data.period is 360 for a heading or 180 for an axis, not {data.period}.")
-    if data.angle_column and not config.listing.angles:
-        tasks = " or ".join(f"--task {listing.task}" for listing in LISTED if listing.angles)
-        raise InputError(f"--angle-column needs {tasks}.")
     if data.period != 360 and not data.angle_column:
         raise InputError("--period describes the angles in a table. Name their column with --angle-column.")
-    if data.unlabelled and not config.listing.pool:
-        tasks = " or ".join(f"--task {listing.task}" for listing in LISTED if listing.pool)
-        raise InputError(f"--unlabelled works only with {tasks}, and this task is {config.task}. Train without it.")
     if data.unlabelled and data.name != "images":
         raise InputError(f"--unlabelled goes with your own images in --data, and not with {data.name}.")
     if data.more_labels and not data.unlabelled:

@@ -8,28 +8,27 @@ import numpy as np
 
 from filtra_cli.config.datasets import PUBLIC, DataSpec, default_spec
 from filtra_cli.config.schema import Config, DataConfig
-from filtra_cli.data.batches.loaded import Dataset, Split
-from filtra_cli.data.labels.base import Description, Labels, require_arrays
-from filtra_cli.data.labels.classes import Classes
+from filtra_cli.data.cache.loaded import Dataset, Split
+from filtra_cli.data.discovery.base import Part, Source, spread
+from filtra_cli.data.labels import ClassNames, Description, LabelReader, require_arrays
 from filtra_cli.data.pixels.moments import pooled
 from filtra_cli.data.pixels.scaling import Scaled
-from filtra_cli.data.pool import with_pool
 from filtra_cli.data.public.rotated_mnist import RotatedMnistSource
 from filtra_cli.data.public.sources import SAMPLE, PublicArraySource, PublicSource
-from filtra_cli.data.sources.base import Part, Source, spread
-from filtra_cli.data.sources.layout import SPLITS
-from filtra_cli.data.sources.listing import skip_notices
-from filtra_cli.data.survey import audit
-from filtra_cli.data.survey.history import USES, History, unseen
-from filtra_cli.data.survey.pictures import Survey
-from filtra_cli.data.survey.splits import Assignment, assign, stratified_order
+from filtra_cli.data.split_names import SPLITS
+from filtra_cli.data.splitting import audit
+from filtra_cli.data.splitting.history import USES, History, unseen
+from filtra_cli.data.splitting.splits import Assignment, assign, stratified_order
+from filtra_cli.data.statistics import Survey
+from filtra_cli.data.unlabelled import with_pool
 from filtra_cli.errors import InputError
-from filtra_cli.notices import Notes, some
+from filtra_cli.io.listing import skip_notices
+from filtra_cli.messages import Notes, some
 
 _MOST_AREAS = {"val": 24, "test": 256}  # that are scored, since a slide has tens of thousands
 
 
-def open_source(kind: Labels) -> Source:
+def open_source(kind: LabelReader) -> Source:
     config, name = kind.config, kind.config.name
     path = Path(config.path) if config.path else SAMPLE if name == "fmnist-sample" else None
     if path is None and name not in PUBLIC:
@@ -44,7 +43,7 @@ def open_source(kind: Labels) -> Source:
         return kind.open(path)
     if path is not None and path.is_file():
         require_arrays(path)
-        return PublicArraySource(path, config, Classes(config).beside)
+        return PublicArraySource(path, config, ClassNames(config).beside)
     return (RotatedMnistSource if name == "rotmnist" else PublicSource)(path, config)
 
 
@@ -52,7 +51,7 @@ def source_notices(source: Source) -> list[str]:
     return [*source.notices, *skip_notices(source.skipped)]
 
 
-def divide(source: Source, kind: Labels, survey: Survey, met: dict[str, str] | None = None) -> Assignment:
+def divide(source: Source, kind: LabelReader, survey: Survey, met: dict[str, str] | None = None) -> Assignment:
     """Split the user's data. Copies and groups stay together."""
     parts, marks = {split: kind.strata(source.part(split), survey) for split in SPLITS}, survey.marks()
     tested = {marks[key] for key in parts["test"] or parts["val"]}
@@ -65,10 +64,10 @@ def divide(source: Source, kind: Labels, survey: Survey, met: dict[str, str] | N
     return assignment | {split: spread(assignment[split], most) for split, most in _MOST_AREAS.items() if source.areas}
 
 
-def divide_as_stored(source: Source, kind: Labels, spec: DataSpec) -> Assignment:
+def divide_as_stored(source: Source, kind: LabelReader, spec: DataSpec) -> Assignment:
     """The split of a public data set, or the one that a run of format 1 or 2 made."""
     parts, bonds = {split: kind.strata(source.part(split), None) for split in SPLITS}, None
-    if spec.scaling is not None and source.fixed_spec is None:
+    if not spec.reading.scale_by_file_type and source.fixed_spec is None:
         bonds = [*Survey(source, list(source.everything())).duplicates, *audit.group_bonds(source)]
     return assign(parts, source.config, bonds)
 
@@ -92,7 +91,7 @@ def _without_copies(assignment: Assignment, marks: dict[str, int], met: dict[str
 
 
 def deal(
-    source: Source, kind: Labels, survey: Survey, past: History | None, given: Assignment | None = None
+    source: Source, kind: LabelReader, survey: Survey, past: History | None, given: Assignment | None = None
 ) -> tuple[Assignment, History, list[str]]:
     """A new run's split, in which nothing is tested that the network will have learned from."""
     marks, past = survey.marks(), past or History(source.config)
@@ -114,14 +113,14 @@ def deal(
     return assignment, history, notices
 
 
-def describe(survey: Survey, kind: Labels, train: list[str]) -> Description:
+def describe(survey: Survey, kind: LabelReader, train: list[str]) -> Description:
     """The spec for these training images, but for its mean and spread, and what else is known of the data."""
     spec, notices = survey.describe(train)
     found, copies = kind.describe(survey, spec, train), audit.copy_notices(survey.source, survey.duplicates)
     return found._replace(notices=[*survey.notes.lines(), *notices, *copies, *found.notices])
 
 
-def _limited(part: Part, kind: Labels) -> tuple[Part, np.ndarray]:
+def _limited(part: Part, kind: LabelReader) -> tuple[Part, np.ndarray]:
     """What `data.limit` keeps of a split, and its places in the whole."""
     config, keys = kind.config, list(part)
     if config.limit is None or not part:
@@ -149,7 +148,7 @@ def _with_statistics(spec: DataSpec, split: Split, source: Source, keys: list[st
 
 def load_dataset(
     config: Config,
-    kind: Labels,
+    kind: LabelReader,
     assignment: Assignment | None = None,
     spec: DataSpec | None = None,
     history: History | None = None,
@@ -192,7 +191,7 @@ class Test(NamedTuple):
 
 
 def load_test(
-    kind: Labels, spec: DataSpec, assignment: Assignment | None, history: History | None, elsewhere: bool
+    kind: LabelReader, spec: DataSpec, assignment: Assignment | None, history: History | None, elsewhere: bool
 ) -> Test:
     """The run's own test images; or, of data `elsewhere`, those that it holds out, or else all.
 

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import torch
 
-from filtra_cli import __version__
 from filtra_cli.errors import InputError, first_line
-from filtra_cli.notices import notify
+from filtra_cli.messages import notify
+from filtra_cli.version import __version__
 
 _REMEDY = (
     "Update the NVIDIA driver, or install a torch build that suits it and the card; "

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from filtra_cli.errors import FiltraError, InputError, first_line
 from filtra_cli.machine.offline import offline
-from filtra_cli.notices import notify
+from filtra_cli.messages import notify
 
 State = dict[str, Tensor]
 

@@ -10,17 +10,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from filtra_cli import __version__, files
+from filtra_cli import files
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import Config
 from filtra_cli.config.values import from_tree, to_tree
-from filtra_cli.data.survey.history import History
+from filtra_cli.data.splitting.history import History
 from filtra_cli.errors import InputError
 from filtra_cli.models.network import Network
 from filtra_cli.runs.folder import RunFolder
-from filtra_cli.tasks import build_network
+from filtra_cli.runs.migrate import migrate_checkpoint
+from filtra_cli.tasks.build import build_network
+from filtra_cli.version import __version__
 
-CHECKPOINT_FORMAT = 3
+CHECKPOINT_FORMAT = 4
 _KIND = "filtra checkpoint"
 
 
@@ -114,6 +116,7 @@ def read_checkpoint(run: Path) -> Checkpoint:
         raise InputError(f"{path} is not a filtra checkpoint. Pass a run folder, or its best.pt or last.pt.")
     files.check_format(contents.get("format"), CHECKPOINT_FORMAT, path)
     try:
+        contents = migrate_checkpoint(contents)
         config, spec = from_tree(contents["config"], str(path)), DataSpec.from_tree(contents["spec"])
         history = History.restored(contents["history"], config.data) if contents.get("history") else None
         return Checkpoint(path, config, spec, dict(contents["weights"]), contents["training"], history)

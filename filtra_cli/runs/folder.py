@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from filtra_cli import files
-from filtra_cli.config.resolve import resolve
 from filtra_cli.config.schema import Config
 from filtra_cli.config.values import to_yaml
 from filtra_cli.errors import InputError
+from filtra_cli.runs.resolve import resolve
 
 RUN_FORMAT = 1
 _LOCK = ".lock"

@@ -12,16 +12,17 @@ from torch import Tensor, nn
 
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import Config
-from filtra_cli.data.batches import augment
-from filtra_cli.data.batches.augment import Poses
-from filtra_cli.data.batches.loaded import Split
-from filtra_cli.data.labels.base import Labels
-from filtra_cli.data.sources.inputs import Inputs
+from filtra_cli.data import augment
+from filtra_cli.data.augment import Poses
+from filtra_cli.data.cache.loaded import Split
+from filtra_cli.data.discovery.inputs import Inputs
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldType, Group
 from filtra_cli.tasks.intervals import bootstrap
+from filtra_cli.tasks.labels import Labels
 from filtra_cli.tasks.outputs import Wishes
+from filtra_cli.tasks.registry import headline_of
 
 S = TypeVar("S", bound=Split)
 Row = dict[str, Any]  # what `predict` says of one image
@@ -56,7 +57,7 @@ class Task(ABC, Generic[S]):
     enough_to_choose: ClassVar[int] = 100  # validation images; on fewer, the best score is mostly luck
 
     def __init__(self, config: Config, spec: DataSpec) -> None:
-        self.config, self.spec, self.headline, self.labels = config, spec, config.headline, self.kind(config.data)
+        self.config, self.spec, self.headline, self.labels = config, spec, headline_of(config), self.kind(config.data)
 
     @classmethod
     def check(cls, config: Config) -> None:
@@ -138,7 +139,7 @@ class Task(ABC, Generic[S]):
 
     def badness(self, figures: Figures, train: S) -> float:
         """What the best checkpoint has least of."""
-        return figures[self.config.metric]
+        return figures[headline_of(self.config).metric]
 
     def tuned(self, records: np.ndarray) -> DataSpec:
         """The spec with whatever is chosen on these validation records."""

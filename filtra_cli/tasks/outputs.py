@@ -14,15 +14,15 @@ import numpy as np
 from PIL import Image
 
 from filtra_cli import files
-from filtra_cli.data import readers
-from filtra_cli.data.masks.canvas import Canvas
-from filtra_cli.data.masks.writing import Layout, is_ours, write_png, write_raster
+from filtra_cli.data.discovery.inputs import Inputs
+from filtra_cli.data.discovery.pairing import pair_up
 from filtra_cli.data.pixels.scaling import Scaled
-from filtra_cli.data.sources.inputs import Inputs
-from filtra_cli.data.sources.listing import stem
-from filtra_cli.data.sources.pairing import pair_up
 from filtra_cli.errors import InputError
-from filtra_cli.notices import notify
+from filtra_cli.io import images as readers
+from filtra_cli.io.listing import stem
+from filtra_cli.io.masks.canvas import Canvas
+from filtra_cli.io.masks.writing import Layout, is_ours, write_png, write_raster
+from filtra_cli.messages import notify
 
 _OTHERS = {"overlay": "-overlay.png", "probabilities": "-probabilities.tif", "polygons": ".geojson"}
 
@@ -87,7 +87,7 @@ class Files:
             write_raster(path := self.path(_OTHERS["probabilities"]), chances, frames[0].layout, no_data)
             written["probabilities"] = str(path)
         if self.wishes.polygons:
-            from filtra_cli.data.polygons.writing import write_polygons
+            from filtra_cli.io.shapes.writing import write_polygons
 
             traced = [(frame.mask, frame.layout, partial(properties, frame)) for frame in frames]
             write_polygons(path := self.path(_OTHERS["polygons"]), traced, whole)
@@ -119,7 +119,7 @@ class Outputs:
         if wishes.out is None:
             raise InputError("This run writes a mask for each image. Say where with --out DIR.")
         if wishes.polygons:
-            importlib.import_module("filtra_cli.data.polygons")  # so that a missing extra is told before the work
+            importlib.import_module("filtra_cli.io.shapes")  # so that a missing extra is told before the work
         self.wishes = wishes
         self.out, self.plain, self._taken = wishes.out.expanduser(), plain, set[str]()
         self._others = [ending for wish, ending in _OTHERS.items() if getattr(wishes, wish)]

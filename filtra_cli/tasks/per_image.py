@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from filtra_cli.data.batches import augment
-from filtra_cli.data.batches.augment import Poses
-from filtra_cli.data.batches.loaded import FittedSplit
+from filtra_cli.data import augment
+from filtra_cli.data.augment import Poses
+from filtra_cli.data.cache.loaded import FittedSplit
+from filtra_cli.data.discovery.inputs import Inputs
 from filtra_cli.data.pixels.fitting import to_unit
-from filtra_cli.data.sources.inputs import Inputs
 from filtra_cli.errors import InputError, NotFinite
 from filtra_cli.models.network import Network
 from filtra_cli.tasks.base import Batch, Row, Task
@@ -61,7 +61,7 @@ class ImageTask(Task[FittedSplit]):
             )
         items = (
             ({"path": picture.name, **({"frame": picture.frame.number + 1} if picture.frame else {})}, row)
-            for picture, row in inputs.fitted(frames=not self.spec.legacy)
+            for picture, row in inputs.fitted(frames=not self.spec.reading.first_frame_only)
         )
         while batch := list(islice(items, self.config.train.batch_size)):
             names, rows = zip(*batch, strict=True)

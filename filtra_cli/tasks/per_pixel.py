@@ -13,19 +13,21 @@ import torch
 from torch import Tensor, nn
 
 from filtra_cli.config.schema import Config
-from filtra_cli.data.batches import augment, crops
-from filtra_cli.data.batches.augment import Poses
-from filtra_cli.data.batches.loaded import SceneSplit
-from filtra_cli.data.batches.scenes import LabelledScene, Scenes, TurnedScene
+from filtra_cli.data import augment
+from filtra_cli.data.augment import Poses
+from filtra_cli.data.batches import crops
+from filtra_cli.data.cache.loaded import SceneSplit
+from filtra_cli.data.cache.scenes import LabelledScene, Scenes, TurnedScene
+from filtra_cli.data.discovery.inputs import Inputs
 from filtra_cli.data.pixels.scaling import Scaled, scene_of
-from filtra_cli.data.readers import Picture
-from filtra_cli.data.sources.inputs import Inputs
 from filtra_cli.errors import InputError
+from filtra_cli.io.images import Picture
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldSequential, FieldType
 from filtra_cli.tasks.base import Batch, Row, Task
 from filtra_cli.tasks.outputs import Decoded, Files, Outputs, Wishes
+from filtra_cli.tasks.registry import task_info
 
 
 class PixelTask(Task[SceneSplit]):
@@ -36,7 +38,7 @@ class PixelTask(Task[SceneSplit]):
     @classmethod
     def check(cls, config: Config) -> None:
         if config.model.backbone != "unet":
-            name = config.listing.recipes[0]
+            name = task_info(config).recipes[0]
             raise InputError(f"This task needs model.backbone=unet. Use --preset {name}, or `extends: {name}`.")
         if config.model.mask or config.data.turn_test or config.augment.shift or config.data.centre_crop:
             raise InputError(

@@ -16,10 +16,10 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from filtra_cli.data.batches.scenes import Scene
-from filtra_cli.data.batches.store import Spill
-from filtra_cli.data.readers.raster import Box
+from filtra_cli.data.cache.scenes import Scene
 from filtra_cli.errors import NotFinite
+from filtra_cli.io.disk_cache import Spill
+from filtra_cli.io.images.raster import Box
 from filtra_cli.machine.allocator import release_freed_memory
 from filtra_cli.models.network import AnyUNet, Network
 from filtra_cli.nn.modes import true_float32

@@ -8,7 +8,7 @@ import numpy as np
 from filtra_cli.config.datasets import PUBLIC, DataSpec
 from filtra_cli.config.schema import Config
 from filtra_cli.config.values import Settings, settings_of
-from filtra_cli.data.batches.loaded import Dataset
+from filtra_cli.data.cache.loaded import Dataset
 from filtra_cli.errors import InputError
 from filtra_cli.models.network import Network
 from filtra_cli.runs.checkpoints import Checkpoint, read_checkpoint
@@ -32,7 +32,7 @@ def keep_normalisation(config: Config, data: Dataset, parent: Checkpoint) -> Dat
     spec = replace(spec, objects=replace(spec.objects, more_levels=old.objects.more_levels))
     if spec.channels != old.channels:
         raise InputError(f"{parent.path} takes {old.channels} channel(s), but the data has {spec.channels}.")
-    if config.data.name in PUBLIC or spec.scaling is None:
+    if config.data.name in PUBLIC or spec.reading.scale_by_file_type:
         return spec
     low, high = np.array([spec.scaling.low, spec.scaling.high])
     old_low, old_high = np.array([old.scaling.low, old.scaling.high] if old.scaling else old.value_range or [low, high])

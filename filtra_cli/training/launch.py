@@ -10,13 +10,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from filtra_cli.config.resolve import relocated, resolve
 from filtra_cli.config.schema import Config
 from filtra_cli.config.values import Settings, build, settings_of
-from filtra_cli.data.sources.layout import are_polygons
+from filtra_cli.data.split_names import are_polygons
 from filtra_cli.errors import FiltraError, InputError, Interrupted
 from filtra_cli.machine.ranks import Ranks
 from filtra_cli.runs.folder import RunFolder, make_folder
+from filtra_cli.runs.resolve import relocated, resolve
 
 Result = dict[str, Any]
 Announce = Callable[[dict[str, str]], None]
@@ -33,7 +33,7 @@ def _task_of_data(settings: Settings) -> str | None:
         return "segment" if are_polygons(labels) or labels.lower().endswith((".tif", ".tiff", ".png")) else None
     if not settings.get("data.path"):
         return None
-    from filtra_cli.data.sources.pairing import has_masks
+    from filtra_cli.data.discovery.pairing import has_masks
 
     return "segment" if has_masks(Path(settings["data.path"]), settings.get("data.mask_names")) else None
 

@@ -12,12 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from filtra_cli.data.batches.loaded import Dataset
+from filtra_cli.data.cache.loaded import Dataset
 from filtra_cli.errors import InputError, Interrupted, NotFinite
-from filtra_cli.inference.scoring import score
 from filtra_cli.runs.checkpoints import write_checkpoint
 from filtra_cli.runs.folder import RunFolder
 from filtra_cli.tasks.base import Batch, Score
+from filtra_cli.tasks.registry import headline_of
+from filtra_cli.tasks.scoring import score
 from filtra_cli.training.logs import Logs, Row
 from filtra_cli.training.meter import Meter
 from filtra_cli.training.optimizers import learning_rate
@@ -179,10 +180,13 @@ class Loop:
                 result = score(self.stepper.product, self.data.val, ranks=self.ranks)
             self._tick()
             self.meter.settle()
-            row |= {"val_loss": result.loss, f"val_{self.config.metric}": result.figures[self.config.metric]}
-            metric = self.config.metric
+            row |= {
+                "val_loss": result.loss,
+                f"val_{headline_of(self.config).metric}": result.figures[headline_of(self.config).metric],
+            }
+            metric = headline_of(self.config).metric
             interval = self.task.intervals(result.records).get(metric)
-            remark = self.config.headline.with_doubt(result.figures[metric], interval, result.samples)
+            remark = headline_of(self.config).with_doubt(result.figures[metric], interval, result.samples)
             scored = result.figures[metric] is not None  # with nothing to score, the best loss means little
             rank = (self.task.badness(result.figures, self.data.train) if scored else 0.0, result.loss)
             if progress.best is None or rank < progress.best or self.keeps_latest or not scored:

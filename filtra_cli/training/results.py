@@ -4,12 +4,13 @@ from pathlib import Path
 from typing import Any
 
 from filtra_cli.config.layers import PATH_KEYS
-from filtra_cli.config.resolve import changes_from_preset, preset_of
 from filtra_cli.config.schema import Config
 from filtra_cli.config.values import build, settings_of, to_tree
 from filtra_cli.machine import devices
 from filtra_cli.models.network import count_weights
+from filtra_cli.runs.resolve import changes_from_preset, preset_of
 from filtra_cli.tasks.base import Score
+from filtra_cli.tasks.registry import headline_of
 from filtra_cli.training.loop import Loop
 
 
@@ -21,10 +22,10 @@ def summary(loop: Loop, test: Score | None) -> dict[str, Any]:
         "preset": config.preset,
         "task": config.task,
         "samples": test.samples if test else 0,
-        **(test.figures if test else {config.metric: None}),
+        **(test.figures if test else {headline_of(config).metric: None}),
         "intervals": test.intervals if test else {},
         "loss": test.loss if test else None,
-        f"val_{config.metric}": best.get(f"val_{config.metric}"),
+        f"val_{headline_of(config).metric}": best.get(f"val_{headline_of(config).metric}"),
         "val_samples": len(loop.data.val),
         "first_loss": progress.history[0]["loss"],
         "last_loss": progress.history[-1]["loss"],
@@ -36,7 +37,7 @@ def summary(loop: Loop, test: Score | None) -> dict[str, Any]:
         "minutes": round(progress.seconds / 60, 2),
         "overhead_percent": loop.meter.overhead_percent,
         "dtype": stepper.precision,
-        **({} if any(key == "precision" for key, *_ in config.headline.also) else {"precision": stepper.precision}),
+        **({} if any(key == "precision" for key, *_ in headline_of(config).also) else {"precision": stepper.precision}),
         "hardware": devices.hardware(stepper.device),
         "ranks": loop.ranks.size,
     }

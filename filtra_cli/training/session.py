@@ -11,27 +11,27 @@ from filtra_cli.config.datasets import PUBLIC
 from filtra_cli.config.layers import DATA_PATHS
 from filtra_cli.config.schema import Config
 from filtra_cli.config.values import differences
-from filtra_cli.data.batches.loaded import Dataset
+from filtra_cli.data.cache.loaded import Dataset
 from filtra_cli.data.datasets import load_dataset
-from filtra_cli.data.survey.history import History
-from filtra_cli.data.survey.splits import Assignment
+from filtra_cli.data.splitting.history import History
+from filtra_cli.data.splitting.splits import Assignment
 from filtra_cli.errors import InputError, NotFinite
-from filtra_cli.inference.scoring import final_score
 from filtra_cli.machine import devices
 from filtra_cli.machine.cores import usable_cores
 from filtra_cli.machine.ranks import Ranks
 from filtra_cli.machine.threads import use_threads
+from filtra_cli.messages import notify
 from filtra_cli.models.network import count_weights
 from filtra_cli.models.pretrained import load_pretrained
-from filtra_cli.notices import notify
 from filtra_cli.runs.checkpoints import Checkpoint, read_checkpoint
 from filtra_cli.runs.folder import RunFolder
-from filtra_cli.runs.past import history_of
-from filtra_cli.tasks import build_network, labels_of
+from filtra_cli.runs.history import history_of
+from filtra_cli.tasks.build import build_network, labels_of
+from filtra_cli.tasks.scoring import final_score
 from filtra_cli.training import finetune, results
 from filtra_cli.training.loop import Loop, Progress
-from filtra_cli.training.pool.rounds import PoolLoop
 from filtra_cli.training.stepping import Stepper
+from filtra_cli.training.unlabelled.rounds import PoolLoop
 
 # What a resumed run may change. Any other setting shapes the weights, the optimiser's state or the batches.
 RESUMABLE = {*DATA_PATHS, "data.min_probability", "model.engine", "description"} | {

@@ -13,8 +13,8 @@ from filtra_cli.models.network import Network, convolutions
 from filtra_cli.nn import FieldBatchNorm2d, SteerableConv2d
 from filtra_cli.nn.modes import dtype_name, true_float32
 from filtra_cli.nn.moments import sum_over_ranks
-from filtra_cli.tasks import task_of
 from filtra_cli.tasks.base import Batch
+from filtra_cli.tasks.build import task_of
 from filtra_cli.training.optimizers import make_optimizer, update_average
 
 

@@ -9,8 +9,8 @@ import yaml
 from helpers import FIXTURES, ROOT
 
 from filtra_cli.config.layers import preset_names
-from filtra_cli.config.resolve import resolve
 from filtra_cli.config.values import TYPES, to_yaml
+from filtra_cli.runs.resolve import resolve
 
 TEXT = "extends: quickstart  # café\nmodel:\n  group: D8\n  batch_norm: off\ntrain:\n  lr: 1e-3\n  average: off\n"
 

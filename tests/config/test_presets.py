@@ -7,8 +7,8 @@ from helpers import sets, task_for, write_cifar, write_idx_set
 
 from filtra_cli import build_model
 from filtra_cli.config.layers import preset_names
-from filtra_cli.config.resolve import resolve
-from filtra_cli.config.tasks import GENERAL
+from filtra_cli.runs.resolve import resolve
+from filtra_cli.tasks.info import GENERAL
 
 CELLS = [
     f"{data}-{group}-{task}"

@@ -9,9 +9,9 @@ import pytest
 from helpers import TINY, dataset, save, spotted, task_for, write_class_folders, write_spotted
 from PIL import Image
 
-from filtra_cli.config.resolve import resolve
-from filtra_cli.data.batches.loaded import FittedSplit
-from filtra_cli.data.survey.splits import assign
+from filtra_cli.data.cache.loaded import FittedSplit
+from filtra_cli.data.splitting.splits import assign
+from filtra_cli.runs.resolve import resolve
 from filtra_cli.tasks.intervals import of_mean, wilson
 
 

@@ -7,7 +7,7 @@ import pytest
 from helpers import blobs, dataset, save, sets
 from PIL import Image
 
-from filtra_cli.data.sources.pairing import has_masks
+from filtra_cli.data.discovery.pairing import has_masks
 
 COUNT = 8
 

@@ -11,11 +11,11 @@ from helpers import save as store
 from PIL import Image
 
 from filtra_cli.config.schema import DataConfig
-from filtra_cli.data.masks.aligning import aligned_mask
-from filtra_cli.data.masks.canvas import Canvas
-from filtra_cli.data.masks.writing import Layout, write_mask
-from filtra_cli.data.readers import Choice
 from filtra_cli.errors import InputError
+from filtra_cli.io.images import Choice
+from filtra_cli.io.masks.aligning import aligned_mask
+from filtra_cli.io.masks.canvas import Canvas
+from filtra_cli.io.masks.writing import Layout, write_mask
 
 COLOURS = np.array([[0, 0, 0], [200, 0, 0], [128, 128, 128], [0, 90, 255]], np.uint8)
 

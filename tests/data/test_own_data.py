@@ -13,11 +13,11 @@ from PIL import Image
 
 from filtra_cli import limits
 from filtra_cli.config.datasets import DataSpec, eight_bit
-from filtra_cli.config.resolve import resolve
-from filtra_cli.data import readers
+from filtra_cli.data.discovery.inputs import Inputs
 from filtra_cli.data.pixels import fitting
-from filtra_cli.data.sources.inputs import Inputs
 from filtra_cli.errors import InputError
+from filtra_cli.io import images as readers
+from filtra_cli.runs.resolve import resolve
 
 RGB = arrow(0, np.random.default_rng(0)) // 32 * 32
 GREY = RGB[..., 0]

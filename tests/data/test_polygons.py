@@ -14,11 +14,11 @@ from helpers import SMALL, save, sets
 from PIL import Image
 
 from filtra_cli import limits
-from filtra_cli.config.resolve import resolve
 from filtra_cli.data.datasets import open_source
-from filtra_cli.data.masks.numbering import numbered
 from filtra_cli.errors import InputError
-from filtra_cli.tasks import labels_of
+from filtra_cli.runs.resolve import resolve
+from filtra_cli.tasks.build import labels_of
+from filtra_cli.tasks.objects.numbering import numbered
 
 EAST, NORTH = 500_000, 4_100_000
 UTM = [
@@ -242,7 +242,7 @@ def test_a_partly_labelled_scene_gets_a_notice_and_can_be_limited(filtra):
 def test_without_the_extra_the_error_says_how_to_install_it(filtra, monkeypatch):
     scene()
     write([feature(RING)])
-    for name in [name for name in sys.modules if name.startswith("filtra_cli.data.polygons")]:
+    for name in [name for name in sys.modules if name.startswith("filtra_cli.io.shapes")]:
         monkeypatch.delitem(sys.modules, name)
     monkeypatch.setitem(sys.modules, "rasterio", None)
     assert '".[geo]"' in filtra("inspect", "scene.tif", "--labels", "labels.geojson", status=2).err
@@ -258,7 +258,7 @@ def test_from_one_scene_and_its_polygons_to_outlines_on_the_map(filtra, monkeypa
     write([feature(on_map(house, 4326), label="=house") for house in houses])
     flags = "--labels", "labels.geojson", "--task", task, *SMALL, *sets(model__channels="16,16"), "--max-steps", 60
     filtra("train", "--data", "scene.tif", *flags, "--out", "run")
-    monkeypatch.setattr("filtra_cli.data.polygons.writing._BLOCK", 64)
+    monkeypatch.setattr("filtra_cli.io.shapes.writing._BLOCK", 64)
     (row,) = filtra("predict", "run", "scene.tif", "--out", "out", "--polygons", "--json").json
     written = json.loads(Path(row["polygons"]).read_text())
     outlines = [shapely.geometry.shape(item["geometry"]) for item in written["features"]]

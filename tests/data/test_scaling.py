@@ -14,9 +14,9 @@ from PIL import Image
 from safetensors import safe_open
 
 from filtra_cli import load_model
-from filtra_cli.data import readers
 from filtra_cli.data.pixels import fitting
 from filtra_cli.data.pixels.moments import moments_of, pooled
+from filtra_cli.io import images as readers
 
 pytestmark = pytest.mark.filterwarnings("ignore:overflow")
 LABELS = np.arange(40) % 2

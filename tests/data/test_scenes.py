@@ -13,12 +13,12 @@ from helpers import SMALL, dataset, same_weights, save, sets
 from scipy import ndimage
 from test_polygons import UTM, feature, write
 
-from filtra_cli.data import readers
-from filtra_cli.data.readers import Choice, tiff, windows
-from filtra_cli.data.readers.raster import Box
-from filtra_cli.data.sources import scenes
-from filtra_cli.instances.matching import match
+from filtra_cli.data.discovery import scenes
+from filtra_cli.io import images as readers
+from filtra_cli.io.images import Choice, tiff, windows
+from filtra_cli.io.images.raster import Box
 from filtra_cli.tasks import tiles
+from filtra_cli.tasks.objects.matching import match
 
 QUICK = [*SMALL, "--max-steps", 3, "--json"]
 VALUES = np.random.default_rng(0).integers(0, 60_000, (70, 90, 3), np.uint16)
@@ -30,8 +30,8 @@ def large(monkeypatch):
     monkeypatch.setattr(windows, "LARGE", 100**2)
     monkeypatch.setattr(windows, "_SAMPLE_SIDE", 12)
     monkeypatch.setattr(tiles, "TILE_VALUES", 32 * 50**2)
-    monkeypatch.setattr("filtra_cli.data.masks.canvas.TILE", 64)
-    monkeypatch.setattr("filtra_cli.data.masks.writing.TILE", 64)
+    monkeypatch.setattr("filtra_cli.io.masks.canvas.TILE", 64)
+    monkeypatch.setattr("filtra_cli.io.masks.writing.TILE", 64)
     monkeypatch.setattr(tiff, "_page", lambda page: pytest.fail("A page was read whole."))
 
 
@@ -168,7 +168,7 @@ def test_an_interrupted_prediction_leaves_no_file(filtra, segment_run, large, mo
     def stop(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("filtra_cli.data.masks.canvas.Canvas.read", stop)
+    monkeypatch.setattr("filtra_cli.io.masks.canvas.Canvas.read", stop)
     filtra("predict", segment_run, "a.tif", "--out", "out", status=130)
     assert not list(Path("out").iterdir())
 

@@ -10,9 +10,9 @@ from helpers import TINY, spotted
 
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.datasets import open_source
-from filtra_cli.data.labels.classes import Classes
-from filtra_cli.data.tables.numbers import placeholders, read_numbers
 from filtra_cli.errors import InputError
+from filtra_cli.io.tables.numbers import placeholders, read_numbers
+from filtra_cli.tasks.classify.labels import Classes
 
 NAMES = ["NA", "01", "é, è"]
 ROWS = [(f"{number:03}", NAMES[number % 3]) for number in range(30)]

@@ -16,11 +16,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.checkpoint import checkpoint
 
 from filtra_cli import build_model
-from filtra_cli.bench import meters
 from filtra_cli.errors import InputError
 from filtra_cli.machine import devices
 from filtra_cli.nn import FieldBatchNorm2d, FieldPool2d, FieldType, SteerableConv2d, fused_norm, moments
 from filtra_cli.nn.engines import choice
+from filtra_cli.tools.bench import meters
 from filtra_cli.training.meter import Meter
 
 FIELDS = FieldType.regular("c4", 2)

@@ -14,12 +14,12 @@ from helpers import randomise, relative_error, sets
 from torch.utils.checkpoint import checkpoint
 
 from filtra_cli import check_equivariance, load_model, predict
-from filtra_cli.config.resolve import resolve
-from filtra_cli.data.batches import augment
+from filtra_cli.data import augment
 from filtra_cli.machine.ranks import Ranks
 from filtra_cli.nn import FieldBatchNorm2d, FieldPool2d, FieldSequential, FieldType, SteerableConv2d
 from filtra_cli.nn.modes import true_float32
-from filtra_cli.tasks import build_network, task_of
+from filtra_cli.runs.resolve import resolve
+from filtra_cli.tasks.build import build_network, task_of
 from filtra_cli.tasks.per_pixel import PixelTask
 from filtra_cli.training.stepping import Stepper
 

@@ -19,18 +19,19 @@ from safetensors.torch import save_file
 from torch import nn
 
 from filtra_cli import build_model, check_equivariance, load_model
-from filtra_cli.config.resolve import resolve
 from filtra_cli.data.datasets import load_dataset
 from filtra_cli.data.pixels.scaling import Scaled
-from filtra_cli.data.readers import Picture
 from filtra_cli.errors import FiltraError, InputError, Interrupted
-from filtra_cli.export import exporter, onnx_format
-from filtra_cli.export.exporter import export
-from filtra_cli.inference.scoring import score
+from filtra_cli.io.images import Picture
 from filtra_cli.models.filters import lifted_grid
 from filtra_cli.models.network import convolutions
 from filtra_cli.nn import FieldType, GroupPool, Lift
-from filtra_cli.tasks import build_network, labels_of, tiles
+from filtra_cli.runs.resolve import resolve
+from filtra_cli.tasks import tiles
+from filtra_cli.tasks.build import build_network, labels_of
+from filtra_cli.tasks.scoring import score
+from filtra_cli.tools.export import exporter, onnx_format
+from filtra_cli.tools.export.exporter import export
 
 NAME = "test_efficientnet"  # timm's smallest, which has depthwise filters and squeeze-and-excitation
 

@@ -10,9 +10,7 @@ from helpers import dataset, fashion, randomise, relative_error, sets, task_for
 from torch import nn
 
 from filtra_cli import build_model, check_equivariance
-from filtra_cli.checks.angles import TOLERANCE
 from filtra_cli.errors import InputError
-from filtra_cli.export import exporter
 from filtra_cli.nn import (
     BandlimitedReLU,
     DiskMask,
@@ -24,6 +22,8 @@ from filtra_cli.nn import (
     to_plain,
 )
 from filtra_cli.symmetry.copies import bandlimited_copies, tap_positions
+from filtra_cli.tools.checks.angles import TOLERANCE
+from filtra_cli.tools.export import exporter
 
 MIXED = FieldType.regular("d8", 1) + FieldType.vector("d8")
 NETWORKS = {

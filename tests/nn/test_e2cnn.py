@@ -6,9 +6,9 @@ import pytest
 import torch
 from helpers import relative_error
 
-from filtra_cli.bench.rival import e2cnn_type, import_e2cnn
 from filtra_cli.errors import InputError
 from filtra_cli.nn import FieldType, SteerableConv2d, e2cnn_channel_order, from_e2cnn
+from filtra_cli.tools.bench.rival import e2cnn_type, import_e2cnn
 
 pytest.importorskip("e2cnn")
 e2cnn = import_e2cnn()

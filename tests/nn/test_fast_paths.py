@@ -7,13 +7,13 @@ import torch
 import torch.nn.functional as F
 from helpers import randomise, relative_error
 
-from filtra_cli.bench import meters, networks
-from filtra_cli.config.resolve import resolve
 from filtra_cli.models.encoder import Encoder
 from filtra_cli.nn import FieldBatchNorm2d, FieldType, fused_norm
 from filtra_cli.nn.engines import winograd
 from filtra_cli.nn.freezing import freeze
-from filtra_cli.tasks import build_network
+from filtra_cli.runs.resolve import resolve
+from filtra_cli.tasks.build import build_network
+from filtra_cli.tools.bench import meters, networks
 from filtra_cli.training.muon import orthogonalise
 
 

@@ -12,7 +12,6 @@ from torch import nn
 
 from filtra_cli import check_equivariance
 from filtra_cli.errors import InputError
-from filtra_cli.export import onnx_format, safetensors_format, tracing
 from filtra_cli.nn import (
     FieldBatchNorm2d,
     FieldDropout,
@@ -34,6 +33,7 @@ from filtra_cli.nn import (
     SteerableConv2d,
     to_plain,
 )
+from filtra_cli.tools.export import onnx_format, safetensors_format, tracing
 
 REGULAR = FieldType.regular("d4", 2)
 MIXED = FieldType.irrep("d4", 1, 1, 2) + REGULAR + FieldType.trivial("d4", 3) + FieldType.irrep("d4", 1, 2)

@@ -13,11 +13,11 @@ from helpers import at_step, relative_error, same_weights, sets, torchrun
 from PIL import Image
 
 from filtra_cli import load_model
-from filtra_cli.bench.networks import _step
-from filtra_cli.config.resolve import resolve
-from filtra_cli.export import onnx_format
-from filtra_cli.tasks import build_network, task_of
+from filtra_cli.runs.resolve import resolve
+from filtra_cli.tasks.build import build_network, task_of
 from filtra_cli.tasks.per_pixel import PixelTask
+from filtra_cli.tools.bench.networks import _step
+from filtra_cli.tools.export import onnx_format
 
 pytestmark = pytest.mark.parametrize("name", TASKS)
 

@@ -11,11 +11,11 @@ from PIL import Image
 
 from filtra_cli import build_model
 from filtra_cli.config.datasets import DataSpec, eight_bit
-from filtra_cli.data.batches.loaded import FittedSplit
+from filtra_cli.data.cache.loaded import FittedSplit
 from filtra_cli.data.pixels.fitting import fit, to_unit
-from filtra_cli.data.readers import Picture
+from filtra_cli.io.images import Picture
 from filtra_cli.symmetry.groups import Group
-from filtra_cli.tasks.direction import angle_between, angles
+from filtra_cli.tasks.direction.task import angle_between, angles
 
 MEASURED = {"task": "direction", "data.angle_column": "angle"}
 READING = ["--task", "direction", "--angle-column", "angle"]

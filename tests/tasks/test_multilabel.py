@@ -13,9 +13,9 @@ from PIL import Image
 from filtra_cli import load_model
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.datasets import open_source
-from filtra_cli.data.labels.label_sets import LabelSets
 from filtra_cli.errors import InputError
-from filtra_cli.tasks.multilabel import Multilabel, average_precision, best_threshold
+from filtra_cli.tasks.multilabel.labels import LabelSets
+from filtra_cli.tasks.multilabel.task import Multilabel, average_precision, best_threshold
 
 NAMES = ("bare_soil", "scene", "water")
 SETS = [tuple(name for bit, name in enumerate(NAMES) if number >> bit & 1) for number in range(8)]
@@ -127,7 +127,7 @@ def test_a_threshold_moves_only_as_far_as_enough_images_ask():
 def test_the_validated_thresholds_serve_the_test_predict_and_export(filtra, example, monkeypatch):
     seen, tuned = [], Multilabel.tuned
     monkeypatch.setattr(Multilabel, "tuned", lambda task, records: seen.append(len(records)) or tuned(task, records))
-    monkeypatch.setattr("filtra_cli.tasks.multilabel.best_threshold", lambda *_: 0.0)
+    monkeypatch.setattr("filtra_cli.tasks.multilabel.task.best_threshold", lambda *_: 0.0)
     result = filtra("train", *example("multilabel").flags, "--max-steps", 1, "--out", "run", "--json").json
     assert seen == [result["val_samples"]] and set(result["thresholds"].values()) == {0}
     rows = filtra("predict", "run", example("multilabel").data, "--json").json

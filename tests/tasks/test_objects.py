@@ -14,12 +14,14 @@ from scipy import ndimage
 
 from filtra_cli import load_model
 from filtra_cli.config.datasets import ObjectRules
-from filtra_cli.data.labels.objects import rules_for
-from filtra_cli.data.masks.canvas import Canvas
-from filtra_cli.data.masks.writing import Layout
-from filtra_cli.instances import decoding
-from filtra_cli.instances.matching import match
-from filtra_cli.tasks import objects, task_of, tiles
+from filtra_cli.io.masks.canvas import Canvas
+from filtra_cli.io.masks.writing import Layout
+from filtra_cli.tasks import tiles
+from filtra_cli.tasks.build import task_of
+from filtra_cli.tasks.objects import decoding
+from filtra_cli.tasks.objects import task as objects
+from filtra_cli.tasks.objects.labels import rules_for
+from filtra_cli.tasks.objects.matching import match
 from filtra_cli.tasks.outputs import Decoded, Files, Wishes
 
 OBJECTS = ["--task", "objects"]
@@ -87,7 +89,7 @@ def test_an_object_that_crosses_tiles_comes_out_once(filtra, run, monkeypatch):
     image = sample(shape=(150, 171), count=60)[0]
     whole, ids = found_in(filtra, run, image)
     monkeypatch.setattr(tiles, "TILE_VALUES", 32 * 20**2)
-    monkeypatch.setattr("filtra_cli.tasks.object_windows._MARGIN", 3)
+    monkeypatch.setattr("filtra_cli.tasks.objects.windows._MARGIN", 3)
     assert len(tiles.tiles_of(load_model(run), image.shape)) > 20
     row, tiled = found_in(filtra, run, image)
     assert whole["count"] == row["count"] == (match(ids, tiled).iou > 0.98).sum() > 40

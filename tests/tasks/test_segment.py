@@ -20,14 +20,14 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from filtra_cli import build_model, check_equivariance, load_model
+from filtra_cli.data.augment import Poses
 from filtra_cli.data.batches import crops
-from filtra_cli.data.batches.augment import Poses
-from filtra_cli.data.batches.scenes import Scenes
+from filtra_cli.data.cache.scenes import Scenes
 from filtra_cli.data.pixels.scaling import Scaled
-from filtra_cli.data.readers import Picture
-from filtra_cli.drawing import overlays
-from filtra_cli.export import onnx_format, pt2_format, safetensors_format
+from filtra_cli.io.images import Picture
+from filtra_cli.plots import overlays
 from filtra_cli.tasks import tiles
+from filtra_cli.tools.export import onnx_format, pt2_format, safetensors_format
 
 
 @pytest.mark.parametrize("conv", ["filtra", "r2conv"])

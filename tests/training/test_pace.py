@@ -2,7 +2,7 @@ import re
 
 from helpers import sets
 
-from filtra_cli.config.resolve import resolve
+from filtra_cli.runs.resolve import resolve
 from filtra_cli.training import pace
 
 

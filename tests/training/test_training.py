@@ -13,14 +13,14 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch._subclasses import FakeTensorMode
 
 from filtra_cli import load_model
-from filtra_cli.bench.networks import _loader
-from filtra_cli.config.resolve import resolve
 from filtra_cli.config.schema import TrainConfig
-from filtra_cli.data.batches.augment import Poses, posed
-from filtra_cli.data.batches.loaded import FittedSplit
+from filtra_cli.data.augment import Poses, posed
+from filtra_cli.data.cache.loaded import FittedSplit
 from filtra_cli.nn import FieldType, SteerableConv2d
-from filtra_cli.tasks.classify import Classify
-from filtra_cli.tasks.direction import angles
+from filtra_cli.runs.resolve import resolve
+from filtra_cli.tasks.classify.task import Classify
+from filtra_cli.tasks.direction.task import angles
+from filtra_cli.tools.bench.networks import _loader
 from filtra_cli.training import optimizers
 from filtra_cli.training.muon import Muon
 from filtra_cli.training.stepping import Stepper

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from filtra_cli.config.datasets import IGNORED
-from filtra_cli.data.batches.augment import Poses, send
-from filtra_cli.data.batches.scenes import StoredScene
+from filtra_cli.data.augment import Poses, send
+from filtra_cli.data.cache.scenes import StoredScene
 from filtra_cli.symmetry.fields import join
 from filtra_cli.symmetry.planar import warp
 

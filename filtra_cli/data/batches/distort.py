@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from filtra_cli.data.batches.augment import send
+from filtra_cli.data.augment import send
 
 
 def draws(count: int, channels: int, generator: np.random.RandomState) -> np.ndarray:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from filtra_cli.config.datasets import Scaling, eight_bit
-from filtra_cli.data.readers import Picture
 from filtra_cli.errors import InputError
+from filtra_cli.io.images import Picture
 
 _SAMPLE = 1000  # images whose extents say what is typical
 _OUTLIER = 100  # typical spans beyond the typical extent

@@ -9,23 +9,28 @@ from torch import Tensor
 
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
-from filtra_cli.data import readers
-from filtra_cli.data.pixels import format1
+from filtra_cli.data.pixels import by_type
 from filtra_cli.data.pixels.scaling import Scaled, unit_fill
-from filtra_cli.data.readers.raster import WHOLE, Choice, Picture
+from filtra_cli.io import images as readers
+from filtra_cli.io.images.raster import WHOLE, Choice, Picture
 
 
 def choice_of(config: DataConfig, spec: DataSpec | None = None) -> Choice:
-    legacy = spec is not None and spec.legacy
+    pixels_only = spec is not None and spec.reading.pixels_only
     return Choice(
-        config.bands, config.plane, crop=config.centre_crop, dataset=config.dataset, legacy=legacy, level=config.level
+        config.bands,
+        config.plane,
+        crop=config.centre_crop,
+        dataset=config.dataset,
+        pixels_only=pixels_only,
+        level=config.level,
     )
 
 
 def read(path: Path, config: DataConfig, spec: DataSpec | None = None) -> Picture:
     """A file's image as that config asks for it, and as a run with that spec knows it."""
-    if spec is not None and spec.scaling is None:
-        return format1.read(path, spec)
+    if spec is not None and spec.reading.scale_by_file_type:
+        return by_type.read(path, spec)
     return readers.read(path, choice_of(config, spec))
 
 

@@ -9,9 +9,9 @@ from tqdm import tqdm
 from filtra_cli.config.datasets import DataSpec, Scaling
 from filtra_cli.data.pixels.extents import extent_of
 from filtra_cli.data.pixels.moments import moments_of, pooled
-from filtra_cli.data.readers.raster import WHOLE, Box, Picture
-from filtra_cli.data.readers.windows import read_window, strided
 from filtra_cli.errors import InputError
+from filtra_cli.io.images.raster import WHOLE, Box, Picture
+from filtra_cli.io.images.windows import read_window, strided
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32).reshape(3, 1, 1)
 
@@ -63,7 +63,7 @@ class Scaled:
     @cached_property
     def moments(self) -> np.ndarray:
         """Each channel's mean and variance, shaped (2, channel), over the pixels that are not missing."""
-        void = None if self.spec.legacy else self._void
+        void = None if self.spec.reading.pixels_only else self._void
         strips = ((rows, self.window(rows)[None].astype(np.float64)) for rows in self.picture.strips())
         if void is None or void.all():
             return pooled((strip.shape[2], moments_of(strip)) for _, strip in strips)
@@ -98,7 +98,9 @@ class _Windowed(Scaled):
     @cached_property
     def moments(self) -> np.ndarray:
         parts = map(self._part, tqdm(Box(0, 0, *self.shape).cells(1024), "reading", leave=False, disable=None))
-        counted = ((part, 0 if part._void is None or self.spec.legacy else part._void.sum()) for part in parts)
+        counted = (
+            (part, 0 if part._void is None or self.spec.reading.pixels_only else part._void.sum()) for part in parts
+        )
         known = [(weight, part.moments) for part, gaps in counted if (weight := math.prod(part.shape) - gaps)]
         return pooled(known) if known else np.zeros((2, self.spec.channels))
 

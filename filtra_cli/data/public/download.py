@@ -14,12 +14,12 @@ from typing import NamedTuple
 from filelock import FileLock
 from tqdm import tqdm
 
-from filtra_cli import __version__
 from filtra_cli.data.public import openml
 from filtra_cli.errors import FiltraError, InputError, first_line
 from filtra_cli.files import WriteError, replacing, staging, write_bytes
 from filtra_cli.machine.offline import offline
-from filtra_cli.notices import notify
+from filtra_cli.messages import notify
+from filtra_cli.version import __version__
 
 TIMEOUT_SECONDS = 20.0
 MOST_BYTES = 2**30

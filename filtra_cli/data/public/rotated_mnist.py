@@ -8,7 +8,7 @@ import torch
 
 from filtra_cli.config.datasets import SIZES
 from filtra_cli.config.schema import DataConfig
-from filtra_cli.data.batches import augment
+from filtra_cli.data import augment
 from filtra_cli.data.public.formats import read_amat
 from filtra_cli.data.public.sources import Arrays, PublicSource, find, read_files
 from filtra_cli.errors import InputError

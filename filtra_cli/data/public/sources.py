@@ -11,15 +11,15 @@ import numpy as np
 
 from filtra_cli.config.datasets import PUBLIC, DataSpec
 from filtra_cli.config.schema import DataConfig
-from filtra_cli.data.batches.store import cache_folder
+from filtra_cli.data.discovery.arrays import ArrayReader, ArraySource
+from filtra_cli.data.discovery.base import Part, Source, row_keys, rows_by_split
 from filtra_cli.data.public.download import download
 from filtra_cli.data.public.formats import read_cifar_batch, read_idx
-from filtra_cli.data.readers import Picture
-from filtra_cli.data.readers.npz import StoredArray, array_names
-from filtra_cli.data.sources.arrays import ArrayReader, ArraySource
-from filtra_cli.data.sources.base import Part, Source, row_keys, rows_by_split
 from filtra_cli.errors import InputError, first_line
-from filtra_cli.notices import Notes
+from filtra_cli.io.disk_cache import cache_folder
+from filtra_cli.io.images import Picture
+from filtra_cli.io.images.npz import StoredArray, array_names
+from filtra_cli.messages import Notes
 
 SAMPLE = Path(__file__).parents[1] / "sample" / "fashion-mnist-sample.npz"
 _TORCHVISION = {

@@ -1,1 +1,1 @@
-"""Label tables: their cells, their columns, and the files that they name."""
+"""Label tables: which column holds what, and which file a cell names."""

@@ -4,12 +4,12 @@ import re
 from collections.abc import Sequence
 
 from filtra_cli.config.schema import DataConfig
-from filtra_cli.data.sources.layout import SPLIT_NAMES
-from filtra_cli.data.tables.cells import Row, Table
+from filtra_cli.data.split_names import SPLIT_NAMES
 from filtra_cli.data.tables.names import Names
-from filtra_cli.data.tables.numbers import placeholders, read_numbers
 from filtra_cli.errors import InputError, suggest
-from filtra_cli.notices import some
+from filtra_cli.io.tables.cells import Row, Table
+from filtra_cli.io.tables.numbers import placeholders, read_numbers
+from filtra_cli.messages import some
 
 # The headings that need no flag, without their spaces, punctuation and any "id" or "name" at the end.
 _NAMES = ("file", "path", "filepath", "image", "imagepath", "img", "picture", "id", "name")

@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterator, Sequence
 
-from filtra_cli.data.sources.listing import composed, stem
+from filtra_cli.io.listing import stem
+from filtra_cli.text import composed
 
 
 def _forms(name: str) -> Iterator[tuple[int, str]]:

@@ -4,9 +4,9 @@ import re
 from typing import NamedTuple
 
 from filtra_cli.data.tables.columns import Columns
-from filtra_cli.data.tables.numbers import read_numbers
 from filtra_cli.errors import InputError
-from filtra_cli.notices import some
+from filtra_cli.io.tables.numbers import read_numbers
+from filtra_cli.messages import some
 
 # As Fiji, napari, CellProfiler, scikit-image and QuPath call them, without spaces and punctuation.
 _AXES = {

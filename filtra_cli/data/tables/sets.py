@@ -4,9 +4,9 @@ import re
 from collections import Counter
 
 from filtra_cli.data.tables.columns import Columns
-from filtra_cli.data.tables.numbers import BLANKS
 from filtra_cli.errors import InputError
-from filtra_cli.notices import some
+from filtra_cli.io.tables.numbers import BLANKS
+from filtra_cli.messages import some
 
 _YES = re.compile(r"\+?[1１]([.,]0*)?(e[-+]?0+)?|true|yes|y|t|x|✓|✔|wahr|vrai|verdadero", re.I)
 _NO = re.compile(r"[-+]?[0０]([.,]0*)?(e[-+]?0+)?|false|no|n|f|falsch|faux|falso", re.I)

@@ -7,11 +7,11 @@ from pathlib import Path
 
 from filtra_cli import files, text
 from filtra_cli.config.schema import DataConfig
-from filtra_cli.data.tables.cells import read_table
 from filtra_cli.data.tables.columns import Columns
 from filtra_cli.data.tables.names import Names
 from filtra_cli.errors import InputError
-from filtra_cli.notices import some
+from filtra_cli.io.tables.cells import read_table
+from filtra_cli.messages import some
 
 NAME = "to-label.csv"
 _HEADER = ("path", "label", "guess", "probability")

@@ -1,0 +1,1 @@
+"""Decoded images and labels, kept on disk for training."""

@@ -1,0 +1,1 @@
+"""Dividing the samples into training, validation and test splits."""

@@ -1,1 +1,0 @@
-"""What the data holds: its scaling, copies and splits, and what the user should know of them."""

@@ -1,0 +1,18 @@
+"""A class for each image."""
+
+from typing import TYPE_CHECKING
+
+from filtra_cli.tasks.info import Headline, TaskInfo
+
+if TYPE_CHECKING:
+    from filtra_cli.tasks.classify.task import Classify
+
+
+def _load() -> type["Classify"]:
+    from filtra_cli.tasks.classify.task import Classify
+
+    return Classify
+
+
+ACCURACY = Headline("accuracy", "accuracy", "%", "Accuracy, %", also=(("balanced_accuracy", "Balanced accuracy", "%"),))
+INFO = TaskInfo("classify", ACCURACY, _load, unlabelled=True)

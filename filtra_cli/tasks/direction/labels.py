@@ -1,0 +1,44 @@
+"""No label at all: every image stands upright, and we rotate it ourselves."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from filtra_cli.config.datasets import DataSpec
+from filtra_cli.data.augment import Poses
+from filtra_cli.data.discovery.base import Part, Source
+from filtra_cli.data.discovery.folders import FolderSource
+from filtra_cli.data.statistics import Survey
+from filtra_cli.data.tables.columns import Columns
+from filtra_cli.io.images.npz import StoredArray
+from filtra_cli.tasks.labels import Labels
+
+
+class Upright(Labels):
+    public = True
+
+    def in_folder(self, root: Path) -> Source:
+        return FolderSource(root, self.config, named=False)
+
+    def in_table(self, columns: Columns) -> dict[int, Any]:
+        return {row.line: "" for row in columns.rows}
+
+    def beside(self, images: StoredArray, labels: StoredArray | None) -> list[Any]:
+        return [""] * images.shape[0]
+
+    def strata(self, part: Part, survey: Survey | None) -> Part:
+        """The class folders, if there are any."""
+        return part
+
+    def of_public(self, spec: DataSpec) -> DataSpec:
+        return replace(spec, classes=())
+
+    def encode(self, labels: Sequence[Any], spec: DataSpec) -> np.ndarray:
+        return np.zeros(len(labels), np.int64)
+
+    def posed(self, labels: np.ndarray, poses: Poses) -> np.ndarray:
+        """Where up went, as (x, y)."""
+        return np.stack([-np.sin(poses.angle), np.cos(poses.angle)], 1).astype(np.float32)

@@ -1,0 +1,18 @@
+"""A number for each image."""
+
+from typing import TYPE_CHECKING
+
+from filtra_cli.tasks.info import Headline, TaskInfo
+
+if TYPE_CHECKING:
+    from filtra_cli.tasks.regress.task import Regress
+
+
+def _load() -> type["Regress"]:
+    from filtra_cli.tasks.regress.task import Regress
+
+    return Regress
+
+
+MAE = Headline("mae", "mean absolute error", "", "Mean absolute error", also=(("r2", "R²", ""),))
+INFO = TaskInfo("regress", MAE, _load, recipes=("bases/regress", "bases/pretrained-regress"))

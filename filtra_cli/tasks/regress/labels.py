@@ -1,0 +1,46 @@
+"""One number for each image, in its own units."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from filtra_cli.config.datasets import DataSpec
+from filtra_cli.data.augment import Poses
+from filtra_cli.data.discovery.base import Part, spread
+from filtra_cli.data.labels import Description, is_numeric, single_column
+from filtra_cli.data.statistics import Survey
+from filtra_cli.data.tables.columns import Columns
+from filtra_cli.errors import InputError
+from filtra_cli.io.images.npz import StoredArray
+from filtra_cli.tasks.labels import Labels
+
+
+class Numbers(Labels):
+    def in_table(self, columns: Columns) -> dict[int, Any]:
+        return columns.numbers(columns.target())
+
+    def in_array(self, rows: np.ndarray, array: StoredArray) -> list[Any]:
+        labels = single_column(rows, array)
+        if not is_numeric(labels):
+            raise InputError(f"{array} holds text, NaN or infinity, where a number is needed for each image.")
+        return labels.astype(np.float64).tolist()
+
+    def describe(self, survey: Survey, spec: DataSpec, train: list[str]) -> Description:
+        known = survey.source.everything()
+        numbers = np.array([known[key] for key in train])
+        spec = replace(spec, target=(float(numbers.mean()), float(numbers.std())))
+        return Description(spec, {}, [], {"target": [min(known.values()), max(known.values())]})
+
+    def require_varied(self, labels: list[Any]) -> None:
+        if len(set(labels)) < 2:
+            raise InputError(f"Every training image has the same number, {labels[0]:g}, so there is nothing to learn.")
+
+    def posed(self, labels: np.ndarray, poses: Poses) -> np.ndarray:
+        return labels[:, None].astype(np.float32)
+
+    def examples(self, known: Part, spec: DataSpec) -> list[str]:
+        return spread(sorted(known, key=known.__getitem__), 40)
+
+    def caption(self, label: Any) -> str:
+        return f"{label:g}"

@@ -1,0 +1,43 @@
+"""No code outside a task asks which task it serves. import-linter holds the order of the packages."""
+
+import ast
+
+from helpers import ROOT
+
+from filtra_cli.tasks.registry import TASKS
+
+PACKAGE = ROOT / "filtra_cli"
+# The package's own __init__ is its public face, which imports when it is called.
+MODULES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_bytes())
+    for path in PACKAGE.rglob("*.py")
+    if path != PACKAGE / "__init__.py"
+}
+
+
+def test_nothing_compares_a_tasks_name():
+    def names_a_task(tree):
+        tests = [node for node in ast.walk(tree) if isinstance(node, ast.Compare | ast.MatchValue)]
+        return any(isinstance(node, ast.Constant) and node.value in TASKS for test in tests for node in ast.walk(test))
+
+    assert names_a_task(ast.parse("config.task in ('classify',)"))
+    assert not [name for name, tree in MODULES.items() if names_a_task(tree)]
+
+
+def test_nothing_asks_which_kind_of_label_or_task_it_has():
+    kinds = {
+        node.name
+        for name, tree in MODULES.items()
+        if name.startswith(("data.labels", "tasks."))
+        for node in tree.body
+        if isinstance(node, ast.ClassDef)
+    }
+
+    def asks(tree):
+        calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
+        tests = [node for node in calls if getattr(node.func, "id", "") in ("isinstance", "issubclass")]
+        tests += [node for node in ast.walk(tree) if isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.Is)]
+        return any(isinstance(node, ast.Name) and node.id in kinds for test in tests for node in ast.walk(test))
+
+    assert asks(ast.parse("isinstance(kind, Masks)")) and asks(ast.parse("task.kind is Classes"))
+    assert not [name for name, tree in MODULES.items() if asks(tree)]

@@ -1,0 +1,62 @@
+"""That the benchmark runs and reports everything. How fast things are is no matter for a test."""
+
+import sys
+
+import pytest
+import torch
+from helpers import sets
+
+from filtra_cli.machine import devices
+from filtra_cli.tools.bench import meters, scaling
+
+SMALL = [
+    "bench",
+    "--preset",
+    "fmnist-c8-reg",
+    *sets(model__width=0.06),
+    "--batch-size",
+    2,
+    "--rounds",
+    1,
+    "--no-memory",
+    "--no-exports",
+]
+
+
+def test_a_preset_beside_its_rivals(filtra):
+    pytest.importorskip("e2cnn")
+    result = filtra(*SMALL, "--json").json
+    for key in ("train_step", "inference", "inference_single", "weights"):
+        assert list(result[key]) == ["filtra", "dense", "plain", "e2cnn"] and min(result[key].values()) > 0
+    assert result["weights"]["plain"] > 8 * result["weights"]["filtra"]
+    assert [list(layer["seconds"]) for layer in result["expansion"]] == [["filtra", "e2cnn"]] * 8
+
+
+def test_the_tables(filtra, monkeypatch):
+    assert "δt backbone.conv6" in filtra(*SMALL, "--no-e2cnn").out
+    monkeypatch.setattr(scaling, "SIDES", (8,))
+    assert "8×8" in filtra("bench", "--large", "--rounds", 1, "--no-memory").out
+
+
+def fills_300_megabytes():
+    """A smaller block stays with malloc when it is freed, and the gauge counts it twice if it is not reused."""
+    return lambda: torch.ones(75_000_000)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_the_memory_gauge_sees_a_known_allocation():
+    assert 290 < meters.peak_megabytes(fills_300_megabytes, (), torch.device("cpu")) < 360
+
+
+def test_a_segmenter(filtra):
+    flags = [*sets(data__size=8), "--batch-size", 2, "--rounds", 1, "--no-memory", "--no-e2cnn", "--json"]
+    result = filtra("bench", "--preset", "segment", *flags, "--no-exports").json
+    assert min(*result["train_step"].values(), *result["forward_backward"].values()) > 0
+
+
+def test_exports_and_a_reduced_precision(filtra, monkeypatch):
+    monkeypatch.setattr(devices, "_cpu_multiplies_bfloat16", lambda: True)
+    flags = [*sets(model__channels="8,8", model__pool_after="1"), "--batch-size", 2, "--rounds", 1, "--no-memory"]
+    rows = filtra("bench", "--preset", "quickstart", *flags, "--no-e2cnn").out.splitlines()
+    ratios = {words: [row.count("×") for row in rows if words in row] for words in ("bfloat16", "ONNX")}
+    assert ratios == {"bfloat16": [1, 1, 1], "ONNX": [2, 2, 2]}

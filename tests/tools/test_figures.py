@@ -1,0 +1,90 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from filtra_cli import build_model
+from filtra_cli.models.filters import filter_grid
+from filtra_cli.nn import Group
+from filtra_cli.symmetry.planar import disk
+from filtra_cli.symmetry.probes import smooth_images
+from filtra_cli.symmetry.representations import Irrep
+from filtra_cli.tools.figures import animation, construction
+
+
+def test_figure_3_shows_the_boxed_kernels():
+    tiles = construction.kernel_tiles(construction.sailing_boat(), Irrep(Group(8, True), 1, 1))
+    (turned, mirrored), theta = tiles[0], np.arange(8)[:, None, None] * np.pi / 4
+    assert np.array_equal(turned[2], np.rot90(turned[0])) and np.array_equal(mirrored[0], turned[0][:, ::-1])
+    assert not np.allclose(turned[0], mirrored[0], atol=0.5)
+    for row, wave in zip(tiles[1:], (np.cos(theta), np.sin(theta)), strict=True):
+        np.testing.assert_allclose(row, [turned * wave, -mirrored * wave], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "start", "flags"),
+    [
+        ("f.png", b"\x89PNG", []),
+        ("f.SVG", b"<?xml", ["--group", "C5", "--irrep", 2]),
+        ("f.pdf", b"%PDF", ["--group", "d1"]),
+    ],
+)
+def test_figure_3_in_each_format(filtra, pictures, name, start, flags):
+    filtra("visualize-filters", "--out", name, "--patch", pictures / "blue/0.png", *flags)
+    assert Path(name).read_bytes().startswith(start)
+
+
+def test_a_filter_grid_has_a_row_for_each_field_and_a_column_for_each_element():
+    network = build_model("fmnist-d8-cls")
+    grid = filter_grid(network.backbone.conv1, network.in_type.group)
+    assert grid.shape == (8, 16, 5, 5)
+    np.testing.assert_allclose(grid[:, 2], np.rot90(grid[:, 0], 1, (1, 2)), atol=1e-6)
+    np.testing.assert_allclose(grid[:, 8], grid[:, 0, :, ::-1], atol=1e-6)
+
+
+def test_learned_filters_of_any_layer(filtra, direction_run):
+    for number, layer in enumerate(["2", "conv1", "head.output"]):
+        filtra("visualize-filters", direction_run, "--layer", layer, "--out", f"{number}.png")
+    filtra("visualize-filters", "--preset", "mnist-c8-cls-conv", "--out", "plain.png")
+    assert len({path.read_bytes() for path in Path().glob("*.png")}) == 4
+
+
+def test_turned_back_maps_stand_still_only_for_an_equivariant_network():
+    def unrest(conv):
+        network = build_model("quickstart", {"model.conv": conv, "model.width": 0.3}).eval()
+        maps = animation.turned_back(network, "1", smooth_images(1, 1, (28, 28)).float())[2] * disk(128, 128)
+        return ((maps - maps[0]).flatten(1).norm(dim=1) / maps[0].norm()).max().item()
+
+    assert unrest("filtra") < 0.15 < 0.3 < unrest("vanilla")
+
+
+def test_the_animation(filtra, class_run, pictures):
+    filtra("visualize-filters", class_run, "--animate", pictures / "blue/0.png", "--out", "a.gif")
+    with Image.open("a.gif") as gif:
+        assert gif.n_frames == len(animation.TURNS)
+
+
+def test_by_angle_and_confusion(filtra, class_run, direction_run):
+    result = filtra("eval", class_run, "--by-angle", "--angles", 4, "--confusion", "--plots", "p", "--json").json
+    assert result["by_angle"] == [{"angle_deg": turn, "accuracy": result["accuracy"]} for turn in (0, 90, 180, 270)]
+    assert torch.tensor(result["confusion"]).sum(1).tolist() == [4, 4, 4]
+    assert sorted(path.name for path in Path("p").iterdir()) == ["by-angle.png", "confusion.png"]
+    assert "green [bold]" in filtra("eval", class_run, "--confusion", "--plots", "p").out
+    assert "345°" in filtra("eval", direction_run, "--by-angle", "--plots", "p").out
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (["--out", "f.txt"], ".png or .svg or .pdf"),
+        (["--out", "f.png", "--irrep", "1,9"], "no irrep"),
+        (["--out", "f.png", "--patch", "missing.png"], "missing.png"),
+        (["--out", "f.png", "--layer", 2], "does not apply"),
+        (["--out", "f.png", "--preset", "quickstart", "--layer", "conv99"], "no layer 'conv99'"),
+    ],
+)
+def test_bad_requests(filtra, flags, words):
+    assert words in filtra("visualize-filters", *flags, status=2).err
+    assert not list(Path().iterdir())
