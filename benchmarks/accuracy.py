@@ -55,7 +55,7 @@ def _measure(data: Path, count: str, seed: int, network: str, weights: Path | No
         if pretrained:
             config = checkpoint.config
             plain = checkpoint.network(replace(config, model=replace(config.model, conv="vanilla")))
-            accuracy = score(plain, test_images(run, plain, elsewhere=False).split).figures["accuracy"]
+            accuracy = score(plain, test_images(run, plain, elsewhere=False).split).metrics["accuracy"]
             records.append(record | {"network": ONE_COPY, "accuracy": accuracy, "val_accuracy": None})
     with RECORDS.open("a") as file:
         file.writelines(json.dumps(record) + "\n" for record in records)

@@ -35,8 +35,8 @@ def main() -> None:
     sample = np.load(ROOT / "filtra_cli/data/sample/fashion-mnist-sample.npz")
     boot = torch.from_numpy(sample["x_test"][sample["y_test"] == 9][0]).float().view(1, 1, 28, 28)
     for degrees in range(0, 360, 45):
-        picture = OffsetImage(turn(boot, degrees)[0, 0].numpy(), zoom=1.1, cmap="gray_r")
-        axes.add_artist(AnnotationBbox(picture, (np.radians(degrees), 121), frameon=False, annotation_clip=False))
+        image = OffsetImage(turn(boot, degrees)[0, 0].numpy(), zoom=1.1, cmap="gray_r")
+        axes.add_artist(AnnotationBbox(image, (np.radians(degrees), 121), frameon=False, annotation_clip=False))
     axes.set_xticks(np.radians(range(0, 360, 45)), [])
     figure.legend(loc="outside lower center", frameon=False)
     figure.savefig(ROOT / "docs/images/angles.png", dpi=100)

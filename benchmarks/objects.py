@@ -12,7 +12,7 @@ from typing import TypeVar
 import numpy as np
 import torch
 
-from filtra_cli.data.cache.scenes import TurnedScene
+from filtra_cli.data.cache.scenes import RotatedScene
 from filtra_cli.machine.allocator import keep_freed_memory
 from filtra_cli.tasks.objects.matching import match
 from filtra_cli.tasks.objects.task import Objects, fields_of
@@ -33,7 +33,7 @@ def main(run: str) -> None:
     task, scenes = Objects(network.config, network.spec), loading.test_images(Path(run), network, False).split.scenes  # type: ignore[attr-defined]
     seconds, counts, pixels, fullest = np.zeros(2), 0, 0, (0, np.empty(0))
     for position in range(len(scenes)):
-        turned, scene = TurnedScene(scenes[position], 90), TurnedScene(scenes[position], 0)
+        turned, scene = RotatedScene(scenes[position], 90), RotatedScene(scenes[position], 0)
         fields, running = timed(fields_of, network, scene)
         found, decoding = timed(task.found, fields)
         pairs = match(np.rot90(found.ids), task.found(fields_of(network, turned)).ids)

@@ -20,10 +20,12 @@ from filtra_cli.tasks.direction.task import Direction
 from filtra_cli.tools.inference import loading
 
 
-def posed_twice(images: Tensor, poses: augment.Poses, detours: np.ndarray, fill: str) -> Tensor:
+def posed_twice(images: Tensor, transforms: augment.Transforms, detours: np.ndarray, fill: str) -> Tensor:
     """The last turn makes up what the detour leaves, so its own angle says nothing of the pose."""
-    halfway = augment.posed(images, poses._replace(angle=detours, mode="bicubic"), fill)
-    return augment.posed(halfway, poses._replace(angle=poses.angle - detours, mirror=np.zeros_like(poses.mirror)), fill)
+    halfway = augment.transformed(images, transforms._replace(angle=detours, mode="bicubic"), fill)
+    return augment.transformed(
+        halfway, transforms._replace(angle=transforms.angle - detours, mirror=np.zeros_like(transforms.mirror)), fill
+    )
 
 
 @torch.no_grad()
@@ -35,13 +37,13 @@ def measure(run: Path) -> None:
         network.config.augment.fill,
     )
     assert isinstance(split, FittedSplit)
-    upright, poses = to_unit(split.images[np.arange(len(split))]), task.held_out_poses(split)
+    upright, transforms = to_unit(split.images[np.arange(len(split))]), task.held_out_transforms(split)
     draws = np.random.RandomState([augment.TEST_SEED, 2]).uniform(0, 2 * np.pi, split.positions.max() + 1)
-    targets = torch.from_numpy(task.labels.posed(split.labels, poses))
+    targets = torch.from_numpy(task.labels.transformed(split.labels, transforms))
     for name, images in {
-        "one turn": augment.posed(upright, poses, fill),
-        "two turns": posed_twice(upright, poses, draws[split.positions], fill),
-        "a sharp turn": augment.posed(upright, poses._replace(mode="sharp"), fill),
+        "one turn": augment.transformed(upright, transforms, fill),
+        "two turns": posed_twice(upright, transforms, draws[split.positions], fill),
+        "a sharp turn": augment.transformed(upright, transforms._replace(mode="sharp"), fill),
     }.items():
         errors = task.records(torch.cat([network(batch) for batch in images.split(128)]), targets)
         print(f"{run}, {name}: mean {errors.mean():.1f}°, median {errors.median():.1f}°")

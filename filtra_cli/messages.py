@@ -12,7 +12,7 @@ def inert(value: object) -> str:
     return _CONTROL.sub(lambda match: repr(match[0])[1:-1], str(value))
 
 
-def notify(*messages: str) -> None:
+def warn(*messages: str) -> None:
     for message in messages:
         print(f"Note: {inert(message)}", file=sys.stderr)
 
@@ -23,7 +23,7 @@ def some(names: Sequence[object], most: int = 3) -> str:
     return ", ".join(map(str, names[:most])) + more
 
 
-class Notes:
+class WarningLog:
     """What is worth saying of images, said once for all that share it."""
 
     def __init__(self) -> None:

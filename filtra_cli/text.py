@@ -35,6 +35,6 @@ def write_csv(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[objec
     writer.writerows([no_formula(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
 
 
-def composed(name: str) -> str:
+def nfc(name: str) -> str:
     """macOS stores accents as separate characters; the same name must be the same class everywhere."""
     return unicodedata.normalize("NFC", name)

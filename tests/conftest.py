@@ -121,7 +121,7 @@ def trained(tmp_path_factory, example):
 
 
 @pytest.fixture(scope="session")
-def pictures(example):
+def images(example):
     return example("classify").data
 
 

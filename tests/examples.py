@@ -24,8 +24,8 @@ class Example(NamedTuple):
 def needle(degrees, shape=(21, 21), rng=None, pointed=True):
     """A bar through the middle, brighter at the end that it points to."""
     y, x = np.mgrid[: shape[0], : shape[1]] - (np.array(shape)[:, None, None] - 1) / 2
-    sin, cos, reach = np.sin(np.radians(degrees)), np.cos(np.radians(degrees)), min(shape) * 0.4
-    along, across = (-x * sin - y * cos) / reach, (x * cos - y * sin) / reach
+    sin, cos, receptive_radius = np.sin(np.radians(degrees)), np.cos(np.radians(degrees)), min(shape) * 0.4
+    along, across = (-x * sin - y * cos) / receptive_radius, (x * cos - y * sin) / receptive_radius
     bar = np.exp(-((5 * across) ** 2) - along**8) * (0.6 + 0.4 * along.clip(-1, 1) * pointed)
     return (220 * bar + (0 if rng is None else rng.integers(0, 20, shape))).astype(np.uint8)
 
@@ -34,8 +34,8 @@ def write_table(folder, header, rows):
     """Each row is an image and its cells."""
     (folder / "images").mkdir(parents=True, exist_ok=True)
     lines = [header]
-    for number, (picture, *cells) in enumerate(rows):
-        Image.fromarray(picture).save(folder / f"images/p{number}.png")
+    for number, (image, *cells) in enumerate(rows):
+        Image.fromarray(image).save(folder / f"images/p{number}.png")
         lines.append(",".join([f"p{number}.png", *map(str, cells)]))
     (folder / "labels.csv").write_text("\n".join(lines), "utf-8")
     return ["--labels", folder / "labels.csv"]

@@ -183,9 +183,9 @@ def spotted(count=40, bands=2, side=12):
 
 
 def write_spotted(folder, x, save=np.save, ending="npy"):
-    for number, picture in enumerate(x):
+    for number, image in enumerate(x):
         Path(folder, ["plain", "spot"][number % 2]).mkdir(parents=True, exist_ok=True)
-        save(Path(folder, ["plain", "spot"][number % 2], f"{number:03}.{ending}"), picture)
+        save(Path(folder, ["plain", "spot"][number % 2], f"{number:03}.{ending}"), image)
     return folder
 
 
@@ -214,9 +214,9 @@ def write_pairs(folder):
     rng = np.random.default_rng(0)
     for number in range(20):
         image, mask = blobs(rng, (24 + number, 31))
-        for name, picture in (("images", image), ("masks", mask * 255)):
+        for name, image_data in (("images", image), ("masks", mask * 255)):
             (folder / name).mkdir(exist_ok=True)
-            Image.fromarray(picture).save(folder / name / f"{number}.png")
+            Image.fromarray(image_data).save(folder / name / f"{number}.png")
     return folder
 
 

@@ -8,18 +8,20 @@ import typer
 from filtra_cli import files
 from filtra_cli.cli import options, output
 from filtra_cli.errors import InputError
-from filtra_cli.messages import notify
+from filtra_cli.messages import warn
 from filtra_cli.runs.folder import RunFolder
-from filtra_cli.tasks.info import Headline
-from filtra_cli.tasks.registry import headline_of
+from filtra_cli.tasks.info import PrimaryMetric
+from filtra_cli.tasks.registry import primary_metric_of
 
 _MOST_COLUMNS, _MOST_ROWS = 20, 50
 
 
-def _show(result: dict[str, Any], headline: Headline, by_class: dict[str, str]) -> None:
+def _show(result: dict[str, Any], primary_metric: PrimaryMetric, by_class: dict[str, str]) -> None:
     if "by_angle" in result:
-        rows = [(f"{row['angle_deg']:g}°", headline.number(row[headline.metric])) for row in result["by_angle"]]
-        output.show_table(["rotated by", f"{headline.name} {headline.unit}"], rows, left=0)
+        rows = [
+            (f"{row['angle_deg']:g}°", primary_metric.number(row[primary_metric.metric])) for row in result["by_angle"]
+        ]
+        output.show_table(["rotated by", f"{primary_metric.name} {primary_metric.unit}"], rows, left=0)
     columns = {
         heading: {name: "" if value is None else f"{value:.2f}" for name, value in result[key].items()}
         for key, heading in by_class.items()
@@ -71,7 +73,7 @@ def evaluate(
 
     use_threads(threads)
     network = loading.trained_network(run, changes)
-    task, metric, classes = task_of(network), headline_of(network.config).metric, network.spec.classes
+    task, metric, classes = task_of(network), primary_metric_of(network.config).metric, network.spec.classes
     if confusion and not task.confuses:
         raise InputError(
             f"A {network.config.task} run does not choose one of several classes, so has no confusion matrix."
@@ -79,20 +81,20 @@ def evaluate(
     split, left_out, _ = loading.test_images(run, network, elsewhere=data is not None)
     result: dict[str, Any] = {"run": str(run), "task": network.config.task, "samples": len(split), "left_out": left_out}
     if not len(split):
-        notify("No image is left that the network has not learned from, so the score is null.")
+        warn("No image is left that the network has not learned from, so the score is null.")
         result |= {metric: None, "loss": None, "intervals": {}}
         return (output.show_json if as_json else output.show_score)(result)
     test, folder = final_score(network, split), plots or RunFolder.of(run).path
-    result |= {**test.figures, "loss": test.loss, "intervals": test.intervals}
-    if test.figures[metric] is None:
-        notify("The test images hold nothing to find, so the score is null.")
+    result |= {**test.metrics, "loss": test.loss, "intervals": test.intervals}
+    if test.metrics[metric] is None:
+        warn("The test images hold nothing to find, so the score is null.")
         by_angle = False
-    if task.picture:
+    if task.plot_file:
         try:
-            task.draw(network, split, test, path := files.prepare_output(folder / task.picture))
+            task.draw(network, split, test, path := files.prepare_output(folder / task.plot_file))
             result["plots"] = [str(path)]
         except files.WriteError as error:  # a run that may only be read still has its score
-            notify(f"{error} Name another folder with --plots.")
+            warn(f"{error} Name another folder with --plots.")
     if by_angle or confusion:
         from filtra_cli.plots import scores as drawn
 
@@ -100,9 +102,9 @@ def evaluate(
         if by_angle:
             path = files.prepare_output(folder / "by-angle.png")
             turns = [360 * n / angles for n in range(angles)]
-            values = {turn: score(network, split, turn).figures[metric] for turn in turns}
+            values = {turn: score(network, split, turn).metrics[metric] for turn in turns}
             result["by_angle"] = [{"angle_deg": turn, metric: value} for turn, value in values.items()]
-            drawn.draw_by_angle(values, task.headline.heading, task.headline.unit, path)
+            drawn.draw_by_angle(values, task.primary_metric.heading, task.primary_metric.unit, path)
             result["plots"].append(str(path))
         if confusion:
             path = files.prepare_output(folder / "confusion.png")
@@ -112,4 +114,4 @@ def evaluate(
     if as_json:
         output.show_json(result)
     else:
-        _show(result, task.headline, task.by_class)
+        _show(result, task.primary_metric, task.by_class)

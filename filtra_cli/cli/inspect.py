@@ -8,7 +8,7 @@ import typer
 from filtra_cli import files
 from filtra_cli.cli import options, output
 from filtra_cli.errors import InputError
-from filtra_cli.messages import notify
+from filtra_cli.messages import warn
 from filtra_cli.training import launch
 
 _MOST_ROWS = 50
@@ -84,7 +84,7 @@ def inspect(
         found.kind.draw(found.source, found.spec, out)
         facts["out"] = str(out)
     (output.show_json if as_json else _show)(facts)
-    notify(*facts["notices"])
+    warn(*facts["notices"])
     if facts["refusal"]:
         output.note(f"Training would stop: {facts['refusal']}", "yellow")
     if out is not None:

@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from filtra_cli.messages import inert
-from filtra_cli.tasks.info import Headline
+from filtra_cli.tasks.info import PrimaryMetric
 from filtra_cli.tasks.registry import TASK_INFOS, TASKS
 from filtra_cli.text import write_csv
 
@@ -64,15 +64,16 @@ def show_csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 
 
 def show_score(result: Mapping[str, Any]) -> None:
-    headline = TASKS[result["task"]]
-    intervals, metric = result["intervals"], headline.metric
-    say(f"Test {headline.name} {headline.with_doubt(result[metric], intervals.get(metric), result['samples'])}", "bold")
+    primary_metric = TASKS[result["task"]]
+    intervals, metric = result["intervals"], primary_metric.metric
+    score = primary_metric.with_interval(result[metric], intervals.get(metric), result["samples"])
+    say(f"Test {primary_metric.name} {score}", "bold")
     if result.get("remake"):
         say("These images are a remake of the benchmark, not its own files.")
-    others = (item for listing in TASK_INFOS if listing.task == result["task"] for item in listing.headline.also)
+    others = (item for listing in TASK_INFOS if listing.task == result["task"] for item in listing.primary_metric.also)
     for key, name, unit in dict.fromkeys(others):
         if result.get(key) is not None:
-            second = Headline(key, name, unit, name)
+            second = PrimaryMetric(key, name, unit, name)
             say(f"{name} {second.show(result[key])}{second.doubt(intervals.get(key))}")
 
 

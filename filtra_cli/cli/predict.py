@@ -60,14 +60,14 @@ def predict(
     from filtra_cli.data.discovery.inputs import Inputs
     from filtra_cli.machine.threads import use_threads
     from filtra_cli.tasks.build import task_of
-    from filtra_cli.tasks.outputs import Wishes
+    from filtra_cli.tasks.outputs import PredictOptions
     from filtra_cli.tools.inference import loading, predicting
 
     use_threads(threads)
     network = loading.trained_network(run, changes)
     predicting.require_choices(network, changes)
     task, inputs = task_of(network), Inputs(paths, network.config.data, network.spec)
-    results = predicting.predict(network, inputs, Wishes(out, overlays, probabilities, polygons))
+    results = predicting.predict(network, inputs, PredictOptions(out, overlays, probabilities, polygons))
     if as_json:
         output.show_json(results)
     elif results:

@@ -10,11 +10,11 @@ from filtra_cli.config.schema import Config
 from filtra_cli.config.values import to_tree, to_yaml
 from filtra_cli.errors import InputError
 from filtra_cli.runs.resolve import resolve
-from filtra_cli.tasks.registry import headline_of
+from filtra_cli.tasks.registry import primary_metric_of
 
 
 def _paper_figure(config: Config) -> str:
-    return "" if config.paper.figure is None else f"{config.paper.figure}{headline_of(config).unit}"
+    return "" if config.paper.figure is None else f"{config.paper.figure}{primary_metric_of(config).unit}"
 
 
 def presets(

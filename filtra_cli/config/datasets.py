@@ -14,7 +14,7 @@ IGNORED = 255  # the class number of pixels that count for nothing
 class Scaling:
     """How a file's numbers reach [0, 1]: each channel's `low` and `high` map to its ends, and `fill` is for gaps.
 
-    Under the rule `numbers`, that is all. Under `pictures`, an 8-bit, 16-bit or 0-to-1 image that cannot be in
+    Under the rule `numbers`, that is all. Under `images`, an 8-bit, 16-bit or 0-to-1 image that cannot be in
     these units is first converted by its type's range. Under `type`, every such image is.
     """
 

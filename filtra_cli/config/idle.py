@@ -29,7 +29,7 @@ def _overridden(config: Config) -> dict[str, str]:
     return {key if "." in key else f"model.{key}": cause for key, cause in idle.items()}
 
 
-def idle_notices(config: Config, given: Settings) -> list[str]:
+def idle_warnings(config: Config, given: Settings) -> list[str]:
     """For those of the user's own settings that will do nothing."""
     return [
         f"{key} has no effect, since {cause} overrides it."

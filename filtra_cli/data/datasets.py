@@ -19,11 +19,11 @@ from filtra_cli.data.split_names import SPLITS
 from filtra_cli.data.splitting import audit
 from filtra_cli.data.splitting.history import USES, History, unseen
 from filtra_cli.data.splitting.splits import Assignment, assign, stratified_order
-from filtra_cli.data.statistics import Survey
+from filtra_cli.data.statistics import DataStatistics
 from filtra_cli.data.unlabelled import with_pool
 from filtra_cli.errors import InputError
-from filtra_cli.io.listing import skip_notices
-from filtra_cli.messages import Notes, some
+from filtra_cli.io.listing import skip_warnings
+from filtra_cli.messages import WarningLog, some
 
 _MOST_AREAS = {"val": 24, "test": 256}  # that are scored, since a slide has tens of thousands
 
@@ -47,32 +47,34 @@ def open_source(kind: LabelReader) -> Source:
     return (RotatedMnistSource if name == "rotmnist" else PublicSource)(path, config)
 
 
-def source_notices(source: Source) -> list[str]:
-    return [*source.notices, *skip_notices(source.skipped)]
+def source_warnings(source: Source) -> list[str]:
+    return [*source.warnings, *skip_warnings(source.skipped)]
 
 
-def divide(source: Source, kind: LabelReader, survey: Survey, met: dict[str, str] | None = None) -> Assignment:
+def divide(
+    source: Source, kind: LabelReader, statistics: DataStatistics, seen: dict[str, str] | None = None
+) -> Assignment:
     """Split the user's data. Copies and groups stay together."""
-    parts, marks = {split: kind.strata(source.part(split), survey) for split in SPLITS}, survey.marks()
+    parts, marks = {split: kind.strata(source.part(split), statistics) for split in SPLITS}, statistics.marks()
     tested = {marks[key] for key in parts["test"] or parts["val"]}
     copies = {key: "train" for key in parts["train"] if marks[key] in tested}  # which must not fill the validation
-    held = (copies if 2 * len(copies) <= len(parts["train"]) else {}) | (met or {})
+    held = (copies if 2 * len(copies) <= len(parts["train"]) else {}) | (seen or {})
     config = source.config
     if source.areas:
         config = replace(config, val_fraction=config.val_fraction or 0.08, test_fraction=config.test_fraction or 0.2)
-    assignment = assign(parts, config, [*survey.duplicates, *audit.group_bonds(source)], held)
+    assignment = assign(parts, config, [*statistics.duplicates, *audit.declared_groups(source)], held)
     return assignment | {split: spread(assignment[split], most) for split, most in _MOST_AREAS.items() if source.areas}
 
 
 def divide_as_stored(source: Source, kind: LabelReader, spec: DataSpec) -> Assignment:
     """The split of a public data set, or the one that a run of format 1 or 2 made."""
-    parts, bonds = {split: kind.strata(source.part(split), None) for split in SPLITS}, None
+    parts, related = {split: kind.strata(source.part(split), None) for split in SPLITS}, None
     if not spec.reading.scale_by_file_type and source.fixed_spec is None:
-        bonds = [*Survey(source, list(source.everything())).duplicates, *audit.group_bonds(source)]
-    return assign(parts, source.config, bonds)
+        related = [*DataStatistics(source, list(source.everything())).duplicates, *audit.declared_groups(source)]
+    return assign(parts, source.config, related)
 
 
-def left_out_notices(source: Source, left_out: dict[str, list[str]], of: str) -> list[str]:
+def left_out_warnings(source: Source, left_out: dict[str, list[str]], of: str) -> list[str]:
     return [
         f"Left {len(keys):,} image(s) out of {of}, as they or their copies are {USES[use]}: "
         f"{some([*map(source.name, keys)])}."
@@ -80,44 +82,47 @@ def left_out_notices(source: Source, left_out: dict[str, list[str]], of: str) ->
     ]
 
 
-def _without_copies(assignment: Assignment, marks: dict[str, int], met: dict[str, str]) -> Assignment:
+def _without_copies(assignment: Assignment, marks: dict[str, int], seen: dict[str, str]) -> Assignment:
     """Where copies cross the user's own splits, the test set stays whole, unless that would take most of another."""
     result = dict(assignment)
     for split, later in (("val", ["test"]), ("train", ["val", "test"])):
         held = {marks[key] for name in later for key in result[name]}
-        kept = [key for key in result[split] if marks[key] not in held or met.get(key) == split]
+        kept = [key for key in result[split] if marks[key] not in held or seen.get(key) == split]
         result[split] = kept if 2 * len(kept) >= len(result[split]) else result[split]
     return result
 
 
-def deal(
-    source: Source, kind: LabelReader, survey: Survey, past: History | None, given: Assignment | None = None
+def assign_splits(
+    source: Source, kind: LabelReader, statistics: DataStatistics, past: History | None, given: Assignment | None = None
 ) -> tuple[Assignment, History, list[str]]:
     """A new run's split, in which nothing is tested that the network will have learned from."""
-    marks, past = survey.marks(), past or History(source.config)
-    met = past.recognise(source, list(marks), marks)
-    whole = given or divide(source, kind, survey, met)
-    assignment = _without_copies(whole, marks, met)
+    marks, past = statistics.marks(), past or History(source.config)
+    seen = past.recognise(source, list(marks), marks)
+    whole = given or divide(source, kind, statistics, seen)
+    assignment = _without_copies(whole, marks, seen)
     history = replace(past, reading=source.config).with_split(marks, assignment).with_areas(source, assignment)
-    history = history.with_split(marks, {split: [key for key in met if met[key] == split] for split in SPLITS})
-    notices = [f"{len(met):,} image(s) are known from the run in --init, and keep their split."] * bool(met)
+    history = history.with_split(marks, {split: [key for key in seen if seen[key] == split] for split in SPLITS})
+    warnings = [f"{len(seen):,} image(s) are known from the run in --init, and keep their split."] * bool(seen)
     if spared := sum(len(whole[split]) - len(assignment[split]) for split in SPLITS):
-        notices.append(f"Left {spared:,} image(s) out of training or validation, as they are copies of held-out ones.")
+        warnings.append(f"Left {spared:,} image(s) out of training or validation, as they are copies of held-out ones.")
     uses = {key: history.marks[mark] for key, mark in marks.items() if mark in history.marks}
     for split, name in (("val", "the validation"), ("test", "the test")):
         kept, left_out = unseen(assignment[split], uses, split)
         if kept or split == "test":
-            assignment, notices = assignment | {split: kept}, notices + left_out_notices(source, left_out, name)
+            assignment, warnings = assignment | {split: kept}, warnings + left_out_warnings(source, left_out, name)
     if not assignment["test"]:
-        notices.append("The network learns from every image, so none is left to test it on, and its score is null.")
-    return assignment, history, notices
+        warnings.append("The network learns from every image, so none is left to test it on, and its score is null.")
+    return assignment, history, warnings
 
 
-def describe(survey: Survey, kind: LabelReader, train: list[str]) -> Description:
+def describe(statistics: DataStatistics, kind: LabelReader, train: list[str]) -> Description:
     """The spec for these training images, but for its mean and spread, and what else is known of the data."""
-    spec, notices = survey.describe(train)
-    found, copies = kind.describe(survey, spec, train), audit.copy_notices(survey.source, survey.duplicates)
-    return found._replace(notices=[*survey.notes.lines(), *notices, *copies, *found.notices])
+    spec, warnings = statistics.describe(train)
+    found, copies = (
+        kind.describe(statistics, spec, train),
+        audit.duplicate_warnings(statistics.source, statistics.duplicates),
+    )
+    return found._replace(warnings=[*statistics.notes.lines(), *warnings, *copies, *found.warnings])
 
 
 def _limited(part: Part, kind: LabelReader) -> tuple[Part, np.ndarray]:
@@ -140,8 +145,8 @@ def _present(keys: list[str], known: Part, config: DataConfig) -> Part:
 
 def _with_statistics(spec: DataSpec, split: Split, source: Source, keys: list[str], gaps: bool) -> DataSpec:
     """Fitted images no longer show which of their pixels were missing, so any such are read again."""
-    pictures = (Scaled(picture, spec) for _, picture in source.pictures(keys, spec))
-    mean, variance = pooled((1, scaled.moments) for scaled in pictures) if gaps else split.moments()
+    images = (Scaled(image, spec) for _, image in source.read_images(keys, spec))
+    mean, variance = pooled((1, scaled.moments) for scaled in images) if gaps else split.moments()
     std = np.sqrt(variance)
     return replace(spec, mean=tuple(mean.tolist()), std=tuple(np.where(std > 1e-6 * mean + 1e-12, std, 1).tolist()))
 
@@ -157,28 +162,28 @@ def load_dataset(
     if config.data.name in PUBLIC:
         default_spec(config)
     source = open_source(kind)
-    known, notices, survey = source.everything(), source_notices(source), None
+    known, warnings, statistics = source.everything(), source_warnings(source), None
     spec = spec or (source.fixed_spec and kind.of_public(source.fixed_spec))
     for keys in (assignment or {}).values():
         _present(keys, known, config.data)
     if spec is None:
-        survey = Survey(source, list(known), fit_early=config.data.limit is None and kind.fitted)
-        assignment, history, dealt = deal(source, kind, survey, history, assignment)
-        spec, _, described, _ = describe(survey, kind, assignment["train"])
-        notices += described + dealt + kind.audit(source, assignment)
+        statistics = DataStatistics(source, list(known), fit_early=config.data.limit is None and kind.fitted)
+        assignment, history, dealt = assign_splits(source, kind, statistics, history, assignment)
+        spec, _, described, _ = describe(statistics, kind, assignment["train"])
+        warnings += described + dealt + kind.audit(source, assignment)
     assignment = assignment or divide_as_stored(source, kind, spec)
     areas = source.settle(assignment)
-    parts, notes = [_limited(_present(assignment[split], known, config.data), kind) for split in SPLITS], Notes()
-    if survey is not None:
+    parts, notes = [_limited(_present(assignment[split], known, config.data), kind) for split in SPLITS], WarningLog()
+    if statistics is not None:
         kind.require_varied(list(parts[0][0].values()))
-    train, val, test = (kind.load(source, *part, spec, notes, survey) for part in parts)
-    if survey is None:
-        notices += notes.lines()
+    train, val, test = (kind.load(source, *part, spec, notes, statistics) for part in parts)
+    if statistics is None:
+        warnings += notes.lines()
     else:
         spec = _with_statistics(
-            spec, train, source, list(parts[0][0]), kind.fitted and bool(survey.facts["gaps"].any())
+            spec, train, source, list(parts[0][0]), kind.fitted and bool(statistics.facts["gaps"].any())
         )
-    data = Dataset(spec, assignment, train, val, test, notices, source.remake, history, areas)
+    data = Dataset(spec, assignment, train, val, test, warnings, source.remake, history, areas)
     return with_pool(data, config.data) if config.data.unlabelled else data
 
 
@@ -187,7 +192,7 @@ class Test(NamedTuple):
 
     split: Split
     left_out: dict[str, int]
-    notices: list[str]
+    warnings: list[str]
 
 
 def load_test(
@@ -197,7 +202,7 @@ def load_test(
 
     Whatever the network has learned from is left out.
     """
-    source, notes = open_source(kind), Notes()
+    source, notes = open_source(kind), WarningLog()
     known, keys = source.everything(), list(source.part("test") or source.part("val"))
     if assignment and not elsewhere:
         keys = assignment["test"]
@@ -209,13 +214,13 @@ def load_test(
         part = {key: part[key] for key in keys}
     if assignment and all({*assignment[use]} <= {*left_out.get(use, ())} for use in ("train", "val")):  # it has moved
         _present(assignment["test"], known, source.config)
-    notices = left_out_notices(source, left_out, "the score")
+    warnings = left_out_warnings(source, left_out, "the score")
     if elsewhere and len(part) == len(known):
-        notices.append(f"{source.config.path} holds no images out, so all {len(known):,} are scored.")
+        warnings.append(f"{source.config.path} holds no images out, so all {len(known):,} are scored.")
     if elsewhere and history and not left_out and (labels := source.config.labels) and labels == history.reading.labels:
-        notices.append(f"The labels are still the run's own, {labels}. If these images have others, give --labels.")
+        warnings.append(f"The labels are still the run's own, {labels}. If these images have others, give --labels.")
     if left_out and history is not None and history.names:
-        notices.append(
+        warnings.append(
             "The run does not record its images' content, and its data has gone. They are known by name alone."
         )
     source.settle({"test": list(part)})
@@ -223,5 +228,5 @@ def load_test(
     return Test(
         split,
         {USES[use]: len(keys) for use, keys in left_out.items()},
-        [*source_notices(source), *notices, *notes.lines()],
+        [*source_warnings(source), *warnings, *notes.lines()],
     )

@@ -12,18 +12,18 @@ import numpy as np
 
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
-from filtra_cli.data.augment import Poses
+from filtra_cli.data.augment import Transforms
 from filtra_cli.data.cache.loaded import FittedSplit, Split
 from filtra_cli.data.discovery.arrays import ArraySource, holds_many
 from filtra_cli.data.discovery.base import Part, Source, Untrainable
 from filtra_cli.data.discovery.table import TableSource
 from filtra_cli.data.splitting.splits import Assignment
-from filtra_cli.data.statistics import Survey
+from filtra_cli.data.statistics import DataStatistics
 from filtra_cli.data.tables.columns import Columns
 from filtra_cli.errors import InputError
 from filtra_cli.io.images import known_as, reader_for
 from filtra_cli.io.images.npz import StoredArray
-from filtra_cli.messages import Notes
+from filtra_cli.messages import WarningLog
 
 
 class Description(NamedTuple):
@@ -31,7 +31,7 @@ class Description(NamedTuple):
 
     spec: DataSpec
     sizes: dict[str, int]
-    notices: list[str]
+    warnings: list[str]
     facts: dict[str, Any]
 
 
@@ -82,11 +82,11 @@ class LabelReader:
 
     # Splitting and surveying
 
-    def strata(self, part: Part, survey: Survey | None) -> Part:
+    def strata(self, part: Part, statistics: DataStatistics | None) -> Part:
         """For each key a name. Every split gets its share of each name."""
         return dict.fromkeys(part, "")
 
-    def describe(self, survey: Survey, spec: DataSpec, train: list[str]) -> Description:
+    def describe(self, statistics: DataStatistics, spec: DataSpec, train: list[str]) -> Description:
         """The spec with what the labels add to it."""
         return Description(spec, {}, [], {})
 
@@ -107,13 +107,19 @@ class LabelReader:
         return np.array(labels, np.float64)
 
     def load(
-        self, source: Source, part: Part, positions: np.ndarray, spec: DataSpec, notes: Notes, survey: Survey | None
+        self,
+        source: Source,
+        part: Part,
+        positions: np.ndarray,
+        spec: DataSpec,
+        notes: WarningLog,
+        statistics: DataStatistics | None,
     ) -> Split:
         keys, labels = list(part), self.encode(list(part.values()), spec)
-        images = survey.fitted(keys, spec) if survey else None
+        images = statistics.fitted(keys, spec) if statistics else None
         return FittedSplit(source.load(keys, spec, notes) if images is None else images, labels, positions)
 
-    def posed(self, labels: np.ndarray, poses: Poses) -> np.ndarray:
+    def transformed(self, labels: np.ndarray, transforms: Transforms) -> np.ndarray:
         """What a network should say of images in these poses."""
         return labels
 

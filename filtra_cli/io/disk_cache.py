@@ -26,7 +26,7 @@ def _close(file: IO[bytes]) -> None:
         file.close()
 
 
-class Spill:
+class DiskCache:
     """A nameless temporary file in the cache folder, since the system's temporary folder is often memory itself.
 
     It is read, not mapped, so what the process holds does not grow with the data.
@@ -72,27 +72,27 @@ class Spill:
 
 
 class DiskImages:
-    """Rows of equal shape in a `Spill`, indexed like an array."""
+    """Rows of equal shape in a `DiskCache`, indexed like an array."""
 
     def __init__(self, count: int, shape: tuple[int, ...], dtype: type) -> None:
-        self.shape, self.dtype, self.spill, self.starts = shape, dtype, Spill(), np.zeros(count, np.int64)
+        self.shape, self.dtype, self.disk_cache, self.starts = shape, dtype, DiskCache(), np.zeros(count, np.int64)
 
     def __len__(self) -> int:
         return len(self.starts)
 
     def __setitem__(self, position: int, row: np.ndarray) -> None:
-        self.starts[position] = self.spill.append(row)
+        self.starts[position] = self.disk_cache.append(row)
 
     def __getitem__(self, positions: np.ndarray) -> np.ndarray:
         batch: np.ndarray = np.empty((len(positions), *self.shape), self.dtype)
         for row, start in zip(batch, self.starts[positions].tolist(), strict=True):
-            self.spill.read_into(start, row)
+            self.disk_cache.read_into(start, row)
         return batch
 
     def extended(self, rows: Iterable[np.ndarray]) -> "DiskImages":
         """Its own rows and then these, in the same file."""
         longer = copy.copy(self)
-        longer.starts = np.append(self.starts, np.fromiter(map(self.spill.append, rows), np.int64))
+        longer.starts = np.append(self.starts, np.fromiter(map(self.disk_cache.append, rows), np.int64))
         return longer
 
     def select(self, positions: list[int]) -> "DiskImages":

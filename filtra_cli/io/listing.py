@@ -7,7 +7,7 @@ from pathlib import Path
 from filtra_cli.errors import InputError
 from filtra_cli.io import images as readers
 from filtra_cli.messages import some
-from filtra_cli.text import composed
+from filtra_cli.text import nfc
 
 # What systems and tools leave behind. It is never data, and is passed over in silence.
 _LITTER = {
@@ -21,7 +21,7 @@ _COMPANIONS = (".ovr", ".msk", "dicomdir")  # in an image's format, but about ot
 
 def _entries(folder: Path) -> list[os.DirEntry[str]]:
     try:
-        entries = sorted(os.scandir(folder), key=lambda entry: composed(entry.name))
+        entries = sorted(os.scandir(folder), key=lambda entry: nfc(entry.name))
     except OSError as error:
         raise InputError(f"Cannot list the folder {folder}: {error.strerror}.") from error
     return [entry for entry in entries if entry.name.lower() not in _LITTER and not entry.name.startswith("._")]
@@ -43,7 +43,7 @@ def _why_not(entry: os.DirEntry[str]) -> str | None:
         return "cannot be opened"
 
 
-def find_pictures(folder: Path, skipped: dict[str, str], above: frozenset[str] = frozenset()) -> Iterator[Path]:
+def find_images(folder: Path, skipped: dict[str, str], above: frozenset[str] = frozenset()) -> Iterator[Path]:
     """Every image below a folder, in a fixed order, through links but not around loops of them.
 
     All else is entered in `skipped`, with the reason.
@@ -60,14 +60,14 @@ def find_pictures(folder: Path, skipped: dict[str, str], above: frozenset[str] =
         elif entry.is_dir() and readers.is_store(Path(entry)):
             yield Path(entry)
         elif entry.is_dir():
-            yield from find_pictures(Path(entry), skipped, above | {real})
+            yield from find_images(Path(entry), skipped, above | {real})
         elif reason := _why_not(entry):
             skipped[entry.path] = reason
         else:
             yield Path(entry)
 
 
-def skip_notices(skipped: dict[str, str]) -> list[str]:
+def skip_warnings(skipped: dict[str, str]) -> list[str]:
     by_reason: dict[str, list[str]] = {}
     for path, reason in skipped.items():
         by_reason.setdefault(reason, []).append(path)

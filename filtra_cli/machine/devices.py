@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 
 from filtra_cli.errors import InputError, first_line
-from filtra_cli.messages import notify
+from filtra_cli.messages import warn
 from filtra_cli.version import __version__
 
 _REMEDY = (
@@ -59,7 +59,7 @@ def pick_device(name: str, local_rank: int | None = None) -> torch.device:
         if name != "auto":
             raise InputError(f"CUDA was asked for, but {problem} Use --device cpu or --device auto to do without.")
         if fault:
-            notify(f"Running on the CPU, as {problem}")
+            warn(f"Running on the CPU, as {problem}")
         device = torch.device("cpu")
     if device.type == "mps" and local_rank is not None:
         raise InputError("MPS cannot be shared by several ranks. Start one process, or use --device cpu.")

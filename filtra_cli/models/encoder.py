@@ -116,7 +116,7 @@ class Encoder(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         return self.stages(padded(x, self.stride))[self.stride]
 
-    def reach(self) -> int:
+    def receptive_radius(self) -> int:
         """How far its windows see, in pixels. Attention and squeeze-and-excitation see further than this tells."""
         reaches = []
 

@@ -63,9 +63,9 @@ class Network(nn.Module):
         return self.backbone.stride * self.factor
 
     @property
-    def reach(self) -> int:
+    def receptive_radius(self) -> int:
         assert isinstance(self.backbone, AnyUNet)
-        return (self.backbone.reach + 2 * (self.factor > 1)) * self.factor
+        return (self.backbone.receptive_radius + 2 * (self.factor > 1)) * self.factor
 
     @property
     def device(self) -> torch.device:

@@ -44,7 +44,7 @@ class _PlainUNet(nn.Module):
 
 
 class LiftedUNet(Lift):
-    """The copies of a plain U-Net whose encoder is pretrained. `stride` and `reach` are as for `UNet`.
+    """The copies of a plain U-Net whose encoder is pretrained. `stride` and `receptive_radius` are as for `UNet`.
 
     A transformer lays out its patches for each size, so its export has no `free_size`.
     """
@@ -58,7 +58,7 @@ class LiftedUNet(Lift):
         plain = _PlainUNet(config, encoder)
         super().__init__(plain, source, plain.width, one_copy=True)
         self.stride, self.free_size = encoder.stride, not hasattr(encoder.model, "patch_embed")
-        self.reach = encoder.reach() + (config.kernel_size // 2 + 3) * self.stride
+        self.receptive_radius = encoder.receptive_radius() + (config.kernel_size // 2 + 3) * self.stride
 
 
 def pretrained(make: LayerFactory, source: FieldType, size: int) -> tuple[nn.Module, FieldType]:

@@ -73,7 +73,8 @@ class _Up(nn.Module):
 class UNet(nn.Module):
     """A level for each of `model.channels`.
 
-    An output pixel depends on the input within `reach` pixels of it, and on where it lies in a grid of `stride`.
+    An output pixel depends on the input within `receptive_radius` pixels of it,
+    and on where it lies in a grid of `stride`.
     """
 
     free_size = True
@@ -84,7 +85,9 @@ class UNet(nn.Module):
         widths = zip(config.channels, chain(config.scalars, repeat(0)), strict=False)
         levels = [make.features(channels * config.width, round(scalars * config.width)) for channels, scalars in widths]
         self.in_type, self.out_type, self.stride = source, levels[0], 2 ** (len(levels) - 1)
-        self.reach = (config.kernel_size // 2) * (5 * self.stride - 3) + (5 if config.antialias else 3) * self.stride
+        self.receptive_radius = (config.kernel_size // 2) * (5 * self.stride - 3) + (
+            5 if config.antialias else 3
+        ) * self.stride
         self.pad = Frame(source, self.stride)
         self.down = nn.ModuleList(
             _stage(make, above, level, 2, pool=above is not source)

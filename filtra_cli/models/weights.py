@@ -10,7 +10,7 @@ from torch import Tensor
 
 from filtra_cli.errors import FiltraError, InputError, first_line
 from filtra_cli.machine.offline import offline
-from filtra_cli.messages import notify
+from filtra_cli.messages import warn
 
 State = dict[str, Tensor]
 
@@ -30,7 +30,7 @@ def _fetch(name: str, facts: dict[str, Any]) -> Path:
     if offline() or constants.HF_HUB_OFFLINE:
         switch = "FILTRA_OFFLINE" if offline() else "HF_HUB_OFFLINE"
         raise InputError(f"The pretrained weights of {name} are not in the cache, and {switch} is set. {remedy}")
-    notify(f"Downloading the weights of {name} from {constants.ENDPOINT}/{place[0]}.")
+    warn(f"Downloading the weights of {name} from {constants.ENDPOINT}/{place[0]}.")
     try:
         return Path(hf_hub_download(*place))
     except Exception as error:  # the client has many types of its own
@@ -74,7 +74,7 @@ def _renamed(given: State, wanted: State, name: str, path: Path) -> State:
     pairs = list(zip(wanted.values(), given.values(), strict=False))
     if len(given) < len(wanted) or any(ours.shape != theirs.shape for ours, theirs in pairs[1:]):
         return given
-    notify(f"The tensors in {path} have other names than {name}'s, but its shapes, and are taken in their order.")
+    warn(f"The tensors in {path} have other names than {name}'s, but its shapes, and are taken in their order.")
     return dict(zip(wanted, given.values(), strict=False))
 
 

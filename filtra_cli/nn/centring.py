@@ -70,8 +70,8 @@ def centre_convolution(height: int, width: int, window: int, stride: int, paddin
     def along(length: int) -> tuple[int, int, int, int]:
         spare = leftover(length, window, stride, padding)
         odd, margin = spare % 2, padding - spare // 2
-        spill = 1 if odd and margin > 0 else 0
-        return 1 + odd, spill, max(0, -margin), max(0, margin - spill)
+        disk_cache = 1 if odd and margin > 0 else 0
+        return 1 + odd, disk_cache, max(0, -margin), max(0, margin - disk_cache)
 
     rows, cols = along(height), along(width)
     return Centring((rows[0], cols[0]), (rows[1], cols[1]), (rows[2], cols[2]), (rows[3], cols[3]))

@@ -34,7 +34,7 @@ def caption(text: str, most: int = 32) -> str:
 class Tile(NamedTuple):
     """An RGB image under its caption. `arrows` and `guesses` point from its middle, in degrees from up."""
 
-    picture: np.ndarray
+    image: np.ndarray
     text: str
     arrows: Sequence[float] = ()
     guesses: Sequence[float] = ()
@@ -43,14 +43,14 @@ class Tile(NamedTuple):
 class Overview(NamedTuple):
     """A small RGB image of an image of that `shape`, with each area's top, left, bottom and right, and its split."""
 
-    picture: np.ndarray
+    image: np.ndarray
     shape: Sequence[int]
     areas: Sequence[tuple[Sequence[int], str]]
     text: str
 
 
 def _draw_overview(axes: Axes, overview: Overview) -> None:
-    axes.imshow(overview.picture, extent=(0, overview.shape[1], overview.shape[0], 0))
+    axes.imshow(overview.image, extent=(0, overview.shape[1], overview.shape[0], 0))
     for split, colour in _SPLITS.items():
         boxes = [[(x, y), (r, y), (r, b), (x, b)] for (y, x, b, r), own in overview.areas if own == split]
         style = {"facecolor": (colour, 0.25), "edgecolor": colour, "linewidth": 0.8 * (len(overview.areas) < 400)}
@@ -76,17 +76,17 @@ def draw_tiles(
     overviews: Sequence[Overview] = (),
 ) -> None:
     columns = max(map(len, rows))
-    heights = [side * min(1, max(t.picture.shape[0] / t.picture.shape[1] for t in row)) + 0.3 for row in rows]
+    heights = [side * min(1, max(t.image.shape[0] / t.image.shape[1] for t in row)) + 0.3 for row in rows]
     heights += [5.0] * bool(overviews)
     figure = Figure((max(6, columns * side), sum(heights) + 0.4), layout="constrained")
     grid = figure.add_gridspec(len(heights), columns, height_ratios=heights)
     for place, overview in zip(grid[-1, :].subgridspec(1, len(overviews)), overviews, strict=True) if overviews else ():  # type: ignore[call-overload]
         _draw_overview(figure.add_subplot(place), overview)
     for row, tiles in enumerate(rows):
-        for column, (picture, text, arrows, guesses) in enumerate(tiles):
+        for column, (image, text, arrows, guesses) in enumerate(tiles):
             axes = figure.add_subplot(grid[row, column])
-            axes.imshow(picture, interpolation="nearest" if max(picture.shape) < 160 * side else "antialiased")
-            height, width = picture.shape[:2]
+            axes.imshow(image, interpolation="nearest" if max(image.shape) < 160 * side else "antialiased")
+            height, width = image.shape[:2]
             for angles, share, colour in ((arrows, 0.45, TRUE), (guesses, 0.3, GUESSED)):
                 for degrees in angles:
                     draw_arrow(axes, (width - 1) / 2, (height - 1) / 2, degrees, share * min(height, width), colour)

@@ -14,9 +14,9 @@ class Display:
     Where a few sources are far brighter than the ground, the stretch is an asinh, which keeps faint ones in sight.
     """
 
-    def __init__(self, pictures: Sequence[np.ndarray], spec: DataSpec, always: bool = False) -> None:
-        steps = [max(1, max(picture.shape[1:]) // 128) for picture in pictures]
-        values = np.hstack([p[:, ::n, ::n].reshape(spec.channels, -1) for p, n in zip(pictures, steps, strict=True)])
+    def __init__(self, images: Sequence[np.ndarray], spec: DataSpec, always: bool = False) -> None:
+        steps = [max(1, max(image.shape[1:]) // 128) for image in images]
+        values = np.hstack([p[:, ::n, ::n].reshape(spec.channels, -1) for p, n in zip(images, steps, strict=True)])
         low, ground, high = np.percentile(values, [0.5, 75, 99.7], axis=1)
         high = np.where(high > low, high, values.max(1))
         eight_bit = spec.scaling is None or spec.scaling.shared == (0, 255)
@@ -26,14 +26,14 @@ class Display:
         thirds = np.array_split(np.arange(spec.channels), min(3, spec.channels))
         self.thirds = thirds[::-1] if spec.channels > 3 else thirds  # bands are listed from blue upwards
 
-    def bands(self, picture: np.ndarray) -> np.ndarray:
+    def bands(self, image: np.ndarray) -> np.ndarray:
         if not self.stretched:
-            return picture.clip(0, 1)
-        share = ((picture - self.low) / self.span).clip(0, 1)
+            return image.clip(0, 1)
+        share = ((image - self.low) / self.span).clip(0, 1)
         return np.where(self.ground < 0.1, np.arcsinh(share / self.ground) / np.arcsinh(1 / self.ground), share**0.7)
 
-    def rgb(self, picture: np.ndarray) -> np.ndarray:
-        bands = self.bands(picture)
+    def rgb(self, image: np.ndarray) -> np.ndarray:
+        bands = self.bands(image)
         return np.stack(([bands[third].mean(0) for third in self.thirds] * 3)[:3], -1)
 
     def caption(self) -> str:

@@ -7,9 +7,9 @@ from pathlib import Path
 from filtra_cli.config.datasets import PUBLIC
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data import datasets
-from filtra_cli.data.splitting.history import History, marks_of
+from filtra_cli.data.splitting.history import History, hashes_of
 from filtra_cli.errors import InputError
-from filtra_cli.messages import notify
+from filtra_cli.messages import warn
 from filtra_cli.runs.checkpoints import Checkpoint, read_checkpoint
 from filtra_cli.runs.folder import RunFolder
 from filtra_cli.tasks.build import labels_of
@@ -40,9 +40,9 @@ def history_of(checkpoint: Checkpoint, parents: int = _MOST_PARENTS) -> History 
     with contextlib.suppress(InputError):
         source = datasets.open_source(kind := labels_of(config))
         assignment, known = assignment or datasets.divide_as_stored(source, kind, checkpoint.spec), source.everything()
-        marks = marks_of(source, [key for keys in assignment.values() for key in keys if key in known])
+        marks = hashes_of(source, [key for keys in assignment.values() for key in keys if key in known])
     if assignment is None:
-        notify(f"{checkpoint.path} does not record its training images, and they have gone. A score may include them.")
+        warn(f"{checkpoint.path} does not record its training images, and they have gone. A score may include them.")
         return history
     names = {key: split for split, keys in assignment.items() for key in keys if key not in marks}
     return replace(history.with_split(marks, assignment), names=history.names | names)

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import get_args
 
 from filtra_cli.config import text
-from filtra_cli.config.idle import idle_notices
+from filtra_cli.config.idle import idle_warnings
 from filtra_cli.config.layers import Layer, anchored, file_layers, is_file_name, merged, preset_layer, preset_names
 from filtra_cli.config.schema import Config
 from filtra_cli.config.values import TYPES, Settings, build, checked, differences, settings_of
 from filtra_cli.errors import InputError
-from filtra_cli.messages import notify
+from filtra_cli.messages import warn
 from filtra_cli.tasks.info import GENERAL
 from filtra_cli.tasks.registry import TASK_INFOS, check_task, find_task, task_info
 
@@ -91,7 +91,7 @@ def resolve(
             last.setdefault(key, own.get(key, off))
     config = build(merged(layers) | last)
     check_task(config)
-    notify(*idle_notices(config, own))
+    warn(*idle_warnings(config, own))
     return config
 
 

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import Config
 from filtra_cli.data import augment
-from filtra_cli.data.augment import Poses
+from filtra_cli.data.augment import Transforms
 from filtra_cli.data.cache.loaded import Split
 from filtra_cli.data.discovery.inputs import Inputs
 from filtra_cli.models.factory import LayerFactory
@@ -21,12 +21,12 @@ from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldType, Group
 from filtra_cli.tasks.intervals import bootstrap
 from filtra_cli.tasks.labels import Labels
-from filtra_cli.tasks.outputs import Wishes
-from filtra_cli.tasks.registry import headline_of
+from filtra_cli.tasks.outputs import PredictOptions
+from filtra_cli.tasks.registry import primary_metric_of
 
 S = TypeVar("S", bound=Split)
 Row = dict[str, Any]  # what `predict` says of one image
-Figures = dict[str, Any]
+Metrics = dict[str, Any]
 
 
 class Batch(NamedTuple):
@@ -37,13 +37,13 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True)
 class Score:
-    """`figures`, `records` and `intervals` are those of the task."""
+    """`metrics`, `records` and `intervals` are those of the task."""
 
-    figures: Figures
+    metrics: Metrics
     loss: float
     samples: int
     records: np.ndarray
-    intervals: Figures = field(default_factory=dict)
+    intervals: Metrics = field(default_factory=dict)
 
 
 class Task(ABC, Generic[S]):
@@ -53,11 +53,16 @@ class Task(ABC, Generic[S]):
     shown: ClassVar[str] = ".3f"  # how a table writes a prediction
     by_class: ClassVar[dict[str, str]] = {}  # the figures that have a value for each class, with their headings
     confuses: ClassVar[bool] = False  # whether it chooses one of several classes
-    picture: ClassVar[str | None] = None  # the name of the file that `draw` makes
+    plot_file: ClassVar[str | None] = None  # the name of the file that `draw` makes
     enough_to_choose: ClassVar[int] = 100  # validation images; on fewer, the best score is mostly luck
 
     def __init__(self, config: Config, spec: DataSpec) -> None:
-        self.config, self.spec, self.headline, self.labels = config, spec, headline_of(config), self.kind(config.data)
+        self.config, self.spec, self.primary_metric, self.labels = (
+            config,
+            spec,
+            primary_metric_of(config),
+            self.kind(config.data),
+        )
 
     @classmethod
     def check(cls, config: Config) -> None:
@@ -93,19 +98,19 @@ class Task(ABC, Generic[S]):
         usual = min(train.auto_epochs, max(8, round(train.auto_steps / steps_per_epoch)))
         return max(usual, -(-train.auto_least // steps_per_epoch))
 
-    def training_poses(self, count: int, step: int) -> Poses:
-        return augment.training_poses(self.config.augment, self.spec.size, count, self.config.train.seed, step)
+    def training_transforms(self, count: int, step: int) -> Transforms:
+        return augment.training_transforms(self.config.augment, self.spec.size, count, self.config.train.seed, step)
 
     @property
-    def turns_test(self) -> bool:
+    def rotates_test(self) -> bool:
         return self.config.data.turn_test
 
-    def held_out_poses(self, split: Split, degrees: float | None = None) -> Poses:
-        mirrors = self.turns_test and self.config.augment.mirror
-        return augment.held_out_poses(split.positions, self.turns_test, mirrors, degrees)
+    def held_out_transforms(self, split: Split, degrees: float | None = None) -> Transforms:
+        mirrors = self.rotates_test and self.config.augment.mirror
+        return augment.held_out_transforms(split.positions, self.rotates_test, mirrors, degrees)
 
     @abstractmethod
-    def batch(self, split: S, rows: np.ndarray, poses: Poses, device: torch.device) -> Batch: ...
+    def batch(self, split: S, rows: np.ndarray, transforms: Transforms, device: torch.device) -> Batch: ...
 
     @abstractmethod
     def stand_in(self, images: np.ndarray) -> S:
@@ -126,20 +131,20 @@ class Task(ABC, Generic[S]):
         """The rows that are scored at once."""
 
     @abstractmethod
-    def scored(self, network: Network, split: S, rows: np.ndarray, poses: Poses) -> tuple[float, np.ndarray]:
-        """The summed loss of one piece, and its records: a row for each image, with all that `figures` needs."""
+    def scored(self, network: Network, split: S, rows: np.ndarray, transforms: Transforms) -> tuple[float, np.ndarray]:
+        """The summed loss of one piece, and its records: a row for each image, with all that `metrics` needs."""
 
     @abstractmethod
-    def figures(self, records: np.ndarray) -> Figures:
+    def metrics(self, records: np.ndarray) -> Metrics:
         """The scores by their JSON keys, the headline first."""
 
-    def intervals(self, records: np.ndarray) -> Figures:
+    def intervals(self, records: np.ndarray) -> Metrics:
         """The 95% intervals of the figures, under the same keys."""
-        return dict(bootstrap(self.figures, records))
+        return dict(bootstrap(self.metrics, records))
 
-    def badness(self, figures: Figures, train: S) -> float:
+    def selection_metric(self, metrics: Metrics, train: S) -> float:
         """What the best checkpoint has least of."""
-        return figures[headline_of(self.config).metric]
+        return metrics[primary_metric_of(self.config).metric]
 
     def tuned(self, records: np.ndarray) -> DataSpec:
         """The spec with whatever is chosen on these validation records."""
@@ -150,7 +155,7 @@ class Task(ABC, Generic[S]):
         raise NotImplementedError
 
     def draw(self, network: Network, split: S, score: Score, path: Path) -> None:
-        """The `picture` that goes with a test score."""
+        """The `image` that goes with a test score."""
 
     # Predicting
 
@@ -163,7 +168,7 @@ class Task(ABC, Generic[S]):
         return {}
 
     @abstractmethod
-    def predict(self, network: Network, inputs: Inputs, wishes: Wishes) -> Iterator[Row]:
+    def predict(self, network: Network, inputs: Inputs, options: PredictOptions) -> Iterator[Row]:
         """For each image its `path`, with what the task says of it and the files that it wrote."""
 
     @abstractmethod

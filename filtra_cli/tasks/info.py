@@ -9,7 +9,7 @@ if TYPE_CHECKING:
 GENERAL = ("images", "images-pretrained")
 
 
-class Headline(NamedTuple):
+class PrimaryMetric(NamedTuple):
     """`metric` is the score's JSON key, and `heading` the title of a table of them.
 
     `also` has the key, name and unit of each score to show beside it. `resampled` is the key of the same score under
@@ -33,7 +33,7 @@ class Headline(NamedTuple):
     def doubt(self, interval: Sequence[float] | None) -> str:
         return " (95% interval {} to {})".format(*map(self.number, interval)) if interval else ""
 
-    def with_doubt(self, value: float | None, interval: Sequence[float] | None, samples: int) -> str:
+    def with_interval(self, value: float | None, interval: Sequence[float] | None, samples: int) -> str:
         return f"{self.show(value)} on {samples:,} image{'s' * (samples != 1)}{self.doubt(interval)}"
 
 
@@ -51,7 +51,7 @@ class TaskInfo(NamedTuple):
     """
 
     task: str
-    headline: Headline
+    primary_metric: PrimaryMetric
     load: Callable[[], type["Task[Any]"]]
     recipes: tuple[str, str] = GENERAL
     when: str | None = None

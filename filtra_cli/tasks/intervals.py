@@ -24,13 +24,13 @@ def of_mean(values: Sequence[float], intervals: Sequence[Interval]) -> Interval:
     return (sum(values) - below) / len(values), (sum(values) + above) / len(values)
 
 
-def bootstrap(figures: Callable[[np.ndarray], Mapping[str, Any]], records: np.ndarray) -> dict[str, Interval]:
+def bootstrap(metrics: Callable[[np.ndarray], Mapping[str, Any]], records: np.ndarray) -> dict[str, Interval]:
     """Of each figure that is a number, from seeded draws of the images. A single image gives none."""
     count, generator = len(records), np.random.RandomState(0)
     draws = max(40, min(_DRAWS, _MOST_ROWS // records.size)) if count > 1 else 0
     found: dict[str, list[float]] = {}
     for _ in range(draws):
-        for key, value in figures(records[generator.randint(count, size=count)]).items():
+        for key, value in metrics(records[generator.randint(count, size=count)]).items():
             if isinstance(value, float):
                 found.setdefault(key, []).append(value)
     return {key: (float(np.percentile(each, 2.5)), float(np.percentile(each, 97.5))) for key, each in found.items()}

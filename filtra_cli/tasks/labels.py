@@ -27,10 +27,10 @@ class Labels(LabelReader):
 
         known = source.everything()
         keys = self.examples(known, spec)
-        pictures = {position: fitting.fit(picture, spec) for position, picture in source.pictures(keys)}
+        images = {position: fitting.fit(image, spec) for position, image in source.read_images(keys)}
         examples = [
             Example(
-                fitting.to_unit(pictures[position]).numpy(),
+                fitting.to_unit(images[position]).numpy(),
                 (self.caption(known[key]), Path(source.name(key)).name),
                 self.arrows(known[key]),
             )

@@ -22,13 +22,13 @@ from filtra_cli.io import images as readers
 from filtra_cli.io.listing import stem
 from filtra_cli.io.masks.canvas import Canvas
 from filtra_cli.io.masks.writing import Layout, is_ours, write_png, write_raster
-from filtra_cli.messages import notify
+from filtra_cli.messages import warn
 
 _OTHERS = {"overlay": "-overlay.png", "probabilities": "-probabilities.tif", "polygons": ".geojson"}
 
 
 @dataclass(frozen=True)
-class Wishes:
+class PredictOptions:
     out: Path | None = None
     overlay: bool = False
     probabilities: bool = False
@@ -49,9 +49,9 @@ class Decoded:
     @staticmethod
     def blank(scaled: Scaled, dtype: type, probabilities: int) -> "Decoded":
         """With a mask of that type, and so many bands of probabilities."""
-        layout = Layout.of(scaled.picture)
-        chances = Canvas(probabilities, scaled.shape, np.float32, layout.large) if probabilities else None
-        return Decoded(layout, Canvas(1, scaled.shape, dtype, layout.large), chances)
+        layout = Layout.of(scaled.image)
+        probability_map = Canvas(probabilities, scaled.shape, np.float32, layout.large) if probabilities else None
+        return Decoded(layout, Canvas(1, scaled.shape, dtype, layout.large), probability_map)
 
 
 def _require_ours(path: Path) -> Path:
@@ -66,7 +66,7 @@ class Files:
 
     base: Path
     ending: str
-    wishes: Wishes
+    options: PredictOptions
 
     def path(self, ending: str) -> Path:
         return files.prepare_output(_require_ours(self.base.with_name(self.base.name + ending)))
@@ -82,11 +82,11 @@ class Files:
         if overlays := [Image.fromarray(frame.overlay) for frame in frames if frame.overlay is not None]:
             write_png(path := self.path(_OTHERS["overlay"]), *overlays)
             written["overlay"] = str(path)
-        if chances := [frame.probabilities for frame in frames if frame.probabilities is not None]:
+        if probabilities := [frame.probabilities for frame in frames if frame.probabilities is not None]:
             no_data = np.nan if any(frame.gaps for frame in frames) else None
-            write_raster(path := self.path(_OTHERS["probabilities"]), chances, frames[0].layout, no_data)
+            write_raster(path := self.path(_OTHERS["probabilities"]), probabilities, frames[0].layout, no_data)
             written["probabilities"] = str(path)
-        if self.wishes.polygons:
+        if self.options.polygons:
             from filtra_cli.io.shapes.writing import write_polygons
 
             traced = [(frame.mask, frame.layout, partial(properties, frame)) for frame in frames]
@@ -105,7 +105,7 @@ def _images(inputs: Inputs, out: Path) -> dict[Path, Path]:
         ours = {file for file in listed if file.resolve().is_relative_to(out.resolve()) and is_ours(file)}
         fresh = [file.relative_to(path).parts for file in listed if file not in ours]
         if masks := pair_up(path, fresh).all_masks() | ours:
-            notify(f"Left out {len(masks):,} mask(s) or overlay(s) in {path}.")
+            warn(f"Left out {len(masks):,} mask(s) or overlay(s) in {path}.")
         found |= {path.joinpath(*parts): Path(*parts) for parts in fresh if parts not in masks}
     if not found and not inputs.failed:
         raise InputError("There are no images here, only masks.")
@@ -115,14 +115,14 @@ def _images(inputs: Inputs, out: Path) -> dict[Path, Path]:
 class Outputs:
     """Names are settled before any file is written. Their case is ignored, as some file systems ignore it."""
 
-    def __init__(self, inputs: Inputs, wishes: Wishes, plain: str = ".png") -> None:
-        if wishes.out is None:
+    def __init__(self, inputs: Inputs, options: PredictOptions, plain: str = ".png") -> None:
+        if options.out is None:
             raise InputError("This run writes a mask for each image. Say where with --out DIR.")
-        if wishes.polygons:
+        if options.polygons:
             importlib.import_module("filtra_cli.io.shapes")  # so that a missing extra is told before the work
-        self.wishes = wishes
-        self.out, self.plain, self._taken = wishes.out.expanduser(), plain, set[str]()
-        self._others = [ending for wish, ending in _OTHERS.items() if getattr(wishes, wish)]
+        self.options = options
+        self.out, self.plain, self._taken = options.out.expanduser(), plain, set[str]()
+        self._others = [ending for wish, ending in _OTHERS.items() if getattr(options, wish)]
         images = _images(inputs, self.out)
         self._bases = {
             str(path): self._take(self.out / below.parent, stem(below.name), [self._usual(path), *self._others])
@@ -156,4 +156,4 @@ class Outputs:
         )
         if ending is not None and ending != usual:
             base = self._take(base.parent, base.name, [ending])
-        return Files(base, ending or usual, self.wishes)
+        return Files(base, ending or usual, self.options)

@@ -6,7 +6,7 @@ from operator import attrgetter
 from filtra_cli.config.schema import Config
 from filtra_cli.errors import InputError, suggest
 from filtra_cli.tasks import classify, direction, measured_direction, multilabel, objects, regress, segment
-from filtra_cli.tasks.info import Headline, TaskInfo
+from filtra_cli.tasks.info import PrimaryMetric, TaskInfo
 
 TASK_INFOS = [
     classify.INFO,
@@ -18,7 +18,7 @@ TASK_INFOS = [
     segment.SCENE_INFO,
     objects.INFO,
 ]
-TASKS = {info.task: info.headline for info in TASK_INFOS if info.when is None}
+TASKS = {info.task: info.primary_metric for info in TASK_INFOS if info.when is None}
 
 
 def find_task(task: str, setting: Callable[[str], object]) -> TaskInfo:
@@ -33,8 +33,8 @@ def task_info(config: Config) -> TaskInfo:
     return find_task(config.task, lambda key: attrgetter(key)(config))
 
 
-def headline_of(config: Config) -> Headline:
-    return task_info(config).headline
+def primary_metric_of(config: Config) -> PrimaryMetric:
+    return task_info(config).primary_metric
 
 
 def check_task(config: Config) -> None:

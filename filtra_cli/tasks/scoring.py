@@ -29,17 +29,17 @@ def score(
     records are in the split's order, however many ranks there are.
     """
     network, task, ranks = freeze(network), task_of(network), ranks or Ranks()
-    poses, pieces = (
-        task.held_out_poses(split, degrees)._replace(mode=mode),
+    transforms, pieces = (
+        task.held_out_transforms(split, degrees)._replace(mode=mode),
         task.pieces(split)[ranks.rank :: ranks.size],
     )
     bar = tqdm(pieces, "scoring", unit="batch", leave=False, disable=None if ranks.leads else True)
-    parts = [task.scored(network, split, rows, poses.select(rows)) for rows in bar]
+    parts = [task.scored(network, split, rows, transforms.select(rows)) for rows in bar]
     losses, records = zip(*(part for turn in zip_longest(*ranks.gather(parts)) for part in turn if part), strict=True)
     if not math.isfinite(sum(losses)):
         raise NotFinite
     joined = np.concatenate(records)
-    return Score(task.figures(joined), sum(losses) / len(split), len(split), joined)
+    return Score(task.metrics(joined), sum(losses) / len(split), len(split), joined)
 
 
 def final_score(network: Network, split: Split, ranks: Ranks | None = None) -> Score:
@@ -48,10 +48,10 @@ def final_score(network: Network, split: Split, ranks: Ranks | None = None) -> S
     Where the labels are rotations that we apply, a network can read them off the blur. A second pass has none.
     """
     task, result = task_of(network), score(network, split, ranks=ranks)
-    figures, intervals = result.figures, task.intervals(result.records)
-    if task.turns_test and (key := task.headline.resampled):
-        sharp, metric = score(network, split, ranks=ranks, mode="sharp"), task.headline.metric
-        figures = figures | {key: sharp.figures[metric]}
+    metrics, intervals = result.metrics, task.intervals(result.records)
+    if task.rotates_test and (key := task.primary_metric.resampled):
+        sharp, metric = score(network, split, ranks=ranks, mode="sharp"), task.primary_metric.metric
+        metrics = metrics | {key: sharp.metrics[metric]}
         if metric in intervals:
             intervals[key] = task.intervals(sharp.records)[metric]
-    return replace(result, figures=figures, intervals=intervals)
+    return replace(result, metrics=metrics, intervals=intervals)

@@ -18,7 +18,7 @@ from tqdm import tqdm
 
 from filtra_cli.data.cache.scenes import Scene
 from filtra_cli.errors import NotFinite
-from filtra_cli.io.disk_cache import Spill
+from filtra_cli.io.disk_cache import DiskCache
 from filtra_cli.io.images.raster import Box
 from filtra_cli.machine.allocator import release_freed_memory
 from filtra_cli.models.network import AnyUNet, Network
@@ -52,13 +52,13 @@ def _in_fixed_pose(network: Network, image: Tensor, moments: Tensor) -> Tensor:
     if network.config.model.conv == "vanilla":
         return network(image.to(moments), moments)
     group, law = network.in_type.group, network.out_type
-    poses = {g: (group.degrees(g), bool(g.mirror)) for g in group.elements if group.keeps_grid(g)}
+    transforms = {g: (group.degrees(g), bool(g.mirror)) for g in group.elements if group.keeps_grid(g)}
     for sample in (image[..., [0, -1], :][..., [0, -1]], image):  # the corners mostly settle it
-        turned = {g: turn(sample, *pose) for g, pose in poses.items()} if len(poses) > 1 else {}
-        keys = {g: (turn(image[:0], *poses[g]).shape, x.numpy().tobytes()) for g, x in turned.items()}
-        poses = {g: pose for g, pose in poses.items() if not keys or keys[g] == min(keys.values())}
-    outputs = network(turn(image, *next(iter(poses.values()))).contiguous().to(moments), moments).cpu()
-    back = [law.transform(outputs, group.inverse(g)) for g in poses]
+        turned = {g: turn(sample, *pose) for g, pose in transforms.items()} if len(transforms) > 1 else {}
+        keys = {g: (turn(image[:0], *transforms[g]).shape, x.numpy().tobytes()) for g, x in turned.items()}
+        transforms = {g: pose for g, pose in transforms.items() if not keys or keys[g] == min(keys.values())}
+    outputs = network(turn(image, *next(iter(transforms.values()))).contiguous().to(moments), moments).cpu()
+    back = [law.transform(outputs, group.inverse(g)) for g in transforms]
     return back[0] if len(back) == 1 else torch.stack(back).double().mean(0).to(outputs.dtype)
 
 
@@ -74,7 +74,7 @@ def tiles_of(network: Network, shape: tuple[int, ...]) -> list[Tile]:
     widths = unet.out_type.channels / network.factor**2, 2 * network.spec.channels, network.out_type.channels
     # A pretrained encoder may see all of its tile, so its stored runs need their tiles to stay as large as they are.
     widest = sum(widths) if network.factor > 1 else max(widths) * (1 if network.config.model.pretrained else 2)
-    side, margin = (stride * math.ceil(n / stride) for n in (math.sqrt(TILE_VALUES / widest), network.reach))
+    side, margin = (stride * math.ceil(n / stride) for n in (math.sqrt(TILE_VALUES / widest), network.receptive_radius))
     spans = product(*(_spans(length, side, margin, stride) for length in shape))
     return [Tile(Box.of(rows, cols, shape), Box.of(down, across, shape)) for (rows, down), (cols, across) in spans]
 
@@ -118,24 +118,24 @@ class Fields:
         self,
         network: Network,
         scene: Scene,
-        void: Callable[..., np.ndarray | None] | None = None,
+        no_data_mask: Callable[..., np.ndarray | None] | None = None,
         on_disk: bool = False,
     ) -> None:
-        self.network, self.scene, self.void, self.on_disk = network, scene, void, on_disk
+        self.network, self.scene, self.no_data_mask, self.on_disk = network, scene, no_data_mask, on_disk
         self.tiles, self._kept = tiles_of(network, scene.shape), dict[Tile, np.ndarray | int]()
-        self._files: dict[int, Spill] = {}  # one for each row of tiles, by its bottom
+        self._files: dict[int, DiskCache] = {}  # one for each row of tiles, by its bottom
 
     def _of(self, tile: Tile) -> np.ndarray:
         shape, row = (self.network.out_type.channels, *tile.own.shape), tile.own.bottom
         if (kept := self._kept.get(tile)) is not None:
             return self._files[row].read_into(kept, np.empty(shape, np.float32)) if isinstance(kept, int) else kept
-        void = self.void and self.void(*tile.own.slices)
-        if void is not None and void.all():
+        no_data_mask = self.no_data_mask and self.no_data_mask(*tile.own.slices)
+        if no_data_mask is not None and no_data_mask.all():
             return np.broadcast_to(np.float32("nan"), shape)
         values = outputs_of(self.network, self.scene, tile, exact=True)[0].float().contiguous().numpy()
-        self._kept[tile] = values = values if void is None else np.where(void, np.nan, values)
+        self._kept[tile] = values = values if no_data_mask is None else np.where(no_data_mask, np.nan, values)
         if self.on_disk:
-            self._files[row] = self._files.get(row) or Spill()
+            self._files[row] = self._files.get(row) or DiskCache()
             self._kept[tile] = self._files[row].append(values)
         return values
 

@@ -16,7 +16,7 @@ from filtra_cli.config.values import Settings, from_tree
 from filtra_cli.errors import InputError
 from filtra_cli.runs.folder import RUN_FORMAT, RunFolder
 from filtra_cli.runs.resolve import changes_from_preset, preset_of, resolve
-from filtra_cli.tasks.registry import TASKS, headline_of
+from filtra_cli.tasks.registry import TASKS, primary_metric_of
 
 METHODS = {"filtra": ("FILTRA", ""), "r2conv": ("R2Conv", "-r2conv"), "vanilla": ("Conv", "-conv")}
 # Settings that do not make a run another experiment.
@@ -33,11 +33,11 @@ class Run:
 
     @property
     def score(self) -> float:
-        return float(self.record[headline_of(self.config).metric])
+        return float(self.record[primary_metric_of(self.config).metric])
 
     @property
     def resampled(self) -> float | None:
-        return self.record.get(headline_of(self.config).resampled or "")
+        return self.record.get(primary_metric_of(self.config).resampled or "")
 
     @property
     def changes(self) -> dict[str, str]:
@@ -56,14 +56,14 @@ class Run:
         """Whether it took fewer steps or saw fewer images than its preset and data set call for."""
         config, changes, record = self.config, self.changes, self.record
         if "preset_steps" in record:
-            brief = record["steps"] < record["preset_steps"]
+            context = record["steps"] < record["preset_steps"]
         else:  # older results lack it, and so any length of the run's own counts against an automatic one
             fewer = (config.train.epochs or 0) < (preset_of(config).train.epochs or math.inf)
-            brief = "train.max_steps" in changes or ("train.epochs" in changes and fewer)
+            context = "train.max_steps" in changes or ("train.epochs" in changes and fewer)
         train, test = SIZES.get(config.data.name, (0, 0))
         kept = 1 - (config.data.val_fraction or 0.1)
         partial = record["samples"] < test or record["train_samples"] < train * kept - 1
-        return brief or partial or "data.limit" in changes
+        return context or partial or "data.limit" in changes
 
     @property
     def column(self) -> str:
@@ -151,7 +151,7 @@ def read_runs(paths: Iterable[Path]) -> tuple[list[Run], list[Path]]:
             if not {"config", "samples", "train_samples", "minutes"} <= record.keys():
                 raise InputError(f"{file} is not the result of a run.")
             run = Run(from_tree(record["config"], str(file)), record)
-            if record["samples"] and record.get(headline_of(run.config).metric) is not None:
+            if record["samples"] and record.get(primary_metric_of(run.config).metric) is not None:
                 runs[file.resolve()] = run
             else:
                 skipped.append(file.parent)
@@ -222,14 +222,14 @@ def layout(found: Sequence[Cell], most_columns: int) -> tuple[list[Table], list[
         return number(cell.mean) + spread + paper + resampled
 
     tables = []
-    for task, headline in TASKS.items():
+    for task, primary_metric in TASKS.items():
         entries = {(row_name(cell), cell.column): entry(cell) for cell in found if cell.task == task}
         columns = list(dict.fromkeys(column for _, column in entries))
         for start in range(0, len(columns), most_columns):
             shown = columns[start : start + most_columns]
             names = dict.fromkeys(name for name, column in entries if column in shown)
             rows = [[name, *(entries.get((name, column), "") for column in shown)] for name in names]
-            tables.append(Table(headline.heading, ["method", *shown], rows))
+            tables.append(Table(primary_metric.heading, ["method", *shown], rows))
     return tables, [f"Note {n}: {text or 'only part of the data set'}." for n, (_, text) in enumerate(notes, 1)]
 
 
@@ -238,7 +238,7 @@ def details(runs: Sequence[Run]) -> Table:
     rows = [
         [
             run.command,
-            headline_of(run.config).number(run.score),
+            primary_metric_of(run.config).number(run.score),
             f"{run.record['steps']:,}",
             f"{run.record['minutes']:.1f}",
             f"{run.record['hardware']}, {run.record['precision']}",

@@ -32,7 +32,7 @@ def keep_normalisation(config: Config, data: Dataset, parent: Checkpoint) -> Dat
     spec = replace(spec, objects=replace(spec.objects, more_levels=old.objects.more_levels))
     if spec.channels != old.channels:
         raise InputError(f"{parent.path} takes {old.channels} channel(s), but the data has {spec.channels}.")
-    if config.data.name in PUBLIC or spec.reading.scale_by_file_type:
+    if config.data.name in PUBLIC or spec.scaling is None:
         return spec
     low, high = np.array([spec.scaling.low, spec.scaling.high])
     old_low, old_high = np.array([old.scaling.low, old.scaling.high] if old.scaling else old.value_range or [low, high])
@@ -41,7 +41,7 @@ def keep_normalisation(config: Config, data: Dataset, parent: Checkpoint) -> Dat
     ratio = (old_high - old_low) / (high - low)
     mean, std = (old_low - low) / (high - low) + ratio * old.mean, ratio * old.std
     if (np.abs(mean - spec.mean) > 10 * std).any() or (np.abs(np.log10(std / spec.std)) > 1).any():
-        data.notices.append(f"The images seem to be in other units than {parent.path} knew, and are normalised anew.")
+        data.warnings.append(f"The images seem to be in other units than {parent.path} knew, and are normalised anew.")
         return spec
     return replace(spec, mean=tuple(mean.tolist()), std=tuple(std.tolist()))
 

@@ -14,7 +14,7 @@ from filtra_cli.config.schema import Config
 from filtra_cli.models.filters import filter_images
 from filtra_cli.models.network import Network
 from filtra_cli.runs.folder import RunFolder
-from filtra_cli.tasks.registry import headline_of
+from filtra_cli.tasks.registry import primary_metric_of
 from filtra_cli.training.pace import Pace
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ class Logs:
         self, folder: RunFolder, config: Config, history: list[Row], step: int, seconds: float, total: int
     ) -> None:
         self.total, self.table = total, folder.path / "metrics.csv"
-        self.columns = ["step", "epoch", "seconds", "lr", "loss", "val_loss", f"val_{headline_of(config).metric}"]
+        self.columns = ["step", "epoch", "seconds", "lr", "loss", "val_loss", f"val_{primary_metric_of(config).metric}"]
         files.write_text(self.table, ",".join(self.columns) + "\n" + self._lines(history))
         self.events = folder.path / "tensorboard" / f"events.out.tfevents.{time.time_ns()}.filtra"
         self._event(step, file_version="brain.Event:2")

@@ -17,7 +17,7 @@ from filtra_cli.errors import InputError, Interrupted, NotFinite
 from filtra_cli.runs.checkpoints import write_checkpoint
 from filtra_cli.runs.folder import RunFolder
 from filtra_cli.tasks.base import Batch, Score
-from filtra_cli.tasks.registry import headline_of
+from filtra_cli.tasks.registry import primary_metric_of
 from filtra_cli.tasks.scoring import score
 from filtra_cli.training.logs import Logs, Row
 from filtra_cli.training.meter import Meter
@@ -32,7 +32,7 @@ _SAVED_EPOCH = 4  # steps; after a shorter epoch, a checkpoint would cost as muc
 class Progress:
     """`losses` are those since the last row of `history`. `best` is the best validation score and loss.
 
-    `pool` belongs to `PoolLoop`.
+    `pool` belongs to `SelfTrainingLoop`.
     """
 
     fingerprint: int
@@ -99,9 +99,9 @@ class Loop:
         if self._order[0] != epoch:
             self._order = epoch, self._epoch(epoch)
         rows = self._order[1][place * self.batch_size : (place + 1) * self.batch_size]
-        poses = self.task.training_poses(len(rows), step)
+        transforms = self.task.training_transforms(len(rows), step)
         share = slice(self.ranks.rank, None, self.ranks.size)
-        return self.task.batch(self.data.train, rows[share], poses.select(share), self.stepper.device)
+        return self.task.batch(self.data.train, rows[share], transforms.select(share), self.stepper.device)
 
     def size_of(self, step: int) -> int:
         """That batch's images, over all ranks."""
@@ -182,13 +182,13 @@ class Loop:
             self.meter.settle()
             row |= {
                 "val_loss": result.loss,
-                f"val_{headline_of(self.config).metric}": result.figures[headline_of(self.config).metric],
+                f"val_{primary_metric_of(self.config).metric}": result.metrics[primary_metric_of(self.config).metric],
             }
-            metric = headline_of(self.config).metric
+            metric = primary_metric_of(self.config).metric
             interval = self.task.intervals(result.records).get(metric)
-            remark = headline_of(self.config).with_doubt(result.figures[metric], interval, result.samples)
-            scored = result.figures[metric] is not None  # with nothing to score, the best loss means little
-            rank = (self.task.badness(result.figures, self.data.train) if scored else 0.0, result.loss)
+            remark = primary_metric_of(self.config).with_interval(result.metrics[metric], interval, result.samples)
+            scored = result.metrics[metric] is not None  # with nothing to score, the best loss means little
+            rank = (self.task.selection_metric(result.metrics, self.data.train) if scored else 0.0, result.loss)
             if progress.best is None or rank < progress.best or self.keeps_latest or not scored:
                 progress.best, progress.best_step = rank, progress.step
                 self._keep(result)

@@ -10,7 +10,7 @@ from filtra_cli.machine import devices
 from filtra_cli.models.network import count_weights
 from filtra_cli.runs.resolve import changes_from_preset, preset_of
 from filtra_cli.tasks.base import Score
-from filtra_cli.tasks.registry import headline_of
+from filtra_cli.tasks.registry import primary_metric_of
 from filtra_cli.training.loop import Loop
 
 
@@ -22,10 +22,10 @@ def summary(loop: Loop, test: Score | None) -> dict[str, Any]:
         "preset": config.preset,
         "task": config.task,
         "samples": test.samples if test else 0,
-        **(test.figures if test else {headline_of(config).metric: None}),
+        **(test.metrics if test else {primary_metric_of(config).metric: None}),
         "intervals": test.intervals if test else {},
         "loss": test.loss if test else None,
-        f"val_{headline_of(config).metric}": best.get(f"val_{headline_of(config).metric}"),
+        f"val_{primary_metric_of(config).metric}": best.get(f"val_{primary_metric_of(config).metric}"),
         "val_samples": len(loop.data.val),
         "first_loss": progress.history[0]["loss"],
         "last_loss": progress.history[-1]["loss"],
@@ -37,7 +37,11 @@ def summary(loop: Loop, test: Score | None) -> dict[str, Any]:
         "minutes": round(progress.seconds / 60, 2),
         "overhead_percent": loop.meter.overhead_percent,
         "dtype": stepper.precision,
-        **({} if any(key == "precision" for key, *_ in headline_of(config).also) else {"precision": stepper.precision}),
+        **(
+            {}
+            if any(key == "precision" for key, *_ in primary_metric_of(config).also)
+            else {"precision": stepper.precision}
+        ),
         "hardware": devices.hardware(stepper.device),
         "ranks": loop.ranks.size,
     }

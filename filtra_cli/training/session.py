@@ -20,7 +20,7 @@ from filtra_cli.machine import devices
 from filtra_cli.machine.cores import usable_cores
 from filtra_cli.machine.ranks import Ranks
 from filtra_cli.machine.threads import use_threads
-from filtra_cli.messages import notify
+from filtra_cli.messages import warn
 from filtra_cli.models.network import count_weights
 from filtra_cli.models.pretrained import load_pretrained
 from filtra_cli.runs.checkpoints import Checkpoint, read_checkpoint
@@ -31,7 +31,7 @@ from filtra_cli.tasks.scoring import final_score
 from filtra_cli.training import finetune, results
 from filtra_cli.training.loop import Loop, Progress
 from filtra_cli.training.stepping import Stepper
-from filtra_cli.training.unlabelled.rounds import PoolLoop
+from filtra_cli.training.unlabelled.rounds import SelfTrainingLoop
 
 # What a resumed run may change. Any other setting shapes the weights, the optimiser's state or the batches.
 RESUMABLE = {*DATA_PATHS, "data.min_probability", "model.engine", "description"} | {
@@ -45,7 +45,7 @@ RESUMABLE = {*DATA_PATHS, "data.min_probability", "model.engine", "description"}
 
 
 @dataclass(frozen=True)
-class Brief:
+class RunContext:
     """All that the ranks need from the disk of rank 0, which the others may not see."""
 
     folder: RunFolder
@@ -57,7 +57,7 @@ class Brief:
     history: History | None
 
 
-def _brief(folder: RunFolder, config: Config) -> Brief:
+def _run_context(folder: RunFolder, config: Config) -> RunContext:
     last = read_checkpoint(folder.last) if folder.last.exists() else None
     if folder.has_saved and (last is None or last.training is None):
         raise InputError(f"{folder.last} is missing, or holds no training state. Start anew from the run with --init.")
@@ -70,7 +70,7 @@ def _brief(folder: RunFolder, config: Config) -> Brief:
             )
     parent = read_checkpoint(Path(config.train.init)) if config.train.init and last is None else None
     history = last.history if last else history_of(parent) if parent else None
-    return Brief(folder, config, set(changes), folder.read_split(), last, parent, history)
+    return RunContext(folder, config, set(changes), folder.read_split(), last, parent, history)
 
 
 def _check_changes(loop: Loop, changed: set[str]) -> None:
@@ -106,21 +106,21 @@ def _require_alike(ranks: Ranks, data: Dataset, fingerprint: int, device: torch.
             raise InputError(f"Rank {rank} would train on {kind}, but rank 0 on {facts[0][1]}. Choose with --device.")
 
 
-def _prepare(brief: Brief, ranks: Ranks) -> Loop:
-    config, last, kind = brief.config, brief.last, labels_of(brief.config)
+def _prepare(context: RunContext, ranks: Ranks) -> Loop:
+    config, last, kind = context.config, context.last, labels_of(context.config)
     use_threads(config.train.threads)
     device = ranks.together(lambda: devices.pick_device(config.train.device, ranks.local))
     data = ranks.together(
-        lambda: load_dataset(config, kind, brief.assignment, last.spec if last else None, brief.history)
+        lambda: load_dataset(config, kind, context.assignment, last.spec if last else None, context.history)
     )
     fingerprint = data.fingerprint()
     if ranks.size > 1:
         _require_alike(ranks, data, fingerprint, device)
-    spec = finetune.keep_normalisation(config, data, brief.parent) if brief.parent else data.spec
+    spec = finetune.keep_normalisation(config, data, context.parent) if context.parent else data.spec
     torch.manual_seed(config.train.seed)
     network = build_network(config, spec)
-    if brief.parent is not None:
-        finetune.inherit_weights(network, brief.parent)
+    if context.parent is not None:
+        finetune.inherit_weights(network, context.parent)
     elif last is None:
         ranks.together(lambda: load_pretrained(network, config.model) if ranks.leads else None)
     stepper = Stepper(network, device, ranks)
@@ -137,8 +137,8 @@ def _prepare(brief: Brief, ranks: Ranks) -> Loop:
             progress.threads = config.train.threads
         elif progress.ranks == ranks.size and progress.threads <= usable_cores():
             use_threads(progress.threads)  # sums are rounded differently under another count
-    loop = (Loop if data.pool is None else PoolLoop)(stepper, data, brief.folder, progress)
-    _check_changes(loop, brief.changed)
+    loop = (Loop if data.pool is None else SelfTrainingLoop)(stepper, data, context.folder, progress)
+    _check_changes(loop, context.changed)
     if last is not None and last.training is not None:  # only now, since the loop may have changed the optimiser
         stepper.restore(last.weights, last.training)
     return loop
@@ -181,17 +181,17 @@ def _train_and_test(loop: Loop) -> dict[str, Any]:
 
 def lead(folder: RunFolder, config: Config, announce: Callable[[dict[str, str]], None]) -> dict[str, Any]:
     """Run as rank 0, holding the folder's lock. The folder changes only once the request is known to be good."""
-    ranks, brief = Ranks.from_environment(), _brief(folder, config)
+    ranks, context = Ranks.from_environment(), _run_context(folder, config)
     with ranks.connected():
-        loop = _prepare(ranks.share(brief), ranks)
+        loop = _prepare(ranks.share(context), ranks)
         announce(_overview(loop))
-        notify(*loop.data.notices)
+        warn(*loop.data.warnings)
         if loop.progress.step < loop.total:
             folder.result.unlink(missing_ok=True)
         folder.write_config(config)
-        if brief.last is None:
+        if context.last is None:
             folder.write_record("versions", {**devices.versions(), "hardware": devices.hardware(loop.stepper.device)})
-        if brief.assignment is None and config.data.name not in PUBLIC:
+        if context.assignment is None and config.data.name not in PUBLIC:
             folder.write_record("split", {**loop.data.assignment})
             if loop.data.areas:
                 folder.write_record("areas", {"areas": loop.data.areas})

@@ -31,7 +31,7 @@ def test_a_preset_is_what_its_name_says(name):
     assert config.task == {"cls": "classify", "reg": "direction"}[task]
     assert config.model.conv == {"r2conv": "r2conv", "conv": "vanilla"}.get("".join(row), "filtra")
     assert config.augment.mirror == (group == "d8" or data == "cifar10")
-    assert task_for(name).turns_test == (data != "cifar10") and config.paper.figure > 0
+    assert task_for(name).rotates_test == (data != "cifar10") and config.paper.figure > 0
     if row != ["fast"]:
         assert config.train.precision == "float32"
         assert config.model.basis == "paper" and config.train.epochs == (260 if data == "cifar10" else 60)

@@ -16,7 +16,7 @@ PICTURES = np.random.default_rng(0).integers(0, 256, (60, 8, 8, 3), np.uint8)
 ONE_STEP = [*TINY, "--max-steps", 1, "--json"]
 
 
-def write(folder, numbers, name=lambda n: f"{n}.png", form=lambda picture: picture):
+def write(folder, numbers, name=lambda n: f"{n}.png", form=lambda image: image):
     for n in numbers:
         save(f"{folder}/{'ab'[n % 2]}/{name(n)}", form(PICTURES[n]))
 

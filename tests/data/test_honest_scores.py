@@ -21,22 +21,22 @@ def noise(count, shape=(9, 12)):
 
 @pytest.mark.parametrize("border", [0, 4])
 def test_copies_in_any_pose_and_container_stay_on_one_side(filtra, border):
-    for number, picture in enumerate(np.pad(noise(20, (2, 3)), ((0, 0), (border,) * 2, (border,) * 2))):
+    for number, image in enumerate(np.pad(noise(20, (2, 3)), ((0, 0), (border,) * 2, (border,) * 2))):
         forms = {
-            "png": picture,
-            "bmp": np.dstack([np.rot90(picture)] * 3),
-            "tif": picture[::-1],
-            "npy": picture.T * 1.0,
+            "png": image,
+            "bmp": np.dstack([np.rot90(image)] * 3),
+            "tif": image[::-1],
+            "npy": image.T * 1.0,
         }
         for ending, form in forms.items():
             save(f"data/{number % 2}/{number}.{ending}", form)
-    picture[border, border] ^= 1
-    save("data/1/near.png", picture)
+    image[border, border] ^= 1
+    save("data/1/near.png", image)
     facts = filtra("inspect", "data", "--json").json
     assert sorted(len({Path(path).stem for path in paths}) * len(paths) for paths in facts["duplicates"]) == [4] * 20
     data = dataset("images", {"data.path": "data"})
     assert sum(len({Path(key).stem for key in keys}) for keys in data.assignment.values()) == 21
-    assert len(data.test) == 8 and "80 images are exact copies" in " ".join(data.notices)
+    assert len(data.test) == 8 and "80 images are exact copies" in " ".join(data.warnings)
 
 
 def test_copies_across_the_users_split_are_reported(filtra):
@@ -48,8 +48,8 @@ def test_copies_across_the_users_split_are_reported(filtra):
 
 
 def test_a_rare_class_is_told_of_held_out_and_scored(filtra):
-    for number, picture in enumerate(noise(100)):
-        save(f"data/{'cracked' if number < 4 else 'good'}/{number}.png", picture)
+    for number, image in enumerate(noise(100)):
+        save(f"data/{'cracked' if number < 4 else 'good'}/{number}.png", image)
     assert all(
         0 in split.labels
         for split in vars(dataset("images", {"data.path": "data"})).values()
@@ -71,7 +71,7 @@ def test_a_rare_class_counts_in_training_and_in_choosing():
     for balance, split, drawn, best in (("auto", rare, 50, fair), ("never", rare, 5, lazy), ("auto", even, 50, lazy)):
         task = task_for("images", {"train.balance": balance})
         assert Counter(split.labels[task.epoch(split, np.random.RandomState(0))]) == {1: drawn, 0: 100 - drawn}
-        assert min(lazy, fair, key=lambda figures: task.badness(figures, split)) is best
+        assert min(lazy, fair, key=lambda metrics: task.selection_metric(metrics, split)) is best
 
 
 def test_training_images_of_one_class_are_refused(filtra):
@@ -81,8 +81,8 @@ def test_training_images_of_one_class_are_refused(filtra):
     assert "'dent'" in filtra("inspect", "data", "--json").json["refusal"]
 
 
-def test_no_file_that_may_be_data_is_skipped_in_silence(filtra, pictures, class_run):
-    shutil.copytree(pictures, "data")
+def test_no_file_that_may_be_data_is_skipped_in_silence(filtra, images, class_run):
+    shutil.copytree(images, "data")
     Path("data/empty").mkdir()
     for name in ("blue/scan.czi", "blue/more.npz", "blue/.hidden.png", "blue/0.tif.ovr", ".DS_Store", "blue/._0.png"):
         Path("data", name).write_text("P1 is a patient")
@@ -108,8 +108,8 @@ def test_inspect_gives_the_files_own_units_and_a_visible_sheet(filtra):
     assert filtra("inspect", "data/plain/000.npy", "--json").json["maximum"] == x[0].max((0, 1)).tolist()
 
 
-def test_inspect_names_a_bad_file_and_spares_the_pictures(filtra, pictures):
-    shutil.copytree(pictures, "data")
+def test_inspect_names_a_bad_file_and_spares_the_pictures(filtra, images):
+    shutil.copytree(images, "data")
     assert "one of the images" in filtra("inspect", "data", "--out", "data/blue/0.png", status=2).err
     Path("data/blue/1.png").write_text("no")
     assert "1.png is corrupt" in filtra("inspect", "data", status=2).err
@@ -134,8 +134,8 @@ def test_intervals_have_their_textbook_values():
     assert low < errors.mean() < high and high - low == pytest.approx(2 * 1.96 * 2 / 20, rel=0.15)
 
 
-def test_every_score_is_told_with_its_size_and_interval(filtra, pictures, segment_run):
-    trained = filtra("train", "--data", pictures, *TINY, "--epochs", 1, "--out", "run")
+def test_every_score_is_told_with_its_size_and_interval(filtra, images, segment_run):
+    trained = filtra("train", "--data", images, *TINY, "--epochs", 1, "--out", "run")
     assert "on 6 images (95% interval" in trained.err and "on 12 images (95% interval" in trained.out
     result = filtra("eval", "run", "--json").json
     assert result["intervals"]["accuracy"] == list(wilson(result["accuracy"], 12))

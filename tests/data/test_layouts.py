@@ -16,16 +16,16 @@ def write(image, mask, others=(), form=lambda mask: mask * 255):
     """`others` are more files for each pair, by what to make of its image and mask."""
     rng = np.random.default_rng(0)
     for n in range(COUNT):
-        picture, truth = blobs(rng, (24, 32))
-        files = {image: picture, mask: form(truth)} | {
-            name: make(picture, truth) for name, make in dict(others).items()
+        image_data, truth = blobs(rng, (24, 32))
+        files = {image: image_data, mask: form(truth)} | {
+            name: make(image_data, truth) for name, make in dict(others).items()
         }
         for name, values in files.items():
             save(Path("data", name.format(n=n, split="train" if n < 6 else "val")), values)
 
 
-def tinted(picture, truth):
-    return np.dstack([picture, picture, truth * 255])
+def tinted(image, truth):
+    return np.dstack([image, image, truth * 255])
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,7 @@ def test_pascal_vocs_lists_names_and_void_colour():
     Path("data/ImageSets/Segmentation/val.txt").write_text("2\n5\n")
     Path("data/labelmap.txt").write_text("# label:color_rgb:parts:actions\nbackground:0,0,0::\nspot:128,0,0::\n")
     data = dataset("segment", {"data.path": "data"})
-    assert data.spec.classes == ("background", "spot") and "unlabelled.jpg" in " ".join(data.notices)
+    assert data.spec.classes == ("background", "spot") and "unlabelled.jpg" in " ".join(data.warnings)
     assert data.assignment["test"] == ["JPEGImages/2.jpg", "JPEGImages/5.jpg"]
 
 

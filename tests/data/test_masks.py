@@ -130,14 +130,14 @@ def test_an_ignored_value(dtype, mark, ignore):
     assert len(data.spec.classes) == 2 and (found[..., :2] == 255).all()
     assert np.array_equal(found[..., 2:], expected(truth)[..., 2:])
     if mark == 255:
-        assert "255 is ignored" in " ".join(data.notices) and len(load(ignore="none")[0].spec.classes) == 3
+        assert "255 is ignored" in " ".join(data.warnings) and len(load(ignore="none")[0].spec.classes) == 3
 
 
 @pytest.mark.parametrize("across_images", [False, True])
 def test_instances_become_foreground_with_a_notice(across_images):
     write(lambda path, n: png(path, instances(n) + (instances(n) > 0) * np.uint16(1000 * n * across_images)))
     data, found = load()
-    assert np.array_equal(found, expected(instances) > 0) and "instances" in " ".join(data.notices)
+    assert np.array_equal(found, expected(instances) > 0) and "instances" in " ".join(data.warnings)
     assert len(load(masks="classes")[0].spec.classes) > 10
 
 
@@ -211,13 +211,13 @@ def framed(number, classes=2):
 def test_without_a_zero_what_surrounds_the_rest_is_the_background(colours):
     write(lambda path, n: png(path, colours[framed(n)]))
     data, found = load()
-    assert np.array_equal(found, expected(framed)) and "data.background" in " ".join(data.notices)
+    assert np.array_equal(found, expected(framed)) and "data.background" in " ".join(data.warnings)
     assert "background" not in load(background="none")[0].spec.classes
 
 
 def test_black_objects_on_white_are_named_with_the_remedy():
     write(lambda path, n: png(path, 255 - framed(n) * 255))
-    assert "data.background=255" in " ".join(load()[0].notices)
+    assert "data.background=255" in " ".join(load()[0].warnings)
 
 
 @pytest.mark.parametrize(
@@ -252,7 +252,7 @@ def test_blurred_classes_are_found_again(save):
     write(save)
     data, found = load()
     moved, kept = np.roll(expected(truth, 3), (3, 3), (1, 2)) * (np.arange(24)[:, None] > 2), found != 255
-    assert len(data.spec.classes) == 3 and "blurred" in " ".join(data.notices)
+    assert len(data.spec.classes) == 3 and "blurred" in " ".join(data.warnings)
     assert kept.mean() > 0.85 and (found == moved)[kept].mean() > 0.97
 
 
@@ -261,7 +261,7 @@ def test_small_class_numbers_that_were_blurred_are_named():
     with pytest.raises(InputError, match="saved as JPEG"):
         load()
     write(lambda path, n: resized(path, truth(n) * 2 + truth(n) * np.uint8(2)))
-    assert "resized with interpolation" in " ".join(load()[0].notices)
+    assert "resized with interpolation" in " ".join(load()[0].warnings)
 
 
 @pytest.mark.parametrize("drawn_on", ["stored", "upright"])
@@ -278,7 +278,7 @@ def test_a_mask_follows_its_photographs_orientation_tag(orientation, drawn_on):
         store(f"data/masks/{n}.png", np.rot90(truth(n), turns * (drawn_on == "upright")))
     data, found = load()
     assert np.array_equal(found, np.rot90(expected(truth), turns, (1, 2)))
-    assert ("orientation tag" in " ".join(data.notices)) == (orientation == 3)
+    assert ("orientation tag" in " ".join(data.warnings)) == (orientation == 3)
 
 
 @pytest.mark.parametrize(
@@ -308,7 +308,7 @@ def test_missing_pixels_count_for_nothing(dtype, gap, tags):
 def test_a_masks_own_no_data_is_ignored_unless_it_is_all_the_background():
     write(lambda path, n: tifffile.imwrite(path, truth(n, 4), extratags=[no_data(0)]))
     data, found = load()
-    assert np.array_equal(found == 255, expected(truth) == 0) and "--ignore none" in " ".join(data.notices)
+    assert np.array_equal(found == 255, expected(truth) == 0) and "--ignore none" in " ".join(data.warnings)
     assert load(ignore="none")[0].spec.classes[0] == "background"
 
 

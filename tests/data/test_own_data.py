@@ -70,8 +70,8 @@ def test_sixteen_bits_are_kept_and_hidden_colour_is_not():
 
 @pytest.mark.parametrize("shape", [(20, 31), (9, 8), (50, 50), (1, 90)])
 def test_fitting_commutes_with_quarter_turns(shape):
-    picture = torch.rand(3, *shape).numpy()
-    upright, turned = (fitting.squared(x, 16) for x in (picture, np.rot90(picture, 1, (1, 2))))
+    image = torch.rand(3, *shape).numpy()
+    upright, turned = (fitting.squared(x, 16) for x in (image, np.rot90(image, 1, (1, 2))))
     assert upright.any() and np.abs(np.rot90(upright, 1, (1, 2)) - turned).max() <= 1 / 65535
 
 
@@ -85,13 +85,13 @@ def test_training_and_prediction_see_the_same_tensor(tmp_path):
     assert np.array_equal(data.train.images[data.train.positions], predicted)
 
 
-def test_an_unsplit_folder_gets_a_seeded_stratified_split(pictures):
-    data = load(pictures)
+def test_an_unsplit_folder_gets_a_seeded_stratified_split(images):
+    data = load(images)
     assert (data.spec.classes, data.spec.channels, data.spec.size) == (("=réd", "blue", "green [bold]"), 3, 16)
     assert [set(Counter(split.labels).values()) for split in (data.train, data.val, data.test)] == [{17, 18}, {1}, {2}]
     assert len({key for keys in data.assignment.values() for key in keys}) == 60
-    assert load(pictures).assignment == data.assignment != load(pictures, **{"data.split_seed": 1}).assignment
-    assert set(load(pictures, **{"data.limit": 3}).train.labels) == {0, 1, 2}
+    assert load(images).assignment == data.assignment != load(images, **{"data.split_seed": 1}).assignment
+    assert set(load(images, **{"data.limit": 3}).train.labels) == {0, 1, 2}
 
 
 def test_split_folders_litter_and_a_missing_class(tmp_path):
@@ -116,8 +116,8 @@ def test_a_class_may_be_called_train(tmp_path):
 
 
 @pytest.mark.parametrize("keep", [0, 60])
-def test_a_corrupt_file_is_named_before_training(filtra, pictures, tmp_path, keep):
-    broken = shutil.copytree(pictures, tmp_path / "data") / "green [bold]" / "7.png"
+def test_a_corrupt_file_is_named_before_training(filtra, images, tmp_path, keep):
+    broken = shutil.copytree(images, tmp_path / "data") / "green [bold]" / "7.png"
     broken.write_bytes(broken.read_bytes()[:keep])
     assert str(broken) in filtra("train", "--data", "data", "--out", "run", status=2).err
     assert not Path("run").exists()
@@ -130,9 +130,9 @@ def test_too_many_pixels(monkeypatch):
         tensor("large.png")
 
 
-def test_pictures_without_classes_need_the_direction_task(filtra, pictures):
-    assert "--task direction" in filtra("train", "--data", pictures / "blue", status=2).err
-    result = filtra("train", "--data", pictures / "blue", "--task", "direction", *TINY, "--epochs", 1, "--json").json
+def test_pictures_without_classes_need_the_direction_task(filtra, images):
+    assert "--task direction" in filtra("train", "--data", images / "blue", status=2).err
+    result = filtra("train", "--data", images / "blue", "--task", "direction", *TINY, "--epochs", 1, "--json").json
     assert result["samples"] == 4
 
 
@@ -206,8 +206,8 @@ def test_loaded_images_are_not_held_in_memory():
     assert len(data.train) == 1050 and held < 1500 * 64 * 64 * 3 / 10
 
 
-def test_the_stored_split_outlives_changes_to_the_folder(filtra, pictures, tmp_path):
-    data = shutil.copytree(pictures, tmp_path / "data")
+def test_the_stored_split_outlives_changes_to_the_folder(filtra, images, tmp_path):
+    data = shutil.copytree(images, tmp_path / "data")
     trained = filtra("train", "--data", data, "--out", "run", *TINY, "--epochs", 1, "--json").json
     shutil.copy(data / "blue/0.png", data / "blue/00 new.png")
     moved = data.rename(tmp_path / "moved")

@@ -111,7 +111,9 @@ def test_qupaths_classes_regions_and_detections():
     ]
     write([*rows, feature(shapely.Point(3, 3), objectType="annotation")])
     expected = np.where((EXPECTED == 2) | (np.arange(100) >= 90), 255, EXPECTED)
-    assert np.array_equal(classes_of(source := source_of()), expected) and "points or lines" in " ".join(source.notices)
+    assert np.array_equal(classes_of(source := source_of()), expected) and "points or lines" in " ".join(
+        source.warnings
+    )
     write([rows[0], feature(shapely.box(12, 22, 16, 26), objectType="cell", heading=30)])
     source = source_of(task="objects", angle_column="heading")
     found = numbered(source.mask("scene.tif"), source.coding)

@@ -31,8 +31,8 @@ def normalised(data):
     return (images - np.array(data.spec.mean)[:, None, None]) / np.array(data.spec.std)[:, None, None]
 
 
-def as_tiff(path, picture, **options):
-    tifffile.imwrite(path, picture, photometric="minisblack", planarconfig="contig", **options)
+def as_tiff(path, image, **options):
+    tifffile.imwrite(path, image, photometric="minisblack", planarconfig="contig", **options)
 
 
 @pytest.mark.parametrize(("scale", "offset"), [((7e4, 1), 0), (1e-12, 0), (1e-3, 1e6), (30, -40), ((1, 1e-4), 0)])
@@ -55,7 +55,7 @@ def test_missing_values_set_no_scale(filtra, dtype, mark, declared):
     ends = [x[:, 1:].min((0, 1, 2)).tolist(), x[:, 1:].max((0, 1, 2)).tolist()]
     x[:, 0] = mark
     tags = [(42113, "s", 0, str(mark), True)] * declared
-    write_spotted("data", x, lambda path, picture: as_tiff(path, picture, extratags=tags), "tif")
+    write_spotted("data", x, lambda path, image: as_tiff(path, image, extratags=tags), "tif")
     facts = filtra("inspect", "data", "--json").json
     assert [facts["minimum"], facts["maximum"]] == ends and facts["scaling"]["high"] == [255, 255]
     assert any("missing values" in notice for notice in facts["notices"])
@@ -67,7 +67,7 @@ def test_a_hot_pixel_is_clipped_with_a_notice():
     x[::5, 0, 0] = 1e12
     np.savez("data.npz", x=x, y=LABELS)
     data = load("data.npz")
-    assert max(data.spec.scaling.high) < 300 and any("clipped" in notice for notice in data.notices)
+    assert max(data.spec.scaling.high) < 300 and any("clipped" in notice for notice in data.warnings)
 
 
 def test_the_scale_comes_from_the_training_images_alone():
@@ -104,7 +104,7 @@ def test_bands_are_picked_and_the_run_remembers(filtra):
 
 def test_ordinary_pictures_of_another_depth_still_serve(filtra):
     x = np.rint(spotted(bands=1)[..., 0] * 250).astype(np.uint8)
-    write_spotted("eight", x, lambda path, picture: Image.fromarray(picture).save(path), "png")
+    write_spotted("eight", x, lambda path, image: Image.fromarray(image).save(path), "png")
     write_spotted("unit", x / 255)
     filtra("train", "--data", "unit", *TINY, "--max-steps", 2, "--out", "run")
     unit, eight = (filtra("predict", "run", folder, "--json") for folder in ("unit", "eight"))
@@ -138,8 +138,8 @@ def test_fine_tuning_keeps_the_meaning_of_the_numbers(filtra):
         write_spotted(name, x)
     filtra("train", "--data", "old", *TINY, "--max-steps", 1, "--out", "parent")
     filtra("train", "--init", "parent", "--data", "wider", "--max-steps", 1, "--out", "child")
-    picture, networks = readers.read(Path("old/plain/000.npy")), [load_model("parent"), load_model("child")]
-    inputs = [network.preprocess(fitting.to_unit(fitting.fit(picture, network.spec)[None])) for network in networks]
+    image, networks = readers.read(Path("old/plain/000.npy")), [load_model("parent"), load_model("child")]
+    inputs = [network.preprocess(fitting.to_unit(fitting.fit(image, network.spec)[None])) for network in networks]
     torch.testing.assert_close(*inputs, atol=0.02, rtol=0)
     assert "other units" in filtra("train", "--init", "parent", "--data", "other", "--max-steps", 1).err
 

@@ -158,8 +158,8 @@ def test_a_large_image_gives_the_result_of_the_whole(filtra, trained, request, t
     assert pairs.counts == ((pairs.iou > 0.98).sum(),) * 2 > (0, 0) and (second[:70, :90] == parts["no_data"]).all()
     with tifffile.TiffFile(parts["mask"]) as file:
         assert file.pages[0].is_tiled and file.geotiff_metadata["ProjectedCSTypeGeoKey"] == 32616
-    chances = np.moveaxis(np.atleast_3d(tifffile.imread(parts["probabilities"])), 2, 0).squeeze()
-    np.testing.assert_allclose(chances, tifffile.imread(whole["probabilities"]), atol=1e-4)
+    probabilities = np.moveaxis(np.atleast_3d(tifffile.imread(parts["probabilities"])), 2, 0).squeeze()
+    np.testing.assert_allclose(probabilities, tifffile.imread(whole["probabilities"]), atol=1e-4)
 
 
 def test_an_interrupted_prediction_leaves_no_file(filtra, segment_run, large, monkeypatch):

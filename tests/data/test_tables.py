@@ -22,8 +22,8 @@ EXPECTED = {f"images/{name}.npy": label for name, label in ROWS}
 @pytest.fixture(autouse=True)
 def images(seeded_and_elsewhere):
     Path("data/images").mkdir(parents=True)
-    for (name, _), picture in zip(ROWS, spotted(30), strict=True):
-        np.save(f"data/images/{name}.npy", picture)
+    for (name, _), image in zip(ROWS, spotted(30), strict=True):
+        np.save(f"data/images/{name}.npy", image)
 
 
 def table(header="id,label", row='{id},"{label}"', end="\n"):

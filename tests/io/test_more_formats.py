@@ -81,10 +81,10 @@ def test_gdals_internal_mask_scale_and_offset_count_except_in_an_old_run():
     with tifffile.TiffWriter("x.tif") as file:
         file.write(RGB, metadata=None, extratags=[(42112, "s", 0, f"<GDALMetadata>{''.join(items)}</GDALMetadata>")])
         file.write(np.tile(np.arange(12) >= 6, (10, 1)), photometric="mask", subfiletype=4, metadata=None)
-    picture, old = read(Path("x.tif")), read(Path("x.tif"), Choice(pixels_only=True))
-    assert picture.void().all(0).tolist() == [True] * 6 + [False] * 6
-    assert np.array_equal(picture.values, [STACK[0, 0], STACK[0, 1] / 2 - 3, STACK[0, 2]])
-    assert old.void() is None and np.array_equal(old.values, STACK[0])
+    image, old = read(Path("x.tif")), read(Path("x.tif"), Choice(pixels_only=True))
+    assert image.no_data_mask().all(0).tolist() == [True] * 6 + [False] * 6
+    assert np.array_equal(image.values, [STACK[0, 0], STACK[0, 1] / 2 - 3, STACK[0, 2]])
+    assert old.no_data_mask() is None and np.array_equal(old.values, STACK[0])
 
 
 def test_no_data_sets_no_mean_for_a_classifier():
@@ -215,11 +215,11 @@ def test_a_foreign_format_is_named_with_a_way_to_convert_it(filtra):
 
 
 def test_the_centre_crop_serves_training_and_predicting(filtra):
-    for n, picture in enumerate(pictures := np.random.default_rng(0).integers(0, 256, (12, 20, 24), np.uint8)):
-        save(f"data/{n % 2}/{n}.png", picture)
-    assert np.array_equal(values("data/0/0.png", crop=8)[0], pictures[0, 6:14, 8:16])
+    for n, image in enumerate(images := np.random.default_rng(0).integers(0, 256, (12, 20, 24), np.uint8)):
+        save(f"data/{n % 2}/{n}.png", image)
+    assert np.array_equal(values("data/0/0.png", crop=8)[0], images[0, 6:14, 8:16])
     filtra("train", "--data", "data", *TINY, *sets(data__centre_crop=8), "--max-steps", 1, "--out", "run")
-    save("middle.png", pictures[0, 6:14, 8:16])
+    save("middle.png", images[0, 6:14, 8:16])
     whole, middle = filtra("predict", "run", "data/0/0.png", "middle.png", "--json").json
     assert whole["probability"] == pytest.approx(middle["probability"])
 
@@ -234,4 +234,4 @@ def test_the_contact_sheet_shows_faint_sources_beside_bright_ones(filtra, monkey
     shown = []
     monkeypatch.setattr("filtra_cli.plots.sheets.draw_tiles", lambda rows, *_: shown.extend(rows[0]))
     filtra("inspect", "data", "--out", "sheet.png")
-    assert len(shown) == 6 and all(tile.picture[15:18, 15:18].mean() - tile.picture[:6].mean() > 0.4 for tile in shown)
+    assert len(shown) == 6 and all(tile.image[15:18, 15:18].mean() - tile.image[:6].mean() > 0.4 for tile in shown)

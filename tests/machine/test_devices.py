@@ -75,16 +75,16 @@ def test_the_norm_without_fused_kernels_is_the_same(monkeypatch):
     torch.testing.assert_close(((y := norm(x)), torch.autograd.grad(y, x, x.cos())), fused)
 
 
-def test_float32_means_float32_in_every_command(filtra, pictures, monkeypatch, request):
+def test_float32_means_float32_in_every_command(filtra, images, monkeypatch, request):
     matmul = torch.backends.cuda.matmul
     request.addfinalizer(partial(setattr, matmul, "fp32_precision", matmul.fp32_precision))
     matmul.fp32_precision = "tf32"
     before, seen, conv2d = precisions(), set(), F.conv2d
     monkeypatch.setattr(F, "conv2d", lambda *given, **named: seen.add(precisions()) or conv2d(*given, **named))
     for command in (
-        ["train", "--data", pictures, *TINY, "--max-steps", 1, "--out", "run"],
+        ["train", "--data", images, *TINY, "--max-steps", 1, "--out", "run"],
         ["eval", "run"],
-        ["predict", "run", pictures],
+        ["predict", "run", images],
         ["check-equivariance", "run"],
     ):
         seen.clear()

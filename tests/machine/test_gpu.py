@@ -143,7 +143,7 @@ def test_a_step_reads_nothing_back_and_uploads_only_its_batch(monkeypatch, name,
     def step(number):
         sent.clear()
         return stepper.step(
-            task.batch(split, split.positions, task.training_poses(3, number), stepper.device), 3, number, 1e-3
+            task.batch(split, split.positions, task.training_transforms(3, number), stepper.device), 3, number, 1e-3
         )
 
     step(0)

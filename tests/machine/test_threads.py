@@ -50,17 +50,17 @@ def test_the_limit_binds_only_the_default(monkeypatch, variable, asked, count):
     assert torch.get_num_threads() == count
 
 
-def test_a_run_keeps_its_threads_until_told_otherwise(filtra, pictures):
+def test_a_run_keeps_its_threads_until_told_otherwise(filtra, images):
     def count(*arguments):
         torch.set_num_threads(1)
         filtra(*arguments)
         return torch.get_num_threads()
 
-    assert count("train", "--data", pictures, *TINY, "--epochs", 1, "--threads", 3, "--out", "run") == 3
+    assert count("train", "--data", images, *TINY, "--epochs", 1, "--threads", 3, "--out", "run") == 3
     assert count("train", "--resume", "run", "--epochs", 2) == 3
     assert count("train", "--resume", "run", "--epochs", 3, "--threads", 2) == 2
     assert (count("eval", "run"), count("eval", "run", "--threads", 2)) == (1, 2)
-    assert "train.threads" in filtra("train", "--data", pictures, *sets(train__threads=0), status=2).err
+    assert "train.threads" in filtra("train", "--data", images, *sets(train__threads=0), status=2).err
 
 
 def test_what_counts_as_crowded():

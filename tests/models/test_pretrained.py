@@ -22,7 +22,7 @@ from filtra_cli import build_model, check_equivariance, load_model
 from filtra_cli.data.datasets import load_dataset
 from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.errors import FiltraError, InputError, Interrupted
-from filtra_cli.io.images import Picture
+from filtra_cli.io.images import ImageData
 from filtra_cli.models.filters import lifted_grid
 from filtra_cli.models.network import convolutions
 from filtra_cli.nn import FieldType, GroupPool, Lift
@@ -128,7 +128,7 @@ def test_other_bands_see_a_grey_picture_as_colour_did(weights, bands):
     assert relative_error(other, colour) < 1e-5
 
 
-def test_weights_that_are_not_all_there_are_an_error(filtra, pictures, state):
+def test_weights_that_are_not_all_there_are_an_error(filtra, images, state):
     torch.save({key: tensor for key, tensor in state.items() if key != "bn1.bias"}, "short")
     torch.save(timm.create_model("test_resnet").state_dict(), "other")
     torch.save(state | {"bn1.bias": state["bn1.bias"] / 0 * 0}, "nan")
@@ -141,7 +141,7 @@ def test_weights_that_are_not_all_there_are_an_error(filtra, pictures, state):
         "gone": "Cannot read",
     }
     for name, cause in causes.items():
-        assert cause in filtra(*flags(name), "--data", pictures, "--out", "run", status=2).err
+        assert cause in filtra(*flags(name), "--data", images, "--out", "run", status=2).err
         assert not Path("run").exists()
 
 
@@ -213,25 +213,25 @@ def test_weights_are_downloaded_once_and_never_when_offline(state, monkeypatch, 
         server.shutdown()
 
 
-def test_a_run_learns_and_then_needs_no_weights_file(filtra, pictures, weights):
+def test_a_run_learns_and_then_needs_no_weights_file(filtra, images, weights):
     shutil.copy(weights, "w")
-    result = filtra(*flags("w"), "--data", pictures, "--epochs", 8, "--out", "run", "--json").json
+    result = filtra(*flags("w"), "--data", images, "--epochs", 8, "--out", "run", "--json").json
     Path("w").unlink()
     assert result["accuracy"] == filtra("eval", "run", "--json").json["accuracy"] == 100
     assert filtra("check-equivariance", "run", "--size", "31x40", "--json").json["passed"]
     for ending in ("onnx", "pt2", "safetensors"):
         filtra("export", "run", "--out", f"m.{ending}")
     filtra("visualize-filters", "run", "--out", "f.png")
-    filtra("visualize-filters", "run", "--out", "f.gif", "--animate", pictures / "blue/0.png")
+    filtra("visualize-filters", "run", "--out", "f.gif", "--animate", images / "blue/0.png")
     grid = lifted_grid(network := load_model("run"), next(iter(convolutions(network).values())))
     assert np.array_equal(grid[:, 1], np.rot90(grid[:, 0], 1, (1, 2)))
-    filtra("train", "--init", "run", "--data", pictures, "--task", "direction", "--max-steps", 1, "--out", "tuned")
+    filtra("train", "--init", "run", "--data", images, "--task", "direction", "--max-steps", 1, "--out", "tuned")
     tuned = load_model("tuned").config
     assert (tuned.model.pretrained, tuned.preset) == (NAME, "images-pretrained")
 
 
-def test_a_resumed_run_equals_an_unbroken_one(filtra, pictures, weights, monkeypatch):
-    command = [*flags(weights), "--data", pictures, "--epochs", 2, *sets(train__average=0.9, train__precision="mixed")]
+def test_a_resumed_run_equals_an_unbroken_one(filtra, images, weights, monkeypatch):
+    command = [*flags(weights), "--data", images, "--epochs", 2, *sets(train__average=0.9, train__precision="mixed")]
     filtra(*command, "--out", "whole")
 
     def stop(_):
@@ -243,8 +243,8 @@ def test_a_resumed_run_equals_an_unbroken_one(filtra, pictures, weights, monkeyp
     assert same_weights("whole/last.pt", "broken/last.pt")
 
 
-def test_two_ranks_score_the_network_that_they_keep(filtra, pictures, weights):
-    result = torchrun(*flags(weights), "--data", pictures, "--epochs", 1, "--out", "run", *sets(data__val_fraction=0.4))
+def test_two_ranks_score_the_network_that_they_keep(filtra, images, weights):
+    result = torchrun(*flags(weights), "--data", images, "--epochs", 1, "--out", "run", *sets(data__val_fraction=0.4))
     network = load_model("run")
     logged = float(Path("run/metrics.csv").read_text().splitlines()[-1].split(",")[-2])
     assert result["ranks"] == 2
@@ -270,7 +270,7 @@ def test_masks_are_recognised_and_the_export_takes_any_size(filtra, pairs, weigh
 
 def in_tiles(network, image):
     found = torch.full((1, 10, *image.shape[1:]), torch.nan, dtype=torch.float64)
-    pieces = list(tiles.tiled(network, Scaled(Picture("", np.ascontiguousarray(image)), network.spec)))
+    pieces = list(tiles.tiled(network, Scaled(ImageData("", np.ascontiguousarray(image)), network.spec)))
     for rows, cols, outputs in pieces:
         found[..., rows, cols] = outputs
     assert len(pieces) > 1

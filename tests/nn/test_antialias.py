@@ -107,9 +107,9 @@ def test_the_command_judges_other_angles_when_asked(filtra):
 
 
 def test_an_upright_preset_never_trains_on_a_turn(filtra, idx_folder):
-    poses = task_for("fmnist-c8-upright").training_poses(100, 0)
-    assert not poses.angle.any() and (poses.offset % 1).all()
-    assert not (task_for("fmnist-c8-upright", {"augment.subpixel": False}).training_poses(100, 0).offset % 1).any()
+    transforms = task_for("fmnist-c8-upright").training_transforms(100, 0)
+    assert not transforms.angle.any() and (transforms.offset % 1).all()
+    assert not (task_for("fmnist-c8-upright", {"augment.subpixel": False}).training_transforms(100, 0).offset % 1).any()
     flags = ["--data", idx_folder, "--epochs", 2, *sets(model__width=0.25), "--json"]
     result = filtra("train", "--preset", "fmnist-c8-upright", *flags).json
     assert result["last_loss"] < result["first_loss"] and "remake" not in result
@@ -132,7 +132,7 @@ def test_rotated_mnist_is_read_from_its_own_files(zipped):
             name = f"mnist_all_rotation_normalized_float_{end}.amat"
             archive.writestr(name, text) if zipped else Path("own", name).write_text(text, "utf-8-sig", newline="")
     data = dataset("rotmnist-12k", {"data.path": "own"})
-    assert data.remake is False and not data.notices and len(data.train) + len(data.val) == 40
+    assert data.remake is False and not data.warnings and len(data.train) + len(data.val) == 40
     assert np.array_equal(data.test.images[:, 0], fashion("test", 20)[0])
     assert np.array_equal(data.test.labels, fashion("test", 20)[1])
 

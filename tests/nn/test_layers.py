@@ -235,8 +235,8 @@ def test_norm_relu_has_a_gradient_at_zero():
 
 def test_a_group_of_outputs_sees_only_its_own_inputs():
     layer, x = SteerableConv2d(*[FieldType.regular("c4", 6)] * 2, 3, groups=3), torch.randn(1, 24, 3, 3)
-    reach = torch.autograd.functional.jacobian(layer, x).abs().sum((-1, -2)).view(4, 6, 4, 6).sum((0, 2))
-    assert torch.equal(reach > 0, torch.block_diag(*[torch.ones(2, 2)] * 3) > 0)
+    receptive_radius = torch.autograd.functional.jacobian(layer, x).abs().sum((-1, -2)).view(4, 6, 4, 6).sum((0, 2))
+    assert torch.equal(receptive_radius > 0, torch.block_diag(*[torch.ones(2, 2)] * 3) > 0)
 
 
 class EveryLayer(nn.Module):

@@ -67,12 +67,12 @@ def test_each_kind_of_mistake_is_counted():
     truth = np.array([[1, 1, 1, 0, 2, 2, 3, 3, 0, 4, 4, 4, 4, 0, 5, 0, 0, -1, -1, -1]])
     found = np.array([[1, 1, 0, 0, 2, 2, 2, 2, 0, 3, 3, 4, 4, 0, 0, 0, 5, 0, 6, 6]])
     tables = np.full((6, 2), [350.0, 0]), np.full((7, 2), [10.0, 0])
-    figures = scores.figures(scores.record(match(truth, found), *tables, 360)[None], True, False)
-    assert [figures[kind] for kind in ("matched", "missed", "false", "merged", "split")] == [1] * 5
-    assert (figures["f1"], figures["count_mae"], figures["angle_error_deg"]) == (20, 0, 20)
-    assert (figures["f1_by_iou"]["0.65"], figures["f1_by_iou"]["0.7"]) == (20, 0)
+    metrics = scores.metrics(scores.record(match(truth, found), *tables, 360)[None], True, False)
+    assert [metrics[kind] for kind in ("matched", "missed", "false", "merged", "split")] == [1] * 5
+    assert (metrics["f1"], metrics["count_mae"], metrics["angle_error_deg"]) == (20, 0, 20)
+    assert (metrics["f1_by_iou"]["0.65"], metrics["f1_by_iou"]["0.7"]) == (20, 0)
     nothing = scores.record(match(0 * truth, found), *tables, 360)[None]
-    assert scores.figures(nothing, False, False)["f1"] is None
+    assert scores.metrics(nothing, False, False)["f1"] is None
 
 
 def test_measures():

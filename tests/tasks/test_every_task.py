@@ -39,13 +39,13 @@ def test_inspect_draws_the_labels(filtra, example, trained, name):
 
 
 def test_it_is_learned_and_eval_and_report_repeat_the_score(filtra, example, trained, name):
-    run, headline = trained(name), TASKS[name].headline
+    run, primary_metric = trained(name), TASKS[name].primary_metric
     result, again = result_of(run), filtra("eval", run, "--plots", ".", "--json").json
     assert example(name).learned(result), result
     assert all(again[key] == result[key] for key in again.keys() - {"run", "plots", "left_out"})
-    assert headline.metric in again["intervals"] and all(map(is_drawn, again.get("plots", [])))
+    assert primary_metric.metric in again["intervals"] and all(map(is_drawn, again.get("plots", [])))
     assert all(
-        headline.number(result[headline.metric]) in filtra(*command).out
+        primary_metric.number(result[primary_metric.metric]) in filtra(*command).out
         for command in (["report", run], ["eval", run, "--plots", "."])
     )
 

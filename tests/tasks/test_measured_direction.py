@@ -13,7 +13,7 @@ from filtra_cli import build_model
 from filtra_cli.config.datasets import DataSpec, eight_bit
 from filtra_cli.data.cache.loaded import FittedSplit
 from filtra_cli.data.pixels.fitting import fit, to_unit
-from filtra_cli.io.images import Picture
+from filtra_cli.io.images import ImageData
 from filtra_cli.symmetry.groups import Group
 from filtra_cli.tasks.direction.task import angle_between, angles
 
@@ -47,7 +47,7 @@ def test_each_convention_means_the_same_angles(tmp_path, cells, settings):
     )
     data = dataset("images", changes)
     expected = TRUE[[int(Path(key).stem[1:]) for key in data.assignment["train"]]]
-    assert data.train.labels == pytest.approx(expected) and "look like" not in " ".join(data.notices)
+    assert data.train.labels == pytest.approx(expected) and "look like" not in " ".join(data.warnings)
     answers = task_for("images", changes).answers(torch.tensor([[-np.sin(np.radians(37)), np.cos(np.radians(37))]]))
     assert answers == [pytest.approx({"angle_deg": 37} | ({"angle": cells[1]} if settings else {}))]
 
@@ -87,19 +87,19 @@ def test_the_label_follows_every_augmentation(period):
         | {"data.period": period, "data.size": 41, "data.channels": 1, "augment.contrast": 0, "augment.fill": "zeros"},
     )
     split = FittedSplit(np.stack([needle(angle, (41, 41))[None] for angle in TRUE]), TRUE, np.arange(12))
-    poses = task.training_poses(12, 3)
+    transforms = task.training_transforms(12, 3)
     images, targets, _ = task.batch(
-        split, split.positions, poses._replace(offset=0 * poses.offset), torch.device("cpu")
+        split, split.positions, transforms._replace(offset=0 * transforms.offset), torch.device("cpu")
     )
     found = torch.tensor([axis_of(image[0].numpy()) for image in images])
-    assert 0 < poses.mirror.sum() < 12 and angle_between(found, angles(targets, period), 180).max() < 1
+    assert 0 < transforms.mirror.sum() < 12 and angle_between(found, angles(targets, period), 180).max() < 1
 
 
 @pytest.mark.parametrize("shape", [(45, 131), (101, 38), (24, 27)])
 def test_an_oblong_image_keeps_its_angle(shape):
     spec = DataSpec(1, 32, (), (), (), scaling=eight_bit(1), isotropic=True)
     image = needle(40, shape, pointed=False)
-    fitted, turned = (to_unit(fit(Picture("", x[None]), spec))[0].numpy() for x in (image, np.rot90(image)))
+    fitted, turned = (to_unit(fit(ImageData("", x[None]), spec))[0].numpy() for x in (image, np.rot90(image)))
     assert axis_of(fitted) == pytest.approx(axis_of(image), abs=0.15)
     assert np.rot90(fitted) == pytest.approx(turned, abs=1e-4)
 

@@ -91,11 +91,11 @@ def test_a_bad_table_is_named_by_row_and_column(header, row, words):
 
 
 def test_rare_labels_reach_every_split(tmp_path):
-    pictures = np.random.default_rng(0).integers(0, 256, (100, 4, 4), np.uint8)
+    images = np.random.default_rng(0).integers(0, 256, (100, 4, 4), np.uint8)
     write_table(
         tmp_path,
         "image,common,rare,rarer",
-        [(x, n % 2, int(n % 25 == 1), int(n < 3)) for n, x in enumerate(pictures[2:], 0)],
+        [(x, n % 2, int(n % 25 == 1), int(n < 3)) for n, x in enumerate(images[2:], 0)],
     )
     data = dataset("images", {"task": "multilabel", "data.path": "images", "data.labels": "labels.csv"})
     assert all(split.labels.any(0).all() for split in (data.train, data.val, data.test))
@@ -112,8 +112,8 @@ def test_scores_have_their_textbook_values():
     assert average_precision(np.array([1, 0, 0, 0]), np.full(4, 0.5)) == 25
     records = np.zeros((4, 10, 2))
     records[:, 0] = [[1, 0.9], [1, 0.2], [0, 0.6], [0, 0.1]]
-    figures = task_for("images", {"task": "multilabel"}).figures(records)
-    assert (figures["mean_ap"], figures["f1"], figures["ap_by_class"]["1"]) == (pytest.approx(250 / 3), 50, None)
+    metrics = task_for("images", {"task": "multilabel"}).metrics(records)
+    assert (metrics["mean_ap"], metrics["f1"], metrics["ap_by_class"]["1"]) == (pytest.approx(250 / 3), 50, None)
 
 
 def test_a_threshold_moves_only_as_far_as_enough_images_ask():

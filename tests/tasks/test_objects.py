@@ -22,7 +22,7 @@ from filtra_cli.tasks.objects import decoding
 from filtra_cli.tasks.objects import task as objects
 from filtra_cli.tasks.objects.labels import rules_for
 from filtra_cli.tasks.objects.matching import match
-from filtra_cli.tasks.outputs import Decoded, Files, Wishes
+from filtra_cli.tasks.outputs import Decoded, Files, PredictOptions
 
 OBJECTS = ["--task", "objects"]
 
@@ -124,7 +124,7 @@ def test_more_than_65535_objects_fit(run):
     canvas, ids = Canvas(1, (300, 300), np.int32, False), np.arange(90_000).reshape(300, 300)
     canvas.window()[:] = ids
     row = task_of(load_model(run)).write(
-        [Decoded(Layout(), canvas, objects=[{}] * 89_999)], Files(Path("m"), ".tif", Wishes())
+        [Decoded(Layout(), canvas, objects=[{}] * 89_999)], Files(Path("m"), ".tif", PredictOptions())
     )
     assert np.array_equal(tifffile.imread(row["mask"]), ids)
 
@@ -203,9 +203,9 @@ def test_rows_that_lie_on_no_object_are_named(filtra, example):
     Path("t.csv").write_text(
         "\n".join([*lines[:9], "p0.png,0.2,0.3,10", "p0.png,-4,900,10", lines[1], "other.png,1,1,1"])
     )
-    notices = filtra("inspect", *flags).err
+    warnings = filtra("inspect", *flags).err
     assert all(
-        words in notices for words in ("line 10 (x 0.2, y 0.3), line 11", "another row", "'other.png' (line 13)")
+        words in warnings for words in ("line 10 (x 0.2, y 0.3), line 11", "another row", "'other.png' (line 13)")
     )
     Path("t.csv").write_text("image,x,y,angle\np0.png,0.1,0.1,3\np1.png,0.4,0.2,5")
     assert "2 of the 2 rows" in filtra("inspect", *flags, status=2).err

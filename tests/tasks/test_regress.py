@@ -39,8 +39,8 @@ def test_numbers_from_a_table_beside_images_and_masks(filtra, tmp_path):
     assert "R²" in filtra("train", "--data", ".", *flags, *TINY, "--max-steps", 2, "--out", "run").out
 
 
-def test_labels_that_cannot_be_regressed(filtra, pictures):
-    assert "--labels" in filtra("train", "--data", pictures, "--task", "regress", status=2).err
+def test_labels_that_cannot_be_regressed(filtra, images):
+    assert "--labels" in filtra("train", "--data", images, "--task", "regress", status=2).err
     for labels, words in ((SIDES * 0, "same number"), (SIDES * np.nan, "NaN"), (SIDES.astype(str), "text")):
         np.savez("data.npz", x=IMAGES, y=labels)
         assert words in filtra("train", "--data", "data.npz", "--task", "regress", status=2).err

@@ -20,11 +20,11 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from filtra_cli import build_model, check_equivariance, load_model
-from filtra_cli.data.augment import Poses
+from filtra_cli.data.augment import Transforms
 from filtra_cli.data.batches import crops
 from filtra_cli.data.cache.scenes import Scenes
 from filtra_cli.data.pixels.scaling import Scaled
-from filtra_cli.io.images import Picture
+from filtra_cli.io.images import ImageData
 from filtra_cli.plots import overlays
 from filtra_cli.tasks import tiles
 from filtra_cli.tools.export import onnx_format, pt2_format, safetensors_format
@@ -63,7 +63,7 @@ def test_the_vanilla_twin_fails_the_check_and_fx_follows_both():
 def test_tiles_give_what_the_whole_image_gives(monkeypatch, shape, changes):
     monkeypatch.setattr(tiles, "TILE_VALUES", 10 * 24**2)
     network = randomise(build_model("segment", {"model.channels": [8] * 4, **changes})).double().eval()
-    scene = Scaled(Picture("", np.random.default_rng(0).integers(0, 256, (3, *shape), np.uint8)), network.spec)
+    scene = Scaled(ImageData("", np.random.default_rng(0).integers(0, 256, (3, *shape), np.uint8)), network.spec)
     found, pieces = torch.full((1, 10, *shape), torch.nan, dtype=torch.float64), list(tiles.tiled(network, scene))
     for rows, cols, outputs in pieces:
         found[..., rows, cols] = outputs
@@ -77,10 +77,10 @@ def test_a_crops_mask_moves_with_its_image(width, angle):
     mask = np.kron(np.random.default_rng(0).integers(0, 2, (5, 1500)), np.ones((6, 6)))[:, :width].astype(np.uint8)
     spec = task_for("segment", {"data.channels": 1}).spec
     scenes = Scenes(spec)
-    scenes.append(Scaled(Picture("", mask[None] * np.uint8(255)), spec), mask)
+    scenes.append(Scaled(ImageData("", mask[None] * np.uint8(255)), spec), mask)
     for side in (16, 40):
-        poses = Poses(np.array([angle]), np.array([True]), np.ones(1), np.array([[0.4, 0.7, np.nan]]))
-        (image,), (classes,) = crops.cut([scenes[0]], poses, side, "reflection", torch.device("cpu"))
+        transforms = Transforms(np.array([angle]), np.array([True]), np.ones(1), np.array([[0.4, 0.7, np.nan]]))
+        (image,), (classes,) = crops.cut([scenes[0]], transforms, side, "reflection", torch.device("cpu"))
         assert 0.2 < classes.float().mean() < 0.8 and (image[0] - classes).abs().mean() < (
             0.1 if angle == 0.6 else 1e-5
         )
@@ -90,9 +90,9 @@ def test_dice_and_iou_are_pooled_and_leave_out_background_and_ignored_pixels():
     task = task_for("segment")
     task.spec = replace(task.spec, classes=("background", "a", "b", "absent"))
     truth, said = torch.tensor([[[0, 1, 1, 1, 2, 255]]]), torch.tensor([[[1, 1, 1, 0, 2, 2]]])
-    figures = task.figures(task.records(torch.eye(4)[said].movedim(-1, 1), truth).numpy())
-    assert figures["dice_by_class"] == pytest.approx({"background": 0, "a": 200 / 3, "b": 100})
-    assert (figures["dice"], figures["iou"]) == pytest.approx((250 / 3, 75))
+    metrics = task.metrics(task.records(torch.eye(4)[said].movedim(-1, 1), truth).numpy())
+    assert metrics["dice_by_class"] == pytest.approx({"background": 0, "a": 200 / 3, "b": 100})
+    assert (metrics["dice"], metrics["iou"]) == pytest.approx((250 / 3, 75))
 
 
 def test_a_folder_with_masks_is_recognised_learned_and_scored_again(filtra, segment_run):
@@ -144,8 +144,8 @@ def test_exports_take_any_multiple_of_the_stride_or_one_given_size(filtra, segme
         assert relative_error(writer.load(Path(name))(x), network(x)) < 1e-4
 
 
-def test_requests_that_cannot_segment(filtra, pairs, pictures):
-    assert "images/ and masks/" in filtra("train", "--data", pictures, "--task", "segment", status=2).err
+def test_requests_that_cannot_segment(filtra, pairs, images):
+    assert "images/ and masks/" in filtra("train", "--data", images, "--task", "segment", status=2).err
     assert "--preset segment" in filtra("train", "--preset", "quickstart", "--task", "segment", status=2).err
     assert "--task segment" in filtra("inspect", pairs, "--task", "classify").err
     assert filtra("inspect", pairs, "--preset", "images", "--out", "sheet.png", "--json").json["task"] == "segment"
@@ -153,7 +153,7 @@ def test_requests_that_cannot_segment(filtra, pairs, pictures):
 
 def test_an_overlay_drawn_in_strips_has_no_seams(monkeypatch):
     image, mask = blobs(np.random.default_rng(0), (41, 30), 12)
-    scaled = Scaled(Picture("", image[None]), task_for("segment", {"data.channels": 1}).spec)
+    scaled = Scaled(ImageData("", image[None]), task_for("segment", {"data.channels": 1}).spec)
     monkeypatch.setattr(overlays, "_MOST_SIDE", 25)
 
     def drawn():
@@ -169,7 +169,7 @@ def test_a_focused_crop_holds_a_rare_class():
     mask, spec = np.zeros((300, 400), np.uint8), task_for("segment", {"data.channels": 1}).spec
     mask[200:208, 40:48] = 1
     scenes = Scenes(spec)
-    scenes.append(Scaled(Picture("", mask[None]), spec), mask)
+    scenes.append(Scaled(ImageData("", mask[None]), spec), mask)
     for spot, held in ((0.5, True), (np.nan, False)):
-        poses = Poses(np.zeros(1), np.array([False]), np.ones(1), np.array([[0.1, 0.9, spot]]))
-        assert crops.cut([scenes[0]], poses, 24, "zeros", torch.device("cpu"))[1].any() == held
+        transforms = Transforms(np.zeros(1), np.array([False]), np.ones(1), np.array([[0.1, 0.9, spot]]))
+        assert crops.cut([scenes[0]], transforms, 24, "zeros", torch.device("cpu"))[1].any() == held

@@ -88,8 +88,8 @@ def test_the_command_fails_an_untrained_vanilla_network(filtra, preset):
     assert "Failed: backbone.conv1" in outcome.out
 
 
-def test_the_command_on_trained_runs(filtra, class_run, direction_run, pictures):
-    assert filtra("check-equivariance", class_run, "--size", "17x30", "--images", pictures, "--json").json["passed"]
+def test_the_command_on_trained_runs(filtra, class_run, direction_run, images):
+    assert filtra("check-equivariance", class_run, "--size", "17x30", "--images", images, "--json").json["passed"]
     assert "Passed" in filtra("check-equivariance", direction_run).out
     assert "too small" in filtra("check-equivariance", class_run, "--size", 1, status=2).err
     assert "HxW" in filtra("check-equivariance", "--size", "big", status=2).err

@@ -31,8 +31,8 @@ def test_figure_3_shows_the_boxed_kernels():
         ("f.pdf", b"%PDF", ["--group", "d1"]),
     ],
 )
-def test_figure_3_in_each_format(filtra, pictures, name, start, flags):
-    filtra("visualize-filters", "--out", name, "--patch", pictures / "blue/0.png", *flags)
+def test_figure_3_in_each_format(filtra, images, name, start, flags):
+    filtra("visualize-filters", "--out", name, "--patch", images / "blue/0.png", *flags)
     assert Path(name).read_bytes().startswith(start)
 
 
@@ -60,8 +60,8 @@ def test_turned_back_maps_stand_still_only_for_an_equivariant_network():
     assert unrest("filtra") < 0.15 < 0.3 < unrest("vanilla")
 
 
-def test_the_animation(filtra, class_run, pictures):
-    filtra("visualize-filters", class_run, "--animate", pictures / "blue/0.png", "--out", "a.gif")
+def test_the_animation(filtra, class_run, images):
+    filtra("visualize-filters", class_run, "--animate", images / "blue/0.png", "--out", "a.gif")
     with Image.open("a.gif") as gif:
         assert gif.n_frames == len(animation.TURNS)
 

@@ -60,9 +60,9 @@ def test_a_time_lapse_keeps_its_frames_and_its_calibration(predict, masks):
     with tifffile.TiffFile(row["mask"]) as file:
         assert file.series[0].axes == "TYX" and np.array_equal(file.asarray(), masks)
         assert file.pages[0].resolution == (4, 2) and calibration.items() <= file.imagej_metadata.items()
-    chances = tifffile.imread(row["probabilities"])
-    assert chances.dtype == np.float32 and np.array_equal(chances.argmax(1) * 255, masks)
-    assert chances.sum(1) == pytest.approx(1, abs=1e-5) and Image.open(row["overlay"]).n_frames == 4
+    probabilities = tifffile.imread(row["probabilities"])
+    assert probabilities.dtype == np.float32 and np.array_equal(probabilities.argmax(1) * 255, masks)
+    assert probabilities.sum(1) == pytest.approx(1, abs=1e-5) and Image.open(row["overlay"]).n_frames == 4
     assert np.array_equal(tifffile.imread(predict("movie.tif", "--plane", 3)["mask"]), masks[2])
 
 
@@ -127,6 +127,6 @@ def test_no_data_comes_out_as_no_data_on_a_map_with_any_citation(predict):
     row = predict("map.tif", "--probabilities")
     for name in ("mask", "probabilities"):
         written = read(Path(row[name]))
-        assert np.array_equal(written.void(), image == 0) and written.geometry.epsg == 32633
+        assert np.array_equal(written.no_data_mask(), image == 0) and written.geometry.epsg == 32633
         assert citation in Path(row[name]).read_bytes()
     assert row["no_data"] not in (0, 255)

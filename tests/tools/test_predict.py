@@ -6,18 +6,18 @@ import pytest
 from PIL import Image
 
 
-def test_folders_as_json_table_and_csv(filtra, class_run, pictures):
-    results = filtra("predict", class_run, pictures, "--json").json
+def test_folders_as_json_table_and_csv(filtra, class_run, images):
+    results = filtra("predict", class_run, images, "--json").json
     assert len(results) == 60 and all(1 / 3 < item["probability"] <= 1 for item in results)
     assert sum(f"/{item['label']}/" in item["path"] for item in results) > 54
-    assert str(pictures / "green [bold]/3.png") in filtra("predict", class_run, pictures).out
-    rows = list(csv.DictReader(io.StringIO(filtra("predict", class_run, pictures, "--csv").out)))
+    assert str(images / "green [bold]/3.png") in filtra("predict", class_run, images).out
+    rows = list(csv.DictReader(io.StringIO(filtra("predict", class_run, images, "--csv").out)))
     assert [row["path"] for row in rows] == [item["path"] for item in results]
     assert {row["label"] for row in rows} == {"blue", "green [bold]", "'=réd"}
 
 
-def test_a_direction_is_counter_clockwise_from_upright(filtra, direction_run, pictures):
-    upright = np.array(Image.open(pictures / "blue/0.png"))
+def test_a_direction_is_counter_clockwise_from_upright(filtra, direction_run, images):
+    upright = np.array(Image.open(images / "blue/0.png"))
     for turns in range(4):
         Image.fromarray(np.rot90(upright, turns)).save(f"{turns}.png")
     found = np.array([item["angle_deg"] for item in filtra("predict", direction_run, ".", "--json").json])
@@ -25,8 +25,8 @@ def test_a_direction_is_counter_clockwise_from_upright(filtra, direction_run, pi
     assert np.abs(errors).max() < 20 and np.ptp(errors) < 0.01
 
 
-def test_arrays_give_what_files_give(filtra, class_run, pictures):
-    path = pictures / "blue/0.png"
+def test_arrays_give_what_files_give(filtra, class_run, images):
+    path = images / "blue/0.png"
     np.savez("one.npz", images=np.array(Image.open(path))[None])
     from_file, from_array = filtra("predict", class_run, path, "one.npz", "--json").json
     assert from_array == {

@@ -41,10 +41,10 @@ def assert_same(found, expected, path):
 def test_a_file_and_its_array_get_the_commands_row(filtra, example, trained, name):
     run, path = trained(name), next(p for p in sorted(example(name).data.rglob("*.png")) if "masks" not in p.parts)
     expected, model, array = by_command(filtra, run, path), load_model(run), np.array(Image.open(path))
-    wishes = {"probabilities": "mask" in expected}
-    assert_same(predict(str(run), path, **wishes), expected, str(path))
+    options = {"probabilities": "mask" in expected}
+    assert_same(predict(str(run), path, **options), expected, str(path))
     for given in (array, np.moveaxis(np.atleast_3d(array), 2, 0), np.asfortranarray(array)):
-        assert_same(predict(model, given, **wishes), expected, None)
+        assert_same(predict(model, given, **options), expected, None)
     assert not list(Path().iterdir())
 
 
@@ -95,7 +95,7 @@ def test_the_networks_channels_tell_the_axes(shape, choice, channels, axes):
     assert raster_of(np.zeros(shape), None, choice, channels).axes == axes
 
 
-def test_what_is_unclear_is_refused_with_the_shapes_that_fit(class_run, trained, pictures):
+def test_what_is_unclear_is_refused_with_the_shapes_that_fit(class_run, trained, images):
     model = load_model(class_run)
     for shape in (3, 16, 3), (16, 16, 5), (2, 16, 16, 3), (16,):
         with pytest.raises(InputError, match=r"\(height, width, 3\) or \(3, height, width\)"):
@@ -107,7 +107,7 @@ def test_what_is_unclear_is_refused_with_the_shapes_that_fit(class_run, trained,
         (np.zeros((16, 16, 3)), {"axes": "HWC"}, "letters YXCZT"),
         (np.zeros((0, 16, 3)), {}, "no pixels"),
         (torch.zeros(3, 16, 16), {}, "not Tensor"),
-        (pictures, {}, "many images"),
+        (images, {}, "many images"),
         ("nowhere.png", {}, "no file"),
     ]:
         with pytest.raises(InputError, match=words):

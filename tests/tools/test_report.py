@@ -8,7 +8,7 @@ from helpers import sets
 
 from filtra_cli.config.values import differences, to_tree
 from filtra_cli.runs.resolve import resolve
-from filtra_cli.tasks.registry import headline_of
+from filtra_cli.tasks.registry import primary_metric_of
 
 
 def write_result(name, preset, score, overrides=(), **record):
@@ -18,7 +18,7 @@ def write_result(name, preset, score, overrides=(), **record):
     made = {
         "config": to_tree(config),
         "changes": differences(resolve(preset), config),
-        headline_of(config).metric: score,
+        primary_metric_of(config).metric: score,
     }
     Path("runs", name, "result.json").write_text(
         json.dumps(defaults | made | {"hardware": "a|b", "precision": "float32"} | record)
@@ -87,7 +87,7 @@ def test_a_presets_earlier_recipe_is_kept_apart_and_can_be_repeated(filtra):
 @pytest.mark.parametrize(
     ("flag", "length", "shortened"), [("--epochs", 1, True), ("--epochs", 3, False), ("--max-steps", 99, False)]
 )
-def test_only_a_run_shorter_than_its_automatic_length_is_shortened(filtra, pictures, flag, length, shortened):
+def test_only_a_run_shorter_than_its_automatic_length_is_shortened(filtra, images, flag, length, shortened):
     settings = sets(train__auto_epochs=2, model__width=0.1, data__size=8)
-    filtra("train", "--data", pictures, "--out", "run", flag, length, *settings)
+    filtra("train", "--data", images, "--out", "run", flag, length, *settings)
     assert filtra("report", "run", "--json").json[0]["shortened"] is shortened

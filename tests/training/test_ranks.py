@@ -15,10 +15,10 @@ from filtra_cli.errors import FiltraError
 from filtra_cli.machine.ranks import Ranks
 
 
-def test_two_ranks_match_one_process_and_resume(filtra, pictures):
+def test_two_ranks_match_one_process_and_resume(filtra, images):
     # A batch of 7 is shared unevenly, and so are the 11 test images.
     recipe = sets(train__optimizer="sgd", train__schedule="constant", train__batch_size=7, data__test_fraction=0.18)
-    flags = ["train", "--data", pictures, *TINY, *recipe]
+    flags = ["train", "--data", images, *TINY, *recipe]
     alone = filtra(*flags, "--epochs", 2, "--out", "alone", "--json").json
     torchrun(*flags, "--max-steps", 4, "--epochs", 2, "--out", "shared", launcher=True)
     shared = torchrun("train", "--resume", "shared", *sets(train__max_steps="null"))
@@ -49,12 +49,12 @@ def test_no_thread_of_a_job_lives_on_to_abort_the_exit(ending):
 
 
 @pytest.mark.parametrize(("fault", "words"), [("0.png", "Rank 1 reads other images"), ("gone", "Rank 1: There is no")])
-def test_ranks_with_different_folders_are_refused(pictures, fault, words):
+def test_ranks_with_different_folders_are_refused(images, fault, words):
     """Each rank stands in a folder of its own, and /proc makes one path mean both, as on two machines."""
     if not Path("/proc/self/cwd").exists():
         pytest.skip("needs /proc")
     for machine in "01":
-        shutil.copytree(pictures, f"{machine}/data")
+        shutil.copytree(images, f"{machine}/data")
     shutil.rmtree("1/data") if fault == "gone" else os.remove(f"1/data/blue/{fault}")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -19,9 +19,9 @@ from filtra_cli.training import loop
 
 
 @pytest.fixture
-def command(pictures):
+def command(images):
     extras = sets(model__dropout=0.2, model__engine="spectral", train__average=0.9, train__log_every=3)
-    return ["train", "--data", pictures, *TINY, *extras, "--epochs", 4]
+    return ["train", "--data", images, *TINY, *extras, "--epochs", 4]
 
 
 def assert_same_run(first, second):
@@ -102,8 +102,8 @@ def test_a_run_that_lost_its_last_checkpoint_is_not_started_over(filtra, class_r
     assert same_weights(run / "best.pt", class_run / "best.pt")
 
 
-def test_changed_images_are_refused(filtra, class_run, pictures):
-    data, run = shutil.copytree(pictures, Path("data")), shutil.copytree(class_run, Path("run"))
+def test_changed_images_are_refused(filtra, class_run, images):
+    data, run = shutil.copytree(images, Path("data")), shutil.copytree(class_run, Path("run"))
     first, *_, last = json.loads((run / "split.json").read_text())["train"]
     shutil.copy(data / first, data / last)
     assert "not those that the run began with" in filtra("train", "--resume", run, "--data", data, status=2).err

@@ -14,7 +14,7 @@ from torch._subclasses import FakeTensorMode
 
 from filtra_cli import load_model
 from filtra_cli.config.schema import TrainConfig
-from filtra_cli.data.augment import Poses, posed
+from filtra_cli.data.augment import Transforms, transformed
 from filtra_cli.data.cache.loaded import FittedSplit
 from filtra_cli.nn import FieldType, SteerableConv2d
 from filtra_cli.runs.resolve import resolve
@@ -56,8 +56,8 @@ def test_a_run_folder_holds_its_record(class_run):
     assert str(class_run.parent) not in (class_run / "result.json").read_text()
 
 
-def test_a_seed_reproduces_a_run_and_no_run_is_overwritten(filtra, pictures):
-    flags = ["train", "--data", pictures, *TINY, "--max-steps", 3, "--json"]
+def test_a_seed_reproduces_a_run_and_no_run_is_overwritten(filtra, images):
+    flags = ["train", "--data", images, *TINY, "--max-steps", 3, "--json"]
     runs = [Path(filtra(*flags, "--seed", seed).json["run"]) for seed in (1, 1, 2)]
     assert [run.name for run in runs] == ["images", "images-2", "images-3"]
     assert same_weights(runs[0] / "last.pt", runs[1] / "last.pt")
@@ -67,16 +67,16 @@ def test_a_seed_reproduces_a_run_and_no_run_is_overwritten(filtra, pictures):
     assert before == {path: path.read_bytes() for path in runs[0].glob("*.*")}
 
 
-def test_both_engines_give_the_same_losses(filtra, pictures):
-    flags = ["train", "--data", pictures, *TINY, "--max-steps", 5, "--json"]
+def test_both_engines_give_the_same_losses(filtra, images):
+    flags = ["train", "--data", images, *TINY, "--max-steps", 5, "--json"]
     dense, spectral = (filtra(*flags, *sets(model__engine=engine)).json for engine in ("dense", "spectral"))
     assert spectral["last_loss"] == pytest.approx(dense["last_loss"], rel=1e-3)
 
 
 @pytest.mark.parametrize("mirror", [False, True])
 def test_a_pose_and_its_direction_follow_the_interface(mirror):
-    poses = Poses(np.full(8, np.pi / 2), np.full(8, mirror), np.ones(8), np.zeros((8, 2)))
-    images, targets, _ = task_for("mnist-d8-reg").batch(SPLIT, SPLIT.positions, poses, CPU)
+    transforms = Transforms(np.full(8, np.pi / 2), np.full(8, mirror), np.ones(8), np.zeros((8, 2)))
+    images, targets, _ = task_for("mnist-d8-reg").batch(SPLIT, SPLIT.positions, transforms, CPU)
     upright = torch.from_numpy(SPLIT.images) / 255
     torch.testing.assert_close(images, torch.rot90(upright.flip(3) if mirror else upright, 1, (2, 3)))
     torch.testing.assert_close(targets, torch.tensor([[-1.0, 0.0]] * 8))
@@ -99,49 +99,55 @@ def test_a_sharp_rotation_keeps_the_contrast_that_a_bilinear_one_loses():
         y, x = np.mgrid[15.5:-16:-1, -15.5:16]
         return torch.tensor(0.5 + 0.4 * np.cos(2 * (x * np.cos(angle) + y * np.sin(angle)))).float()[None, None]
 
-    poses = Poses(np.array([0.6]), np.zeros(1, bool), np.ones(1), np.zeros((1, 2)))
+    transforms = Transforms(np.array([0.6]), np.zeros(1, bool), np.ones(1), np.zeros((1, 2)))
     errors = {
-        mode: (posed(waves(0), poses._replace(mode=mode), "zeros") - waves(0.6))[..., 8:-8, 8:-8].abs().max()
+        mode: (transformed(waves(0), transforms._replace(mode=mode), "zeros") - waves(0.6))[..., 8:-8, 8:-8].abs().max()
         for mode in ("sharp", "bilinear")
     }
     assert errors["sharp"] < 0.02 and errors["bilinear"] > 0.1
 
 
 def test_a_share_of_the_training_images_is_rotated_sharply_and_the_others_as_before():
-    plain, mixed = (task_for("mnist-d8-reg", {"augment.sharp": share}).training_poses(400, 3) for share in (0, 0.25))
+    plain, mixed = (
+        task_for("mnist-d8-reg", {"augment.sharp": share}).training_transforms(400, 3) for share in (0, 0.25)
+    )
     images, half = torch.rand(400, 1, 8, 8), slice(1, None, 2)
-    expected = posed(images, plain, "zeros")
-    expected[mixed.sharp] = posed(images, plain._replace(mode="sharp"), "zeros")[mixed.sharp]
+    expected = transformed(images, plain, "zeros")
+    expected[mixed.sharp] = transformed(images, plain._replace(mode="sharp"), "zeros")[mixed.sharp]
     assert 0.2 < mixed.sharp.mean() < 0.3
-    assert torch.allclose(posed(images[half], mixed.select(half), "zeros"), expected[half], atol=1e-5)
+    assert torch.allclose(transformed(images[half], mixed.select(half), "zeros"), expected[half], atol=1e-5)
 
 
 def test_test_poses_are_uniform_and_ignore_limit_and_seed():
     many = FittedSplit(None, np.zeros(4000), np.arange(4000))
-    poses = task_for("mnist-d8-cls").held_out_poses(many)
-    assert np.histogram(poses.angle, 8, (0, 2 * np.pi))[0].min() > 430 and 0.47 < poses.mirror.mean() < 0.53
-    few = task_for("mnist-d8-cls", {"train.seed": 5}).held_out_poses(FittedSplit(None, np.zeros(2), np.array([3, 70])))
-    assert np.array_equal(few.angle, poses.angle[[3, 70]])
-    assert not task_for("mnist-c8-cls").held_out_poses(many).mirror.any()
-    assert (task_for("cifar10-d8-cls").held_out_poses(many).sources() == np.eye(2, 3)).all()
+    transforms = task_for("mnist-d8-cls").held_out_transforms(many)
+    assert np.histogram(transforms.angle, 8, (0, 2 * np.pi))[0].min() > 430 and 0.47 < transforms.mirror.mean() < 0.53
+    few = task_for("mnist-d8-cls", {"train.seed": 5}).held_out_transforms(
+        FittedSplit(None, np.zeros(2), np.array([3, 70]))
+    )
+    assert np.array_equal(few.angle, transforms.angle[[3, 70]])
+    assert not task_for("mnist-c8-cls").held_out_transforms(many).mirror.any()
+    assert (task_for("cifar10-d8-cls").held_out_transforms(many).sources() == np.eye(2, 3)).all()
 
 
 def test_cifar_augmentation_is_a_padded_crop():
-    poses = task_for("cifar10-c8-cls").training_poses(500, 0)
-    assert set(poses.offset.flatten()) == set(range(-4, 5)) and not poses.angle.any() and poses.mirror.any()
+    transforms = task_for("cifar10-c8-cls").training_transforms(500, 0)
+    assert (
+        set(transforms.offset.flatten()) == set(range(-4, 5)) and not transforms.angle.any() and transforms.mirror.any()
+    )
 
 
 def test_own_images_are_partly_left_sharp_but_always_turned_for_direction():
-    poses = task_for("images").training_poses(1000, 0)
-    sharp = np.degrees(poses.angle) % 90 == 0
-    assert 0.45 < sharp.mean() < 0.55 and not (poses.offset[sharp] % 1).any()
-    assert task_for("images", {"task": "direction"}).training_poses(1000, 0).angle.all()
+    transforms = task_for("images").training_transforms(1000, 0)
+    sharp = np.degrees(transforms.angle) % 90 == 0
+    assert 0.45 < sharp.mean() < 0.55 and not (transforms.offset[sharp] % 1).any()
+    assert task_for("images", {"task": "direction"}).training_transforms(1000, 0).angle.all()
 
 
 def test_batches_are_augmented_on_the_device():
     task = task_for("mnist-d8-reg")
     with FakeTensorMode(allow_non_fake_inputs=True):
-        batch = task.batch(SPLIT, SPLIT.positions, task.training_poses(8, 0), torch.device("meta"))
+        batch = task.batch(SPLIT, SPLIT.positions, task.training_transforms(8, 0), torch.device("meta"))
     assert batch.images.device.type == batch.targets.device.type == "meta"
 
 
@@ -222,10 +228,10 @@ def test_fine_tuning_on_new_classes(filtra, class_run, tmp_path):
     filtra("train", "--init", class_run, "--data", "new", "--task", "direction", "--max-steps", 1)
 
 
-def test_running_out_of_memory_suggests_a_smaller_batch(filtra, pictures, monkeypatch):
+def test_running_out_of_memory_suggests_a_smaller_batch(filtra, images, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(Stepper, "step", lambda *_: torch.empty(2**60, dtype=torch.uint8))
-        assert "smaller --batch-size" in filtra("train", "--data", pictures, *TINY, "--epochs", 1, status=1).err
+        assert "smaller --batch-size" in filtra("train", "--data", images, *TINY, "--epochs", 1, status=1).err
     assert filtra("train", "--resume", "runs/images", "--batch-size", 6, "--json").json["steps"] == 7
 
 
@@ -235,9 +241,9 @@ def test_a_moved_run_still_works(filtra, class_run):
     assert filtra("train", "--resume", moved, "--epochs", 7, "--json").json["steps"] == 35
 
 
-def test_too_few_validation_images_do_not_choose_the_checkpoint(filtra, pictures, monkeypatch):
+def test_too_few_validation_images_do_not_choose_the_checkpoint(filtra, images, monkeypatch):
     worse_and_worse = itertools.count()
     monkeypatch.setattr(Classify, "badness", lambda *_: next(worse_and_worse))
     for keep, step in (("best", 5), ("auto", 10), ("latest", 10)):
         flags = [*TINY, *sets(train__keep=keep), "--epochs", 2, "--json"]
-        assert filtra("train", "--data", pictures, *flags).json["best_step"] == step
+        assert filtra("train", "--data", images, *flags).json["best_step"] == step

@@ -70,7 +70,7 @@ def test_held_out_images_in_the_pool_are_never_trained_on(filtra, hues, train, m
     fresh = [tile(np.random.default_rng(n), n % 2) for n in range(6)]
     np.save(pool / "stack.npy", np.stack([*fresh, secret, fresh[0], np.full_like(secret, 7)]))
     (pool / "broken.png").write_bytes(b"\x89PNG and no more")
-    trained, fetch, batch = set(), DiskImages.__getitem__, rounds.PoolLoop.batch
+    trained, fetch, batch = set(), DiskImages.__getitem__, rounds.SelfTrainingLoop.batch
 
     def watched(self, step):
         def noted(images, rows):
@@ -81,7 +81,7 @@ def test_held_out_images_in_the_pool_are_never_trained_on(filtra, hues, train, m
             patch.setattr(DiskImages, "__getitem__", noted)
             return batch(self, step)
 
-    monkeypatch.setattr(rounds.PoolLoop, "batch", watched)
+    monkeypatch.setattr(rounds.SelfTrainingLoop, "batch", watched)
     done = filtra(*train, "--unlabelled", pool, "--out", "run", "--json")
     allowed = [*fresh, *(np.array(Image.open(path)) for path in hues.glob("data/train/*/*.png"))]
     assert trained == {image.transpose(2, 0, 1).tobytes() for image in allowed}

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from filtra_cli.config.datasets import IGNORED
-from filtra_cli.data.augment import Poses, send
+from filtra_cli.data.augment import Transforms, send
 from filtra_cli.data.cache.scenes import StoredScene
 from filtra_cli.symmetry.fields import join
 from filtra_cli.symmetry.planar import warp
@@ -27,10 +27,10 @@ def _span(length: int, wanted: int, place: float, spot: int | None) -> slice:
     return slice(start, start + size)
 
 
-def _lengths(poses: Poses, side: int) -> np.ndarray:
+def _lengths(transforms: Transforms, side: int) -> np.ndarray:
     """The side of the upright square that holds each crop. It has the parity of `side`."""
-    reach = side * (np.abs(np.cos(poses.angle)) + np.abs(np.sin(poses.angle))) / poses.zoom
-    return side + 2 * np.ceil(np.round(reach - side, 6) / 2).astype(int)
+    receptive_radius = side * (np.abs(np.cos(transforms.angle)) + np.abs(np.sin(transforms.angle))) / transforms.zoom
+    return side + 2 * np.ceil(np.round(receptive_radius - side, 6) / 2).astype(int)
 
 
 def _paste(canvas: np.ndarray, window: np.ndarray, length: int, reflect: bool) -> None:
@@ -43,38 +43,40 @@ def _paste(canvas: np.ndarray, window: np.ndarray, length: int, reflect: bool) -
 
 
 def _cut_together(
-    scenes: Sequence[StoredScene], poses: Poses, side: int, fill: str, device: torch.device
+    scenes: Sequence[StoredScene], transforms: Transforms, side: int, fill: str, device: torch.device
 ) -> tuple[Tensor, Tensor]:
-    lengths = _lengths(poses, side).tolist()
+    lengths = _lengths(transforms, side).tolist()
     shape = (max(lengths) + _MARGINS,) * 2
     images = np.zeros((len(scenes), scenes[0].moments.shape[1], *shape), np.float32)
     classes = np.full((len(scenes), 1, *shape), IGNORED, np.int32)
     for scene, length, (*places, which), image, mask in zip(
-        scenes, lengths, poses.offset, images, classes, strict=True
+        scenes, lengths, transforms.offset, images, classes, strict=True
     ):
         spot = scene.spots[int(which * len(scene.spots))] if len(scene.spots) and which >= 0 else (None, None)
         rows, cols = (_span(scene.shape[axis], length, places[axis], spot[axis]) for axis in (0, 1))
         _paste(image, scene.window(rows, cols), length + _MARGINS, fill != "zeros")
         # A reflected object would keep its arrows.
         _paste(mask, scene.classes(rows, cols), length + _MARGINS, fill != "zeros" and scene.table is None)
-    sources = send(torch.from_numpy(poses._replace(offset=np.zeros((len(scenes), 2))).sources()).float(), device)
+    sources = send(torch.from_numpy(transforms._replace(offset=np.zeros((len(scenes), 2))).sources()).float(), device)
     whole = send(torch.from_numpy(classes), device)
     parts = torch.cat([whole >> 12, whole & 4095], 1).float()  # each is exact in float32
     high, low = warp(parts, sources, "zeros", "nearest", (side, side)).long().unbind(1)
-    return warp(send(torch.from_numpy(images), device), sources, "zeros", poses.mode, (side, side)), high * 4096 + low
+    return warp(
+        send(torch.from_numpy(images), device), sources, "zeros", transforms.mode, (side, side)
+    ), high * 4096 + low
 
 
 def cut(
-    scenes: Sequence[StoredScene], poses: Poses, side: int, fill: str, device: torch.device
+    scenes: Sequence[StoredScene], transforms: Transforms, side: int, fill: str, device: torch.device
 ) -> tuple[Tensor, Tensor]:
     """A crop of each scene and its classes, in a pose whose `offset` is a place from 0 to 1 along each axis.
 
     Its third number, unless that is NaN, chooses one of the scene's spots for the crop to hold.
     What lies beyond the image is its reflection, or with the fill `zeros` is black and ignored.
     """
-    count = max(1, _MOST_PIXELS // int(_lengths(poses, side).max()) ** 2)
+    count = max(1, _MOST_PIXELS // int(_lengths(transforms, side).max()) ** 2)
     groups = (slice(start, start + count) for start in range(0, len(scenes), count))
     images, classes = zip(
-        *(_cut_together(scenes[some], poses.select(some), side, fill, device) for some in groups), strict=True
+        *(_cut_together(scenes[some], transforms.select(some), side, fill, device) for some in groups), strict=True
     )
     return join(list(images), 0), join(list(classes), 0)

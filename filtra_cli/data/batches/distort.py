@@ -23,6 +23,9 @@ def distorted(images: Tensor, drawn: np.ndarray) -> Tensor:
     mean = images.mean((2, 3), keepdim=True)
     images = torch.lerp(mean, images, (0.4 * contrast).exp()) * (0.2 * brightness + 0.05 * tint).exp()
     images = torch.lerp(images, F.avg_pool2d(F.pad(images, [1] * 4, "replicate"), 3, 1), blur)
-    places, reach = (torch.arange(side, device=images.device) + 0.5) * (2 / side) - 1, 0.4 * hole.abs().sqrt()
-    inside = ((places[:, None] - row).abs() < reach) & ((places - col).abs() < reach)
+    places, receptive_radius = (
+        (torch.arange(side, device=images.device) + 0.5) * (2 / side) - 1,
+        0.4 * hole.abs().sqrt(),
+    )
+    inside = ((places[:, None] - row).abs() < receptive_radius) & ((places - col).abs() < receptive_radius)
     return torch.where(inside, mean, images).clamp(0, 1)

@@ -70,7 +70,7 @@ class SceneSplit(Split):
 
 
 @dataclass(frozen=True)
-class Pool:
+class UnlabelledSet:
     """Images without labels, in an order that their content decides. `labelled` has the class of others, by name."""
 
     images: DiskImages
@@ -90,11 +90,11 @@ class Dataset:
     train: Split
     val: Split
     test: Split
-    notices: list[str]
+    warnings: list[str]
     remake: bool | None = None
     history: History | None = None
     areas: Sequence[Mapping[str, object]] = ()
-    pool: Pool | None = None
+    pool: UnlabelledSet | None = None
 
     def fingerprint(self) -> int:
         """A checksum of the pixels and labels that training sees."""

@@ -11,7 +11,7 @@ from filtra_cli.config.datasets import IGNORED, DataSpec
 from filtra_cli.data.pixels import fitting
 from filtra_cli.data.pixels.moments import pooled
 from filtra_cli.data.pixels.scaling import Scaled
-from filtra_cli.io.disk_cache import Spill
+from filtra_cli.io.disk_cache import DiskCache
 from filtra_cli.io.images.raster import WHOLE
 from filtra_cli.symmetry.planar import turn
 
@@ -48,26 +48,32 @@ class StoredScene:
     spots = np.empty((0, 2), np.int32)
 
     def __init__(
-        self, spill: Spill, start: int, shape: tuple[int, int], spec: DataSpec, table: np.ndarray | None = None
+        self, disk_cache: DiskCache, start: int, shape: tuple[int, int], spec: DataSpec, table: np.ndarray | None = None
     ) -> None:
-        self.spill, self.start, self.shape, self.channels, self.table = spill, start, shape, spec.channels, table
+        self.disk_cache, self.start, self.shape, self.channels, self.table = (
+            disk_cache,
+            start,
+            shape,
+            spec.channels,
+            table,
+        )
         self.dtype: np.dtype = np.dtype(fitting.stored_type(spec))
 
     @property
     def moments(self) -> np.ndarray:
-        return self.spill.read_into(self.start, np.empty((2, self.channels)))
+        return self.disk_cache.read_into(self.start, np.empty((2, self.channels)))
 
     def _read(self, offset: int, depth: int, dtype: np.dtype, rows: slice, cols: slice) -> np.ndarray:
         (top, bottom, _), (left, right, _) = rows.indices(self.shape[0]), cols.indices(self.shape[1])
         start, step = self.start + 16 * self.channels + offset, depth * dtype.itemsize
         line = self.shape[1] * step
         if line <= 2**14 or right - left == self.shape[1]:  # one long read is cheaper than many short ones
-            return self.spill.read_into(start + top * line, np.empty((bottom - top, self.shape[1], depth), dtype))[
+            return self.disk_cache.read_into(start + top * line, np.empty((bottom - top, self.shape[1], depth), dtype))[
                 :, cols
             ]
         window = np.empty((bottom - top, right - left, depth), dtype)
         for number, row in enumerate(window, top):
-            self.spill.read_into(start + number * line + left * step, row)
+            self.disk_cache.read_into(start + number * line + left * step, row)
         return window
 
     def window(self, rows: slice = WHOLE, cols: slice = WHOLE) -> np.ndarray:
@@ -78,7 +84,7 @@ class StoredScene:
         return self._read(before, 1, np.dtype(np.uint8 if self.table is None else np.int32), rows, cols)[..., 0]
 
 
-class TurnedScene:
+class RotatedScene:
     """A scene turned about its centre, in memory. What the turn brings into the frame is ignored."""
 
     def __init__(self, scene: LabelledScene, degrees: float) -> None:
@@ -111,7 +117,7 @@ class Scenes:
     """`checksum` covers all their pixels and classes."""
 
     def __init__(self, spec: DataSpec) -> None:
-        self.spec, self.spill, self.checksum = spec, Spill(), 0
+        self.spec, self.disk_cache, self.checksum = spec, DiskCache(), 0
         self.starts, self.shapes = list[int](), list[tuple[int, int]]()
         self.tables, self.spots = list[np.ndarray | None](), list[np.ndarray]()
 
@@ -119,7 +125,9 @@ class Scenes:
         return len(self.shapes)
 
     def __getitem__(self, position: int) -> StoredScene:
-        scene = StoredScene(self.spill, self.starts[position], self.shapes[position], self.spec, self.tables[position])
+        scene = StoredScene(
+            self.disk_cache, self.starts[position], self.shapes[position], self.spec, self.tables[position]
+        )
         scene.spots = self.spots[position]
         return scene
 
@@ -136,14 +144,14 @@ class Scenes:
     def _keep(self, array: np.ndarray) -> None:
         array = np.ascontiguousarray(array)
         self.checksum = zlib.crc32(array.data, self.checksum)
-        self.spill.append(array)
+        self.disk_cache.append(array)
 
     def append(self, scaled: Scaled, classes: np.ndarray, table: np.ndarray | None = None) -> None:
         self.tables.append(table)
         self.spots.append(_spots(classes, table is not None))
-        self.starts.append(self.spill.append(scaled.moments))
+        self.starts.append(self.disk_cache.append(scaled.moments))
         self.shapes.append((scaled.shape[0], scaled.shape[1]))
-        for rows in scaled.picture.strips():
+        for rows in scaled.image.strips():
             self._keep(fitting.stored_window(scaled, rows).transpose(1, 2, 0))
         self._keep(classes)
         if table is not None:

@@ -18,7 +18,7 @@ from filtra_cli.errors import InputError, missing_extra
 from filtra_cli.io.images import reader_for
 from filtra_cli.io.images.arranging import arrange
 from filtra_cli.io.images.npz import StoredArray, array_names
-from filtra_cli.io.images.raster import Picture, Raster, Unreadable, bands_lead, require_limits
+from filtra_cli.io.images.raster import ImageData, Raster, Unreadable, bands_lead, require_limits
 
 ArrayReader = Callable[[StoredArray, StoredArray | None], list[Any]]
 _ROLES = dict.fromkeys(("x", "images", "imgs", "data"), "images") | dict.fromkeys(
@@ -68,7 +68,7 @@ def _find_arrays(path: Path) -> dict[tuple[str, str], StoredArray]:
     return found
 
 
-def pictures_in(array: StoredArray, config: DataConfig, spec: DataSpec | None = None) -> Iterator[Picture]:
+def images_in(array: StoredArray, config: DataConfig, spec: DataSpec | None = None) -> Iterator[ImageData]:
     """Each image of an array, read as an `.npy` file of it would be."""
     if len(array.shape) not in (3, 4) or array.dtype.kind not in "biuf":
         raise InputError(
@@ -104,7 +104,7 @@ class ArraySource(Source):
         arrays = _find_arrays(path)
         self.images = image_arrays(path)
         for split, images in self.images.items():
-            next(pictures_in(images, config), None)  # a wrong shape is named before wrong labels are
+            next(images_in(images, config), None)  # a wrong shape is named before wrong labels are
             labels = read(images, arrays.get((split, "labels")))
             if len(labels) != images.shape[0]:
                 raise InputError(f"{images} has {images.shape[0]} images, but there are {len(labels)} labels.")
@@ -122,7 +122,7 @@ class ArraySource(Source):
         split, row = key.split("/")
         return self.images[split].row_name(int(row))
 
-    def pictures(self, keys: Sequence[str], spec: DataSpec | None = None) -> Iterator[tuple[int, Picture]]:
+    def read_images(self, keys: Sequence[str], spec: DataSpec | None = None) -> Iterator[tuple[int, ImageData]]:
         for split, wanted in rows_by_split(keys).items():
-            rows = islice(pictures_in(self.images[split], self.config, spec), max(wanted) + 1)
-            yield from ((wanted[number], picture) for number, picture in enumerate(rows) if number in wanted)
+            rows = islice(images_in(self.images[split], self.config, spec), max(wanted) + 1)
+            yield from ((wanted[number], image) for number, image in enumerate(rows) if number in wanted)

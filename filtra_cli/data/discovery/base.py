@@ -13,9 +13,9 @@ from filtra_cli.data.pixels import fitting
 from filtra_cli.data.split_names import SPLITS
 from filtra_cli.errors import InputError
 from filtra_cli.io.disk_cache import DiskImages
-from filtra_cli.io.images import Picture
+from filtra_cli.io.images import ImageData
 from filtra_cli.io.images.raster import Box
-from filtra_cli.messages import Notes
+from filtra_cli.messages import WarningLog
 
 T = TypeVar("T")
 
@@ -48,7 +48,7 @@ class Source(ABC):
         self.areas: dict[str, Area] = {}
         self.groups: dict[str, str] = {}
         self.skipped: dict[str, str] = {}
-        self.notices: list[str] = []
+        self.warnings: list[str] = []
 
     def part(self, split: str) -> Part:
         """The images that the source itself puts in a split. One with no splits has only `train`."""
@@ -72,7 +72,7 @@ class Source(ABC):
         """Those that a survey should read."""
         return keys
 
-    def scene_marks(self, image: str) -> tuple[int, int]:
+    def scene_hashes(self, image: str) -> tuple[int, int]:
         """For an image that has `areas`: the mark of its content, and one that also tells how it lies."""
         raise NotImplementedError
 
@@ -81,15 +81,15 @@ class Source(ABC):
         return []
 
     @abstractmethod
-    def pictures(self, keys: Sequence[str], spec: DataSpec | None = None) -> Iterator[tuple[int, Picture]]:
+    def read_images(self, keys: Sequence[str], spec: DataSpec | None = None) -> Iterator[tuple[int, ImageData]]:
         """The images in any order, each with its key's position; read as a run with that spec reads them."""
 
-    def load(self, keys: Sequence[str], spec: DataSpec, notes: Notes) -> np.ndarray | DiskImages:
+    def load(self, keys: Sequence[str], spec: DataSpec, notes: WarningLog) -> np.ndarray | DiskImages:
         """These images, fitted to the spec. Every one is decoded now, so a corrupt one is named at once."""
         images = DiskImages(len(keys), (spec.channels, spec.size, spec.size), fitting.stored_type(spec))
-        for position, picture in progress(self.pictures(keys, spec), len(keys)):
-            images[position] = fitting.fit(picture, spec)
-            notes.add(picture.name, picture.notes)
+        for position, image in progress(self.read_images(keys, spec), len(keys)):
+            images[position] = fitting.fit(image, spec)
+            notes.add(image.name, image.notes)
         return images
 
 

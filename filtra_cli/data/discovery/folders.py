@@ -11,9 +11,9 @@ from filtra_cli.data.discovery.pairing import Parts, pair_up
 from filtra_cli.data.pixels import fitting
 from filtra_cli.data.split_names import SPLIT_NAMES
 from filtra_cli.errors import InputError
-from filtra_cli.io.images import Picture, is_single, windows
-from filtra_cli.io.listing import find_pictures, skip_notices
-from filtra_cli.text import composed
+from filtra_cli.io.images import ImageData, is_single, windows
+from filtra_cli.io.listing import find_images, skip_warnings
+from filtra_cli.text import nfc
 
 
 def split_folder(parts: Parts) -> str | None:
@@ -40,16 +40,16 @@ class FileSource(Source):
             found, self.root = [self.root.parts[-1:]], self.root.parent
             return found
         depth = len(self.root.parts)
-        found = [path.parts[depth:] for path in find_pictures(self.root, self.skipped)]
+        found = [path.parts[depth:] for path in find_images(self.root, self.skipped)]
         if not found:
-            raise InputError(" ".join([f"There are no images in {self.root}.", *skip_notices(self.skipped)]))
+            raise InputError(" ".join([f"There are no images in {self.root}.", *skip_warnings(self.skipped)]))
         return found
 
     def _path(self, parts: Parts) -> str:
         return os.path.join(self.root, *parts)
 
     def _add(self, parts: Parts, split: str, label: object) -> str:
-        key = composed("/".join(parts))
+        key = nfc("/".join(parts))
         self.paths[key] = self._path(parts)
         self.parts.setdefault(split, {})[key] = label
         return key
@@ -63,10 +63,10 @@ class FileSource(Source):
     def files(self) -> list[str]:
         return list(self.paths.values())
 
-    def pictures(self, keys: Sequence[str], spec: DataSpec | None = None) -> Iterator[tuple[int, Picture]]:
+    def read_images(self, keys: Sequence[str], spec: DataSpec | None = None) -> Iterator[tuple[int, ImageData]]:
         return enumerate(self._picture(key, spec) for key in keys)
 
-    def _picture(self, key: str, spec: DataSpec | None) -> Picture:
+    def _picture(self, key: str, spec: DataSpec | None) -> ImageData:
         if self.samples:
             return windows.read_or_sample(Path(self.paths[key]), fitting.choice_of(self.config, spec))
         return fitting.read(Path(self.paths[key]), self.config, spec)
@@ -79,7 +79,7 @@ class FolderSource(FileSource):
         super().__init__(root, config)
         found = self._find()
         if (pairing := pair_up(self.root, found)).doubt or pairing.all_masks():
-            self.notices.append(
+            self.warnings.append(
                 pairing.doubt or f"{root} seems to hold images and their masks, not classes. Try --task segment."
             )
         nested = [parts for parts in found if len(parts) > 1]
@@ -103,7 +103,7 @@ class FolderSource(FileSource):
             if not inside or (len(inside) == 1 and named):
                 self._skip(parts, "in no class folder")
             else:
-                label = composed(inside[0]) if len(inside) > 1 else ""
+                label = nfc(inside[0]) if len(inside) > 1 else ""
                 self._add(parts, splits[parts[0]] if splits else "train", label)
         if not self.parts:
             raise Untrainable(

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from filtra_cli.io.masks.values import GREY, Mask, between, points
-from filtra_cli.messages import Notes
+from filtra_cli.messages import WarningLog
 
 _MOST_KEPT, _CORNER = 2**17, 2048
 NOISE = 12  # grey levels by which a JPEG's flat area may vary
@@ -45,7 +45,7 @@ class Tally:
         self._counted: dict[tuple[str, str], Counter[int]] = {}
         self._present: list[dict[str, np.ndarray]] = []  # the commonest values of each mask
         self.palette: dict[int, int] = {}
-        self.sizes, self.pieces, self.notes = set[int](), Counter[bool](), Notes()
+        self.sizes, self.pieces, self.notes = set[int](), Counter[bool](), WarningLog()
         self.by_colour = self.white_among_others = self.lossy = self.by_object = False
         self.numbered = self.zero_is_no_data = True
 

@@ -15,8 +15,8 @@ _WHITES = {1, 255, 65535}
 _VOC_VOID = 0xE0E0C0
 
 
-class MaskSurvey:
-    """`coding` and `classes` are the result, `pixels` counts each class, and `notices` say what was assumed.
+class MaskStatistics:
+    """`coding` and `classes` are the result, `pixels` counts each class, and `warnings` say what was assumed.
 
     `names` has the class of each colour, where the data says. `instances` tells that each value is one object.
     With `objects`, that is what the user expects.
@@ -29,7 +29,7 @@ class MaskSurvey:
         self.objects, self.instances = objects, False
         for mask in masks:
             self.tally.add(mask)
-        self.notices, self.space = self.tally.notes.lines(), self._space()
+        self.warnings, self.space = self.tally.notes.lines(), self._space()
         self.counts, self.white = self.tally.counts("all", self.space), 255 * GREY if self.space == "colour" else 255
         self.ignored = {
             self._value(word, "to be ignored") for word in (config.ignore or "").split(",") if word not in ("", "none")
@@ -56,7 +56,7 @@ class MaskSurvey:
             by_colour = {colour: index for index, colour in self.tally.palette.items()}
             value = by_colour.get(value, -1) if self.space == "index" else -1 if value % GREY else value // GREY
         if value not in self.counts and word[0] != "-":
-            self.notices.append(f"No mask has the value {word}, which is {role}.")
+            self.warnings.append(f"No mask has the value {word}, which is {role}.")
         return value
 
     def _background(self) -> int:
@@ -69,18 +69,18 @@ class MaskSurvey:
         value = max(kept, key=rim.__getitem__, default=0)
         if not value or rim[value] < 0.7 * rim.total() or self.counts[value] < 0.5 * self.counts.total():
             return 0
-        name, by_channel = value_name(value, self.space), any(CHANNELS in line for line in self.notices)
+        name, by_channel = value_name(value, self.space), any(CHANNELS in line for line in self.warnings)
         if (
             0 not in self.counts
             and len(kept) > 1
             and (len(kept) == 2 or self.space == "colour" or value == self.white or by_channel)
         ):
-            self.notices.append(
+            self.warnings.append(
                 f"The masks have no 0. The value {name} surrounds the rest, and is taken as the background. "
                 "data.background names another, or none."
             )
             return value
-        self.notices.append(
+        self.warnings.append(
             f"The mask value {name} fills most of the masks and of their edges, and is taken as a class. "
             f"If it is the background, add --set data.background={name}."
         )
@@ -125,11 +125,11 @@ class MaskSurvey:
             return None
         levels = self._levels()
         if self.space == "grey" and len(levels) < 3 and self._is_soft(drawn) and not self.background:
-            self.notices.append("The masks have soft edges, as from JPEG or resizing. Above 127 is foreground.")
+            self.warnings.append("The masks have soft edges, as from JPEG or resizing. Above 127 is foreground.")
             return self._coding("bright", (0, 255))
         if levels:
             near = self._distances(levels, self.background) <= NOISE
-            self.notices.append(
+            self.warnings.append(
                 f"The masks are blurred, as by JPEG or resizing. Each pixel gets the nearest of {len(levels)} values."
             )
             return self._coding("nearest", np.where(near & (self.background >= 0), self.background, levels).tolist())
@@ -151,10 +151,10 @@ class MaskSurvey:
 
     def _ignore_the_usual(self, drawn: set[int]) -> None:
         if self.tally.white_among_others and self.white == 255 in drawn and max(drawn - {255}, default=255) < 100:
-            self.notices.append("The mask value 255 is ignored, as is usual. To learn it, pass --ignore none.")
+            self.warnings.append("The mask value 255 is ignored, as is usual. To learn it, pass --ignore none.")
             self.ignored.add(255)
         if self.space == "colour" and _VOC_VOID in drawn and len(drawn) > 1:
-            self.notices.append("The colour #e0e0c0 is ignored, as in Pascal VOC. To learn it, pass --ignore none.")
+            self.warnings.append("The colour #e0e0c0 is ignored, as in Pascal VOC. To learn it, pass --ignore none.")
             self.ignored.add(_VOC_VOID)
         if (
             self.tally.zero_is_no_data
@@ -162,7 +162,7 @@ class MaskSurvey:
             and len(drawn - self.ignored) > 1
             and self.config.background is None
         ):
-            self.notices.append(
+            self.warnings.append(
                 "The masks declare 0 as no-data, so it is ignored. If it is the background, pass --ignore none."
             )
             self.ignored.add(0)
@@ -194,7 +194,7 @@ class MaskSurvey:
         if rims := [
             value for value in sorted(drawn) if blends[value] > 0.4 * edges[value] > 0 and self.space == "grey"
         ]:
-            self.notices.append(
+            self.warnings.append(
                 f"The mask value {rims[0]} often lies as a thin rim between a lower and a higher one. If the masks "
                 "were resized with interpolation, that rim is false: resize them again with the nearest neighbour."
             )

@@ -19,9 +19,9 @@ from filtra_cli.data.split_names import SPLIT_NAMES, read_folder_name
 from filtra_cli.errors import InputError
 from filtra_cli.io import images as readers
 from filtra_cli.io.images import windows
-from filtra_cli.io.listing import find_pictures, stem
+from filtra_cli.io.listing import find_images, stem
 from filtra_cli.messages import some
-from filtra_cli.text import composed
+from filtra_cli.text import nfc
 
 Parts = tuple[str, ...]  # a file's path below the root
 Words = tuple[str, ...]  # of a path; those of its folders end in a slash
@@ -52,7 +52,7 @@ class Pairing:
     lonely: list[Parts] = field(default_factory=list)
     spare: list[Parts] = field(default_factory=list)  # masks without an image, or of another kind
     sure: bool = True
-    notices: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     doubt: str | None = None
 
     def all_masks(self) -> set[Parts]:
@@ -68,7 +68,7 @@ def _place(parts: Parts) -> tuple[str | None, Parts]:
             others.append(name)
         else:
             split, role = split or its_split, role or its_role
-    return role, (split or "", *(composed(name).casefold() for name in (*others, stem(parts[-1]))))
+    return role, (split or "", *(nfc(name).casefold() for name in (*others, stem(parts[-1]))))
 
 
 def split_of(parts: Parts) -> str | None:
@@ -102,8 +102,8 @@ def _by_folders(root: Path, files: Sequence[Parts]) -> Pairing:
 
 
 def _words(parts: Parts) -> Words:
-    folders = (f"{word}/" for name in parts[:-1] for word in _WORD.findall(composed(name)))
-    return tuple(word.casefold() for word in (*folders, *_WORD.findall(composed(stem(parts[-1])))))
+    folders = (f"{word}/" for name in parts[:-1] for word in _WORD.findall(nfc(name)))
+    return tuple(word.casefold() for word in (*folders, *_WORD.findall(nfc(stem(parts[-1])))))
 
 
 def _without(words: Words, taken: Words) -> Words | None:
@@ -159,14 +159,14 @@ def _apply(rule: Rule, words: dict[Parts, Words]) -> Pairing:
 @lru_cache(maxsize=256)
 def _look(path: Path, _changed: int) -> tuple[tuple[int, ...], float, bool]:
     """An image's height and width, the share of its pixels that differ from their neighbours, and if it is flat."""
-    picture = windows.read_or_sample(path, readers.Choice(indices=True))
-    values = np.nan_to_num(picture.values[:, :: -(-picture.values.shape[1] // 256), :4096].astype(np.float64))
-    rough = (np.abs(np.diff(values)) > (6 if picture.lossy else 0)).any(0).mean() if values.shape[2] > 1 else 1.0
-    if picture.lossy:  # a smooth photograph is flat too, but has more than a few levels
+    image = windows.read_or_sample(path, readers.Choice(indices=True))
+    values = np.nan_to_num(image.values[:, :: -(-image.values.shape[1] // 256), :4096].astype(np.float64))
+    rough = (np.abs(np.diff(values)) > (6 if image.lossy else 0)).any(0).mean() if values.shape[2] > 1 else 1.0
+    if image.lossy:  # a smooth photograph is flat too, but has more than a few levels
         levels = np.sort(np.bincount((values.mean(0) / 8).astype(int).clip(0).ravel()))
         dull = values.min() > 16 and values.max() < 240 and np.ptp(values, (1, 2)).max() < 96  # as a forest or a sea
         rough = max(rough, 3 - 3 * levels[-4:].sum() / levels.sum(), dull)
-    return tuple(sorted(picture.shape)), float(rough), rough < 0.35
+    return tuple(sorted(image.shape)), float(rough), rough < 0.35
 
 
 def _holds_masks(root: Path, pairing: Pairing, named: bool) -> bool:
@@ -219,12 +219,12 @@ def _by_content(root: Path, files: Sequence[Parts], wanted: str | None, objects:
         return Pairing(
             doubt=f"One might read {pair}, and so on. For that, pass --task segment --set data.mask_names={mask[0]}."
         )
-    pairing.notices.append(
+    pairing.warnings.append(
         f"Reading {pair}, and {len(pairing.masks) - 1:,} more pairs alike. "
         "If these are images to classify, pass --task classify."
     )
     if others:
-        pairing.notices.append(
+        pairing.warnings.append(
             f"{'/'.join(min(others))} is a mask too. To use its kind, put a part of its path in data.mask_names."
         )
     pairing.lonely = [parts for parts in pairing.lonely if parts not in others]
@@ -246,7 +246,7 @@ def has_masks(root: Path, wanted: str | None = None) -> bool:
     if readers.is_single(root):
         return False
     try:
-        files = [path.parts[len(root.parts) :] for path in find_pictures(root, {})]
+        files = [path.parts[len(root.parts) :] for path in find_images(root, {})]
     except InputError:
         return False
     return bool(pair_up(root, files, wanted).all_masks())

@@ -7,12 +7,12 @@ from pathlib import Path
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.discovery.base import Untrainable
-from filtra_cli.data.discovery.mask_statistics import MaskSurvey
+from filtra_cli.data.discovery.mask_statistics import MaskStatistics
 from filtra_cli.data.discovery.pairing import Pairing, listed_splits, pair_up, split_of
 from filtra_cli.data.discovery.scenes import SceneSource
 from filtra_cli.data.pixels.fitting import choice_of
 from filtra_cli.errors import InputError
-from filtra_cli.io.images import Picture
+from filtra_cli.io.images import ImageData
 from filtra_cli.io.listing import stem
 from filtra_cli.io.masks.aligning import aligned_mask
 from filtra_cli.io.masks.values import Mask
@@ -56,7 +56,7 @@ class PairSource(SceneSource):
                 f"{root} has no masks. Give a folder with images/ and masks/ in it, or polygons with --labels.{hint}"
             )
         self._judge(pairing)
-        self.notices += pairing.notices
+        self.warnings += pairing.warnings
         listed = listed_splits(root, next(iter(pairing.masks)))
         splits = {parts: split_of(parts) or listed.get(stem(parts[-1]), "train") for parts in pairing.masks}
         trains = "train" in splits.values()  # as in MVTec's sets, all that have masks may be called tests
@@ -86,12 +86,12 @@ class PairSource(SceneSource):
     def files(self) -> list[str]:
         return [*super().files(), *(path for paths in self.mask_paths.values() for path in paths)]
 
-    def mask(self, key: str, picture: Picture | None = None, spec: DataSpec | None = None) -> Mask:
+    def mask(self, key: str, image_data: ImageData | None = None, spec: DataSpec | None = None) -> Mask:
         (image, box), choice = self.where(key), choice_of(self.config, spec)
-        void = None if picture is None or choice.pixels_only else picture.void()
+        no_data_mask = None if image_data is None or choice.pixels_only else image_data.no_data_mask()
         return aligned_mask(
-            [*map(Path, self.mask_paths[image])], Path(self.paths[image]), choice, self.config, void, box
+            [*map(Path, self.mask_paths[image])], Path(self.paths[image]), choice, self.config, no_data_mask, box
         )
 
-    def survey(self, masks: Iterable[Mask]) -> MaskSurvey:
-        return MaskSurvey(masks, self.config, _colour_names(self.root), self.objects)
+    def statistics(self, masks: Iterable[Mask]) -> MaskStatistics:
+        return MaskStatistics(masks, self.config, _colour_names(self.root), self.objects)

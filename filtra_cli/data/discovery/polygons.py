@@ -12,21 +12,21 @@ import shapely
 from filtra_cli.config.datasets import IGNORED, DataSpec, MaskCoding
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.discovery.folders import split_folder
-from filtra_cli.data.discovery.mask_statistics import MaskSurvey
+from filtra_cli.data.discovery.mask_statistics import MaskStatistics
 from filtra_cli.data.discovery.scenes import SceneSource
 from filtra_cli.data.discovery.shape_files import image_of, read_drawings
 from filtra_cli.data.tables.names import Names
 from filtra_cli.errors import InputError
 from filtra_cli.io.angles import from_table
-from filtra_cli.io.images import Picture
+from filtra_cli.io.images import ImageData
 from filtra_cli.io.images.raster import Box
 from filtra_cli.io.masks.values import Mask
 from filtra_cli.io.shapes.base import AREA, CROWD, IGNORE, Drawing, Shape
 from filtra_cli.io.shapes.placing import LINE_WIDTH, Placed, Placer, painted
-from filtra_cli.messages import Notes, some
+from filtra_cli.messages import WarningLog, some
 
 
-class _Known(MaskSurvey):
+class _Known(MaskStatistics):
     """Of masks that we drew, so that nothing has to be guessed."""
 
     def __init__(self, masks: Iterable[Mask], config: DataConfig, coding: MaskCoding, classes: tuple[str, ...]) -> None:
@@ -46,7 +46,7 @@ class _Known(MaskSurvey):
 class DrawnSource(SceneSource):
     def __init__(self, root: Path, config: DataConfig, objects: bool) -> None:
         super().__init__(root, config)
-        found, self.objects, self._notes = self._find_images(), objects, Notes()
+        found, self.objects, self._notes = self._find_images(), objects, WarningLog()
         self._width, self._placed = config.line_width or LINE_WIDTH, dict[str, list[Placed]]()
         splits = {split_folder(parts) for parts in found}
         by_folder = "train" in splits and None not in splits
@@ -72,7 +72,7 @@ class DrawnSource(SceneSource):
         self._name_classes([shape for drawing in drawings for shape in drawing.shapes])
         if config.angle_column and all(math.isnan(s.angle) for d in drawings for s in d.shapes):
             raise InputError(f"No polygon has an angle in '{config.angle_column}'. Only GeoJSON's properties hold one.")
-        self.notices += self._notes.lines()
+        self.warnings += self._notes.lines()
 
     def _place(self, drawings: list[Drawing], names: Names, keys: list[str]) -> None:
         """GeoJSON that is named after no image is for all those that it lies on."""
@@ -95,7 +95,7 @@ class DrawnSource(SceneSource):
                 "A file of polygons that are in pixels needs the name of its image."
             )
         if orphans:
-            self.notices.append(
+            self.warnings.append(
                 f"The polygons for {len(orphans):,} image(s) that are not there are left out: {some(orphans)}."
             )
 
@@ -141,7 +141,7 @@ class DrawnSource(SceneSource):
             corners = shapely.bounds(outlines)[:, [0, 1, 2, 1, 2, 3, 0, 3]].reshape(-1, 2)
             share = shapely.multipoints(corners).convex_hull.intersection(frame).area / frame.area
             if share < 0.6 * len(shapes) / (len(shapes) + 4) and self.config.background != "none":
-                self.notices.append(
+                self.warnings.append(
                     f"The polygons span only {share:.0%} of {self.paths[image]}, and all the rest is learned as "
                     "background. If only a part was labelled, give that part's outline with --labelled-area FILE."
                 )
@@ -152,7 +152,7 @@ class DrawnSource(SceneSource):
         labels = {shape.label for shape in shapes if shape.role not in (AREA, IGNORE)} - self._ignored
         names, sparse = sorted(labels - {"", "background", self.config.background}), self.config.background == "none"
         if names and "" in labels:
-            self.notices.append("Some polygons have no class, where others have one. Their pixels are ignored.")
+            self.warnings.append("Some polygons have no class, where others have one. Their pixels are ignored.")
         self._unnamed = None if names else "foreground"
         self.classes = ("background",) * (not sparse or "background" in labels) + tuple(names or ["foreground"])
         if not 2 <= len(self.classes) < IGNORED:
@@ -199,7 +199,7 @@ class DrawnSource(SceneSource):
             raise InputError(f"The polygons have the class {some(unknown)}, which the network was not trained on.")
         return {None: -1, **dict(zip(names, values, strict=False))}
 
-    def mask(self, key: str, picture: Picture | None = None, spec: DataSpec | None = None) -> Mask:
+    def mask(self, key: str, image_data: ImageData | None = None, spec: DataSpec | None = None) -> Mask:
         image, box = self.where(key)
         box, values = box or Box(0, 0, *self.header(image).shape), self._values(spec)
         shapes, outlines = self._shapes(image, box)
@@ -207,8 +207,8 @@ class DrawnSource(SceneSource):
         codes, shapes = painted(outlines[drawn], box, self._width), [shapes[number] for number in drawn]
         if (area := self._bounds[image]) is not None:
             codes[painted(np.array([area]), box, 0) == 0] = len(shapes) + 1
-        if picture is not None and (void := picture.void()) is not None:
-            codes[void] = len(shapes) + 1
+        if image_data is not None and (no_data_mask := image_data.no_data_mask()) is not None:
+            codes[no_data_mask] = len(shapes) + 1
         rest = -1 if self.config.background == "none" else values.get("background", -1)
         numbers = np.array([rest, *(values.get(self._class_of(shape), -1) for shape in shapes), -1])
         angles = np.array([math.nan, *(from_table(shape.angle, self.config) for shape in shapes), math.nan])
@@ -216,5 +216,5 @@ class DrawnSource(SceneSource):
         counts = np.bincount(codes.ravel(), minlength=len(numbers))
         return Mask(self.name(key), codes, np.where(counts, numbers, -1), counts, colours, False, angles=angles)
 
-    def survey(self, masks: Iterable[Mask]) -> MaskSurvey:
+    def statistics(self, masks: Iterable[Mask]) -> MaskStatistics:
         return _Known(masks, self.config, self.coding, self.classes)

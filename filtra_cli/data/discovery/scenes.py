@@ -14,12 +14,12 @@ from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.discovery.base import Area, spread
 from filtra_cli.data.discovery.folders import FileSource
-from filtra_cli.data.discovery.mask_statistics import MaskSurvey
+from filtra_cli.data.discovery.mask_statistics import MaskStatistics
 from filtra_cli.data.pixels import hashing as copies
 from filtra_cli.data.pixels.extents import extent_of
 from filtra_cli.data.pixels.fitting import choice_of
 from filtra_cli.data.pixels.scaling import Scaled
-from filtra_cli.io.images import Picture, windows
+from filtra_cli.io.images import ImageData, windows
 from filtra_cli.io.images.raster import Box
 from filtra_cli.io.masks.values import Mask
 
@@ -45,11 +45,11 @@ class SceneSource(FileSource):
         self._known: dict[tuple[object, ...], Any] = {}
 
     @abstractmethod
-    def mask(self, key: str, picture: Picture | None = None, spec: DataSpec | None = None) -> Mask:
+    def mask(self, key: str, image: ImageData | None = None, spec: DataSpec | None = None) -> Mask:
         """An image's mask, lying as the image does. Given its image, what that lacks is missing in the mask too."""
 
     @abstractmethod
-    def survey(self, masks: Iterable[Mask]) -> MaskSurvey: ...
+    def statistics(self, masks: Iterable[Mask]) -> MaskStatistics: ...
 
     def classes_in(self, key: str) -> set[str]:
         """Those that an area is known to hold without reading it."""
@@ -83,12 +83,12 @@ class SceneSource(FileSource):
                         self.groups |= {key: group} if group else {}
         if self.areas:
             apart = "Each image stays in one split" if self.groups else "A gap parts held-out areas from the others"
-            self.notices.append(
+            self.warnings.append(
                 f"{len(bounds):,} image(s) are cut into {len(self.areas):,} areas of up to {side} pixels a side, which "
                 f"count as images. {apart}. data.area_size sets their size."
             )
         if self.lazy:
-            self.notices.append(f"Scaling and class sizes come from {MOST_HELD} of the areas.")
+            self.warnings.append(f"Scaling and class sizes come from {MOST_HELD} of the areas.")
 
     @property
     def lazy(self) -> bool:
@@ -125,16 +125,16 @@ class SceneSource(FileSource):
     def name(self, key: str) -> str:
         return self.paths[image := self.where(key)[0]] + key.removeprefix(image)
 
-    def overview(self, image: str, spec: DataSpec | None = None) -> Picture:
+    def overview(self, image: str, spec: DataSpec | None = None) -> ImageData:
         return windows.read_or_sample(Path(self.paths[image]), choice_of(self.config, spec))
 
-    def scene_marks(self, image: str) -> tuple[int, int]:
+    def scene_hashes(self, image: str) -> tuple[int, int]:
         if (known := (image, self.config)) not in self._known:
-            mark = copies.mark(picture := self.overview(image), extent_of(picture))
-            self._known[known] = mark, mark ^ zlib.crc32(picture.values[0, ::7, ::7].astype("<f4").tobytes())
+            mark = copies.mark(image_data := self.overview(image), extent_of(image_data))
+            self._known[known] = mark, mark ^ zlib.crc32(image_data.values[0, ::7, ::7].astype("<f4").tobytes())
         return self._known[known]
 
-    def _picture(self, key: str, spec: DataSpec | None) -> Picture:
+    def _picture(self, key: str, spec: DataSpec | None) -> ImageData:
         image, box = self.where(key)
         if box is None:
             return super()._picture(key, spec)
@@ -152,4 +152,4 @@ class SceneSource(FileSource):
         return scaled
 
     def pairs(self, keys: Sequence[str], spec: DataSpec) -> Iterator[tuple[Scaled, Mask]]:
-        return ((scaled := self.scaled(key, spec), self.mask(key, scaled.picture, spec)) for key in keys)
+        return ((scaled := self.scaled(key, spec), self.mask(key, scaled.image, spec)) for key in keys)

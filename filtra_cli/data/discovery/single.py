@@ -13,7 +13,7 @@ from filtra_cli.data.discovery.arrays import holds_many
 from filtra_cli.data.discovery.inputs import Inputs
 from filtra_cli.data.pixels import by_type, fitting
 from filtra_cli.errors import InputError
-from filtra_cli.io.images import Picture, arranging, is_single
+from filtra_cli.io.images import ImageData, arranging, is_single
 from filtra_cli.io.images.memory import raster_of
 from filtra_cli.io.images.raster import Unreadable
 
@@ -36,16 +36,16 @@ class Single(Inputs):
             raise InputError("axes= is for an array. A file names its own axes.")
         self.files = [path]
 
-    def _tell(self, *notices: str) -> None:
-        for notice in notices:
+    def _tell(self, *messages: str) -> None:
+        for notice in messages:
             warnings.warn(notice, stacklevel=2)
 
     def _fail(self, path: Path, message: str) -> None:
         raise InputError(message) from None
 
-    def pictures(self, path: Path, frames: bool, samples: bool) -> Iterator[Picture]:
+    def read_images(self, path: Path, frames: bool, samples: bool) -> Iterator[ImageData]:
         if self.array is None:
-            yield from super().pictures(path, frames, samples)
+            yield from super().read_images(path, frames, samples)
             return
         spec, choice = self.spec, fitting.choice_of(self.config, self.spec)
         try:

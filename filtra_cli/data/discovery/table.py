@@ -54,7 +54,7 @@ class TableSource(FileSource):
         names = Names(files)
         columns = Columns(table, names, config)
         labels, found, orphans = kind.in_table(columns), dict[int, Row](), []
-        self.notices += [*table.notices, columns.describe(), *columns.notices]
+        self.warnings += [*table.warnings, columns.describe(), *columns.warnings]
         places = [column for column in (columns.split, columns.group) if column is not None]
         for row in columns.rows:
             number = file_in(row, columns, names)
@@ -70,7 +70,7 @@ class TableSource(FileSource):
                     )
                 labels |= {} if label is None else {first.line: label}
         if orphans:
-            self.notices.append(f"{len(orphans):,} row(s) of {table.path} name no file: {some(orphans)}.")
+            self.warnings.append(f"{len(orphans):,} row(s) of {table.path} name no file: {some(orphans)}.")
         self._enter(files, found, labels, columns)
 
     def _enter(self, files: list[Parts], found: dict[int, Row], labels: dict[int, Any], columns: Columns) -> None:

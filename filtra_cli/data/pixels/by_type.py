@@ -12,7 +12,7 @@ from PIL import ImageOps
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.errors import InputError
 from filtra_cli.io import images as readers
-from filtra_cli.io.images import Picture
+from filtra_cli.io.images import ImageData
 from filtra_cli.io.images.npz import StoredArray
 from filtra_cli.io.images.pillow import open_image
 
@@ -29,8 +29,8 @@ def _by_pillow(path: Path) -> np.ndarray:
         mode = "L" if image.mode in ("1", "L", "LA", "La") else "RGB"
         transparent = image.has_transparency_data
         values = np.atleast_3d(np.array(image.convert(mode + "A" * transparent)))
-    picture = torch.from_numpy(values).permute(2, 0, 1) / 255
-    return (picture[:-1] * picture[-1] + (1 - picture[-1]) if transparent else picture).numpy()
+    image_data = torch.from_numpy(values).permute(2, 0, 1) / 255
+    return (image_data[:-1] * image_data[-1] + (1 - image_data[-1]) if transparent else image_data).numpy()
 
 
 def _span(spec: DataSpec, dtype: np.dtype, pieces: Iterable[np.ndarray]) -> tuple[float, float]:
@@ -46,29 +46,31 @@ def _span(spec: DataSpec, dtype: np.dtype, pieces: Iterable[np.ndarray]) -> tupl
     return (0.0, top) if top else (low, max(high, low + 1e-6))
 
 
-def _scaled(name: str, values: np.ndarray, span: tuple[float, float]) -> Picture:
+def _scaled(name: str, values: np.ndarray, span: tuple[float, float]) -> ImageData:
     if not np.isfinite(values).all():
         raise InputError(f"{name} holds NaN or infinite values, which this run cannot take. Replace them.")
-    return Picture(name, ((values.astype(np.float64) - span[0]) / (span[1] - span[0])).astype(np.float32), scaled=True)
+    return ImageData(
+        name, ((values.astype(np.float64) - span[0]) / (span[1] - span[0])).astype(np.float32), scaled=True
+    )
 
 
-def read(path: Path, spec: DataSpec) -> Picture:
+def read(path: Path, spec: DataSpec) -> ImageData:
     """A file that format 1 could not use is scaled as an array of its numbers would be."""
     if spec.channels in (1, 3):
         with contextlib.suppress(Exception):  # today's readers name the cause, if there is one
-            return Picture(str(path), _by_pillow(path), scaled=True)
+            return ImageData(str(path), _by_pillow(path), scaled=True)
     values = readers.read(path, readers.Choice(pixels_only=True)).values
     return _scaled(str(path), values, _span(spec, values.dtype, [values]))
 
 
-def as_if_read(picture: Picture, spec: DataSpec) -> Picture:
+def as_if_read(image: ImageData, spec: DataSpec) -> ImageData:
     """An array, scaled as `read` would scale an image file of it."""
-    values, top = picture.values, {"uint8": 255, "uint16": 65535, "float32": 1}.get(picture.values.dtype.name, 0)
+    values, top = image.values, {"uint8": 255, "uint16": 65535, "float32": 1}.get(image.values.dtype.name, 0)
     ordinary = top and spec.channels in (1, 3) and 0 <= values.min() <= values.max() <= top
-    return _scaled(picture.name, values, (0, top) if ordinary else _span(spec, values.dtype, [values]))
+    return _scaled(image.name, values, (0, top) if ordinary else _span(spec, values.dtype, [values]))
 
 
-def rows(array: StoredArray, spec: DataSpec) -> Iterator[Picture]:
+def rows(array: StoredArray, spec: DataSpec) -> Iterator[ImageData]:
     first, middle, last = (*array.shape, 1)[1:4]
     leading = len(array.shape) == 4 and first != middle and (middle == last or first <= 4 < last)
     span = _span(spec, array.dtype, array.pieces())

@@ -7,7 +7,7 @@ import numpy as np
 
 from filtra_cli.config.datasets import Scaling, eight_bit
 from filtra_cli.errors import InputError
-from filtra_cli.io.images import Picture
+from filtra_cli.io.images import ImageData
 
 _SAMPLE = 1000  # images whose extents say what is typical
 _OUTLIER = 100  # typical spans beyond the typical extent
@@ -32,15 +32,13 @@ class Extent(NamedTuple):
         return np.full(channels, self.low.min()), np.full(channels, self.high.max())
 
 
-def extent_of(picture: Picture) -> Extent:
-    if picture.values.dtype == np.uint8 and picture.missing() is None:  # the common case, sooner
-        return Extent(
-            picture.values.min((1, 2)).astype(float), picture.values.max((1, 2)).astype(float), True, 255, False
-        )
-    dtype, whole, gaps = picture.values.dtype, True, False
-    low, high = np.full(len(picture.values), np.inf), np.full(len(picture.values), -np.inf)
-    for rows in picture.strips():
-        values, missing = np.ascontiguousarray(picture.values[:, rows]), picture.missing(rows)
+def extent_of(image: ImageData) -> Extent:
+    if image.values.dtype == np.uint8 and image.missing() is None:  # the common case, sooner
+        return Extent(image.values.min((1, 2)).astype(float), image.values.max((1, 2)).astype(float), True, 255, False)
+    dtype, whole, gaps = image.values.dtype, True, False
+    low, high = np.full(len(image.values), np.inf), np.full(len(image.values), -np.inf)
+    for rows in image.strips():
+        values, missing = np.ascontiguousarray(image.values[:, rows]), image.missing(rows)
         if missing is not None:
             values, gaps = np.where(missing, np.nan, values.astype(np.float64)), True
         flat = values.reshape(len(values), -1)
@@ -57,8 +55,8 @@ def _fenced(low: np.ndarray, high: np.ndarray, sample: np.ndarray) -> tuple[np.n
     for channel, (lows, highs) in enumerate(sample.transpose(2, 1, 0)):
         if (known := lows <= highs).any():
             first, last = np.median(lows[known]), np.median(highs[known])
-            if reach := _OUTLIER * (last - first):
-                fenced[:, channel] = fenced[:, channel].clip(first - reach, last + reach)
+            if receptive_radius := _OUTLIER * (last - first):
+                fenced[:, channel] = fenced[:, channel].clip(first - receptive_radius, last + receptive_radius)
     return fenced[0], fenced[1]
 
 
@@ -85,16 +83,16 @@ def choose_scaling(extents: Iterable[Extent], count: int, channels: int) -> tupl
             sample.append(ends)
     if not (known := low <= high).any():
         raise InputError("Every value of the training images is missing: NaN, or a no-data value.")
-    notices = [f"Channel {channel + 1} has only missing values." for channel in np.flatnonzero(~known)]
+    warnings = [f"Channel {channel + 1} has only missing values." for channel in np.flatnonzero(~known)]
     low, high = np.where(known, low, low.min()), np.where(known, high, high.max())
     if 255 in tops and ordinary and (high.max() > 255 or (1 in tops and not whole)):
         mixed = "8-bit images are mixed with 16-bit or floating-point ones; each is scaled by its type's range."
-        return eight_bit(channels, "type"), [*notices, mixed]
+        return eight_bit(channels, "type"), [*warnings, mixed]
     if whole and low.min() >= 0 and high.max() <= 255:
-        return eight_bit(channels, "pictures" if 255 in tops and high.max() > 1 else "numbers"), notices
+        return eight_bit(channels, "pictures" if 255 in tops and high.max() > 1 else "numbers"), warnings
     if whole and low.min() >= 0 and high.max() <= 65535:
-        return Scaling((0.0,) * channels, (65535.0,) * channels, tuple(low.tolist())), notices
+        return Scaling((0.0,) * channels, (65535.0,) * channels, tuple(low.tolist())), warnings
     fenced = _fenced(low, high, np.array(sample))
     if not np.array_equal(fenced, (low, high)):
-        notices.append(f"Some values lie over {_OUTLIER} times further out than most images' do. They are clipped.")
-    return _spanning(*fenced), notices
+        warnings.append(f"Some values lie over {_OUTLIER} times further out than most images' do. They are clipped.")
+    return _spanning(*fenced), warnings

@@ -12,7 +12,7 @@ from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.pixels import by_type
 from filtra_cli.data.pixels.scaling import Scaled, unit_fill
 from filtra_cli.io import images as readers
-from filtra_cli.io.images.raster import WHOLE, Choice, Picture
+from filtra_cli.io.images.raster import WHOLE, Choice, ImageData
 
 
 def choice_of(config: DataConfig, spec: DataSpec | None = None) -> Choice:
@@ -27,7 +27,7 @@ def choice_of(config: DataConfig, spec: DataSpec | None = None) -> Choice:
     )
 
 
-def read(path: Path, config: DataConfig, spec: DataSpec | None = None) -> Picture:
+def read(path: Path, config: DataConfig, spec: DataSpec | None = None) -> ImageData:
     """A file's image as that config asks for it, and as a run with that spec knows it."""
     if spec is not None and spec.reading.scale_by_file_type:
         return by_type.read(path, spec)
@@ -71,15 +71,15 @@ def to_stored(unit: np.ndarray, spec: DataSpec) -> np.ndarray:
 
 
 def stored_window(scaled: Scaled, rows: slice = WHOLE) -> np.ndarray:
-    picture = scaled.picture
-    if scaled.ordinary and len(picture.values) == scaled.spec.channels and picture.missing(rows) is None:
-        return np.multiply(picture.values[:, rows], 257, dtype=np.uint16)  # the same, sooner
+    image = scaled.image
+    if scaled.ordinary and len(image.values) == scaled.spec.channels and image.missing(rows) is None:
+        return np.multiply(image.values[:, rows], 257, dtype=np.uint16)  # the same, sooner
     return to_stored(scaled.window(rows), scaled.spec)
 
 
-def fit(picture: Picture, spec: DataSpec) -> np.ndarray:
+def fit(image: ImageData, spec: DataSpec) -> np.ndarray:
     """An image with the network's channels and square size, as it is stored."""
-    scaled = Scaled(picture, spec)
+    scaled = Scaled(image, spec)
     if scaled.shape == (spec.size, spec.size):
         return stored_window(scaled)
     unit = scaled.window()

@@ -18,7 +18,7 @@ from filtra_cli.data.public import openml
 from filtra_cli.errors import FiltraError, InputError, first_line
 from filtra_cli.files import WriteError, replacing, staging, write_bytes
 from filtra_cli.machine.offline import offline
-from filtra_cli.messages import notify
+from filtra_cli.messages import warn
 from filtra_cli.version import __version__
 
 TIMEOUT_SECONDS = 20.0
@@ -126,7 +126,7 @@ def _fetch_all(dataset: str, wanted: list[Resource], folder: Path) -> None:
     except FiltraError as error:
         if mirror or dataset not in openml.COPIES or isinstance(error, WriteError):
             raise
-        notify(f"{error} Trying OpenML's copy.")
+        warn(f"{error} Trying OpenML's copy.")
         try:
             _fetch_copy(openml.COPIES[dataset], folder)
         except FiltraError as second:

@@ -31,7 +31,7 @@ class RotatedMnistSource(PublicSource):
                 raise InputError(
                     f"{strays[0]} is not the file wanted. Rotated MNIST is {' and '.join(_FILES.values())}."
                 )
-            self.notices.append(
+            self.warnings.append(
                 f"This is a remake of rotated MNIST, made from MNIST, as {self.root} lacks {_ARCHIVE} and its .amat "
                 "files. Its scores are not quite those of the benchmark."
             )
@@ -51,10 +51,12 @@ class RotatedMnistSource(PublicSource):
         order = generator.permutation(len(labels))[: train + test]
         cut = len(order) * train // (train + test)
         angles, part = generator.uniform(0, 2 * np.pi, len(order)), slice(cut) if split == "train" else slice(cut, None)
-        poses = augment.Poses(angles, np.zeros(len(order), bool), np.ones(len(order)), np.zeros((len(order), 2)))
+        transforms = augment.Transforms(
+            angles, np.zeros(len(order), bool), np.ones(len(order)), np.zeros((len(order), 2))
+        )
         pieces = zip(
             torch.from_numpy(images[order[part]]).split(1000),
-            torch.from_numpy(poses.select(part).sources()).split(1000),
+            torch.from_numpy(transforms.select(part).sources()).split(1000),
             strict=True,
         )
         turned = [warp(piece.double(), sources).round().byte() for piece, sources in pieces]

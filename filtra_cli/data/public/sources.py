@@ -17,9 +17,9 @@ from filtra_cli.data.public.download import download
 from filtra_cli.data.public.formats import read_cifar_batch, read_idx
 from filtra_cli.errors import InputError, first_line
 from filtra_cli.io.disk_cache import cache_folder
-from filtra_cli.io.images import Picture
+from filtra_cli.io.images import ImageData
 from filtra_cli.io.images.npz import StoredArray, array_names
-from filtra_cli.messages import Notes
+from filtra_cli.messages import WarningLog
 
 SAMPLE = Path(__file__).parents[1] / "sample" / "fashion-mnist-sample.npz"
 _TORCHVISION = {
@@ -85,9 +85,9 @@ def _read_split(root: Path, dataset: str, split: str) -> Arrays | None:
         return np.concatenate(images), np.concatenate(labels)
     files = read_files(root, dataset, _file_names(dataset, split), "gzip.zip")
     if files is not None:
-        pictures, numbers = (read_idx(*file) for file in files)
+        loaded, numbers = (read_idx(*file) for file in files)
         # EMNIST stores its images transposed, which is a mirror.
-        return (pictures.swapaxes(-1, -2) if dataset == "emnist" and pictures.ndim == 3 else pictures), numbers
+        return (loaded.swapaxes(-1, -2) if dataset == "emnist" and loaded.ndim == 3 else loaded), numbers
     paths = [path for role in ("imgs", "labels") if (path := find(root, dataset, [f"{dataset}-{split}-{role}.npz"]))]
     arrays = [StoredArray(path, name).read() for path in paths for name in array_names(path)[:1]]
     return (arrays[0], arrays[1]) if len(arrays) == 2 else None
@@ -139,10 +139,10 @@ class PublicSource(Source):
     def part(self, split: str) -> Part:
         return {} if split == "val" else row_keys(split, [self.spec.classes[n] for n in self.arrays(split)[1]])
 
-    def pictures(self, keys: Sequence[str], spec: DataSpec | None = None) -> Iterator[tuple[int, Picture]]:
-        return enumerate(map(Picture, keys, self.load(keys, self.spec, Notes())))
+    def read_images(self, keys: Sequence[str], spec: DataSpec | None = None) -> Iterator[tuple[int, ImageData]]:
+        return enumerate(map(ImageData, keys, self.load(keys, self.spec, WarningLog())))
 
-    def load(self, keys: Sequence[str], spec: DataSpec, notes: Notes) -> np.ndarray:
+    def load(self, keys: Sequence[str], spec: DataSpec, notes: WarningLog) -> np.ndarray:
         result = np.empty((len(keys), spec.channels, spec.size, spec.size), np.uint8)
         for split, wanted in rows_by_split(keys).items():
             result[list(wanted.values())] = self.arrays(split)[0][list(wanted)]
@@ -160,6 +160,6 @@ class PublicArraySource(ArraySource):
             raise InputError(f"{path} has the label {min(unknown)}, which {config.name} lacks. Use --preset images.")
         self.parts = {split: {key: names[label] for key, label in part.items()} for split, part in self.parts.items()}
 
-    def pictures(self, keys: Sequence[str], spec: DataSpec | None = None) -> Iterator[tuple[int, Picture]]:
+    def read_images(self, keys: Sequence[str], spec: DataSpec | None = None) -> Iterator[tuple[int, ImageData]]:
         """These sets are 8-bit, whatever type holds them: format 1's rule for arrays says just that."""
-        return super().pictures(keys, spec and replace(spec, scaling=None))
+        return super().read_images(keys, spec and replace(spec, scaling=None))

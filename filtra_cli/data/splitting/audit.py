@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 from filtra_cli.data.discovery.base import Part, Source, Untrainable
 from filtra_cli.data.split_names import SPLITS
-from filtra_cli.data.splitting.splits import Bonds
+from filtra_cli.data.splitting.splits import RelatedGroups
 
 
 def _homes(source: Source) -> dict[str, str]:
     return {key: split for split in SPLITS for key in source.part(split)}
 
 
-def group_bonds(source: Source) -> Bonds:
+def declared_groups(source: Source) -> RelatedGroups:
     """The keys of each group, once it is known that the data's own splits divide none."""
     members: dict[str, list[str]] = {}
     for key, group in source.groups.items():
@@ -26,20 +26,20 @@ def group_bonds(source: Source) -> Bonds:
     return list(members.values())
 
 
-def copy_notices(source: Source, copies: Bonds) -> list[str]:
+def duplicate_warnings(source: Source, copies: RelatedGroups) -> list[str]:
     homes, labels = _homes(source), source.everything()
 
     def example(keys: Sequence[str], by: Part) -> str:
         other = next((key for key in keys if by[key] != by[keys[0]]), keys[1])
         return f"such as {source.name(keys[0])} and {source.name(other)}"
 
-    notices = []
+    warnings = []
     if copies:
-        notices.append(
+        warnings.append(
             f"{sum(map(len, copies)):,} images are exact copies, perhaps rotated or flipped, in {len(copies):,} "
             f"set(s), {example(copies[0], homes)}. Where we split the data, duplicates stay on one side."
         )
     for by, fault in ((homes, "cross your own splits"), (labels, "disagree on their label")):
         if sets := [keys for keys in copies if len({by[key] for key in keys}) > 1]:
-            notices.append(f"{len(sets):,} set(s) of copies {fault}, {example(sets[0], by)}.")
-    return notices
+            warnings.append(f"{len(sets):,} set(s) of copies {fault}, {example(sets[0], by)}.")
+    return warnings

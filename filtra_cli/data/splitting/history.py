@@ -21,20 +21,20 @@ USES = {"train": "used for training", "val": "used for validation"}
 _READING = ("bands", "plane", "level", "centre_crop", "dataset")
 
 
-def area_marks(source: Source, keys: Sequence[str]) -> dict[str, int]:
+def area_hashes(source: Source, keys: Sequence[str]) -> dict[str, int]:
     """An area is known by its image and its place, and need not be read."""
     areas = {key: source.areas[key] for key in keys if key in source.areas}
     return {
-        key: source.scene_marks(image)[1] ^ zlib.crc32(repr([*box]).encode()) << 24
+        key: source.scene_hashes(image)[1] ^ zlib.crc32(repr([*box]).encode()) << 24
         for key, (image, box) in areas.items()
     }
 
 
-def marks_of(source: Source, keys: Sequence[str]) -> dict[str, int]:
+def hashes_of(source: Source, keys: Sequence[str]) -> dict[str, int]:
     whole = [key for key in keys if key not in source.areas]
-    pictures = progress(source.pictures(whole), len(whole))
-    marks = {whole[position]: copies.mark(picture, extent_of(picture)) for position, picture in pictures}
-    return marks | area_marks(source, keys)
+    images = progress(source.read_images(whole), len(whole))
+    marks = {whole[position]: copies.mark(image, extent_of(image)) for position, image in images}
+    return marks | area_hashes(source, keys)
 
 
 def _earlier(first: str | None, second: str | None) -> str | None:
@@ -63,8 +63,8 @@ class History:
         if mark in self.marks or key not in source.areas:
             return self.marks.get(mark)
         image, box = source.areas[key]
-        content, posed = source.scene_marks(image)
-        if (known := self.areas.get(posed)) is None:
+        content, transformed = source.scene_hashes(image)
+        if (known := self.areas.get(transformed)) is None:
             return self.marks.get(content)
         overlapping = (known[:, :2] < box[2:]).all(1) & (known[:, 2:4] > box[:2]).all(1)
         return SPLITS[known[overlapping, 4].min()] if overlapping.any() else None
@@ -72,15 +72,15 @@ class History:
     def recognise(self, source: Source, keys: Sequence[str], marks: dict[str, int] | None = None) -> dict[str, str]:
         """The split of each of these images that it knows. `marks` are theirs, if they are at hand."""
         config = source.config
-        marks = marks_of(source, keys) if marks is None and self.marks else marks or {}
+        marks = hashes_of(source, keys) if marks is None and self.marks else marks or {}
         other = replace(config, **{name: getattr(self.reading, name) for name in _READING})
         found = {key: self._split(source, key, mark) for key, mark in marks.items()} if self.marks else {}
         if other != config and self.marks:
             source.config = other
             with contextlib.suppress(InputError):  # files that cannot be read that way are other files
-                as_then = {key: self._split(source, key, mark) for key, mark in marks_of(source, keys).items()}
+                as_then = {key: self._split(source, key, mark) for key, mark in hashes_of(source, keys).items()}
                 if other.level != config.level:  # an area's place at another level is not compared
-                    as_then |= {k: self.marks.get(source.scene_marks(a.image)[0]) for k, a in source.areas.items()}
+                    as_then |= {k: self.marks.get(source.scene_hashes(a.image)[0]) for k, a in source.areas.items()}
                 found = {key: _earlier(found.get(key), as_then[key]) for key in keys}
             source.config = config
         found = {key: _earlier(self.names.get(key), found.get(key)) for key in keys}
@@ -98,9 +98,9 @@ class History:
         marks, rows = dict(self.marks), dict[int, list[tuple[int, ...]]]()
         for split, keys in assignment.items():
             for image, box in (source.areas[key] for key in keys if key in source.areas):
-                content, posed = source.scene_marks(image)
+                content, transformed = source.scene_hashes(image)
                 marks[content] = _earlier(marks.get(content), split) or split
-                rows.setdefault(posed, []).append((*box, SPLITS.index(split)))
+                rows.setdefault(transformed, []).append((*box, SPLITS.index(split)))
         grown = {mark: np.unique([*self.areas.get(mark, ()), *new], axis=0) for mark, new in rows.items()}
         return replace(self, marks=marks, areas=self.areas | grown)
 
@@ -120,7 +120,9 @@ class History:
         return History(reading, marks, stored["names"], areas, pooled)
 
 
-def unseen(keys: Sequence[str], met: dict[str, str], split: str = "test") -> tuple[list[str], dict[str, list[str]]]:
+def unseen(keys: Sequence[str], seen: dict[str, str], split: str = "test") -> tuple[list[str], dict[str, list[str]]]:
     """Those keys that are fit for a split; and the others, by the earlier split that they have been in."""
-    earlier = {use: [key for key in keys if met.get(key) == use] for use in SPLITS[: SPLITS.index(split)]}
-    return [key for key in keys if met.get(key) not in earlier], {use: found for use, found in earlier.items() if found}
+    earlier = {use: [key for key in keys if seen.get(key) == use] for use in SPLITS[: SPLITS.index(split)]}
+    return [key for key in keys if seen.get(key) not in earlier], {
+        use: found for use, found in earlier.items() if found
+    }

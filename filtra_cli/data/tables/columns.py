@@ -36,13 +36,13 @@ class Columns:
     """`name`, `split`, `group` and `targets` are column numbers, and `rows` those below the header.
 
     `others` are the columns that no flag names, and that hold neither names, splits nor row numbers.
-    Whoever reads the labels adds to `notices` what it had to assume.
+    Whoever reads the labels adds to `warnings` what it had to assume.
     """
 
     rows: list[Row]
 
     def __init__(self, table: Table, names: Names, config: DataConfig) -> None:
-        self.path, rows, self.notices = table.path, table.rows, list[str]()
+        self.path, rows, self.warnings = table.path, table.rows, list[str]()
         matches = _matches(rows[:: -(-len(rows) // _SAMPLE)], names)
         if max(matches.values(), default=0) < _SAMPLE / 2:  # the table may list far more than the folder holds
             matches = _matches(rows, names)
@@ -67,7 +67,7 @@ class Columns:
         self._taken.add(self.name)
         sums = {row.line for row in self.rows if _plain(cell := row.cells[self.name]) in _SUMS and not names.find(cell)}
         self.rows = [row for row in self.rows if row.line not in sums]
-        self.notices += [f"{self.path}, line {line} is a row of totals, and is not used." for line in sorted(sums)]
+        self.warnings += [f"{self.path}, line {line} is a row of totals, and is not used." for line in sorted(sums)]
         self.split = asked[0] if config.split_column else self._usual(_SPLITS, splits=True)
         self.others = [c for c, text in enumerate(self.header) if c not in self._taken and _plain(text) not in _INDEXES]
         if not target and (usual := self._usual(_TARGETS)) is not None:
@@ -136,7 +136,7 @@ class Columns:
         numbers = read_numbers(cells, lambda line: self.where(line, column))
         numbers = {line: number for line, number in numbers.items() if number not in ignored}
         for value, lines in placeholders(numbers).items() if self.config.ignore != "none" else ():
-            self.notices.append(
+            self.warnings.append(
                 f"{self.where(lines[0], column)}: {value:g} lies far from the other numbers, and {len(lines):,} row(s) "
                 f"have it. If it stands for 'unknown', leave them out with --ignore={value:g}."
             )

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 
 from filtra_cli.io.listing import stem
-from filtra_cli.text import composed
+from filtra_cli.text import nfc
 
 
 def _forms(name: str) -> Iterator[tuple[int, str]]:
@@ -22,13 +22,13 @@ class Names:
     def __init__(self, files: Sequence[tuple[str, ...]]) -> None:
         self.files, self._index = files, dict[tuple[int, str], list[int]]()
         for number, parts in enumerate(files):
-            for form in _forms(composed(parts[-1])):
+            for form in _forms(nfc(parts[-1])):
                 self._index.setdefault(form, []).append(number)
         self._by_folder: dict[tuple[int, str], dict[tuple[str, ...], list[int]]] = {}
 
     def _folders(self, number: int) -> tuple[str, ...]:
         """From the innermost outwards."""
-        return tuple(composed(part).casefold() for part in self.files[number][-2::-1])
+        return tuple(nfc(part).casefold() for part in self.files[number][-2::-1])
 
     def _below(self, form: tuple[int, str], folders: tuple[str, ...]) -> list[int]:
         """Of the files with one name, those whose path ends the given one, or else those whose path it ends."""

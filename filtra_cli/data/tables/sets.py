@@ -37,9 +37,9 @@ def _by_column(columns: Columns, chosen: list[int]) -> dict[int, set[str]]:
             elif not (_NO if spelled_out else _MINUS_ONE).fullmatch(cell):
                 raise InputError(f"{columns.where(line, column)}: '{cell}' is neither yes (1) nor no (0).")
     if blanks:
-        columns.notices.append(f"{len(blanks):,} empty cell(s) are taken as no, the first at {blanks[0]}.")
+        columns.warnings.append(f"{len(blanks):,} empty cell(s) are taken as no, the first at {blanks[0]}.")
     if unused := [f"'{name}'" for name in names if not any(name in found for found in sets.values())]:
-        columns.notices.append(f"No row has the label {some(unused)}, which is left out.")
+        columns.warnings.append(f"No row has the label {some(unused)}, which is left out.")
     return sets
 
 
@@ -52,7 +52,7 @@ def _separator(columns: Columns, cells: list[str]) -> str | None:
     several = len(columns.targets) > 1 or len({row[0] for row in rows}) < len(rows)
     marks = marks or [mark for mark in "+ " if not several and any(mark in cell for cell in cells)]
     if len(marks) > 1 or marks in ([" "], ["+"]):
-        columns.notices.append(f"Labels are parted at each {marks[0]!r}. data.separator names another mark, or none.")
+        columns.warnings.append(f"Labels are parted at each {marks[0]!r}. data.separator names another mark, or none.")
     return marks[0] if marks else None
 
 
@@ -104,5 +104,5 @@ def read_sets(columns: Columns) -> dict[int, set[str]]:
             for c in columns.others
             if c not in (*columns.targets, columns.group) and columns.cells(c)
         ]:
-            columns.notices.append(f"The column(s) {some(rest)} do not hold 0 and 1, and are not used.")
+            columns.warnings.append(f"The column(s) {some(rest)} do not hold 0 and 1, and are not used.")
     return _by_column(columns, ticked) if ticked else _listed(columns)

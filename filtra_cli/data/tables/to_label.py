@@ -39,7 +39,7 @@ def may_replace(path: Path) -> bool:
     return header == [*_HEADER] and not any(cells[1] for cells in rows)
 
 
-def read(config: DataConfig, known: list[str], classes: Sequence[str], notices: list[str]) -> dict[str, str]:
+def read(config: DataConfig, known: list[str], classes: Sequence[str], warnings: list[str]) -> dict[str, str]:
     """The label of each of the `known` names that has one in `data.more_labels`."""
     table = read_table(Path(config.more_labels or ""), config.encoding)
     names = Names([tuple(name.split("/")) for name in known])
@@ -59,7 +59,7 @@ def read(config: DataConfig, known: list[str], classes: Sequence[str], notices: 
         raise InputError(
             f"No row of {table.path} has both an image of the pool and a label. Fill in its column 'label'."
         )
-    notices += table.notices + [f"{len(orphans):,} row(s) of {table.path} name no image: {some(orphans)}."] * bool(
+    warnings += table.warnings + [f"{len(orphans):,} row(s) of {table.path} name no image: {some(orphans)}."] * bool(
         orphans
     )
     return labels

@@ -17,7 +17,7 @@ from filtra_cli.errors import InputError, first_line, missing_extra
 from filtra_cli.io.images.arranging import arrange, frames
 from filtra_cli.io.images.foreign import foreign
 from filtra_cli.io.images.geometry import read_world
-from filtra_cli.io.images.raster import Choice, Picture, Raster, Unreadable
+from filtra_cli.io.images.raster import Choice, ImageData, Raster, Unreadable
 
 __all__ = ["SUFFIXES", "Choice", "Picture", "opened", "read", "reader_for"]
 
@@ -105,12 +105,12 @@ def opened(path: Path, choice: Choice) -> Iterator[Raster]:
         raise InputError(f"Cannot read the image {path}: {first_line(error)}. Remove or replace it.") from error
 
 
-def read(path: Path, choice: Choice | None = None) -> Picture:
+def read(path: Path, choice: Choice | None = None) -> ImageData:
     """Decode a file upright. The limits are checked from its header, before any pixel is decoded."""
     with opened(path, choice := choice or Choice()) as raster:
         return arrange(raster, choice, str(path))
 
 
-def read_frames(path: Path, choice: Choice, channels: int) -> Iterator[Picture]:
+def read_frames(path: Path, choice: Choice, channels: int) -> Iterator[ImageData]:
     with opened(path, choice) as raster:
         yield from frames(raster, choice, str(path), channels)

@@ -10,7 +10,7 @@ from filtra_cli.io.images.raster import (
     WHOLE,
     Choice,
     Frame,
-    Picture,
+    ImageData,
     Raster,
     Unreadable,
     is_missing,
@@ -80,22 +80,22 @@ def _projected(planes: np.ndarray, how: str | None, no_data: float | None) -> np
     return planes.max(0) if how == "max" else planes.mean(0)
 
 
-def _apply_alpha(picture: Picture, alpha: np.ndarray, premultiplied: bool) -> None:
+def _apply_alpha(image: ImageData, alpha: np.ndarray, premultiplied: bool) -> None:
     """An ordinary image is laid over white. On a map, or among other numbers, what is clear is missing."""
-    values = picture.values
-    if picture.geometry.tags or values.dtype not in (np.uint8, np.uint16):
-        picture.absent = (alpha == 0) | (False if picture.absent is None else picture.absent)
-        picture.notes.append("a band marked as alpha, taken as a mask; if it is data, list it in --bands")
+    values = image.values
+    if image.geometry.tags or values.dtype not in (np.uint8, np.uint16):
+        image.absent = (alpha == 0) | (False if image.absent is None else image.absent)
+        image.notes.append("a band marked as alpha, taken as a mask; if it is data, list it in --bands")
     elif alpha.min() < (top := np.iinfo(values.dtype).max):
-        picture.values = np.empty_like(values)
-        for rows in picture.strips():
+        image.values = np.empty_like(values)
+        for rows in image.strips():
             share = alpha[rows] / np.float32(top)
             over = values[:, rows] * (1 if premultiplied else share) + top * (1 - share)
-            picture.values[:, rows] = np.rint(over).clip(0, top)
-        picture.notes.append("a band marked as alpha, and so laid over white; if it is data, list it in --bands")
+            image.values[:, rows] = np.rint(over).clip(0, top)
+        image.notes.append("a band marked as alpha, and so laid over white; if it is data, list it in --bands")
 
 
-def arrange(raster: Raster, choice: Choice, name: str) -> Picture:
+def arrange(raster: Raster, choice: Choice, name: str) -> ImageData:
     planes = _middle(upright(_decoded(raster, choice), raster.turned), choice.crop)
     palette, no_data = raster.palette, raster.no_data
     absent = (
@@ -111,16 +111,16 @@ def arrange(raster: Raster, choice: Choice, name: str) -> Picture:
     alphas = [] if raster.alpha is None else list(range(raster.alpha, len(values), planes.shape[1]))
     kept = [band - 1 for band in choice.bands] or [band for band in range(len(values)) if band not in alphas]
     chosen = values[: len(kept)] if kept == list(range(len(kept))) else values[kept]
-    picture = Picture(name, chosen, no_data, absent, palette, raster.geometry, raster.notes, lossy=raster.lossy)
+    image = ImageData(name, chosen, no_data, absent, palette, raster.geometry, raster.notes, lossy=raster.lossy)
     if alphas and alphas[0] not in kept:
         if choice.indices:
-            picture.clear = values[alphas[0]] == 0
+            image.clear = values[alphas[0]] == 0
         else:
-            _apply_alpha(picture, values[alphas[0]], raster.premultiplied)
-    return picture
+            _apply_alpha(image, values[alphas[0]], raster.premultiplied)
+    return image
 
 
-def frames(raster: Raster, choice: Choice, name: str, channels: int) -> Iterator[Picture]:
+def frames(raster: Raster, choice: Choice, name: str, channels: int) -> Iterator[ImageData]:
     """Each plane of a stack, unless one was chosen. Unnamed bands that a network has no channels for are planes."""
     stack = replace(raster, axes=named(replace(raster, notes=[]), choice))
     if "?" in raster.axes and not choice.bands and channels == 1 and math.prod(stack.lengths("C")) not in (1, 3):
@@ -133,5 +133,5 @@ def frames(raster: Raster, choice: Choice, name: str, channels: int) -> Iterator
     letters = [(letter, n) for letter, n in zip(stack.stack.rjust(len(lengths), "?"), lengths, strict=True) if n > 1]
     shape, axes = tuple(n for _, n in letters), "".join(letter for letter, _ in letters)
     for number in range(math.prod(shape)):
-        picture = arrange(replace(stack, notes=list(stack.notes)), replace(choice, plane=str(number + 1)), name)
-        yield replace(picture, frame=Frame(number, shape, axes))
+        image = arrange(replace(stack, notes=list(stack.notes)), replace(choice, plane=str(number + 1)), name)
+        yield replace(image, frame=Frame(number, shape, axes))

@@ -134,7 +134,7 @@ class Frame(NamedTuple):
 
 
 @dataclass
-class Picture:
+class ImageData:
     """A file's own numbers, shaped (band, y, x). `absent` marks pixels that it masks out.
 
     `clear` marks the transparent ones, if a palette's indices were asked for.
@@ -174,15 +174,15 @@ class Picture:
             missing = np.broadcast_to(self.absent[rows, cols], values.shape) | (False if missing is None else missing)
         return missing if missing is not None and missing.any() else None
 
-    def void(self) -> np.ndarray | None:
+    def no_data_mask(self) -> np.ndarray | None:
         """The pixels that are missing in every band, or `None` if none is."""
         strips = [(rows, missing.all(0)) for rows in self.strips() if (missing := self.missing(rows)) is not None]
         if not any(strip.any() for _, strip in strips):
             return None
-        void = np.zeros(self.values.shape[1:], bool)
+        no_data_mask = np.zeros(self.values.shape[1:], bool)
         for rows, strip in strips:
-            void[rows] = strip
-        return void
+            no_data_mask[rows] = strip
+        return no_data_mask
 
     def is_grey(self) -> bool:
         """Whether it has one band, or three equal ones."""

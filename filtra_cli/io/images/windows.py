@@ -14,7 +14,7 @@ from filtra_cli import limits
 from filtra_cli.io import images as readers
 from filtra_cli.io.images.arranging import arrange, takes_windows
 from filtra_cli.io.images.geometry import Geometry
-from filtra_cli.io.images.raster import Box, Choice, Large, Picture, Unreadable, named, require_limits
+from filtra_cli.io.images.raster import Box, Choice, ImageData, Large, Unreadable, named, require_limits
 
 LARGE = 2**24  # pixels, beyond which a file is read in windows if it can be
 _SAMPLES, _SAMPLE_SIDE = 8, 128
@@ -50,17 +50,17 @@ def header(path: Path, choice: Choice) -> Header:
 
 
 @lru_cache(maxsize=1)
-def _whole(path: Path, choice: Choice, _changed: int) -> Picture:
+def _whole(path: Path, choice: Choice, _changed: int) -> ImageData:
     return readers.read(path, choice)
 
 
-def rebuilt(picture: Picture, arrays: Callable[[str], np.ndarray]) -> Picture:
+def rebuilt(image: ImageData, arrays: Callable[[str], np.ndarray]) -> ImageData:
     """A copy in which each array that has a value for each pixel is replaced, by its name."""
-    names = [name for name in ("values", "absent", "clear") if getattr(picture, name) is not None]
-    return replace(picture, notes=list(picture.notes), **{name: arrays(name) for name in names})  # type: ignore[arg-type]
+    names = [name for name in ("values", "absent", "clear") if getattr(image, name) is not None]
+    return replace(image, notes=list(image.notes), **{name: arrays(name) for name in names})  # type: ignore[arg-type]
 
 
-def read_window(path: Path, choice: Choice, box: Box) -> Picture:
+def read_window(path: Path, choice: Choice, box: Box) -> ImageData:
     """Of a format that has no windows, the whole is kept for the next call. The geometry is the whole image's."""
     with readers.opened(path, choice) as raster:
         if takes_windows(raster, choice):
@@ -69,7 +69,7 @@ def read_window(path: Path, choice: Choice, box: Box) -> Picture:
     return rebuilt(whole, lambda name: getattr(whole, name)[(..., *box.slices)])
 
 
-def sample(path: Path, choice: Choice, shape: tuple[int, int]) -> Picture:
+def sample(path: Path, choice: Choice, shape: tuple[int, int]) -> ImageData:
     """Windows from all over a large image, side by side. Checkpoints know the image by their hash."""
     sides = [min(_SAMPLE_SIDE, length) for length in shape]
     tops, lefts = (
@@ -81,7 +81,7 @@ def sample(path: Path, choice: Choice, shape: tuple[int, int]) -> Picture:
     return replace(joined, sample_of=Large(path, choice, shape))
 
 
-def read_or_sample(path: Path, choice: Choice) -> Picture:
+def read_or_sample(path: Path, choice: Choice) -> ImageData:
     found = header(path, choice)
     return sample(path, choice, found.shape) if found.large else readers.read(path, choice)
 

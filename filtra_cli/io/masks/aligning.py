@@ -10,7 +10,7 @@ import numpy as np
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.errors import InputError
 from filtra_cli.io import images as readers
-from filtra_cli.io.images import Choice, Picture, windows
+from filtra_cli.io.images import Choice, ImageData, windows
 from filtra_cli.io.images.arranging import arrange, upright
 from filtra_cli.io.images.geometry import Geometry
 from filtra_cli.io.images.raster import Box, Raster, named
@@ -41,7 +41,7 @@ def _fit(mask: np.ndarray, image: np.ndarray) -> float:
     return float(np.concatenate(steps).sum())
 
 
-def _turn(mask: Picture, name: Path, shape: tuple[int, ...], orientation: int, asked: str, choice: Choice) -> None:
+def _turn(mask: ImageData, name: Path, shape: tuple[int, ...], orientation: int, asked: str, choice: Choice) -> None:
     """A mask without a tag was drawn on the image as it is shown, or as it is stored. Its size or its edges tell."""
     turned = upright(mask.values, orientation)
     stored = asked == "stored" or (asked == "auto" and mask.values.shape[1:] != shape)
@@ -61,7 +61,7 @@ def _other_size(path: Path, own: Sequence[int], name: Path, shape: Sequence[int]
     return InputError(f"The mask {path} is {own[0]}x{own[1]} pixels, but its image {name} is {shape[0]}x{shape[1]}.")
 
 
-def _part(path: Path, own: Choice, level: int, image: Geometry, shape: tuple[int, ...], box: Box) -> Picture | None:
+def _part(path: Path, own: Choice, level: int, image: Geometry, shape: tuple[int, ...], box: Box) -> ImageData | None:
     """Under a window of an image, at that image's level or at its finest one; or `None` if it has neither size."""
     found = windows.header(path, own)
     if level < found.levels and windows.header(path, replace(own, level=level)).shape == shape:
@@ -74,7 +74,7 @@ def _part(path: Path, own: Choice, level: int, image: Geometry, shape: tuple[int
     return replace(mask, geometry=mask.geometry.coarser(*image.zoom))
 
 
-def _read(path: Path, image: Raster, name: Path, choice: Choice, config: DataConfig, box: Box | None) -> Picture:
+def _read(path: Path, image: Raster, name: Path, choice: Choice, config: DataConfig, box: Box | None) -> ImageData:
     # A mask for a projected stack is flat, and one for a single plane may be a stack too. A flat image's has classes.
     plane = None if choice.plane == "all" else "max" if choice.plane == "mean" else choice.plane
     plane = "all" if math.prod(image.lengths("P")) == 1 and not choice.pixels_only else plane
@@ -108,10 +108,10 @@ def aligned_mask(
     name: Path,
     choice: Choice,
     config: DataConfig,
-    void: np.ndarray | None,
+    no_data_mask: np.ndarray | None,
     box: Box | None = None,
 ) -> Mask:
-    """The mask of the image `name`, from one file or from one for each object. It is missing where `void` says."""
+    """The mask of the image `name`, from one file or one for each object, missing under `no_data_mask`."""
     with readers.opened(name, choice) as raster:
         raster.notes = []  # so that any is about its unnamed axes
         image = replace(raster, axes=named(raster, choice))
@@ -122,5 +122,8 @@ def aligned_mask(
         for number, path in enumerate(paths[1:], 2):
             values[flattened(_read(path, image, name, choice, config, box))[0] > 0] = number
     return mask_of(
-        first, values if void is None else np.where(void, -1, values.astype(np.int64)), coloured, len(paths) > 1
+        first,
+        values if no_data_mask is None else np.where(no_data_mask, -1, values.astype(np.int64)),
+        coloured,
+        len(paths) > 1,
     )

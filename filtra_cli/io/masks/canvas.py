@@ -4,7 +4,7 @@ import zlib
 
 import numpy as np
 
-from filtra_cli.io.disk_cache import Spill
+from filtra_cli.io.disk_cache import DiskCache
 from filtra_cli.io.images.raster import WHOLE, Box
 from filtra_cli.io.images.windows import strided
 
@@ -16,12 +16,12 @@ class Canvas:
 
     def __init__(self, bands: int, shape: tuple[int, ...], dtype: type, on_disk: bool) -> None:
         self.bands, self.shape, self.dtype, self.on_disk = bands, shape, dtype, on_disk
-        self._values: np.ndarray | Spill = Spill() if on_disk else np.zeros((bands, *shape), dtype)
+        self._values: np.ndarray | DiskCache = DiskCache() if on_disk else np.zeros((bands, *shape), dtype)
         self._pieces: dict[tuple[int, int], list[tuple[Box, int, int]]] = {}
 
     def paste(self, box: Box, values: np.ndarray) -> None:
         """A zero covers nothing."""
-        if not isinstance(self._values, Spill):
+        if not isinstance(self._values, DiskCache):
             np.copyto(self._values[(WHOLE, *box.slices)], values, "unsafe", values != 0)
             return
         for part in box.cells(TILE):
@@ -32,7 +32,7 @@ class Canvas:
                 self._pieces.setdefault((part.top // TILE, part.left // TILE), []).append(place)
 
     def read(self, box: Box) -> np.ndarray:
-        if not isinstance(self._values, Spill):
+        if not isinstance(self._values, DiskCache):
             return self._values[(WHOLE, *box.slices)]
         values: np.ndarray = np.zeros((self.bands, *box.shape), self.dtype)
         for cell in box.cells(TILE):

@@ -6,7 +6,7 @@ import numpy as np
 
 from filtra_cli.config.datasets import IGNORED, MaskCoding
 from filtra_cli.errors import InputError
-from filtra_cli.io.images import Picture
+from filtra_cli.io.images import ImageData
 
 GREY = 0x010101  # the colour of the grey level 1
 CHANNELS = "a channel or page for each class, which are numbered from 1"
@@ -107,33 +107,33 @@ def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return numbers.astype(np.int64), np.concatenate(parts), counts
 
 
-def _by_channel(picture: Picture, values: np.ndarray) -> np.ndarray:
+def _by_channel(image: ImageData, values: np.ndarray) -> np.ndarray:
     if any(len(np.unique(band[band != 0])) > 1 for band in values):
         raise InputError(
-            f"The mask {picture.name} has {len(values)} bands. Give it one, 8-bit colours, or one of 0 and 1 for each "
+            f"The mask {image.name} has {len(values)} bands. Give it one, 8-bit colours, or one of 0 and 1 for each "
             "class. If it is a stack, choose with --plane."
         )
     marked = values != 0
-    picture.notes += [CHANNELS, *["channels that overlap; the last one counts"] * bool((marked.sum(0) > 1).any())]
+    image.notes += [CHANNELS, *["channels that overlap; the last one counts"] * bool((marked.sum(0) > 1).any())]
     return np.where(marked.any(0), len(values) - marked[::-1].argmax(0), 0)
 
 
-def flattened(picture: Picture) -> tuple[np.ndarray, bool]:
+def flattened(image: ImageData) -> tuple[np.ndarray, bool]:
     """One whole number for each pixel, or -1 where it is missing; and whether the numbers are colours."""
-    if picture.clear is not None and picture.palette is None:  # nothing is drawn where a mask is clear
-        picture.values = np.where(picture.clear, 0, picture.values)
-    kept = replace(picture, no_data=picture.no_data or None)  # whether zero is missing, all masks together must tell
-    missing, grey = kept.missing(), picture.is_grey()
-    values = picture.values if missing is None else np.where(missing, 0, picture.values)
+    if image.clear is not None and image.palette is None:  # nothing is drawn where a mask is clear
+        image.values = np.where(image.clear, 0, image.values)
+    kept = replace(image, no_data=image.no_data or None)  # whether zero is missing, all masks together must tell
+    missing, grey = kept.missing(), image.is_grey()
+    values = image.values if missing is None else np.where(missing, 0, image.values)
     coloured = not grey and len(values) == 3 and values.dtype == np.uint8
-    flat = _packed(*values) if coloured else _whole(values[0], picture.name) if grey else _by_channel(picture, values)
+    flat = _packed(*values) if coloured else _whole(values[0], image.name) if grey else _by_channel(image, values)
     return flat if missing is None else np.where(missing[0], -1, flat.astype(np.int64)), coloured
 
 
-def mask_of(picture: Picture, values: np.ndarray, coloured: bool, by_object: bool = False) -> Mask:
+def mask_of(image: ImageData, values: np.ndarray, coloured: bool, by_object: bool = False) -> Mask:
     numbers, codes, counts = _distinct(values)
     colours = numbers if coloured else None
-    if picture.palette is not None:
-        colours = _packed(*picture.palette[numbers.clip(0), :3].T)
-    facts = picture.palette is not None, picture.lossy, picture.no_data == 0, by_object
-    return Mask(picture.name, codes, numbers, counts, colours, *facts, tuple(picture.notes))
+    if image.palette is not None:
+        colours = _packed(*image.palette[numbers.clip(0), :3].T)
+    facts = image.palette is not None, image.lossy, image.no_data == 0, by_object
+    return Mask(image.name, codes, numbers, counts, colours, *facts, tuple(image.notes))

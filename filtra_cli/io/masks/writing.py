@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from filtra_cli import files
 from filtra_cli.config.datasets import IGNORED, MaskCoding
-from filtra_cli.io.images import Picture
+from filtra_cli.io.images import ImageData
 from filtra_cli.io.images.geometry import Geometry, world_file
 from filtra_cli.io.images.raster import Box, Frame
 from filtra_cli.io.masks.canvas import TILE, Canvas
@@ -38,8 +38,8 @@ class Layout(NamedTuple):
     large: bool = False
 
     @staticmethod
-    def of(picture: Picture) -> "Layout":
-        return Layout(picture.name, picture.geometry, picture.frame, picture.sample_of is not None)
+    def of(image: ImageData) -> "Layout":
+        return Layout(image.name, image.geometry, image.frame, image.sample_of is not None)
 
     @property
     def ending(self) -> str | None:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from filtra_cli import limits, text
 from filtra_cli.errors import InputError
-from filtra_cli.text import composed
+from filtra_cli.text import nfc
 
 # What a shape is: a thing to learn, a crowd of things, a part that counts for nothing, or the part that has labels.
 THING, CROWD, IGNORE, AREA = range(4)
@@ -49,7 +49,7 @@ def label_of(value: object) -> str:
     name = (
         "" if value is None else str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
     )
-    return "background" if name.casefold().strip("_") == "background" else composed(name)
+    return "background" if name.casefold().strip("_") == "background" else nfc(name)
 
 
 def size_of(record: dict[str, Any], height: str, width: str) -> tuple[int, int] | None:

@@ -14,7 +14,7 @@ from filtra_cli.io.masks.canvas import Canvas
 from filtra_cli.io.masks.writing import GENERATOR, Layout
 from filtra_cli.io.shapes import maps
 from filtra_cli.io.shapes.tracing import traced
-from filtra_cli.messages import notify
+from filtra_cli.messages import warn
 
 _BLOCK = 2048
 Properties = Callable[[int], dict[str, Any] | None]  # of a value of the mask, or None if it has no outline
@@ -43,7 +43,7 @@ def _placing(layout: Layout) -> tuple[str, Callable[[np.ndarray], np.ndarray]]:
     geometry = layout.geometry
     if (matrix := geometry.to_map) is None:
         if geometry.tags:
-            notify(f"{layout.name} is placed by control points, so its polygons are in pixels. `gdalwarp` mends that.")
+            warn(f"{layout.name} is placed by control points, so its polygons are in pixels. `gdalwarp` mends that.")
         return "", lambda points: points * geometry.zoom
 
     def placed(points: np.ndarray) -> np.ndarray:
@@ -51,7 +51,7 @@ def _placing(layout: Layout) -> tuple[str, Callable[[np.ndarray], np.ndarray]]:
 
     system = maps.system_of(geometry, Path(layout.name))
     if system is None:
-        notify(f"{layout.name} names no coordinate system. Its polygons are in its map's units; tell your GIS which.")
+        warn(f"{layout.name} names no coordinate system. Its polygons are in its map's units; tell your GIS which.")
         return "", placed
     if (code := system.to_epsg(100)) in (None, 4326):
         return "", lambda points: maps.converted(placed(points), system, maps.LONGITUDES)

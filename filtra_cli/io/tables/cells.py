@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from filtra_cli import text
 from filtra_cli.errors import InputError, first_line, missing_extra
-from filtra_cli.text import composed
+from filtra_cli.text import nfc
 
 # Runs of high bytes, as other scripts have; bytes that Windows-1252 lacks; and pieces of UTF-8.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]|[\xc2\xc3][\x80-\xbf]")
@@ -28,7 +28,7 @@ class Table:
 
     path: Path
     rows: list[Row]
-    notices: list[str]
+    warnings: list[str]
 
 
 def _text(path: Path, data: bytes, encoding: str | None) -> tuple[str, list[str]]:
@@ -48,7 +48,7 @@ def _text(path: Path, data: bytes, encoding: str | None) -> tuple[str, list[str]
 
 
 def _cell(raw: str) -> str:
-    cell = composed(raw).replace("\xa0", " ").strip().strip("\ufeff\u200b\0")
+    cell = nfc(raw).replace("\xa0", " ").strip().strip("\ufeff\u200b\0")
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell  # how Excel is kept off leading zeros
 
 
@@ -99,7 +99,7 @@ def read_table(path: Path, encoding: str | None = None) -> Table:
         raise InputError(f"Cannot read the table {path}: {error.strerror}.") from error
     if data.startswith(b"PK\3\4"):
         return _workbook(path, data)
-    content, notices = _text(path, data, encoding)
+    content, messages = _text(path, data, encoding)
     content, candidates = content.rstrip("\x1a\0"), "\t;,|"
     if hint := re.match(r'"?sep=(.)"?[\r\n]', content):
         content, candidates = content[hint.end() - 1 :], hint[1]
@@ -112,4 +112,4 @@ def read_table(path: Path, encoding: str | None = None) -> Table:
     width = max(len(row.cells) for row in rows if row.line <= first)
     if long := next((row for row in rows if any(row.cells[width:])), None):
         raise InputError(f"{path}, line {long.line}, has too many cells. Quote any that holds a '{delimiter}'.")
-    return Table(path, [Row(row.line, (row.cells + [""] * width)[:width]) for row in rows], notices)
+    return Table(path, [Row(row.line, (row.cells + [""] * width)[:width]) for row in rows], messages)

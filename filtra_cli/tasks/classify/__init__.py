@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from filtra_cli.tasks.info import Headline, TaskInfo
+from filtra_cli.tasks.info import PrimaryMetric, TaskInfo
 
 if TYPE_CHECKING:
     from filtra_cli.tasks.classify.task import Classify
@@ -14,5 +14,7 @@ def _load() -> type["Classify"]:
     return Classify
 
 
-ACCURACY = Headline("accuracy", "accuracy", "%", "Accuracy, %", also=(("balanced_accuracy", "Balanced accuracy", "%"),))
+ACCURACY = PrimaryMetric(
+    "accuracy", "accuracy", "%", "Accuracy, %", also=(("balanced_accuracy", "Balanced accuracy", "%"),)
+)
 INFO = TaskInfo("classify", ACCURACY, _load, unlabelled=True)

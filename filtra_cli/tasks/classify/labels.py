@@ -14,7 +14,7 @@ from filtra_cli.data.discovery.base import Part, Source, Untrainable, spread
 from filtra_cli.data.discovery.folders import FolderSource
 from filtra_cli.data.labels import ClassNames, Description
 from filtra_cli.data.splitting.splits import Assignment, rare_classes
-from filtra_cli.data.statistics import Survey
+from filtra_cli.data.statistics import DataStatistics
 from filtra_cli.errors import InputError
 from filtra_cli.messages import some
 from filtra_cli.tasks.labels import Labels
@@ -28,12 +28,12 @@ class Classes(Labels, ClassNames):
     def in_folder(self, root: Path) -> Source:
         return FolderSource(root, self.config, named=True)
 
-    def strata(self, part: Part, survey: Survey | None) -> Part:
+    def strata(self, part: Part, statistics: DataStatistics | None) -> Part:
         return part
 
-    def describe(self, survey: Survey, spec: DataSpec, train: list[str]) -> Description:
-        counts = Counter(survey.source.everything().values())
-        sizes = {name: counts[name] for name in survey.source.class_order(counts)}
+    def describe(self, statistics: DataStatistics, spec: DataSpec, train: list[str]) -> Description:
+        counts = Counter(statistics.source.everything().values())
+        sizes = {name: counts[name] for name in statistics.source.class_order(counts)}
         return Description(replace(spec, classes=tuple(sizes)), sizes, [], {})
 
     def audit(self, source: Source, assignment: Assignment) -> list[str]:
@@ -49,23 +49,23 @@ class Classes(Labels, ClassNames):
             raise Untrainable(
                 f"The training images of {source.config.path} have only one class, '{min(train)}'. {remedy}"
             )
-        notices = [f"No training image has the class {some(absent)}, so it cannot be learned."] if absent else []
+        warnings = [f"No training image has the class {some(absent)}, so it cannot be learned."] if absent else []
         if untested := [f"'{name}'" for name in source.class_order(classes) if name not in test]:
-            notices.append(f"No test image has the class {some(untested)}, so the scores say nothing of it.")
+            warnings.append(f"No test image has the class {some(untested)}, so the scores say nothing of it.")
         if rare_classes(train.elements()):
             (largest, most), *_, (rarest, least) = train.most_common()
-            notices.append(
+            warnings.append(
                 f"The classes are imbalanced: '{largest}' has {most:,} training images and the rare '{rarest}' "
                 f"{least:,}. Judge by the balanced accuracy. Unless train.balance is never, classes are drawn equally "
                 "often, and any choice of checkpoint goes by that score."
             )
         if len({name.casefold() for name in classes}) < len(classes):
-            notices.append("Some classes differ only in their capital letters, and are kept apart.")
+            warnings.append("Some classes differ only in their capital letters, and are kept apart.")
         if len(classes) > 10 and all(re.fullmatch(r"[-+]?[0-9]+([.,][0-9]*)?", name) for name in classes):
-            notices.append(
+            warnings.append(
                 f"Each of the {len(classes):,} numbers is a class. If they are amounts, pass --task regress."
             )
-        return notices
+        return warnings
 
     def require_varied(self, labels: list[Any]) -> None:
         if len(set(labels)) < 2:

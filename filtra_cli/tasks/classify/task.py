@@ -13,7 +13,7 @@ from filtra_cli.data.splitting.splits import rare_classes
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.heads import invariant_head
 from filtra_cli.nn import FieldType, Group
-from filtra_cli.tasks.base import Figures, Row
+from filtra_cli.tasks.base import Metrics, Row
 from filtra_cli.tasks.classify.labels import Classes
 from filtra_cli.tasks.intervals import of_mean, wilson
 from filtra_cli.tasks.per_image import ImageTask
@@ -55,7 +55,7 @@ class Classify(ImageTask):
     def records(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return torch.stack([targets, outputs.argmax(1)], 1)
 
-    def figures(self, records: np.ndarray) -> Figures:
+    def metrics(self, records: np.ndarray) -> Metrics:
         true, predicted = records.T
         right, counts = np.bincount(true, true == predicted).tolist(), np.bincount(true).tolist()
         recall = {name: 100 * hits / n for name, hits, n in zip(self.spec.classes, right, counts, strict=False) if n}
@@ -64,19 +64,19 @@ class Classify(ImageTask):
         accuracy = 100 * sum(right) / len(records)
         return {"accuracy": accuracy, "balanced_accuracy": balanced, "recall": recall, "samples_by_class": sizes}
 
-    def intervals(self, records: np.ndarray) -> Figures:
-        figures = self.figures(records)
-        recall = {name: wilson(figures["recall"][name], n) for name, n in figures["samples_by_class"].items()}
-        balanced = of_mean(list(figures["recall"].values()), list(recall.values()))
-        return {"accuracy": wilson(figures["accuracy"], len(records)), "balanced_accuracy": balanced, "recall": recall}
+    def intervals(self, records: np.ndarray) -> Metrics:
+        metrics = self.metrics(records)
+        recall = {name: wilson(metrics["recall"][name], n) for name, n in metrics["samples_by_class"].items()}
+        balanced = of_mean(list(metrics["recall"].values()), list(recall.values()))
+        return {"accuracy": wilson(metrics["accuracy"], len(records)), "balanced_accuracy": balanced, "recall": recall}
 
-    def badness(self, figures: Figures, train: FittedSplit) -> float:
-        return -figures["balanced_accuracy" if self._balances(train) else "accuracy"]
+    def selection_metric(self, metrics: Metrics, train: FittedSplit) -> float:
+        return -metrics["balanced_accuracy" if self._balances(train) else "accuracy"]
 
     def confusion(self, records: np.ndarray) -> np.ndarray:
         count = len(self.spec.classes)
         return np.bincount(records[:, 0] * count + records[:, 1], minlength=count**2).reshape(count, count)
 
     def answers(self, outputs: Tensor) -> list[Row]:
-        chances, numbers = (values.tolist() for values in outputs.softmax(1).max(1))
-        return [{"label": self.spec.classes[n], "probability": p} for n, p in zip(numbers, chances, strict=True)]
+        probabilities, numbers = (values.tolist() for values in outputs.softmax(1).max(1))
+        return [{"label": self.spec.classes[n], "probability": p} for n, p in zip(numbers, probabilities, strict=True)]

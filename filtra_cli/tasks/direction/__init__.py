@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from filtra_cli.tasks.info import Headline, TaskInfo
+from filtra_cli.tasks.info import PrimaryMetric, TaskInfo
 
 if TYPE_CHECKING:
     from filtra_cli.tasks.direction.task import Direction
@@ -14,7 +14,7 @@ def _load() -> type["Direction"]:
     return Direction
 
 
-ANGLE_ERROR = Headline(
+ANGLE_ERROR = PrimaryMetric(
     "angle_error_deg",
     "angle error",
     "°",

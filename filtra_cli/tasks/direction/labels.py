@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from filtra_cli.config.datasets import DataSpec
-from filtra_cli.data.augment import Poses
+from filtra_cli.data.augment import Transforms
 from filtra_cli.data.discovery.base import Part, Source
 from filtra_cli.data.discovery.folders import FolderSource
-from filtra_cli.data.statistics import Survey
+from filtra_cli.data.statistics import DataStatistics
 from filtra_cli.data.tables.columns import Columns
 from filtra_cli.io.images.npz import StoredArray
 from filtra_cli.tasks.labels import Labels
@@ -29,7 +29,7 @@ class Upright(Labels):
     def beside(self, images: StoredArray, labels: StoredArray | None) -> list[Any]:
         return [""] * images.shape[0]
 
-    def strata(self, part: Part, survey: Survey | None) -> Part:
+    def strata(self, part: Part, statistics: DataStatistics | None) -> Part:
         """The class folders, if there are any."""
         return part
 
@@ -39,6 +39,6 @@ class Upright(Labels):
     def encode(self, labels: Sequence[Any], spec: DataSpec) -> np.ndarray:
         return np.zeros(len(labels), np.int64)
 
-    def posed(self, labels: np.ndarray, poses: Poses) -> np.ndarray:
+    def transformed(self, labels: np.ndarray, transforms: Transforms) -> np.ndarray:
         """Where up went, as (x, y)."""
-        return np.stack([-np.sin(poses.angle), np.cos(poses.angle)], 1).astype(np.float32)
+        return np.stack([-np.sin(transforms.angle), np.cos(transforms.angle)], 1).astype(np.float32)

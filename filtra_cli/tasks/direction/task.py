@@ -10,11 +10,11 @@ from torch import Tensor, nn
 
 from filtra_cli.config.schema import Config
 from filtra_cli.data import augment
-from filtra_cli.data.augment import Poses
+from filtra_cli.data.augment import Transforms
 from filtra_cli.errors import InputError
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.nn import FieldSequential, FieldType, Group
-from filtra_cli.tasks.base import Figures, Row
+from filtra_cli.tasks.base import Metrics, Row
 from filtra_cli.tasks.direction.labels import Upright
 from filtra_cli.tasks.labels import Labels
 from filtra_cli.tasks.per_image import ImageTask
@@ -50,7 +50,7 @@ class Direction(ImageTask):
         return True
 
     @property
-    def turns_test(self) -> bool:
+    def rotates_test(self) -> bool:
         return True
 
     @classmethod
@@ -76,9 +76,9 @@ class Direction(ImageTask):
     def out_type(self, group: Group) -> FieldType:
         return FieldType.vector(group, 360 // self.config.data.period)
 
-    def training_poses(self, count: int, step: int) -> Poses:
+    def training_transforms(self, count: int, step: int) -> Transforms:
         always_turned = replace(self.config.augment, unturned=0.0)
-        return augment.training_poses(always_turned, self.spec.size, count, self.config.train.seed, step)
+        return augment.training_transforms(always_turned, self.spec.size, count, self.config.train.seed, step)
 
     def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
         if self.config.train.direction_loss == "laplace":
@@ -90,7 +90,7 @@ class Direction(ImageTask):
     def records(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return angle_between(angles(outputs.double()), angles(targets.double()))
 
-    def figures(self, records: np.ndarray) -> Figures:
+    def metrics(self, records: np.ndarray) -> Metrics:
         return {"angle_error_deg": float(records.mean())}
 
     def answers(self, outputs: Tensor) -> list[Row]:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from filtra_cli.config.datasets import DataSpec
-from filtra_cli.data.augment import Poses
+from filtra_cli.data.augment import Transforms
 from filtra_cli.data.labels import Description
-from filtra_cli.data.statistics import Survey
+from filtra_cli.data.statistics import DataStatistics
 from filtra_cli.data.tables.columns import Columns
 from filtra_cli.io.angles import from_table, reported
 from filtra_cli.tasks.labels import Labels
@@ -36,17 +36,17 @@ def read_angles(columns: Columns) -> dict[int, float]:
         max(map(abs, numbers.values()), default=0),
         "clockwise" if config.angle_clockwise else "counter-clockwise",
     )
-    columns.notices.append(
+    columns.warnings.append(
         f"The angles are read as {config.angle_unit}, {way} from {config.angle_zero}. Check the arrows that "
         "`filtra inspect --out FILE` draws; data.angle_unit, data.angle_clockwise and data.angle_zero change this."
     )
     if config.angle_unit == "degrees" and 0 < largest <= 6.3:
-        columns.notices.append(
+        columns.warnings.append(
             f"No angle in '{heading}' is beyond ±6.3, so they look like radians. "
             "If they are, add --set data.angle_unit=radians."
         )
     elif config.angle_unit == "radians" and largest > 6.3:
-        columns.notices.append(
+        columns.warnings.append(
             f"The angles in '{heading}' reach {largest:g}, so they look like degrees. "
             "If they are, add --set data.angle_unit=degrees."
         )
@@ -55,7 +55,7 @@ def read_angles(columns: Columns) -> dict[int, float]:
             180 / math.pi if config.angle_unit == "radians" else 1
         )
         if 120 < span <= 180:
-            columns.notices.append(
+            columns.warnings.append(
                 f"The angles in '{heading}' span only {span:.0f}°. If they are axes, with no front, pass --period 180."
             )
     return {line: from_table(number, config) for line, number in numbers.items()}
@@ -65,11 +65,11 @@ class Angles(Labels):
     def in_table(self, columns: Columns) -> dict[int, Any]:
         return read_angles(columns)
 
-    def describe(self, survey: Survey, spec: DataSpec, train: list[str]) -> Description:
+    def describe(self, statistics: DataStatistics, spec: DataSpec, train: list[str]) -> Description:
         return Description(replace(spec, isotropic=True), {}, [], {"period": self.config.period})
 
-    def posed(self, labels: np.ndarray, poses: Poses) -> np.ndarray:
-        return vectors(np.where(poses.mirror, -labels, labels) + np.degrees(poses.angle), self.config.period)
+    def transformed(self, labels: np.ndarray, transforms: Transforms) -> np.ndarray:
+        return vectors(np.where(transforms.mirror, -labels, labels) + np.degrees(transforms.angle), self.config.period)
 
     def caption(self, label: Any) -> str:
         """As the table has it."""

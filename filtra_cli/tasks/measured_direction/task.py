@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from filtra_cli.config.schema import Config
-from filtra_cli.data.augment import Poses
+from filtra_cli.data.augment import Transforms
 from filtra_cli.data.cache.loaded import FittedSplit
 from filtra_cli.io.angles import reported
 from filtra_cli.models.network import Network
-from filtra_cli.tasks.base import Figures, Row, Score, Task
+from filtra_cli.tasks.base import Metrics, Row, Score, Task
 from filtra_cli.tasks.direction.task import Direction, angle_between, angles
 from filtra_cli.tasks.measured_direction.labels import Angles, both_ends
 
@@ -22,7 +22,7 @@ class MeasuredDirection(Direction):
     """It has the head and the loss of `Direction`. Its images need not be rotated, as their labels are given."""
 
     kind = Angles
-    picture = "angles.png"
+    plot_file = "angles.png"
     shown = ".4g"
     enough_to_choose = 30
 
@@ -38,11 +38,11 @@ class MeasuredDirection(Direction):
         return self.config.model.mask
 
     @property
-    def turns_test(self) -> bool:
+    def rotates_test(self) -> bool:
         return self.config.data.turn_test
 
-    def training_poses(self, count: int, step: int) -> Poses:
-        return Task.training_poses(self, count, step)
+    def training_transforms(self, count: int, step: int) -> Transforms:
+        return Task.training_transforms(self, count, step)
 
     def records(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """The error, the true angle and the predicted one."""
@@ -50,7 +50,7 @@ class MeasuredDirection(Direction):
         true, predicted = angles(targets.double(), period), angles(outputs.double(), period)
         return torch.stack([angle_between(true, predicted, period), true, predicted], 1)
 
-    def figures(self, records: np.ndarray) -> Figures:
+    def metrics(self, records: np.ndarray) -> Metrics:
         return {
             "angle_error_deg": float(records[:, 0].mean()),
             "angle_error_median_deg": float(np.median(records[:, 0])),
@@ -64,13 +64,13 @@ class MeasuredDirection(Direction):
         order, period = np.argsort(score.records[:, 0], kind="stable"), self.config.data.period
         ranks = np.union1d(np.linspace(0, len(order) - 1, 2 * _COLUMNS).round(), np.arange(len(order))[-_COLUMNS - 1 :])
         rows = order[ranks.astype(int)]
-        pictures = list(
-            self.batch(split, rows, self.held_out_poses(split).select(rows), torch.device("cpu")).images.numpy()
+        images = list(
+            self.batch(split, rows, self.held_out_transforms(split).select(rows), torch.device("cpu")).images.numpy()
         )
-        display = Display(pictures, self.spec)
+        display = Display(images, self.spec)
         tiles = [
-            Tile(display.rgb(picture), f"{error:.1f}° off", both_ends(true, period), both_ends(predicted, period))
-            for picture, (error, true, predicted) in zip(pictures, score.records[rows], strict=True)
+            Tile(display.rgb(image), f"{error:.1f}° off", both_ends(true, period), both_ends(predicted, period))
+            for image, (error, true, predicted) in zip(images, score.records[rows], strict=True)
         ]
         title = (
             f"Test images from best to worst; the mean error of all {len(order):,} is {score.records[:, 0].mean():.2f}°"

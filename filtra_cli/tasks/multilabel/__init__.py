@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from filtra_cli.tasks.info import Headline, TaskInfo
+from filtra_cli.tasks.info import PrimaryMetric, TaskInfo
 
 if TYPE_CHECKING:
     from filtra_cli.tasks.multilabel.task import Multilabel
@@ -14,5 +14,5 @@ def _load() -> type["Multilabel"]:
     return Multilabel
 
 
-MEAN_AP = Headline("mean_ap", "mean AP", "%", "Mean average precision, %", also=(("f1", "Mean F1", "%"),))
+MEAN_AP = PrimaryMetric("mean_ap", "mean AP", "%", "Mean average precision, %", also=(("f1", "Mean F1", "%"),))
 INFO = TaskInfo("multilabel", MEAN_AP, _load, recipes=("bases/multilabel", "bases/pretrained-multilabel"))

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from filtra_cli.config.datasets import DataSpec
-from filtra_cli.data.augment import Poses
+from filtra_cli.data.augment import Transforms
 from filtra_cli.data.discovery.base import Part, Source, Untrainable, spread
 from filtra_cli.data.labels import Description, is_numeric
 from filtra_cli.data.split_names import SPLITS
 from filtra_cli.data.splitting.splits import Assignment, by_rarest
-from filtra_cli.data.statistics import Survey
+from filtra_cli.data.statistics import DataStatistics
 from filtra_cli.data.tables.columns import Columns
 from filtra_cli.data.tables.sets import read_sets
 from filtra_cli.errors import InputError
@@ -45,18 +45,18 @@ class LabelSets(Labels):
             raise InputError(f"{array} must have a row for each image, with a 0 or a 1 for each label.")
         return [tuple(sorted(map(str, np.flatnonzero(row)))) for row in rows]
 
-    def strata(self, part: Part, survey: Survey | None) -> Part:
+    def strata(self, part: Part, statistics: DataStatistics | None) -> Part:
         return by_rarest(part)
 
-    def describe(self, survey: Survey, spec: DataSpec, train: list[str]) -> Description:
-        labels = survey.source.everything().values()
+    def describe(self, statistics: DataStatistics, spec: DataSpec, train: list[str]) -> Description:
+        labels = statistics.source.everything().values()
         counts = _counts(labels)
         sizes = {name: counts[name] for name in sorted(counts, key=_natural)}
         spec = replace(spec, classes=tuple(sizes), thresholds=(0.5,) * len(sizes))
         return Description(spec, sizes, [], {"without_label": sum(not names for names in labels)})
 
     def audit(self, source: Source, assignment: Assignment) -> list[str]:
-        labels, notices = source.everything(), []
+        labels, warnings = source.everything(), []
         train, _, test = (_counts(labels[key] for key in assignment[split]) for split in SPLITS)
         if len({labels[key] for key in assignment["train"]}) < 2:
             raise Untrainable(
@@ -64,10 +64,10 @@ class LabelSets(Labels):
             )
         for counts, name, result in ((train, "training", "it cannot be learned"), (test, "test", "it has no score")):
             if absent := [f"'{label}'" for label in sorted(_counts(labels.values())) if label not in counts]:
-                notices.append(f"No {name} image has the label {some(absent)}, so {result}.")
+                warnings.append(f"No {name} image has the label {some(absent)}, so {result}.")
         if max(map(len, labels.values())) == 1:
-            notices.append("No image has more than one label. If a cell lists several, name data.separator.")
-        return notices
+            warnings.append("No image has more than one label. If a cell lists several, name data.separator.")
+        return warnings
 
     def encode(self, labels: Sequence[Any], spec: DataSpec) -> np.ndarray:
         if unknown := _counts(labels).keys() - set(spec.classes):
@@ -80,7 +80,7 @@ class LabelSets(Labels):
             row[[numbers[name] for name in names]] = True
         return rows
 
-    def posed(self, labels: np.ndarray, poses: Poses) -> np.ndarray:
+    def transformed(self, labels: np.ndarray, transforms: Transforms) -> np.ndarray:
         return labels.astype(np.float32)
 
     def examples(self, known: Part, spec: DataSpec) -> list[str]:

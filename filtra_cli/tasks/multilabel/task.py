@@ -17,7 +17,7 @@ from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.heads import invariant_head
 from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldType, Group
-from filtra_cli.tasks.base import Figures, Row, Score
+from filtra_cli.tasks.base import Metrics, Row, Score
 from filtra_cli.tasks.multilabel.labels import LabelSets
 from filtra_cli.tasks.per_image import ImageTask
 
@@ -25,24 +25,24 @@ _ENOUGH = 5  # validation images with a label, and without it, to choose its thr
 _MOST_DRAWN = 30
 
 
-def _curve(true: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _curve(true: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each distinct probability, falling, with the precision and the recall if it were the threshold."""
-    order = np.argsort(-chances)
-    ends = np.flatnonzero(np.diff(chances[order], append=-1))
+    order = np.argsort(-probabilities)
+    ends = np.flatnonzero(np.diff(probabilities[order], append=-1))
     hits = np.cumsum(true[order])[ends]
-    return chances[order][ends], hits / (ends + 1), hits / hits[-1]
+    return probabilities[order][ends], hits / (ends + 1), hits / hits[-1]
 
 
-def average_precision(true: np.ndarray, chances: np.ndarray) -> float:
-    _, precision, recall = _curve(true, chances)
+def average_precision(true: np.ndarray, probabilities: np.ndarray) -> float:
+    _, precision, recall = _curve(true, probabilities)
     return float(100 * precision @ np.diff(recall, prepend=0))
 
 
-def best_threshold(true: np.ndarray, chances: np.ndarray) -> float:
+def best_threshold(true: np.ndarray, probabilities: np.ndarray) -> float:
     """Of those with the best F1, the nearest to a half, well inside the gap between two images."""
     if not _ENOUGH <= true.sum() <= len(true) - _ENOUGH:
         return 0.5
-    highs, precision, recall = _curve(true, chances)
+    highs, precision, recall = _curve(true, probabilities)
     lows, f1 = np.append(highs[1:], 0), 2 * precision * recall / (precision + recall).clip(1e-12)
     margins = (highs - lows) / 4
     candidates = np.clip(0.5, lows + margins, highs - margins)[f1 >= f1.max() - 1e-12]
@@ -53,7 +53,7 @@ class Multilabel(ImageTask):
     kind = LabelSets
     output = "logits"
     by_class: ClassVar = {"ap_by_class": "AP %", "f1_by_class": "F1 %", "thresholds": "threshold"}
-    picture = "precision-recall.png"
+    plot_file = "precision-recall.png"
 
     @property
     def thresholds(self) -> np.ndarray:
@@ -80,13 +80,13 @@ class Multilabel(ImageTask):
         """For each label, the truth and the probability."""
         return torch.stack([targets.double(), outputs.double().sigmoid()], 2)
 
-    def figures(self, records: np.ndarray) -> Figures:
+    def metrics(self, records: np.ndarray) -> Metrics:
         """A label that no image has is null, and is not averaged."""
-        names, (true, chances) = self.spec.classes, records.T
-        counts, said = true.sum(1), chances >= self.thresholds[:, None]
+        names, (true, probabilities) = self.spec.classes, records.T
+        counts, said = true.sum(1), probabilities >= self.thresholds[:, None]
         f1 = 200 * (true * said).sum(1) / (counts + said.sum(1)).clip(1)
         scored = np.flatnonzero(counts).tolist()
-        aps = {names[n]: average_precision(true[n], chances[n]) for n in scored}
+        aps = {names[n]: average_precision(true[n], probabilities[n]) for n in scored}
         f1s = {names[n]: float(f1[n]) for n in scored}
         return {
             "mean_ap": fmean(aps.values()) if scored else None,
@@ -97,8 +97,8 @@ class Multilabel(ImageTask):
             "samples_by_class": dict(zip(names, counts.astype(int).tolist(), strict=True)),
         }
 
-    def badness(self, figures: Figures, train: FittedSplit) -> float:
-        return -figures["mean_ap"]
+    def selection_metric(self, metrics: Metrics, train: FittedSplit) -> float:
+        return -metrics["mean_ap"]
 
     def tuned(self, records: np.ndarray) -> DataSpec:
         return replace(self.spec, thresholds=tuple(map(best_threshold, *records.T)))
@@ -109,13 +109,13 @@ class Multilabel(ImageTask):
 
         from filtra_cli.plots.canvas import caption, save
 
-        aps, (true, chances) = [*score.figures["ap_by_class"].values()], score.records.T
+        aps, (true, probabilities) = [*score.metrics["ap_by_class"].values()], score.records.T
         shown = sorted((n for n, ap in enumerate(aps) if ap is not None), key=aps.__getitem__)[:_MOST_DRAWN]
         rows, columns = max(1, -(-len(shown) // 6)), min(6, max(1, len(shown)))
         figure = Figure((max(5, 1.8 * columns), 1.9 * rows + 0.7), layout="constrained")
         for place, n in enumerate(shown, 1):
             axes = figure.add_subplot(rows, columns, place, xlim=(0, 1.04), ylim=(0, 1.04))
-            levels, precision, recall = _curve(true[n], chances[n])
+            levels, precision, recall = _curve(true[n], probabilities[n])
             axes.step([0, *recall], [precision[0], *precision], color="#007d42")
             at = np.flatnonzero(levels >= self.thresholds[n])[-1:]
             axes.plot(recall[at], precision[at], "o", color="C1", markersize=4)
@@ -136,8 +136,8 @@ class Multilabel(ImageTask):
         names, thresholds = self.spec.classes, self.thresholds
         return [
             {
-                "labels": [names[n] for n in np.flatnonzero(chances >= thresholds)],
-                "probabilities": dict(zip(names, chances.tolist(), strict=True)),
+                "labels": [names[n] for n in np.flatnonzero(probabilities >= thresholds)],
+                "probabilities": dict(zip(names, probabilities.tolist(), strict=True)),
             }
-            for chances in outputs.sigmoid().numpy()
+            for probabilities in outputs.sigmoid().numpy()
         ]

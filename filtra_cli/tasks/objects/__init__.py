@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from filtra_cli.tasks.info import Headline, TaskInfo
+from filtra_cli.tasks.info import PrimaryMetric, TaskInfo
 
 if TYPE_CHECKING:
     from filtra_cli.tasks.objects.task import Objects
@@ -14,7 +14,7 @@ def _load() -> type["Objects"]:
     return Objects
 
 
-F1 = Headline(
+F1 = PrimaryMetric(
     "f1",
     "F1",
     "%",

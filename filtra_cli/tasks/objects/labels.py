@@ -17,12 +17,12 @@ from filtra_cli.data.discovery.table import file_in, split_in
 from filtra_cli.data.labels import Description
 from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.data.split_names import SPLITS
-from filtra_cli.data.statistics import Survey
+from filtra_cli.data.statistics import DataStatistics
 from filtra_cli.data.tables.columns import Columns
 from filtra_cli.data.tables.names import Names
 from filtra_cli.data.tables.points import Point, read_points
 from filtra_cli.errors import InputError
-from filtra_cli.io.images import Picture
+from filtra_cli.io.images import ImageData
 from filtra_cli.io.tables.cells import read_table
 from filtra_cli.messages import some
 from filtra_cli.tasks.measured_direction.labels import read_angles
@@ -95,9 +95,9 @@ class Objects(Masks):
             known = {key: splits.get(key, split) for split in SPLITS for key in source.part(split)}
             source.parts = {split: {key: "" for key in known if known[key] == split} for split in SPLITS}
         source.skipped.pop(str(table.path), None)
-        source.notices += [*table.notices, columns.describe(), *columns.notices]
+        source.warnings += [*table.warnings, columns.describe(), *columns.warnings]
         if orphans:
-            source.notices.append(f"{len(orphans):,} row(s) of {path} name no image with a mask: {some(orphans)}.")
+            source.warnings.append(f"{len(orphans):,} row(s) of {path} name no image with a mask: {some(orphans)}.")
 
     def _classes(self, of_masks: Sequence[str]) -> tuple[str, ...]:
         """None are learned if there is only one."""
@@ -145,13 +145,13 @@ class Objects(Masks):
             if points
         ]
 
-    def describe(self, survey: Survey, spec: DataSpec, train: list[str]) -> Description:
-        masks, trained = self.surveyed(survey), set(train)
+    def describe(self, statistics: DataStatistics, spec: DataSpec, train: list[str]) -> Description:
+        masks, trained = self.surveyed(statistics), set(train)
         spec = replace(spec, masks=masks.coding, classes=self._classes(masks.classes))
         if masks.background < 0 or masks.classes[0] != "background":
             raise InputError("The masks have no background, so no objects. Name its value with data.background.")
         sizes, stray, spare, by_parts, kinds = [np.empty((0, 3))], list[Point](), list[Point](), 0, []
-        for key in progress(survey.positions, len(survey.positions)):
+        for key in progress(statistics.positions, len(statistics.positions)):
             found = numbered(self.source.mask(key), masks.coding)
             _, off, lost = place(self._points(key), found.ids)
             stray, spare, by_parts, count = stray + off, spare + lost, by_parts + found.by_parts, len(found.classes) - 1
@@ -162,28 +162,28 @@ class Objects(Masks):
         if not len(measured := np.concatenate(sizes)):
             raise Untrainable(f"The training masks of {self.config.path} hold no objects.")
         rules, usual = rules_for(measured, self.config.object_size), float(np.median(measured[:, 0]))
-        sides = np.maximum(survey.facts["height"], survey.facts["width"])
+        sides = np.maximum(statistics.facts["height"], statistics.facts["width"])
         side = min(self.config.max_size * 2**rules.more_levels * rules.shrink, int(np.median(sides)))
         spec = replace(spec, objects=rules, size=self.config.size * rules.shrink if self.config.size else side)
-        notices = [*masks.notices, *self._judge_rows(stray, spare)]
+        warnings = [*masks.warnings, *self._judge_rows(stray, spare)]
         if by_parts:
-            notices.append(
+            warnings.append(
                 f"{by_parts:,} mask(s) have no number for each object, so each connected part is one object. "
                 "Objects that touch there are learned, and scored, as one."
             )
         if len(spec.classes) > 1 and not self.config.target and np.isscalar(found.angles):
-            notices.append("The mask values are read as classes of objects. If not, add --set data.masks=instances.")
+            warnings.append("The mask values are read as classes of objects. If not, add --set data.masks=instances.")
         if self.source.areas and 4 * usual > np.median(sides):
-            notices.append("The areas are small for these objects, and cut many of them. Raise data.area_size.")
+            warnings.append("The areas are small for these objects, and cut many of them. Raise data.area_size.")
         if rules.shrink > 1:
-            notices.append(
+            warnings.append(
                 f"The usual object is {usual:.0f} pixels wide, so the network works at 1/{rules.shrink} of the "
                 "resolution. data.object_size changes this."
             )
         every = np.concatenate(kinds)
         counts = {name: int((every == number).sum()) for number, name in enumerate(spec.classes)}
         facts = {"objects": len(every), "object_size": usual, "shrink": rules.shrink}
-        return Description(spec, counts if len(counts) > 1 else {"object": len(every)}, notices, facts)
+        return Description(spec, counts if len(counts) > 1 else {"object": len(every)}, warnings, facts)
 
     def _labelled(self, key: str, spec: DataSpec) -> tuple[Scaled, np.ndarray, np.ndarray]:
         ((scaled, mask),) = self.source.pairs([key], spec)
@@ -191,10 +191,10 @@ class Objects(Masks):
         found = numbered(mask, spec.masks)
         return scaled, found.ids, self._table(key, found, spec)
 
-    def _store(self, scenes: Scenes, key: str) -> Picture:
+    def _store(self, scenes: Scenes, key: str) -> ImageData:
         scaled, ids, table = self._labelled(key, scenes.spec)
         scenes.append(scaled, encoded(ids, scenes.spec.objects.shrink), table)
-        return scaled.picture
+        return scaled.image
 
     def draw(self, source: Source, spec: DataSpec, path: Path) -> None:
         """Each image with the outline and the heading of each of its objects."""
@@ -208,7 +208,7 @@ class Objects(Masks):
             window = overlays.middle(scaled.shape, side)
             rgb, colours = overlays.visible(scaled.window(*window), spec), outlines.colours(table[:, 1], spec)
             drawn = outlines.outlined(rgb, ids[window], colours, table[:, 0], self.config.period)
-            tiles.append(Tile(drawn, f"{caption(Path(scaled.picture.name).name, 24)}: {len(table) - 1:,}"))
+            tiles.append(Tile(drawn, f"{caption(Path(scaled.image.name).name, 24)}: {len(table) - 1:,}"))
         title = f"{len(tiles)} of {len(known):,} images, with their counts; of larger ones, the middle {side} pixels"
         draw_tiles(
             [tiles[n : n + 4] for n in range(0, len(tiles), 4)],

@@ -24,7 +24,7 @@ def _ratio(part: float, whole: float) -> float | None:
     return float(part / whole) if whole else None
 
 
-def figures(records: np.ndarray, angles: bool, classes: bool) -> dict[str, Any]:
+def metrics(records: np.ndarray, angles: bool, classes: bool) -> dict[str, Any]:
     """Pooled over the images. Without a true object, there is no F1."""
     sums = records.sum(0)
     total, errors = dict(zip(_COLUMNS, sums.tolist(), strict=False)), records[:, 1] - records[:, 0]

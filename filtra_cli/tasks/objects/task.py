@@ -16,20 +16,20 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from filtra_cli.config.datasets import IGNORED, ObjectRules
-from filtra_cli.data.augment import Poses, send
+from filtra_cli.data.augment import Transforms, send
 from filtra_cli.data.cache.loaded import SceneSplit
 from filtra_cli.data.cache.scenes import LabelledScene, Scene, Scenes
 from filtra_cli.data.discovery.inputs import Inputs
 from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.io.angles import reported
-from filtra_cli.io.images import Picture
+from filtra_cli.io.images import ImageData
 from filtra_cli.io.images.raster import Box
 from filtra_cli.io.masks.writing import Layout, write_raster
 from filtra_cli.messages import some
 from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldType, Group
 from filtra_cli.symmetry.planar import turn
-from filtra_cli.tasks.base import Figures, Row, Score
+from filtra_cli.tasks.base import Metrics, Row, Score
 from filtra_cli.tasks.direction import task as direction
 from filtra_cli.tasks.measured_direction.labels import vectors
 from filtra_cli.tasks.objects import labels as stored
@@ -39,7 +39,7 @@ from filtra_cli.tasks.objects import table as object_table
 from filtra_cli.tasks.objects.decoding import decode, probabilities
 from filtra_cli.tasks.objects.matching import match
 from filtra_cli.tasks.objects.windows import MOST_MARGIN, Window, windows
-from filtra_cli.tasks.outputs import Decoded, Files, Wishes
+from filtra_cli.tasks.outputs import Decoded, Files, PredictOptions
 from filtra_cli.tasks.per_pixel import PixelTask
 from filtra_cli.tasks.tiles import Fields
 
@@ -61,7 +61,7 @@ def fields_of(network: Network, scene: Scene) -> np.ndarray:
 class Objects(PixelTask):
     kind = stored.Objects
     output = "fields"
-    picture = "objects.png"
+    plot_file = "objects.png"
     plain = ".tif"
 
     @property
@@ -89,13 +89,13 @@ class Objects(PixelTask):
     def stand_in(self, images: np.ndarray) -> SceneSplit:
         scenes, codes = Scenes(self.spec), stored.encoded((np.indices(images.shape[2:]) // 12).sum(0, np.int32) % 3)
         for image in images:
-            scenes.append(Scaled(Picture("", image), self.spec), codes, np.zeros((3, 2), np.float32))
+            scenes.append(Scaled(ImageData("", image), self.spec), codes, np.zeros((3, 2), np.float32))
         return SceneSplit(scenes, np.arange(len(images)))
 
-    def targets(self, classes: Tensor, scenes: Sequence[LabelledScene], poses: Poses) -> Tensor:
+    def targets(self, classes: Tensor, scenes: Sequence[LabelledScene], transforms: Transforms) -> Tensor:
         """What is unknown is -1, or a vector of no length."""
         tables, starts, steps = list[np.ndarray](), [0], stored.arrows_of(np.arange(256, 512))
-        for scene, angle, mirror in zip(scenes, np.degrees(poses.angle), poses.mirror, strict=True):
+        for scene, angle, mirror in zip(scenes, np.degrees(transforms.angle), transforms.mirror, strict=True):
             assert scene.table is not None
             sign, arrows = -1 if mirror else 1, np.zeros((256, 3))
             arrows[:, :2] = np.nan_to_num(vectors(sign * steps + angle, 360))
@@ -148,7 +148,7 @@ class Objects(PixelTask):
             shares.append(1 - (pairs.iou == 1).sum() / max(1, *pairs.counts))
         return float(max(shares))
 
-    def scored_scene(self, network: Network, scene: LabelledScene, pose: Poses) -> tuple[float, np.ndarray]:
+    def scored_scene(self, network: Network, scene: LabelledScene, pose: Transforms) -> tuple[float, np.ndarray]:
         assert scene.table is not None
         fields, codes = fields_of(network, scene), scene.classes()
         loss = self.losses(torch.from_numpy(fields)[None], self.targets(torch.from_numpy(codes)[None], [scene], pose))
@@ -156,11 +156,11 @@ class Objects(PixelTask):
         pairs = match(stored.ids_of(codes), found.ids)
         return loss.item(), scores.record(pairs, truth, found.table, self.config.data.period)[None]
 
-    def figures(self, records: np.ndarray) -> Figures:
-        return scores.figures(records, self.headed, bool(self.classes))
+    def metrics(self, records: np.ndarray) -> Metrics:
+        return scores.metrics(records, self.headed, bool(self.classes))
 
-    def badness(self, figures: Figures, train: SceneSplit) -> float:
-        return -figures["f1"]
+    def selection_metric(self, metrics: Metrics, train: SceneSplit) -> float:
+        return -metrics["f1"]
 
     def draw(self, network: Network, split: SceneSplit, score: Score, path: Path) -> None:
         from filtra_cli.tasks.objects.mistakes import Case, draw_mistakes
@@ -172,7 +172,7 @@ class Objects(PixelTask):
             found = self.found(fields_of(network, scene))
             ids, angles = (stored.ids_of(scene.classes()), found.ids), (scene.table[:, 0], found.table[:, 0])
             cases.append(Case(scene.window, ids, angles))
-        draw_mistakes(cases, score.figures, self.spec, self.config.data.period, path)
+        draw_mistakes(cases, score.metrics, self.spec, self.config.data.period, path)
 
     def exported(self) -> dict[str, object]:
         headings, classes = ["heading_x", "heading_y"] * self.headed, self.spec.classes[: self.classes]
@@ -182,7 +182,7 @@ class Objects(PixelTask):
     def _listed(self, window: Window, found: Found, before: int, layout: Layout) -> list[Row]:
         count = len(found.table) - 1
         x, y = (measuring.centres(found.ids, count) + np.array([[window.box.left], [window.box.top]])).tolist()
-        areas, chances, on_edge = (
+        areas, probability_map, on_edge = (
             measuring.areas(found.ids, count).tolist(),
             found.probabilities.tolist(),
             window.on_edge,
@@ -191,7 +191,7 @@ class Objects(PixelTask):
         return [
             {
                 **({"frame": layout.frame.number + 1} if layout.frame else {}),
-                **{"id": before + n, "x": x[n], "y": y[n], "area": areas[n], "probability": chances[n]},
+                **{"id": before + n, "x": x[n], "y": y[n], "area": areas[n], "probability": probability_map[n]},
                 **({"label": self.spec.classes[int(label)]} if self.classes else {}),
                 **(reported(angle, self.config.data) if self.headed else {}),
                 "on_edge": bool(on_edge[n]),
@@ -200,10 +200,10 @@ class Objects(PixelTask):
             for n, (angle, label) in enumerate(found.table[1:].tolist(), 1)
         ]
 
-    def decode(self, network: Network, scaled: Scaled, wishes: Wishes) -> Decoded:
-        result = Decoded.blank(scaled, np.int32, len(self.spec.classes) * wishes.probabilities)
+    def decode(self, network: Network, scaled: Scaled, options: PredictOptions) -> Decoded:
+        result = Decoded.blank(scaled, np.int32, len(self.spec.classes) * options.probabilities)
         tables, cut = [np.full((1, 2), np.nan)], 0
-        for window in windows(Fields(network, scaled, scaled.void, result.layout.large), self.rules):
+        for window in windows(Fields(network, scaled, scaled.no_data_mask, result.layout.large), self.rules):
             found, before = self.found(window.fields, window.ids), len(result.objects)
             logits = torch.from_numpy(window.fields[(..., *window.own.within(window.box))])
             result.mask.paste(window.box, np.where(found.ids, found.ids + before, 0))
@@ -212,11 +212,11 @@ class Objects(PixelTask):
             tables.append(found.table[1:])
             cut += window.cut
             if result.probabilities:
-                chances = logits[:1].sigmoid() * (logits[-self.classes :].softmax(0) if self.classes else 1)
-                result.probabilities.paste(window.own, chances.numpy())
+                probability_map = logits[:1].sigmoid() * (logits[-self.classes :].softmax(0) if self.classes else 1)
+                result.probabilities.paste(window.own, probability_map.numpy())
         if cut:
-            scaled.picture.notes.append(f"objects of over {MOST_MARGIN:,} pixels across, which come out in parts")
-        if wishes.overlay:
+            scaled.image.notes.append(f"objects of over {MOST_MARGIN:,} pixels across, which come out in parts")
+        if options.overlay:
             from filtra_cli.plots import overlays
             from filtra_cli.tasks.objects import outlines
 
@@ -244,7 +244,7 @@ class Objects(PixelTask):
         others = files.write_others(frames, lambda frame, n: frame.objects[n - 1] if n else None, whole=True)
         return {"mask": str(path), "count": row["count"], **others, **row}
 
-    def predict(self, network: Network, inputs: Inputs, wishes: Wishes) -> Iterator[Row]:
-        rows = super().predict(network, inputs, wishes)
-        assert wishes.out is not None
-        return object_table.recorded(rows, wishes.out.expanduser() / "objects.csv")
+    def predict(self, network: Network, inputs: Inputs, options: PredictOptions) -> Iterator[Row]:
+        rows = super().predict(network, inputs, options)
+        assert options.out is not None
+        return object_table.recorded(rows, options.out.expanduser() / "objects.csv")

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from filtra_cli.tasks.info import Headline, TaskInfo
+from filtra_cli.tasks.info import PrimaryMetric, TaskInfo
 
 if TYPE_CHECKING:
     from filtra_cli.tasks.regress.task import Regress
@@ -14,5 +14,5 @@ def _load() -> type["Regress"]:
     return Regress
 
 
-MAE = Headline("mae", "mean absolute error", "", "Mean absolute error", also=(("r2", "R²", ""),))
+MAE = PrimaryMetric("mae", "mean absolute error", "", "Mean absolute error", also=(("r2", "R²", ""),))
 INFO = TaskInfo("regress", MAE, _load, recipes=("bases/regress", "bases/pretrained-regress"))

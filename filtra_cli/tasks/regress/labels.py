@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from filtra_cli.config.datasets import DataSpec
-from filtra_cli.data.augment import Poses
+from filtra_cli.data.augment import Transforms
 from filtra_cli.data.discovery.base import Part, spread
 from filtra_cli.data.labels import Description, is_numeric, single_column
-from filtra_cli.data.statistics import Survey
+from filtra_cli.data.statistics import DataStatistics
 from filtra_cli.data.tables.columns import Columns
 from filtra_cli.errors import InputError
 from filtra_cli.io.images.npz import StoredArray
@@ -26,8 +26,8 @@ class Numbers(Labels):
             raise InputError(f"{array} holds text, NaN or infinity, where a number is needed for each image.")
         return labels.astype(np.float64).tolist()
 
-    def describe(self, survey: Survey, spec: DataSpec, train: list[str]) -> Description:
-        known = survey.source.everything()
+    def describe(self, statistics: DataStatistics, spec: DataSpec, train: list[str]) -> Description:
+        known = statistics.source.everything()
         numbers = np.array([known[key] for key in train])
         spec = replace(spec, target=(float(numbers.mean()), float(numbers.std())))
         return Description(spec, {}, [], {"target": [min(known.values()), max(known.values())]})
@@ -36,7 +36,7 @@ class Numbers(Labels):
         if len(set(labels)) < 2:
             raise InputError(f"Every training image has the same number, {labels[0]:g}, so there is nothing to learn.")
 
-    def posed(self, labels: np.ndarray, poses: Poses) -> np.ndarray:
+    def transformed(self, labels: np.ndarray, transforms: Transforms) -> np.ndarray:
         return labels[:, None].astype(np.float32)
 
     def examples(self, known: Part, spec: DataSpec) -> list[str]:

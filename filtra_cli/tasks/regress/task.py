@@ -12,7 +12,7 @@ from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.heads import invariant_head
 from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldType, Group
-from filtra_cli.tasks.base import Figures, Row, Score
+from filtra_cli.tasks.base import Metrics, Row, Score
 from filtra_cli.tasks.per_image import ImageTask
 from filtra_cli.tasks.regress.labels import Numbers
 
@@ -37,7 +37,7 @@ class Regress(ImageTask):
     kind = Numbers
     output = "value"
     shown = ".6g"
-    picture = "predicted.png"
+    plot_file = "predicted.png"
     enough_to_choose = 30
 
     def describe(self) -> str:
@@ -59,7 +59,7 @@ class Regress(ImageTask):
     def records(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return torch.cat([targets, outputs], 1).double()
 
-    def figures(self, records: np.ndarray) -> Figures:
+    def metrics(self, records: np.ndarray) -> Metrics:
         true, predicted = records.T
         r2 = float(1 - np.square(predicted - true).mean() / true.var()) if np.ptp(true) else None
         return {"mae": float(np.abs(predicted - true).mean()), "r2": r2}
@@ -67,7 +67,7 @@ class Regress(ImageTask):
     def draw(self, network: Network, split: FittedSplit, score: Score, path: Path) -> None:
         from filtra_cli.plots.scores import draw_predicted
 
-        mae, r2 = score.figures["mae"], score.figures["r2"]
+        mae, r2 = score.metrics["mae"], score.metrics["r2"]
         title = f"{score.samples:,} test images\nmean absolute error {mae:.4g}" + (
             "" if r2 is None else f", R² {r2:.2f}"
         )

@@ -12,18 +12,18 @@ from filtra_cli.config.datasets import DataSpec
 from filtra_cli.data.cache.loaded import SceneSplit, Split
 from filtra_cli.data.cache.scenes import LazyScenes, Scenes
 from filtra_cli.data.discovery.base import Part, Source, Untrainable, progress, spread
-from filtra_cli.data.discovery.mask_statistics import MaskSurvey
+from filtra_cli.data.discovery.mask_statistics import MaskStatistics
 from filtra_cli.data.discovery.pairs import NoMasks, PairSource
 from filtra_cli.data.discovery.scenes import SceneSource
 from filtra_cli.data.labels import Description
 from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.data.split_names import POLYGON_ENDINGS, are_polygons
-from filtra_cli.data.splitting.history import area_marks
+from filtra_cli.data.splitting.history import area_hashes
 from filtra_cli.data.splitting.splits import Assignment, by_rarest
-from filtra_cli.data.statistics import Survey
+from filtra_cli.data.statistics import DataStatistics
 from filtra_cli.errors import InputError
-from filtra_cli.io.images import Picture, reader_for
-from filtra_cli.messages import Notes, some
+from filtra_cli.io.images import ImageData, reader_for
+from filtra_cli.messages import WarningLog, some
 from filtra_cli.tasks.labels import Labels
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ class Masks(Labels):
     fitted = False
     objects = False
     source: SceneSource
-    _masks: MaskSurvey | None = None
+    _masks: MaskStatistics | None = None
     _held: dict[str, set[str]]  # the classes in each image's mask
 
     def open(self, path: Path) -> Source:
@@ -66,33 +66,33 @@ class Masks(Labels):
     def read_table(self, path: Path) -> None:
         raise InputError("For segmentation, the labels are masks or polygons, not a table. Drop --labels.")
 
-    def surveyed(self, survey: Survey) -> MaskSurvey:
+    def surveyed(self, statistics: DataStatistics) -> MaskStatistics:
         """An image is decoded again only if it has missing pixels, which count for nothing in its mask."""
         if self._masks is None:
-            keys, source = list(survey.positions), self.source
-            pictures = (
-                next(source.pictures([key]))[1] if gaps else None
-                for key, gaps in zip(keys, survey.facts["gaps"], strict=True)
+            keys, source = list(statistics.positions), self.source
+            images = (
+                next(source.read_images([key]))[1] if gaps else None
+                for key, gaps in zip(keys, statistics.facts["gaps"], strict=True)
             )
-            self._masks = source.survey(progress(map(source.mask, keys, pictures), len(keys)))
+            self._masks = source.statistics(progress(map(source.mask, keys, images), len(keys)))
             self._held = {key: source.classes_in(key) for key in source.areas}
             self._held |= zip(keys, self._masks.classes_by_mask(), strict=True)
         return self._masks
 
-    def strata(self, part: Part, survey: Survey | None) -> Part:
-        if survey is None:
-            return super().strata(part, survey)
-        self.surveyed(survey)
+    def strata(self, part: Part, statistics: DataStatistics | None) -> Part:
+        if statistics is None:
+            return super().strata(part, statistics)
+        self.surveyed(statistics)
         return by_rarest({key: self._held[key] for key in part})
 
-    def describe(self, survey: Survey, spec: DataSpec, train: list[str]) -> Description:
-        masks = self.surveyed(survey)
+    def describe(self, statistics: DataStatistics, spec: DataSpec, train: list[str]) -> Description:
+        masks = self.surveyed(statistics)
         instances = (
             f"The masks number instances, up to {max(masks.tally.sizes):,} in one, which all become foreground. "
             "To find each object, pass --task objects. If the numbers are classes, add --set data.masks=classes."
         )
         spec = replace(spec, masks=masks.coding, classes=masks.classes)
-        return Description(spec, masks.pixels, masks.notices + [instances] * masks.instances, {})
+        return Description(spec, masks.pixels, masks.warnings + [instances] * masks.instances, {})
 
     def audit(self, source: Source, assignment: Assignment) -> list[str]:
         every, train, test = (
@@ -111,14 +111,20 @@ class Masks(Labels):
             if names
         ]
 
-    def _store(self, scenes: Scenes, key: str) -> Picture:
+    def _store(self, scenes: Scenes, key: str) -> ImageData:
         ((scaled, mask),), coding = self.source.pairs([key], scenes.spec), scenes.spec.masks
         assert coding is not None
         scenes.append(scaled, mask.classes(coding))
-        return scaled.picture
+        return scaled.image
 
     def load(
-        self, source: Source, part: Part, positions: np.ndarray, spec: DataSpec, notes: Notes, survey: Survey | None
+        self,
+        source: Source,
+        part: Part,
+        positions: np.ndarray,
+        spec: DataSpec,
+        notes: WarningLog,
+        statistics: DataStatistics | None,
     ) -> Split:
         keys, scenes = list(part), Scenes(spec)
         if self.source.lazy:
@@ -127,13 +133,13 @@ class Masks(Labels):
             ]
             marked = [number for number, key in enumerate(keys) if self.source.classes_in(key)]
             sizes = [os.path.getsize(name) for name in source.files()]
-            checksum = zlib.crc32(repr((list(area_marks(source, keys).values()), sizes)).encode())
+            checksum = zlib.crc32(repr((list(area_hashes(source, keys).values()), sizes)).encode())
             return SceneSplit(
                 LazyScenes(spec, shapes, marked, checksum, lambda into, n: self._store(into, keys[n])), positions
             )
         for key in progress(keys, len(keys)):
-            picture = self._store(scenes, key)
-            notes.add(picture.name, picture.notes)
+            image_data = self._store(scenes, key)
+            notes.add(image_data.name, image_data.notes)
         return SceneSplit(scenes, positions)
 
     def _examples(self, count: int) -> list[str]:
@@ -148,11 +154,13 @@ class Masks(Labels):
 
         source, result = self.source, []
         for image in list(dict.fromkeys(area.image for area in source.areas.values()))[:3]:
-            picture = source.overview(image, spec)
+            image_data = source.overview(image, spec)
             boxes = [(box, source.dealt[key]) for key, box in source.kept.items() if source.areas[key].image == image]
-            name = Path(image).name + ", from samples" * (picture.sample_of is not None)
-            some = slice(None, None, -(-max(picture.values.shape[1:]) // 1024))
-            result.append(Overview(visible(Scaled(picture, spec).window(some, some), spec), picture.shape, boxes, name))
+            name = Path(image).name + ", from samples" * (image_data.sample_of is not None)
+            some = slice(None, None, -(-max(image_data.values.shape[1:]) // 1024))
+            result.append(
+                Overview(visible(Scaled(image_data, spec).window(some, some), spec), image_data.shape, boxes, name)
+            )
         return result
 
     def draw(self, source: Source, spec: DataSpec, path: Path) -> None:
@@ -167,7 +175,7 @@ class Masks(Labels):
             rgb = overlays.visible(scaled.window(*window), spec)
             over = overlays.laid_over(rgb, mask.classes(spec.masks)[window], spec)
             columns.append(
-                [Tile(rgb, caption(Path(scaled.picture.name).name)), Tile(over, caption(Path(mask.name).name))]
+                [Tile(rgb, caption(Path(scaled.image.name).name)), Tile(over, caption(Path(mask.name).name))]
             )
         rows = [row for start in range(0, len(columns), 6) for row in zip(*columns[start : start + 6], strict=True)]
         title = f"{len(columns)} of {len(known):,} images and masks; {overlays.MIDDLES}"

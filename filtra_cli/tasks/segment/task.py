@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from filtra_cli.config.datasets import IGNORED
-from filtra_cli.data.augment import Poses
+from filtra_cli.data.augment import Transforms
 from filtra_cli.data.cache.loaded import SceneSplit
 from filtra_cli.data.cache.scenes import LabelledScene, Scene
 from filtra_cli.data.pixels.scaling import Scaled
@@ -20,8 +20,8 @@ from filtra_cli.io.masks.writing import mask_values, write_mask
 from filtra_cli.messages import some
 from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldType, Group
-from filtra_cli.tasks.base import Figures, Row, Score
-from filtra_cli.tasks.outputs import Decoded, Files, Wishes
+from filtra_cli.tasks.base import Metrics, Row, Score
+from filtra_cli.tasks.outputs import Decoded, Files, PredictOptions
 from filtra_cli.tasks.per_pixel import PixelTask
 from filtra_cli.tasks.segment.labels import Masks
 from filtra_cli.tasks.tiles import in_turn, outputs_of, tiled, tiles_of
@@ -42,7 +42,7 @@ class Segment(PixelTask):
     output = "logits"
     confuses = True
     by_class: ClassVar = {"dice_by_class": "Dice %", "iou_by_class": "IoU %"}
-    picture = "masks.png"
+    plot_file = "masks.png"
 
     def describe(self) -> str:
         return f"segmenting into {len(self.spec.classes)} classes: {some(self.spec.classes, 12)}"
@@ -62,16 +62,18 @@ class Segment(PixelTask):
     def training_losses(self, outputs: Tensor, targets: Tensor, over_ranks: Callable[[Tensor], Tensor]) -> Tensor:
         """Cross-entropy, plus one less the soft Dice of the whole batch, under which a rare class counts."""
         outputs = outputs.contiguous()
-        chances = outputs.softmax(1) * (targets != IGNORED)[:, None]
+        probabilities = outputs.softmax(1) * (targets != IGNORED)[:, None]
         truth = targets[:, None] == torch.arange(outputs.shape[1], device=targets.device)[:, None, None]
-        sums = over_ranks(torch.stack([2 * (chances * truth).sum((0, 2, 3)), (chances + truth).sum((0, 2, 3))]))
+        sums = over_ranks(
+            torch.stack([2 * (probabilities * truth).sum((0, 2, 3)), (probabilities + truth).sum((0, 2, 3))])
+        )
         return self.losses(outputs, targets) + 1 - ((sums[0] + 1) / (sums[1] + 1))[self._foreground].mean()
 
     def records(self, outputs: Tensor, targets: Tensor) -> Tensor:
         count, pairs = outputs.shape[1], targets * outputs.shape[1] + outputs.max(1).indices
         return torch.bincount(pairs[targets != IGNORED], minlength=count**2).view(1, count, count)
 
-    def scored_scene(self, network: Network, scene: LabelledScene, pose: Poses) -> tuple[float, np.ndarray]:
+    def scored_scene(self, network: Network, scene: LabelledScene, pose: Transforms) -> tuple[float, np.ndarray]:
         loss, records = 0.0, []
         for down, across, outputs in tiled(network, scene):
             targets = torch.from_numpy(scene.classes(down, across).astype(np.int64))[None]
@@ -83,7 +85,7 @@ class Segment(PixelTask):
     def confusion(self, records: np.ndarray) -> np.ndarray:
         return records.sum(0)
 
-    def figures(self, records: np.ndarray) -> Figures:
+    def metrics(self, records: np.ndarray) -> Metrics:
         """Pooled over pixels. A class that is neither there nor predicted has no score, and is not averaged.
 
         If the masks hold nothing but background, the means are null.
@@ -100,8 +102,8 @@ class Segment(PixelTask):
         means = {key: fmean(scores[name] for name in averaged) if present else None for key, scores in by_class.items()}
         return means | {f"{key}_by_class": scores for key, scores in by_class.items()}
 
-    def badness(self, figures: Figures, train: SceneSplit) -> float:
-        return -figures["dice"]
+    def selection_metric(self, metrics: Metrics, train: SceneSplit) -> float:
+        return -metrics["dice"]
 
     def draw(self, network: Network, split: SceneSplit, score: Score, path: Path) -> None:
         """Test images from the best to the worst, each with its true and its predicted mask."""
@@ -121,18 +123,18 @@ class Segment(PixelTask):
         title = f"Test images from best to worst; {MIDDLES}"
         draw_tiles(list(zip(*columns, strict=True)), title, path, 2.0, legend(spec))
 
-    def decode(self, network: Network, scaled: Scaled, wishes: Wishes) -> Decoded:
-        result = Decoded.blank(scaled, np.uint8, len(self.spec.classes) * wishes.probabilities)
+    def decode(self, network: Network, scaled: Scaled, options: PredictOptions) -> Decoded:
+        result = Decoded.blank(scaled, np.uint8, len(self.spec.classes) * options.probabilities)
         for tile in in_turn(tiles_of(network, scaled.shape)):
-            void = scaled.void(*tile.own.slices)
-            result.gaps |= void is not None
-            void = np.zeros(tile.own.shape, bool) if void is None else void
+            no_data_mask = scaled.no_data_mask(*tile.own.slices)
+            result.gaps |= no_data_mask is not None
+            no_data_mask = np.zeros(tile.own.shape, bool) if no_data_mask is None else no_data_mask
             blank = torch.zeros(1, len(self.spec.classes), 1, 1)
-            logits = (blank if void.all() else outputs_of(network, scaled, tile))[0]
-            result.mask.paste(tile.own, np.where(void, IGNORED, logits.max(0).indices.numpy().astype(np.uint8)))
+            logits = (blank if no_data_mask.all() else outputs_of(network, scaled, tile))[0]
+            result.mask.paste(tile.own, np.where(no_data_mask, IGNORED, logits.max(0).indices.numpy().astype(np.uint8)))
             if result.probabilities:
-                result.probabilities.paste(tile.own, np.where(void, np.nan, logits.softmax(0).numpy()))
-        if wishes.overlay:
+                result.probabilities.paste(tile.own, np.where(no_data_mask, np.nan, logits.softmax(0).numpy()))
+        if options.overlay:
             from filtra_cli.plots.overlays import backdrop, overlay, thinned
 
             rgb = backdrop(scaled.window, scaled.shape, self.spec)

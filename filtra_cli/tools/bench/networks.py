@@ -54,7 +54,7 @@ def _loader(config: Config, device: torch.device) -> Callable[[], Batch]:
     images = np.random.RandomState(0).randint(0, 256, (count, spec.channels, spec.size, spec.size), np.uint8)
     task = task_type(config)(config, spec)
     split = task.stand_in(images)
-    return lambda: task.batch(split, split.positions, task.training_poses(count, 0), device)
+    return lambda: task.batch(split, split.positions, task.training_transforms(count, 0), device)
 
 
 def _step(network: Network, device: torch.device) -> Work:

@@ -280,6 +280,6 @@ def check_equivariance(
         if angle_tolerance is not None:
             reason = f"no other angle was tested, as {group} holds none"
         warnings.warn(f"A pass means little: {reason}.", Inconclusive, stacklevel=2)
-    figures = worst, whole.interpolated_error, whole.plain_error
+    metrics = worst, whole.interpolated_error, whole.plain_error
     angles = angle_error, resampling_error, angle_tolerance
-    return Report(blamed is None, *figures, tolerance, blamed, reason, layers, elements, conclusive, *angles)
+    return Report(blamed is None, *metrics, tolerance, blamed, reason, layers, elements, conclusive, *angles)

@@ -26,13 +26,13 @@ _MOST_IMAGES = 32
 
 
 def check_network(
-    network: Network, size: Size | None, pictures: Sequence[Path] = (), angle_tolerance: float | None = None
+    network: Network, size: Size | None, loaded: Sequence[Path] = (), angle_tolerance: float | None = None
 ) -> Report:
     spec, images = network.spec, None
     size = size or (spec.size, spec.size)
     network.require_size(min(size))
-    if pictures:
-        inputs = Inputs(pictures, network.config.data, spec)
+    if loaded:
+        inputs = Inputs(loaded, network.config.data, spec)
         rows = [row for _, row in islice(inputs.fitted(), _MOST_IMAGES)]
         inputs.require_all_read()
         images = to_unit(np.stack(rows)) * disk(spec.size, spec.size)

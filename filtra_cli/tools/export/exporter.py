@@ -9,7 +9,7 @@ import torch
 
 from filtra_cli import files
 from filtra_cli.errors import FiltraError
-from filtra_cli.messages import notify
+from filtra_cli.messages import warn
 from filtra_cli.models.network import AnyUNet, Network
 from filtra_cli.symmetry.probes import rough_images
 from filtra_cli.tasks.build import task_of
@@ -59,7 +59,7 @@ def export(
         size = (multiple * max(3, -(-spec.size // multiple)),) * 2
         if engine == "spectral" or not backbone.free_size:
             multiple = None
-            notify(f"This export takes images of one size, here {size[0]}x{size[1]}. Choose it with --size.")
+            warn(f"This export takes images of one size, here {size[0]}x{size[1]}. Choose it with --size.")
     size = size or (spec.size, spec.size)
     network.require_size(min(size))
     images = _probes(network, 4, size)

@@ -60,9 +60,9 @@ def _paste(frame: Image.Image, rgb: np.ndarray, left: int, top: int) -> None:
     frame.paste(Image.fromarray((rgb.clip(0, 1) * 255).round().astype(np.uint8)), (left, top), mask)
 
 
-def draw_animation(network: Network, wanted: str, picture: Path, path: Path) -> None:
+def draw_animation(network: Network, wanted: str, image_data: Path, path: Path) -> None:
     spec = network.spec
-    image = fitting.to_unit(fitting.fit(fitting.read(picture, network.config.data, spec), spec)[None])
+    image = fitting.to_unit(fitting.fit(fitting.read(image_data, network.config.data, spec), spec)[None])
     name, inputs, maps = turned_back(network, wanted, image)
     maps = maps / (maps * disk(_TILE, _TILE)).amax((0, 2, 3), keepdim=True).clamp(min=1e-12)
     big, step = _ROWS * _TILE + (_ROWS - 1) * _GAP, _TILE + _GAP

@@ -41,9 +41,9 @@ def read_patch(path: Path) -> torch.Tensor:
     found = readers.read(path)
     scaling = choose_scaling([extent_of(found)], 1, len(found.values))[0]
     unit = Scaled(found, DataSpec(len(found.values), SIDE, (), (), (), None, scaling)).window()
-    picture = torch.from_numpy(unit).mean(0, keepdim=True)
-    border = torch.cat([picture[0, [0, -1]].flatten(), picture[0, :, [0, -1]].flatten()]).median()
-    signed = (picture - border) * (-1 if border > 0.5 else 1)
+    image = torch.from_numpy(unit).mean(0, keepdim=True)
+    border = torch.cat([image[0, [0, -1]].flatten(), image[0, :, [0, -1]].flatten()]).median()
+    signed = (image - border) * (-1 if border > 0.5 else 1)
     patch = torch.from_numpy(fitting.squared(signed.numpy(), SIDE))[None]
     return patch / patch.abs().max().clamp(min=1e-6)
 

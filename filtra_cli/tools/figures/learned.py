@@ -42,8 +42,8 @@ def draw_filters(network: Network, wanted: str, channel: int, path: Path) -> Non
     width, height = cell * columns, cell * rows
     figure = Figure((width, height))
     axes = figure.add_axes((0, 0, 1, 1))
-    picture = mosaic(grid[:rows], zoom=max(4, 40 // grid.shape[-1]))
-    axes.imshow(picture, extent=(-0.5, columns - 0.5, rows - 0.5, -0.5), interpolation="none")
+    image = mosaic(grid[:rows], zoom=max(4, 40 // grid.shape[-1]))
+    axes.imshow(image, extent=(-0.5, columns - 0.5, rows - 0.5, -0.5), interpolation="none")
     plain = isinstance(layer, nn.Conv2d) and lifted is None
     if plain or columns != group.order:
         labels = [str(column) for column in range(columns)]

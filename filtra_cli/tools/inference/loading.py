@@ -7,7 +7,7 @@ from filtra_cli.config.datasets import PUBLIC
 from filtra_cli.config.values import Settings, build, settings_of
 from filtra_cli.data.datasets import Test, load_test
 from filtra_cli.machine.devices import pick_device
-from filtra_cli.messages import notify
+from filtra_cli.messages import warn
 from filtra_cli.models.network import Network
 from filtra_cli.runs.checkpoints import read_checkpoint
 from filtra_cli.runs.folder import RunFolder
@@ -29,5 +29,5 @@ def test_images(run: Path, network: Network, elsewhere: bool) -> Test:
     assignment = None if config.data.name in PUBLIC else RunFolder.of(run).read_split()
     history = history_of(checkpoint) if elsewhere else checkpoint.history
     test = load_test(labels_of(config), network.spec, assignment, history, elsewhere)
-    notify(*test.notices)
+    warn(*test.warnings)
     return test

@@ -13,7 +13,7 @@ from filtra_cli.nn.freezing import freeze
 from filtra_cli.nn.modes import true_float32
 from filtra_cli.tasks.base import Row
 from filtra_cli.tasks.build import task_of, task_type
-from filtra_cli.tasks.outputs import Wishes
+from filtra_cli.tasks.outputs import PredictOptions
 
 _FROZEN = WeakKeyDictionary[Network, tuple[list[tuple[int, int]], Network]]()
 
@@ -29,8 +29,8 @@ def require_choices(network: Network, changes: Settings) -> None:
 
 @torch.no_grad()
 @true_float32()
-def predict(network: Network, inputs: Inputs, wishes: Wishes) -> list[Row]:
-    return list(task_of(network).predict(freeze(network), inputs, wishes))
+def predict(network: Network, inputs: Inputs, options: PredictOptions) -> list[Row]:
+    return list(task_of(network).predict(freeze(network), inputs, options))
 
 
 def _frozen(network: Network) -> Network:

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from filtra_cli.data.cache.loaded import Pool
+from filtra_cli.data.cache.loaded import UnlabelledSet
 from filtra_cli.data.pixels.fitting import to_unit
 from filtra_cli.data.tables import to_label
 from filtra_cli.machine.ranks import Ranks
-from filtra_cli.messages import notify
+from filtra_cli.messages import warn
 from filtra_cli.models.network import Network
 from filtra_cli.training.unlabelled.features import look_at, one_copy
 from filtra_cli.training.unlabelled.guessing import worth_labelling
@@ -16,7 +16,7 @@ from filtra_cli.training.unlabelled.guessing import worth_labelling
 _MOST_DRAWN = 100
 
 
-def ask(network: Network, pool: Pool, folder: Path, ranks: Ranks) -> None:
+def ask(network: Network, pool: UnlabelledSet, folder: Path, ranks: Ranks) -> None:
     """Write to-label.csv and its contact sheet. The table ends with the labels that were given before."""
     from filtra_cli.plots.sheets import Example, draw_examples
 
@@ -26,12 +26,12 @@ def ask(network: Network, pool: Pool, folder: Path, ranks: Ranks) -> None:
     if not ranks.leads:
         return
     if not to_label.may_replace(path := folder / to_label.NAME):
-        notify(f"{path} has labels or changes in it, and is left as it is.")
+        warn(f"{path} has labels or changes in it, and is left as it is.")
         return
-    chances = look_at(network, pool.images, rows, Ranks())[1]
+    probabilities = look_at(network, pool.images, rows, Ranks())[1]
     guesses = [
         (pool.names[row], "", network.spec.classes[own.argmax()], round(float(own.max()), 3))
-        for row, own in zip(rows.tolist(), chances, strict=True)
+        for row, own in zip(rows.tolist(), probabilities, strict=True)
     ]
     to_label.write(path, [*guesses, *((name, label, "", "") for name, label in pool.labelled.items())])
     examples = [
@@ -46,6 +46,6 @@ def ask(network: Network, pool: Pool, folder: Path, ranks: Ranks) -> None:
         f"Images to label, each with its line in {to_label.NAME} and the guess",
         path.with_suffix(".png"),
     )
-    notify(
+    warn(
         f"{path} lists {len(rows):,} image(s) to label next. Fill in its column 'label', and pass it as --more-labels."
     )

@@ -11,7 +11,7 @@ from filtra_cli import files
 from filtra_cli.data.batches import distort
 from filtra_cli.data.cache.loaded import Dataset, FittedSplit
 from filtra_cli.errors import InputError
-from filtra_cli.messages import notify
+from filtra_cli.messages import warn
 from filtra_cli.runs.checkpoints import read_checkpoint, write_checkpoint
 from filtra_cli.runs.folder import RunFolder
 from filtra_cli.tasks.base import Batch, Score
@@ -29,7 +29,7 @@ _MOST_PASSES = 60  # over a small pool
 _MOST_GUESSED, _MOST_SEEDS = 10_000, 4_000  # unlabelled and labelled images in one round's graph
 
 
-class PoolLoop(Loop):
+class SelfTrainingLoop(Loop):
     """The `first` steps are those of a run without the pool.
 
     `progress.pool` has `first` once those are over; the `round` and its `guesses`, which are rows of the pool for
@@ -119,8 +119,8 @@ class PoolLoop(Loop):
         known = np.resize(self.task.epoch(self.labelled, generator), size - len(rows))
         images = np.concatenate([self.labelled.images[known], self.pool.images[rows]])
         drawn = FittedSplit(images, np.append(self.labelled.labels[known], classes), np.arange(size))
-        share, poses = slice(self.ranks.rank, None, self.ranks.size), self.task.training_poses(size, step)
-        own = self.task.batch(drawn, drawn.positions[share], poses.select(share), self.stepper.device)
+        share, transforms = slice(self.ranks.rank, None, self.ranks.size), self.task.training_transforms(size, step)
+        own = self.task.batch(drawn, drawn.positions[share], transforms.select(share), self.stepper.device)
         return own._replace(
             images=distort.distorted(own.images, distort.draws(size, own.images.shape[1], generator)[share])
         )
@@ -137,10 +137,10 @@ class PoolLoop(Loop):
         harmed = {self.data.spec.classes[n]: both for n, both in verdict.harmed(without, pooled, val.labels).items()}
         if self.ranks.leads:
             both = f"{before:.1f}% without the pool, and {after:.1f}% with it"
-            notify(f"Accuracy on {len(val):,} validation image(s): {both}. {verdict.WORDS[found]}")
+            warn(f"Accuracy on {len(val):,} validation image(s): {both}. {verdict.WORDS[found]}")
         if self.ranks.leads and harmed and found != "worse":
             falls = ", ".join(f"{name} from {old:.0f}% to {new:.0f}%" for name, (old, new) in harmed.items())
-            notify(
+            warn(
                 f"The pool clearly lowered the recall of {falls}. Label more images of these classes, or use "
                 f"{self.folder.labels_only}, which learned without the pool."
             )
