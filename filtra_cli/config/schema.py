@@ -260,6 +260,8 @@ class TrainConfig:
     """CPU [threads](speed.md#threads). One for each core if unset."""
     precision: Literal["auto", "float32", "mixed"] = "auto"
     """See [GPUs](gpus.md#precision)."""
+    compile: bool = False
+    """Compile the training step with `torch.compile`."""
     checkpoint_minutes: Annotated[float, Range(0, 10**6)] = 5.0
     """The time between checkpoints, besides those after validations and epochs."""
     log_every: Count = 10
