@@ -116,7 +116,7 @@ def read_checkpoint(run: Path) -> Checkpoint:
         raise InputError(f"{path} is not a filtra checkpoint. Pass a run folder, or its best.pt or last.pt.")
     files.check_format(contents.get("format"), CHECKPOINT_FORMAT, path)
     try:
-        contents = migrate_checkpoint(contents)
+        contents = migrate_checkpoint(contents, path)
         config, spec = from_tree(contents["config"], str(path)), DataSpec.from_tree(contents["spec"])
         history = History.restored(contents["history"], config.data) if contents.get("history") else None
         return Checkpoint(path, config, spec, dict(contents["weights"]), contents["training"], history)

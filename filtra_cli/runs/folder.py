@@ -6,11 +6,13 @@ import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from filtra_cli import files
 from filtra_cli.config.schema import Config
 from filtra_cli.config.values import to_yaml
 from filtra_cli.errors import InputError
+from filtra_cli.runs.migrate import migrate_result
 from filtra_cli.runs.resolve import resolve
 
 RUN_FORMAT = 1
@@ -108,6 +110,11 @@ class RunFolder:
         if not keep_folder:
             with contextlib.suppress(OSError):
                 self.path.rmdir()
+
+
+def read_result(path: Path) -> dict[str, Any]:
+    """The contents of a `result.json` of any release, in today's format."""
+    return migrate_result(files.read_json(path, RUN_FORMAT), path)
 
 
 def _is_staging(path: Path) -> bool:

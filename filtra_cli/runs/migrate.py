@@ -1,16 +1,69 @@
-"""Turning a checkpoint of an older format into today's, once, as it is loaded."""
+"""Turning what an earlier release stored into today's format, once, as it is loaded.
 
-from typing import Any
+What an older format did differently becomes a named setting here, so that no other code tests a format's number.
+"""
+
+from typing import Any, NamedTuple
+
+from filtra_cli.config.schema import CONFIG_FORMAT
+from filtra_cli.config.values import Settings, flatten
+from filtra_cli.files import check_format
 
 
-def migrate_checkpoint(contents: dict[str, Any]) -> dict[str, Any]:
-    if contents["format"] >= 4:
-        return contents
-    spec = contents["spec"]
-    read_as_format_2 = spec.get("reading", 2) < 3
+class _AddedSetting(NamedTuple):
+    """A setting that configs have had since `first_format`, and the value that older configs behaved as."""
+
+    key: str
+    first_format: int
+    earlier_value: object
+
+
+_ADDED_SETTINGS = (
+    _AddedSetting("train.balance", 2, "never"),
+    _AddedSetting("model.start", 3, "he"),
+    _AddedSetting("model.pretrained_norm", 3, False),
+    _AddedSetting("data.area_size", 3, 0),
+)
+
+
+def migrate_settings(settings: Settings, config_format: int) -> Settings:
+    """The settings of a config of that format, with what it meant by lacking the later keys."""
+    implied = {added.key: added.earlier_value for added in _ADDED_SETTINGS if config_format < added.first_format}
+    return implied | settings
+
+
+def migrate_config(tree: dict[str, Any], source: object) -> dict[str, Any]:
+    """The config stored in a checkpoint or a result, in today's format. `source` is named in errors."""
+    check_format(tree.get("format"), CONFIG_FORMAT, source)
+    return migrate_settings(flatten(tree), tree["format"]) | {"format": CONFIG_FORMAT}
+
+
+def migrate_result(record: dict[str, Any], source: object) -> dict[str, Any]:
+    """The contents of a `result.json` in today's format. Only its config has changed so far."""
+    if not isinstance(record.get("config"), dict):
+        return record
+    return record | {"config": migrate_config(record["config"], source)}
+
+
+def migrate_checkpoint(contents: dict[str, Any], source: object) -> dict[str, Any]:
+    """The contents of a checkpoint in today's format."""
+    migrated = contents | {"config": migrate_config(contents["config"], source)}
+    if contents["format"] < 3:
+        migrated["history"] = None  # `runs/history.py` rebuilds it from the run's data when it is needed
+    if contents["format"] < 4:
+        migrated["spec"] = _with_reading_rules(contents["spec"])
+    return migrated
+
+
+def _with_reading_rules(spec: dict[str, Any]) -> dict[str, Any]:
+    """A spec of formats 1 to 3 with its `ReadingRules`.
+
+    The spec decides, and not the checkpoint's format: a run that a later release resumed kept its way of reading.
+    """
+    reads_as_format_2 = spec.get("reading", 2) < 3
     reading = {
-        "pixels_only": read_as_format_2,
-        "first_frame_only": read_as_format_2,
+        "pixels_only": reads_as_format_2,
+        "first_frame_only": reads_as_format_2,
         "scale_by_file_type": spec.get("scaling") is None,
     }
-    return contents | {"spec": spec | {"reading": reading}}
+    return spec | {"reading": reading}
