@@ -62,7 +62,7 @@ def predict(
         bands: The bands to use, counted from 1. This and the next three are as the command's flags.
         plane: Of a stack: a number from 1, `"middle"`, `"max"`, `"mean"` or `"all"`.
         level: Of a pyramid in a file; 0 is the finest.
-        min_probability: Drop the objects that are less sure.
+        min_probability: Drop objects with a lower probability.
         probabilities: For masks and objects, also return `probabilities`, shaped (classes, height, width).
 
     Returns:
@@ -76,18 +76,19 @@ def predict(
     from filtra_cli.runs.resolve import override_settings
     from filtra_cli.tools.inference import loading, predicting
 
-    given = {
-        "bands": None if bands is None else list(bands),
-        "plane": None if plane is None else str(plane),
-        "level": level,
-        "min_probability": min_probability,
+    options = {
+        "data.bands": None if bands is None else list(bands),
+        "data.plane": None if plane is None else str(plane),
+        "data.level": level,
+        "data.min_probability": min_probability,
     }
-    changes = override_settings({f"data.{key}": value for key, value in given.items() if value is not None})
+    overrides = override_settings({key: value for key, value in options.items() if value is not None})
     network = loading.trained_network(Path(run), {}) if isinstance(run, str | os.PathLike) else run
-    return predicting.predict_one(network, image, changes, axes, probabilities)
+    return predicting.predict_one(network, image, overrides, axes, probabilities)
 
 
 def __getattr__(name: str) -> object:
+    """Import `check_equivariance`, and with it torch, only when it is first used."""
     if name == "check_equivariance":
         from filtra_cli.tools.checks.equivariance import check_equivariance
 

@@ -1,82 +1,56 @@
 """filtra check-equivariance"""
 
 import math
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from filtra_cli.cli import options, output
 from filtra_cli.errors import InputError
-
-if TYPE_CHECKING:
-    from filtra_cli.tools.checks.equivariance import Report
+from filtra_cli.tools.checks.results import Report
 
 
 def _json_safe(value: Any) -> Any:
+    """The same nested value with `None` for each infinity and NaN, which JSON cannot hold."""
     if isinstance(value, dict):
         return {key: _json_safe(item) for key, item in value.items()}
     if isinstance(value, list):
         return [_json_safe(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
-def _merged(reports: dict[str, "Report"]) -> "Report":
-    """Many reports as one, with a line for each."""
-
-    def worst(key: str) -> Any:
-        return max((value for report in reports.values() if (value := getattr(report, key)) is not None), default=None)
-
-    name, deciding = next((item for item in reports.items() if not item[1].passed), next(iter(reports.items())))
-    return replace(
-        deciding,
-        grid_error=worst("grid_error"),
-        interpolated_error=worst("interpolated_error"),
-        plain_error=worst("plain_error"),
-        first_failure=None if deciding.passed else f"{name}: {deciding.first_failure}",
-        layers=[
-            replace(report.layers[-1], name=name, passed=report.passed, grid_error=report.grid_error)
-            for name, report in reports.items()
-        ],
-        elements=[],
-    )
+def _rounded(error: float | None) -> str:
+    return "" if error is None else f"{error:.3f}"
 
 
-def _show(report: "Report") -> None:
-    def rounded(error: float | None) -> str:
-        return "" if error is None else f"{error:.3f}"
-
-    rows = [
-        (
-            layer.name,
-            output.plain(f"{layer.grid_error:.1e}", "green" if layer.passed else "bold red"),
-            "" if layer.passed else "FAILS",
-            rounded(layer.interpolated_error),
-            rounded(layer.plain_error),
-        )
-        for layer in report.layers
-    ]
+def _show_layers(report: Report) -> None:
+    rows = []
+    for layer in report.layers:
+        grid_error = output.plain(f"{layer.grid_error:.1e}", "green" if layer.passed else "bold red")
+        verdict = "" if layer.passed else "FAILS"
+        rows.append((layer.name, grid_error, verdict, _rounded(layer.interpolated_error), _rounded(layer.plain_error)))
     output.show_table(["layer", "grid error", "", "other angles", "plain CNN"], rows)
-    if report.elements:
-        output.show_table(
-            ["element", "kind", "end to end", "worst layer"],
-            [
-                (
-                    item.element,
-                    "grid" if item.on_grid else "interpolated",
-                    f"{item.error:.1e}",
-                    f"{item.worst_layer_error:.1e}",
-                )
-                for item in report.elements
-            ],
-            left=2,
-        )
+
+
+def _show_elements(report: Report) -> None:
+    rows = []
+    for result in report.elements:
+        sampling = "grid" if result.on_grid else "interpolated"
+        rows.append((result.element, sampling, f"{result.error:.1e}", f"{result.worst_layer_error:.1e}"))
+    if rows:
+        output.show_table(["element", "kind", "end to end", "worst layer"], rows, left=2)
+
+
+def _show_verdict(report: Report) -> None:
     if not report.passed:
         output.say(f"Failed: {report.first_failure} {report.reason}.", "bold red")
     elif not report.conclusive:
-        rest = "A plain CNN would do as well." if report.angle_tolerance is None else "The grid symmetries hold."
-        output.say(f"Inconclusive: {report.reason}. {rest}", "bold yellow")
+        meaning = "A plain CNN would do as well." if report.angle_tolerance is None else "The grid symmetries hold."
+        output.say(f"Inconclusive: {report.reason}. {meaning}", "bold yellow")
     else:
         output.say(
             f"Passed: grid symmetries hold to {report.grid_error:.1e} (limit {report.tolerance:.0e}).", "bold green"
@@ -108,27 +82,32 @@ def check(
     as_json: options.Json = False,
 ) -> None:
     """Measure equivariance, layer by layer and end to end."""
-    untrained, shape = options.untrained(run, preset, config, assignments), options.parse_size(size)
-    all_angles |= angle_tolerance is not None
-    if (images or all_angles) and run is None and untrained is None:
-        raise InputError(f"{'--images' if images else '--all-angles'} needs a run, --preset or --config.")
+    untrained_config = options.untrained(run, preset, config, assignments)
+    shape = options.parse_size(size)
+    judge_angles = all_angles or angle_tolerance is not None
+    if (images or judge_angles) and run is None and untrained_config is None:
+        flag = "--images" if images else "--all-angles"
+        raise InputError(f"{flag} needs a run, --preset or --config.")
     if angle_tolerance is not None and not 0 < angle_tolerance < math.inf:
         raise InputError(f"--angle-tolerance is a number above 0, not {angle_tolerance}.")
+
     from filtra_cli.machine.threads import use_threads
-    from filtra_cli.runs.checkpoints import read_checkpoint
-    from filtra_cli.tasks.build import seeded_network
     from filtra_cli.tools.checks import angles, suite
+    from filtra_cli.tools.inference.loading import trained_or_seeded_network
 
     use_threads(threads)
-    limit = angle_tolerance or angles.TOLERANCE if all_angles else None
-    if run is not None:
-        report = suite.check_network(read_checkpoint(run).network(), shape, images or (), limit)
-    elif untrained is not None:
-        report = suite.check_network(seeded_network(untrained), shape, images or (), limit)
+    if judge_angles and angle_tolerance is None:
+        angle_tolerance = angles.TOLERANCE
+    source = run or untrained_config
+    if source is None:
+        report = suite.check_everything(shape)
     else:
-        report = _merged(suite.check_everything(shape))
+        report = suite.check_network(trained_or_seeded_network(source), shape, images or (), angle_tolerance)
+
     if as_json:
         output.show_json(_json_safe(asdict(report)))
     else:
-        _show(report)
+        _show_layers(report)
+        _show_elements(report)
+        _show_verdict(report)
     raise typer.Exit(0 if report.passed else 1)

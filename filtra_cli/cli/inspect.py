@@ -7,35 +7,44 @@ import typer
 
 from filtra_cli import files
 from filtra_cli.cli import options, output
-from filtra_cli.errors import InputError
 from filtra_cli.messages import warn
 from filtra_cli.training import launch
 
-_MOST_ROWS = 50
+
+def _range_text(low: float | None, high: float | None) -> str:
+    """Such as `0 to 255`, or one number if both ends read alike."""
+    if low is None or high is None:
+        return "none"
+    if f"{low:g}" == f"{high:g}":
+        return f"{low:g}"
+    return f"{low:g} to {high:g}"
 
 
-def _between(*ends: float | None) -> str:
-    return "none" if None in ends else " to ".join(dict.fromkeys(f"{end:g}" for end in ends))
+def _channel_rows(facts: dict[str, Any]) -> list[tuple[int, str, str]]:
+    """Each channel's number, the range of its values, and the range that is scaled to 0..1."""
+    values = map(_range_text, facts["minimum"], facts["maximum"])
+    scaled = map(_range_text, facts["scaling"]["low"], facts["scaling"]["high"])
+    return [(number, *ranges) for number, ranges in enumerate(zip(values, scaled, strict=True), 1)]
 
 
 def _show(facts: dict[str, Any]) -> None:
-    sizes = f"{_between(*facts['height'])} high and {_between(*facts['width'])} wide"
-    output.say(
-        f"{facts['samples']:,} {'areas' if 'areas' in facts else 'images'}, {sizes}, for the task {facts['task']}.",
-        "bold",
-    )
+    noun = "areas" if "areas" in facts else "images"
+    sizes = f"{_range_text(*facts['height'])} high and {_range_text(*facts['width'])} wide"
+    output.say(f"{facts['samples']:,} {noun}, {sizes}, for the task {facts['task']}.", "bold")
     output.say(f"The network trains on {facts['channels']} channel(s) at {facts['size']}x{facts['size']}.")
     if facts["splits"]:
         output.say(", ".join(f"{count:,} {split}" for split, count in facts["splits"].items()) + ".")
     if "target" in facts:
-        output.say(f"The labels run from {_between(*facts['target'])}.")
-    if classes := [(name, f"{count:,}") for name, count in facts["classes"].items()]:
-        output.show_table(["class", facts["counted"].replace("pictures", "images")], classes[:_MOST_ROWS])
-    ends = zip(facts["minimum"], facts["maximum"], facts["scaling"]["low"], facts["scaling"]["high"], strict=True)
-    rows = [(number, _between(*row[:2]), _between(*row[2:])) for number, row in enumerate(ends, 1)]
-    output.show_table(["channel", "values", "span scaled to 0..1"], rows[:_MOST_ROWS])
-    if max(len(rows), len(classes)) > _MOST_ROWS:
-        output.say(f"Tables are cut at {_MOST_ROWS} rows; --json has all.")
+        output.say(f"The labels run from {_range_text(*facts['target'])}.")
+
+    class_rows = [(name, f"{count:,}") for name, count in facts["classes"].items()]
+    if class_rows:
+        counted = facts["counted"].replace("pictures", "images")
+        output.show_table(["class", counted], class_rows[: output.MAX_TABLE_ROWS])
+    channel_rows = _channel_rows(facts)
+    output.show_table(["channel", "values", "span scaled to 0..1"], channel_rows[: output.MAX_TABLE_ROWS])
+    if max(len(channel_rows), len(class_rows)) > output.MAX_TABLE_ROWS:
+        output.say(f"Tables are cut at {output.MAX_TABLE_ROWS} rows; --json has all.")
 
 
 def inspect(
@@ -59,31 +68,32 @@ def inspect(
     as_json: options.Json = False,
 ) -> None:
     """Show what training would see in your data."""
-    flags = options.data_flags(
-        path=path, labels=labels, bands=bands, plane=plane, level=level, ignore=ignore, period=period
-    )
-    flags |= options.data_flags(
-        labelled_area=labelled_area,
-        target=target,
-        angle_column=angle_column,
-        split_column=split_column,
-        group_column=group_column,
-    )
-    resolved = launch.new_config(preset, config, options.overrides(assignments, {"task": task, **flags}))
-    out = out and files.prepare_output(out, (".png", ".svg", ".pdf"))
-    from filtra_cli.tasks.build import labels_of
+    flags = {
+        "task": task,
+        "data.path": path,
+        "data.labels": labels,
+        "data.labelled_area": labelled_area,
+        "data.target": target,
+        "data.angle_column": angle_column,
+        "data.period": period,
+        "data.split_column": split_column,
+        "data.group_column": group_column,
+        "data.ignore": ignore,
+        "data.bands": bands,
+        "data.plane": plane,
+        "data.level": level,
+    }
+    resolved = launch.new_config(preset, config, options.overrides(assignments, flags))
+    if out is not None:
+        out = files.prepare_output(out, options.PLOT_SUFFIXES)
+
     from filtra_cli.tools import inspection
 
-    kind = labels_of(resolved)
-    found = inspection.inspect(kind)
-    counted = kind.counted.replace("images", "pictures")  # the JSON keeps its released word
-    facts = {"task": resolved.task, "counted": counted, **found.facts}
-    if out is not None:
-        if out.exists() and any(out.samefile(name) for name in found.source.files()):
-            raise InputError(f"{out} is one of the images. Choose another --out.")
-        found.kind.draw(found.source, found.spec, out)
-        facts["out"] = str(out)
-    (output.show_json if as_json else _show)(facts)
+    facts = inspection.inspect(resolved, out)
+    if as_json:
+        output.show_json(facts)
+    else:
+        _show(facts)
     warn(*facts["notices"])
     if facts["refusal"]:
         output.note(f"Training would stop: {facts['refusal']}", "yellow")

@@ -17,30 +17,36 @@ from filtra_cli.tasks.info import PrimaryMetric
 from filtra_cli.tasks.registry import TASK_INFOS, TASKS
 from filtra_cli.text import write_csv
 
+MAX_TABLE_ROWS = 50  # about one screen; --json has the rest
+_PIPE_WIDTH = 10_000  # so wide that a pipe gets whole lines
+
 
 def plain(value: object, style: str = "") -> Text:
     """Text that neither rich nor the terminal will interpret."""
     return Text(inert(value), style)
 
 
-def _console(errors: bool) -> Console:
-    console = Console(stderr=errors, highlight=False)
+def _console(stderr: bool) -> Console:
+    console = Console(stderr=stderr, highlight=False)
     if not console.is_terminal:
-        console.width = 10_000  # a pipe gets whole lines
+        console.width = _PIPE_WIDTH
     return console
 
 
 def say(message: str, style: str = "") -> None:
-    _console(False).print(plain(message, style), soft_wrap=True)
+    """Print a result, on standard output."""
+    _console(stderr=False).print(plain(message, style), soft_wrap=True)
 
 
 def note(message: str, style: str = "") -> None:
-    _console(True).print(plain(message, style), soft_wrap=True)
+    """Print a status line, on standard error."""
+    _console(stderr=True).print(plain(message, style), soft_wrap=True)
 
 
 def show_facts(facts: Mapping[str, str]) -> None:
+    """Print a line for each name and value, on standard error."""
     for name, value in facts.items():
-        _console(True).print(plain(f"{name:10}", "bold"), plain(value), sep="", soft_wrap=True)
+        _console(stderr=True).print(plain(f"{name:10}", "bold"), plain(value), sep="", soft_wrap=True)
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[object]], title: str = "", left: int = 1) -> None:
@@ -52,7 +58,7 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[object]], title: s
         table.add_row(*(cell if isinstance(cell, Text) else plain(cell) for cell in row))
     if title:
         say(title, "bold")
-    _console(False).print(table)
+    _console(stderr=False).print(table)
 
 
 def show_json(value: object) -> None:
@@ -64,17 +70,26 @@ def show_csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 
 
 def show_score(result: Mapping[str, Any]) -> None:
-    primary_metric = TASKS[result["task"]]
-    intervals, metric = result["intervals"], primary_metric.metric
-    score = primary_metric.with_interval(result[metric], intervals.get(metric), result["samples"])
-    say(f"Test {primary_metric.name} {score}", "bold")
+    """Print the test metrics in a result of `train` or `eval`, the primary one first."""
+    primary = TASKS[result["task"]]
+    intervals = result["intervals"]
+    score = primary.with_interval(result[primary.metric], intervals.get(primary.metric), result["samples"])
+    say(f"Test {primary.name} {score}", "bold")
     if result.get("remake"):
         say("These images are a remake of the benchmark, not its own files.")
-    others = (item for listing in TASK_INFOS if listing.task == result["task"] for item in listing.primary_metric.also)
-    for key, name, unit in dict.fromkeys(others):
+    for key, name, unit in _secondary_metrics(result["task"]):
         if result.get(key) is not None:
-            second = PrimaryMetric(key, name, unit, name)
-            say(f"{name} {second.show(result[key])}{second.doubt(intervals.get(key))}")
+            secondary = PrimaryMetric(key, name, unit, heading=name)
+            say(f"{name} {secondary.show(result[key])}{secondary.doubt(intervals.get(key))}")
+
+
+def _secondary_metrics(task: str) -> list[tuple[str, str, str]]:
+    """The JSON key, name and unit of each further metric that any variant of a task reports."""
+    metrics: list[tuple[str, str, str]] = []
+    for info in TASK_INFOS:
+        if info.task == task:
+            metrics += info.primary_metric.also
+    return list(dict.fromkeys(metrics))
 
 
 def command_name() -> str:

@@ -9,27 +9,37 @@ from filtra_cli.cli import options, output
 from filtra_cli.errors import InputError
 
 
-def _flat(row: dict[str, Any], wide: bool) -> dict[str, Any]:
-    """A list of names becomes one cell. If there is room, a number for each name becomes a column for each."""
-    flat: dict[str, Any] = {}
+def _flatten(row: dict[str, Any], column_per_class: bool) -> dict[str, Any]:
+    """An image's result with one value for each column of a table.
+
+    A list of labels becomes one cell. A dict by class becomes a column for each class, or else is left out.
+    """
+    cells: dict[str, Any] = {}
     for key, value in row.items():
         if isinstance(value, dict):
-            flat |= {f"{key}.{name}": item for name, item in value.items() if wide}
-        elif not isinstance(value, list):
-            flat[key] = value
-        elif "count" not in row:  # what is counted has a table of its own
-            flat[key] = "; ".join(value)
-    return flat
+            if column_per_class:
+                cells |= {f"{key}.{name}": item for name, item in value.items()}
+        elif isinstance(value, list):
+            if "count" not in row:  # a list of objects is in objects.csv instead
+                cells[key] = "; ".join(value)
+        else:
+            cells[key] = value
+    return cells
 
 
-def _show(rows: list[dict[str, Any]], form: str, as_csv: bool) -> None:
+def _show(results: list[dict[str, Any]], number_format: str, as_csv: bool) -> None:
+    rows = [_flatten(result, column_per_class=as_csv) for result in results]
     header = list(dict.fromkeys(key for row in rows for key in row))
     table = [[row.get(key, "") for key in header] for row in rows]
     if as_csv:
         output.show_csv(header, table)
-    else:
-        shown = ([format(cell, form) if isinstance(cell, float) else cell for cell in cells] for cells in table)
-        output.show_table(header, shown, left=sum(isinstance(cell, str) for cell in table[0]))
+        return
+
+    def formatted(cell: object) -> object:
+        return format(cell, number_format) if isinstance(cell, float) else cell
+
+    text_columns = sum(isinstance(cell, str) for cell in table[0])
+    output.show_table(header, [list(map(formatted, cells)) for cells in table], left=text_columns)
 
 
 def predict(
@@ -37,7 +47,9 @@ def predict(
     paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="Image files, folders or .npz files.")],
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where masks and label images go.")] = None,
     overlays: Annotated[bool, typer.Option("--overlays", help="Also draw each mask over its image.")] = False,
-    probabilities: Annotated[bool, typer.Option("--probabilities", help="Also write them as a float TIFF.")] = False,
+    probabilities: Annotated[
+        bool, typer.Option("--probabilities", help="Also write the class probabilities as a TIFF.")
+    ] = False,
     polygons: Annotated[bool, typer.Option("--polygons", help="Also write the outlines as GeoJSON.")] = False,
     bands: options.Bands = None,
     plane: options.Plane = None,
@@ -52,24 +64,27 @@ def predict(
     """Give the class, direction, number, mask or objects of images."""
     if as_csv and as_json:
         raise InputError("Choose one of --csv and --json.")
-    changes = options.overrides(
-        None,
-        {"train.device": device, "train.batch_size": batch_size, "data.min_probability": min_probability}
-        | options.data_flags(bands=bands, plane=plane, level=level),
-    )
-    from filtra_cli.data.discovery.inputs import Inputs
+    flags = {
+        "data.bands": bands,
+        "data.plane": plane,
+        "data.level": level,
+        "data.min_probability": min_probability,
+        "train.device": device,
+        "train.batch_size": batch_size,
+    }
+    overrides = options.overrides(None, flags)
+
     from filtra_cli.machine.threads import use_threads
     from filtra_cli.tasks.build import task_of
     from filtra_cli.tasks.outputs import PredictOptions
     from filtra_cli.tools.inference import loading, predicting
 
     use_threads(threads)
-    network = loading.trained_network(run, changes)
-    predicting.require_choices(network, changes)
-    task, inputs = task_of(network), Inputs(paths, network.config.data, network.spec)
+    network = loading.trained_network(run, overrides)
+    inputs = predicting.open_inputs(network, paths, overrides)
     results = predicting.predict(network, inputs, PredictOptions(out, overlays, probabilities, polygons))
     if as_json:
         output.show_json(results)
     elif results:
-        _show([_flat(row, wide=as_csv) for row in results], task.shown, as_csv)
+        _show(results, task_of(network).shown, as_csv)
     inputs.require_all_read()

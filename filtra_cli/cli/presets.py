@@ -13,8 +13,31 @@ from filtra_cli.runs.resolve import resolve
 from filtra_cli.tasks.registry import primary_metric_of
 
 
-def _paper_figure(config: Config) -> str:
-    return "" if config.paper.figure is None else f"{config.paper.figure}{primary_metric_of(config).unit}"
+def _paper_score(config: Config) -> str:
+    if config.paper.figure is None:
+        return ""
+    return f"{config.paper.figure}{primary_metric_of(config).unit}"
+
+
+def _show_one(config: Config, as_json: bool) -> None:
+    if as_json:
+        output.show_json([{"name": config.preset, **to_tree(config)}])
+    else:
+        print(to_yaml(config), end="")
+
+
+def _summary(config: Config) -> dict[str, object]:
+    return {"name": config.preset, "description": config.description, "task": config.task, "paper": config.paper.figure}
+
+
+def _show_all(as_json: bool) -> None:
+    configs = [resolve(name) for name in preset_names()]
+    configs.sort(key=lambda config: config.paper.cell is not None)  # the paper's many presets go last
+    if as_json:
+        output.show_json([_summary(config) for config in configs])
+    else:
+        rows = [(config.preset, config.description, _paper_score(config)) for config in configs]
+        output.show_table(["preset", "what it trains", "paper's figure"], rows, left=2)
 
 
 def presets(
@@ -25,22 +48,8 @@ def presets(
 ) -> None:
     """List the presets, or print one resolved."""
     if name is not None or config is not None:
-        resolved = resolve(name, config, options.overrides(assignments, {}))
-        if as_json:
-            output.show_json([{"name": resolved.preset, **to_tree(resolved)}])
-        else:
-            print(to_yaml(resolved), end="")
-        return
-    if assignments:
+        _show_one(resolve(name, config, options.overrides(assignments, {})), as_json)
+    elif assignments:
         raise InputError("--set needs a preset's name or --config.")
-    configs = sorted((resolve(name) for name in preset_names()), key=lambda item: item.paper.cell is not None)
-    if as_json:
-        output.show_json(
-            [
-                {"name": item.preset, "description": item.description, "task": item.task, "paper": item.paper.figure}
-                for item in configs
-            ]
-        )
     else:
-        rows = [(item.preset, item.description, _paper_figure(item)) for item in configs]
-        output.show_table(["preset", "what it trains", "paper's figure"], rows, left=2)
+        _show_all(as_json)

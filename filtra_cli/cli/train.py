@@ -11,8 +11,8 @@ from filtra_cli.cli import options, output
 from filtra_cli.errors import InputError
 from filtra_cli.training import launch
 
-# The first flag of each group in --help.
-_GROUPS = {
+# The heading of each section of --help, by the flag that starts it.
+_HELP_SECTIONS = {
     "preset": "What to train",
     "labels": "Labels",
     "bands": "Reading images",
@@ -22,14 +22,34 @@ _GROUPS = {
 
 
 class Grouped(TyperCommand):
+    """A command whose --help lists its flags under the headings of `_HELP_SECTIONS`."""
+
     def format_options(self, ctx: Any, formatter: Any) -> None:
-        groups = list[tuple[str, list[tuple[str, str]]]]()
+        sections: dict[str, list[tuple[str, str]]] = {}
         for flag in self.get_params(ctx):
-            groups += [(_GROUPS[flag.name], [])] if flag.name in _GROUPS else []
-            groups[-1][1].extend(filter(None, [flag.get_help_record(ctx)]))
-        for title, records in groups:
+            if flag.name in _HELP_SECTIONS:
+                records = sections.setdefault(_HELP_SECTIONS[flag.name], [])
+            record = flag.get_help_record(ctx)
+            if record is not None:
+                records.append(record)
+        for title, records in sections.items():
             with formatter.section(title):
                 formatter.write_dl(records)
+
+
+def _show(result: dict[str, Any]) -> None:
+    if result["samples"]:
+        output.show_score(result)
+    run = shlex.quote(result["run"])
+    command = output.command_name()
+    output.note(
+        f"Trained for {result['minutes']:.1f} minutes. Try next:\n"
+        f"  {command} check-equivariance {run}\n"
+        f"  {command} eval {run} --by-angle\n"
+        f"  {command} visualize-filters {run} --out filters.png\n"
+        f"  {command} export {run} --format onnx --out model.onnx\n"
+        f"  {command} train --preset images --data YOUR_FOLDER"
+    )
 
 
 def train(
@@ -77,42 +97,43 @@ def train(
       filtra train --preset kmnist-d8-reg              a cell of the paper's table
       filtra train --resume runs/images                continue after a stop
     """
-    if launch.assist():
+    if launch.assist():  # a rank other than the first only helps to train, and prints nothing
         return
-    flags = options.data_flags(
-        path=data, labels=labels, bands=bands, plane=plane, level=level, ignore=ignore, period=period
-    )
-    flags |= options.data_flags(
-        labelled_area=labelled_area,
-        unlabelled=unlabelled,
-        more_labels=more_labels,
-        target=target,
-        angle_column=angle_column,
-        split_column=split_column,
-        group_column=group_column,
-    )
-    flags |= {"task": task, "data.limit": limit, "train.init": init, "train.device": device, "train.threads": threads}
-    numbers = {"train.epochs": epochs, "train.max_steps": max_steps, "train.batch_size": batch_size, "train.seed": seed}
-    changes = options.overrides(assignments, {**flags, **numbers})
+    flags = {
+        "task": task,
+        "data.path": data,
+        "data.labels": labels,
+        "data.labelled_area": labelled_area,
+        "data.target": target,
+        "data.angle_column": angle_column,
+        "data.period": period,
+        "data.split_column": split_column,
+        "data.group_column": group_column,
+        "data.ignore": ignore,
+        "data.bands": bands,
+        "data.plane": plane,
+        "data.level": level,
+        "data.unlabelled": unlabelled,
+        "data.more_labels": more_labels,
+        "data.limit": limit,
+        "train.init": init,
+        "train.epochs": epochs,
+        "train.max_steps": max_steps,
+        "train.batch_size": batch_size,
+        "train.seed": seed,
+        "train.device": device,
+        "train.threads": threads,
+    }
+    overrides = options.overrides(assignments, flags)
     if resume is not None:
         if preset is not None or config is not None or out is not None:
             raise InputError("--resume keeps the run's own config and folder; drop --preset, --config and --out.")
-        result = launch.resume(resume, changes, output.show_facts)
+        result = launch.resume(resume, overrides, output.show_facts)
     else:
         if preset is None and config is None and data is None:
             raise InputError("Say what to train: try --preset quickstart, or --preset images --data PATH.")
-        result = launch.start(launch.new_config(preset, config, changes), out, output.show_facts)
+        result = launch.start(launch.new_config(preset, config, overrides), out, output.show_facts)
     if as_json:
         output.show_json(result)
-        return
-    if result["samples"]:
-        output.show_score(result)
-    run, command = shlex.quote(result["run"]), output.command_name()
-    output.note(
-        f"Trained for {result['minutes']:.1f} minutes. Try next:\n"
-        f"  {command} check-equivariance {run}\n"
-        f"  {command} eval {run} --by-angle\n"
-        f"  {command} visualize-filters {run} --out filters.png\n"
-        f"  {command} export {run} --format onnx --out model.onnx\n"
-        f"  {command} train --preset images --data YOUR_FOLDER"
-    )
+    else:
+        _show(result)

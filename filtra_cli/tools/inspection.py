@@ -1,75 +1,108 @@
-"""What training would see in some data."""
+"""What `filtra inspect` does: describe a data set as training would see it."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from filtra_cli.config.datasets import DataSpec
+from filtra_cli.config.schema import Config
 from filtra_cli.data import datasets
 from filtra_cli.data.discovery.base import Source, Untrainable
 from filtra_cli.data.statistics import DataStatistics
+from filtra_cli.errors import InputError
+from filtra_cli.tasks.build import labels_of
 from filtra_cli.tasks.direction.labels import Upright
 from filtra_cli.tasks.labels import Labels
 
-
-@dataclass(frozen=True)
-class Inspection:
-    """`facts` are the command's JSON."""
-
-    source: Source
-    kind: Labels
-    spec: DataSpec
-    facts: dict[str, Any]
+Splits = dict[str, list[str]]
 
 
-def _ends(statistics: DataStatistics, channels: int) -> list[list[float | None]]:
-    """Each channel's least and greatest value over all images, or `None` if all are missing."""
-    low, high = np.full(channels, np.inf), np.full(channels, -np.inf)
+def _channel_ranges(statistics: DataStatistics, channels: int) -> tuple[list[float | None], list[float | None]]:
+    """Each channel's minimum and maximum over all images; `None` for a channel in which every pixel is missing."""
+    minima = np.full(channels, np.inf)
+    maxima = np.full(channels, -np.inf)
     for extent in statistics.extents(list(statistics.positions)):
-        ends = extent.per_channel(channels)
-        low, high = np.minimum(low, ends[0]), np.maximum(high, ends[1])
-    return [[value if np.isfinite(value) else None for value in ends.tolist()] for ends in (low, high)]
+        image_range = extent.per_channel(channels)
+        minima = np.minimum(minima, image_range[0])
+        maxima = np.maximum(maxima, image_range[1])
+    return _finite_or_none(minima), _finite_or_none(maxima)
 
 
-def inspect(kind: Labels) -> Inspection:
-    """A file that cannot be read is an error here too. Whatever else would stop training is told as `refusal`."""
-    refusal, assignment, more = None, None, list[str]()
-    try:
-        source = datasets.open_source(kind)
-    except Untrainable as error:
-        refusal, kind = str(error), Upright(kind.config)
-        source = datasets.open_source(kind)
-    known, source.samples = source.everything(), True
-    statistics = DataStatistics(source, list(known))
+def _finite_or_none(values: np.ndarray) -> list[float | None]:
+    return [value if np.isfinite(value) else None for value in values.tolist()]
+
+
+def _size_range(statistics: DataStatistics, axis: str) -> list[int]:
+    """The least and the greatest `height` or `width` of the images."""
+    sizes = statistics.facts[axis]
+    return [int(sizes.min()), int(sizes.max())]
+
+
+def _try_splitting(source: Source, labels: Labels, statistics: DataStatistics) -> tuple[Splits, list[str], str | None]:
+    """The splits that training would make, its warnings about them, and why it would stop, if it would."""
+    splits: Splits = {}
+    warnings: list[str] = []
     try:
         if source.fixed_spec:
-            assignment = datasets.divide_as_stored(source, kind, source.fixed_spec)
+            splits = datasets.divide_as_stored(source, labels, source.fixed_spec)
         else:
-            assignment, _, more = datasets.assign_splits(source, kind, statistics, None)
-        more += kind.audit(source, assignment)
+            splits, _, warnings = datasets.assign_splits(source, labels, statistics, None)
+        warnings += labels.audit(source, splits)
     except Untrainable as error:
-        refusal = refusal or str(error)
-    spec, sizes, warnings, own = datasets.describe(statistics, kind, assignment["train"] if assignment else list(known))
+        return splits, warnings, str(error)
+    return splits, warnings, None
+
+
+def inspect(config: Config, sheet: Path | None = None) -> dict[str, Any]:
+    """What `filtra inspect --json` prints. With `sheet`, also draw a contact sheet there.
+
+    A file that cannot be read is an error. Anything else that would stop training is returned as `refusal`.
+    """
+    labels = labels_of(config)
+    counted = labels.counted.replace("images", "pictures")  # the JSON keeps its released word
+    label_refusal = None
+    try:
+        source = datasets.open_source(labels)
+    except Untrainable as error:
+        label_refusal = str(error)
+        labels = Upright(labels.config)  # needs no labels, so the images can still be described
+        source = datasets.open_source(labels)
+
+    keys = list(source.everything())
+    source.samples = True
+    statistics = DataStatistics(source, keys)
+    splits, split_warnings, split_refusal = _try_splitting(source, labels, statistics)
+    train_keys = splits["train"] if splits else keys
+    spec, class_sizes, data_warnings, task_facts = datasets.describe(statistics, labels, train_keys)
     spec = replace(source.fixed_spec or spec, classes=spec.classes)
-    minimum, maximum = _ends(statistics, spec.channels)
+    minima, maxima = _channel_ranges(statistics, spec.channels)
     facts: dict[str, Any] = {
-        "samples": len(known),
+        "task": config.task,
+        "counted": counted,
+        "samples": len(keys),
         "channels": spec.channels,
         "size": spec.size,
-        **{
-            name: [int(statistics.facts[name].min()), int(statistics.facts[name].max())] for name in ("height", "width")
-        },
-        "classes": sizes,
-        "splits": {split: len(keys) for split, keys in (assignment or {}).items()},
-        "minimum": minimum,
-        "maximum": maximum,
-        "scaling": spec.scaling and asdict(spec.scaling),
-        "duplicates": [[source.name(key) for key in keys] for keys in statistics.duplicates],
+        "height": _size_range(statistics, "height"),
+        "width": _size_range(statistics, "width"),
+        "classes": class_sizes,
+        "splits": {name: len(members) for name, members in splits.items()},
+        "minimum": minima,
+        "maximum": maxima,
+        "scaling": asdict(spec.scaling) if spec.scaling else None,
+        "duplicates": [[source.name(key) for key in copies] for copies in statistics.duplicates],
         "skipped": [{"path": path, "reason": reason} for path, reason in source.skipped.items()],
-        "notices": [*datasets.source_warnings(source), *warnings, *more],
-        "refusal": refusal,
+        "notices": [*datasets.source_warnings(source), *data_warnings, *split_warnings],
+        "refusal": label_refusal or split_refusal,
     }
-    if areas := source.settle(assignment or {}):
+    areas = source.settle(splits)
+    if areas:
         facts["areas"] = areas
-    return Inspection(source, kind, spec, facts | own)
+    facts |= task_facts
+
+    if sheet is not None:
+        if sheet.exists() and any(sheet.samefile(name) for name in source.files()):
+            raise InputError(f"{sheet} is one of the images. Choose another --out.")
+        labels.draw(source, spec, sheet)
+        facts["out"] = str(sheet)
+    return facts

@@ -54,7 +54,7 @@ def test_learned_filters_of_any_layer(filtra, direction_run):
 def test_turned_back_maps_stand_still_only_for_an_equivariant_network():
     def unrest(conv):
         network = build_model("quickstart", {"model.conv": conv, "model.width": 0.3}).eval()
-        maps = animation.turned_back(network, "1", smooth_images(1, 1, (28, 28)).float())[2] * disk(128, 128)
+        maps = animation.maps_rotated_back(network, "1", smooth_images(1, 1, (28, 28)).float())[2] * disk(128, 128)
         return ((maps - maps[0]).flatten(1).norm(dim=1) / maps[0].norm()).max().item()
 
     assert unrest("filtra") < 0.15 < 0.3 < unrest("vanilla")
@@ -63,7 +63,7 @@ def test_turned_back_maps_stand_still_only_for_an_equivariant_network():
 def test_the_animation(filtra, class_run, images):
     filtra("visualize-filters", class_run, "--animate", images / "blue/0.png", "--out", "a.gif")
     with Image.open("a.gif") as gif:
-        assert gif.n_frames == len(animation.TURNS)
+        assert gif.n_frames == len(animation.ANGLES)
 
 
 def test_by_angle_and_confusion(filtra, class_run, direction_run):

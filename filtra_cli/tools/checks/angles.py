@@ -1,7 +1,7 @@
-"""Judging a module at the angles that lie off the pixel grid.
+"""Testing a module at the angles that do not map the pixel grid onto itself.
 
-Turning an image resamples it, which blurs it, and a network may answer to the blur. So the two images compared are
-both turned, half of the angle each way, and are blurred alike. Maps that come out are treated the same.
+Rotating an image resamples it, which blurs it, and a network may respond to the blur. So both of the images that are
+compared are rotated, by half of the angle each way, and are blurred alike. Output maps are treated in the same way.
 """
 
 import math
@@ -14,53 +14,78 @@ from filtra_cli.errors import InputError
 from filtra_cli.nn import Element, FieldType, Group
 from filtra_cli.symmetry.planar import disk, turn
 
-TOLERANCE = 0.3
+TOLERANCE = 0.3  # of `--all-angles`; docs/equivariance.md compares it with the errors of trained networks
+_BORDER = 1 / 8  # of the side: padding and the corners lost in a rotation reach about this far into a map
 
 
 class AngleErrors(NamedTuple):
-    """The worst over the elements, each as a share of how much the outputs of different images differ.
+    """The worst errors over the group elements, as fractions of how much the outputs of different images differ.
 
-    `resampling` is what two resamplings do to the output with no turn in the end. It is not the module's fault.
+    Attributes:
+        rotation: The equivariance error.
+        resampling: The effect of rotating the input and rotating it back. It is no fault of the module.
     """
 
-    turning: float
+    rotation: float
     resampling: float
 
 
-def _turned(x: Tensor, degrees: float, mirror: int = 0) -> Tensor:
-    return x if x.dim() == 2 or x.shape[2:] == (1, 1) else turn(x, degrees, bool(mirror), mode="bicubic")
+def interior(output: Tensor) -> Tensor:
+    """A mask of the central disk in which rotated maps can be compared. An output without pixels is all inside."""
+    height, width = output.shape[2:] if output.dim() == 4 else (1, 1)
+    return disk(height, width, margin=min(height, width) * _BORDER)
 
 
-def _share(found: Tensor, expected: Tensor) -> float:
-    height, width = expected.shape[2:] if expected.dim() == 4 else (1, 1)
-    inside = disk(height, width, margin=min(height, width) / 8)
-    share = (((found - expected) * inside).norm() / ((expected - expected.mean(0)) * inside).norm()).item()
-    return share if math.isfinite(share) else math.inf
+def _rotate(x: Tensor, degrees: float, flip: bool = False) -> Tensor:
+    """Flip if asked, then rotate the pixels, if `x` has any."""
+    if x.dim() == 2 or x.shape[2:] == (1, 1):
+        return x
+    return turn(x, degrees, flip, mode="bicubic")
+
+
+def _relative_error(actual: Tensor, expected: Tensor) -> float:
+    """The L2 distance between two batches of outputs, over that of the expected outputs from their mean."""
+    mask = interior(expected)
+    difference = ((actual - expected) * mask).norm()
+    variation = ((expected - expected.mean(0)) * mask).norm()
+    error = (difference / variation).item()
+    return error if math.isfinite(error) else math.inf
 
 
 def angle_errors(
     module: Callable[[Tensor], Tensor],
     images: Tensor,
-    laws: tuple[FieldType, FieldType],
+    in_type: FieldType,
+    out_type: FieldType,
     group: Group,
     elements: Sequence[Element],
 ) -> AngleErrors:
+    """The errors of `module` on a batch of different images, under these elements of `group`."""
     if (images == images[0]).all():
         raise InputError("Judging the other angles needs at least two different images.")
 
     def run(x: Tensor) -> Tensor:
         return module(x.clone()).cpu().double()
 
-    def mixed(x: Tensor, law: FieldType, element: Element) -> Tensor:
-        return law.mix(x, law.group.lifted(element, group))
+    def mix_channels(x: Tensor, field_type: FieldType, element: Element) -> Tensor:
+        return field_type.mix(x, field_type.group.lifted(element, group))
 
-    turning, resampling, upright = [], [], run(images)
+    upright_output = run(images)
+    rotation_errors = []
+    resampling_errors = []
     for element in elements:
-        half, mirror = group.degrees(element) / 2, element.mirror
-        back = half if mirror else -half  # which the element carries to `half`
-        before = _turned(images, back)
-        after = run(mixed(_turned(images, half, mirror), laws[0], element))
-        expected = mixed(_turned(run(before), half, mirror), laws[1], element)
-        turning.append(_share(_turned(after, -half), expected))
-        resampling.append(_share(run(_turned(before, -back)), upright))
-    return AngleErrors(max(turning), max(resampling))
+        flip = bool(element.mirror)
+        half_angle = group.degrees(element) / 2
+        # The element takes an image at `start_angle` to one at `half_angle`.
+        start_angle = half_angle if flip else -half_angle
+        start_images = _rotate(images, start_angle)
+        end_images = mix_channels(_rotate(images, half_angle, flip), in_type, element)
+
+        # Both outputs are compared at the angle 0, so that each has been resampled once.
+        actual = _rotate(run(end_images), -half_angle)
+        expected = mix_channels(_rotate(run(start_images), half_angle, flip), out_type, element)
+        rotation_errors.append(_relative_error(actual, expected))
+
+        round_trip_output = run(_rotate(start_images, -start_angle))
+        resampling_errors.append(_relative_error(round_trip_output, upright_output))
+    return AngleErrors(max(rotation_errors), max(resampling_errors))

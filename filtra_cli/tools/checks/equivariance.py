@@ -1,206 +1,42 @@
-"""Measuring how far any module is from f(g·x) = g·f(x), layer by layer."""
+"""Checking how far any module is from f(g·x) = g·f(x), and finding the layer to blame."""
 
-import contextlib
-import copy
-import math
 import warnings
-from collections import Counter
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from filtra_cli.errors import InputError
-from filtra_cli.nn import Element, FieldBatchNorm2d, FieldType, Group, Lift, Restrict, SteerableConv2d
+from filtra_cli.nn import FieldBatchNorm2d, FieldType, Group, Lift, Restrict, SteerableConv2d
 from filtra_cli.nn.containers import end_types
 from filtra_cli.nn.modes import true_float32
 from filtra_cli.nn.plain import Call
-from filtra_cli.symmetry.planar import disk
 from filtra_cli.symmetry.probes import rough_images, smooth_images
-from filtra_cli.tools.checks.angles import angle_errors
+from filtra_cli.tools.checks.angles import AngleErrors, angle_errors
+from filtra_cli.tools.checks.layerwise import Fit, LayerOutput, Probe, candidate_types, plain_baseline, record_outputs
+from filtra_cli.tools.checks.results import END_TO_END, ElementResult, Inconclusive, LayerResult, Report
+from filtra_cli.tools.modes import restoring_modes
 
-TOLERANCES = {torch.float32: 1e-4, torch.float64: 1e-10}
-END_TO_END = "end to end"
-
-
-@dataclass(frozen=True)
-class LayerResult:
-    """The errors at one layer's output, which include those of the layers before it.
-
-    Each is the worst over its group elements, and is `None` where there are none. `plain_error` is the
-    interpolated error once every steerable filter is replaced by a random plain one.
-    """
-
-    name: str
-    passed: bool
-    grid_error: float
-    interpolated_error: float | None
-    plain_error: float | None
+TOLERANCES = {torch.float32: 1e-4, torch.float64: 1e-10}  # grid symmetries are exact but for rounding
+_GRID_IMAGES = 2  # the fewest that show whether a module ignores its input
+_INTERPOLATED_IMAGES = 4  # these errors are only reported, so a few images do
+_ANGLE_IMAGES = 16  # this error is judged, and against the variation between images, so it needs more
 
 
-@dataclass(frozen=True)
-class ElementResult:
-    """One group element's error, end to end and at the worst layer."""
+class _Measurements(NamedTuple):
+    """The lists have an entry for each layer's output. `plain` is `None` where there is no baseline to compare."""
 
-    element: str
-    on_grid: bool
-    error: float
-    worst_layer_error: float
-
-
-@dataclass(frozen=True)
-class Report:
-    """The grid symmetries decide `passed`, and `angle_error` too if it was asked for. `layers` ends with the whole.
-
-    If the group holds nothing of what was to be tested, a pass means nothing: `conclusive` is false, and `reason`
-    says why.
-    """
-
-    passed: bool
-    grid_error: float
-    interpolated_error: float | None
-    plain_error: float | None
-    tolerance: float
-    first_failure: str | None
-    reason: str | None
-    layers: list[LayerResult]
-    elements: list[ElementResult]
-    conclusive: bool = True
-    angle_error: float | None = None
-    resampling_error: float | None = None
-    angle_tolerance: float | None = None
+    outputs: list[LayerOutput]
+    on_grid: list[Fit]
+    off_grid: list[Fit]
+    plain: list[Fit] | None
 
 
-class Inconclusive(UserWarning):
-    """A check that no module could have failed."""
-
-
-class _Output(NamedTuple):
-    name: str
-    layer: nn.Module
-    value: Tensor
-
-
-def _trace(module: nn.Module, x: Tensor) -> list[_Output]:
-    """What each submodule returns, in the order in which they finish; the module itself is last."""
-    outputs, calls = [], Counter[str]()
-    lifted = {plain for layer in module.modules() if isinstance(layer, Lift) for plain in layer.module.modules()}
-
-    def record(name: str) -> Callable[[nn.Module, Any, Any], None]:
-        def hook(layer: nn.Module, _: Any, value: Any) -> None:
-            if isinstance(value, Tensor) and value.dim() in (2, 4) and len(value) == len(x):
-                calls[name] += 1
-                outputs.append(_Output(name if calls[name] == 1 else f"{name} #{calls[name]}", layer, value.clone()))
-
-        return hook
-
-    with contextlib.ExitStack() as hooks:
-        for name, layer in list(module.named_modules())[1:]:
-            if layer not in lifted:
-                hooks.enter_context(layer.register_forward_hook(record(name)))
-        result = module(x.clone())
-    if not isinstance(result, Tensor) or result.dim() not in (2, 4):
-        raise InputError("The module must return one tensor: (batch, channels) or (batch, channels, height, width).")
-    return [*outputs, _Output(END_TO_END, module, result)]
-
-
-def _error(law: FieldType, element: Element, upright: Tensor, moved: Tensor) -> float:
-    """On the grid, the largest difference over the largest value; off it, relative L2 within the disk."""
-    expected, moved = law.transform(upright.cpu().double(), element), moved.cpu().double()  # MPS has no float64
-    if expected.shape != moved.shape:
-        return math.inf
-    if law.group.keeps_grid(element):
-        difference, scale = (moved - expected).abs().max(), expected.abs().max()
-    else:
-        height, width = moved.shape[2:] if moved.dim() == 4 else (1, 1)
-        inside = disk(height, width, margin=min(height, width) / 8)
-        difference, scale = ((moved - expected) * inside).norm(), (expected * inside).norm()
-    error = 0.0 if difference == 0 else (difference / scale).item()
-    return error if math.isfinite(error) else math.inf
-
-
-def _errors(
-    module: nn.Module, x: Tensor, in_type: FieldType, laws: list[list[FieldType]], group: Group, elements: list[Element]
-) -> list[list[list[float]]]:
-    """Errors by output, by candidate law and by element."""
-    errors = [[list[float]() for _ in candidates] for candidates in laws]
-    upright = _trace(module, x) if elements else []
-    for element in elements:
-        moved = (
-            upright if element == (0, 0) else _trace(module, in_type.transform(x, in_type.group.lifted(element, group)))
-        )
-        for before, after, candidates, lists in zip(upright, moved, laws, errors, strict=True):
-            for law, found in zip(candidates, lists, strict=True):
-                found.append(_error(law, law.group.lifted(element, group), before.value, after.value))
-    return errors
-
-
-def _candidate_laws(
-    module: nn.Module, outputs: list[_Output], ends: tuple[FieldType, FieldType], group: Group
-) -> list[list[FieldType]]:
-    """A layer that declares no law, such as `nn.ReLU`, may obey any declared one of its width, or be invariant."""
-
-    def declared(layer: object, side: str) -> list[FieldType]:
-        law = getattr(layer, side, None)
-        return [law] if isinstance(law, FieldType) and law.group.holds(group) else []
-
-    known = dict.fromkeys(
-        chain(ends, *(declared(layer, side) for layer in module.modules() for side in ("in_type", "out_type")))
-    )
-    laws = []
-    for _, layer, value in outputs[:-1]:
-        fitting = [law for law in known if law.channels == value.shape[1]]
-        laws.append(
-            declared(layer, "out_type") or [*dict.fromkeys([*fitting, FieldType.trivial(group, value.shape[1])])]
-        )
-    return [*laws, [ends[1]]]
-
-
-def _plain_twin(module: nn.Module, images: Tensor) -> nn.Module | None:
-    """A copy with random plain filters of the same shapes and strength, if it has steerable ones."""
-    if not any(isinstance(layer, SteerableConv2d) for layer in module.modules()):
-        return None
-    twin, generator = copy.deepcopy(module), torch.Generator().manual_seed(0)
-    for layer in twin.modules():
-        if isinstance(layer, SteerableConv2d):
-            weight = layer.expanded_weight()
-            plain = weight.copy_(torch.randn(weight.shape, generator=generator) * weight.square().mean().sqrt().cpu())
-            layer.engine = "dense"
-            layer.expanded_weight = plain.detach  # type: ignore[method-assign]
-        elif isinstance(layer, FieldBatchNorm2d):
-            layer.train().momentum, layer.synchronise = 1.0, False
-    twin(images)  # the norms' statistics belonged to the old filters, and would silence the new ones
-    return twin.eval()
-
-
-@contextlib.contextmanager
-def _evaluating(module: nn.Module) -> Iterator[None]:
-    modes = [(layer, layer.training) for layer in module.modules()]
-    module.eval()
-    try:
-        with torch.no_grad(), true_float32():
-            yield
-    finally:
-        for layer, training in modes:
-            layer.training = training
-
-
-def _is_layer(module: nn.Module) -> bool:
-    return isinstance(module, SteerableConv2d | FieldBatchNorm2d | Lift) or not list(module.children())
-
-
-def _degenerate(outputs: list[_Output]) -> tuple[str, str] | None:
-    """The layer to blame, and why, if the output would pass any check without meaning anything."""
-    result = outputs[-1].value
-    if not result.isfinite().all():
-        return next(name for name, _, value in outputs if not value.isfinite().all()), "gives NaN or infinity"
-    if (result == result[0]).all():
-        silent = next((name for name, _, value in outputs if not value.any()), None)
-        return (silent, "gives only zeros") if silent else (END_TO_END, "ignores its input")
-    return None
+class _Failure(NamedTuple):
+    layer: str
+    reason: str
 
 
 def check_equivariance(
@@ -213,73 +49,166 @@ def check_equivariance(
 ) -> Report:
     """Compare module(g·x) with g·module(x) for every element g of the group, in eval mode.
 
-    The types default to those that the module's first and last layers declare. Quarter turns and mirrors are
+    The types default to those that the module's first and last layers declare. Quarter turns and flips are
     tried on rough images of `size`, and must hold to 1e-4 in float32 and 1e-10 in float64. Other angles are
     tried on `images`, by default smooth disk-masked ones. They are only reported, unless there is an
     `angle_tolerance`, such as 0.3, to judge them by. A module that holds a `Restrict` is checked under that subgroup.
     """
-    module = module if isinstance(module, nn.Module) else Call(module)
-    first, last = end_types(module)
-    in_type, shape = in_type or first, (size, size) if isinstance(size, int) else size
+    if not isinstance(module, nn.Module):
+        module = Call(module)
+    first_type, last_type = end_types(module)
+    in_type = in_type or first_type
     if in_type is None:
         raise InputError("The module declares no field types. Pass in_type, such as FieldType.trivial('d4', 3).")
-    like = next((t for t in chain(module.parameters(), module.buffers()) if t.is_floating_point()), torch.empty(0))
-    if like.dtype not in TOLERANCES:
-        raise InputError(f"Check a module in float32 or float64, not in {like.dtype}.")
-    narrowed = [layer.out_type.group for layer in module.modules() if isinstance(layer, Restrict)]
-    group, tolerance = min([in_type.group, *narrowed], key=lambda group: group.order), TOLERANCES[like.dtype]
-    exact = [element for element in group.elements if group.keeps_grid(element)]
-    others = [element for element in group.elements if not group.keeps_grid(element)]
+    reference = _reference_tensor(module)
+    tolerance = TOLERANCES[reference.dtype]
+    shape = (size, size) if isinstance(size, int) else size
+    channels = in_type.channels
 
-    with _evaluating(module):
-        rough = rough_images(2, in_type.channels, shape).to(like)
-        smooth = (smooth_images(4, in_type.channels, shape) if images is None else images).to(like)
-        outputs = _trace(module, rough)
-        width = outputs[-1].value.shape[1]
-        # Plain layers after the last typed one, such as a linear head, can only keep an invariant.
-        out_type = out_type or (last if last and last.channels == width else FieldType.trivial(group, width))
-        candidates = _candidate_laws(module, outputs, (in_type, out_type), group)
-        tried = _errors(module, rough, in_type, candidates, group, exact)
-        best = [
-            min(zip(errors, laws, strict=True), key=lambda pair: max(pair[0]))
-            for errors, laws in zip(tried, candidates, strict=True)
-        ]
-        on_grid, laws = [errors for errors, _ in best], [[law] for _, law in best]
-        off_grid = [errors[0] for errors in _errors(module, smooth, in_type, laws, group, others)]
-        twin = _plain_twin(module, smooth) if others else None
-        plain = [errors[0] for errors in _errors(twin or module, smooth, in_type, laws, group, others if twin else [])]
-        angle_error = resampling_error = None
-        if angle_tolerance is not None and others:
-            probes = smooth_images(16, in_type.channels, shape).to(like) if images is None else smooth
-            angle_error, resampling_error = angle_errors(module, probes, (in_type, out_type), group, others)
+    def smooth_batch(count: int) -> Tensor:
+        batch = smooth_images(count, channels, shape) if images is None else images
+        return batch.to(reference)
 
-    broken = next((out.name for out, errors in zip(outputs, on_grid, strict=True) if max(errors) >= tolerance), None)
-    blamed, reason = _degenerate(outputs) or (broken, "breaks the symmetry" if broken else None)
-    if blamed is None and angle_tolerance is not None and angle_error is not None and angle_error >= angle_tolerance:
-        blamed, reason = (
-            END_TO_END,
-            f"moves by {angle_error:.2f} at other angles, past the limit of {angle_tolerance:g}",
+    group = _smallest_group(module, in_type)
+    grid_elements = [element for element in group.elements if group.keeps_grid(element)]
+    other_elements = [element for element in group.elements if not group.keeps_grid(element)]
+    grid_probe = Probe(rough_images(_GRID_IMAGES, channels, shape).to(reference), in_type, group, grid_elements)
+    off_grid_probe = Probe(smooth_batch(_INTERPOLATED_IMAGES), in_type, group, other_elements)
+
+    with restoring_modes(module), torch.no_grad(), true_float32():
+        module.eval()
+        outputs = record_outputs(module, grid_probe.images)
+        out_type = out_type or _inferred_out_type(last_type, outputs[-1].value, group)
+        measured = _measure(module, outputs, out_type, grid_probe, off_grid_probe)
+        angles = None
+        if angle_tolerance is not None and other_elements:
+            angles = angle_errors(module, smooth_batch(_ANGLE_IMAGES), in_type, out_type, group, other_elements)
+
+    failure = (
+        _degenerate_output(outputs) or _grid_failure(measured, tolerance) or _angle_failure(angles, angle_tolerance)
+    )
+    untested = None if failure else _why_untested(grid_probe, off_grid_probe, angle_tolerance)
+    if untested:
+        warnings.warn(f"A pass means little: {untested}.", Inconclusive, stacklevel=2)
+    failed_layer = failure.layer if failure else None
+    layers = _layer_results(measured, tolerance, failed_layer)
+    return Report(
+        passed=failure is None,
+        grid_error=max(max(fit.errors) for fit in measured.on_grid),
+        interpolated_error=layers[-1].interpolated_error,
+        plain_error=layers[-1].plain_error,
+        tolerance=tolerance,
+        first_failure=failed_layer,
+        reason=failure.reason if failure else untested,
+        layers=layers,
+        elements=_element_results(grid_probe, measured.on_grid) + _element_results(off_grid_probe, measured.off_grid),
+        conclusive=untested is None,
+        angle_error=angles.rotation if angles else None,
+        resampling_error=angles.resampling if angles else None,
+        angle_tolerance=angle_tolerance,
+    )
+
+
+def _reference_tensor(module: nn.Module) -> Tensor:
+    """A tensor with the dtype and device that the module's input must have."""
+    tensors = chain(module.parameters(), module.buffers())
+    reference = next((tensor for tensor in tensors if tensor.is_floating_point()), torch.empty(0))
+    if reference.dtype not in TOLERANCES:
+        raise InputError(f"Check a module in float32 or float64, not in {reference.dtype}.")
+    return reference
+
+
+def _smallest_group(module: nn.Module, in_type: FieldType) -> Group:
+    """The input's group, or the smallest subgroup that a layer restricts it to."""
+    subgroups = [layer.out_type.group for layer in module.modules() if isinstance(layer, Restrict)]
+    return min([in_type.group, *subgroups], key=lambda group: group.order)
+
+
+def _inferred_out_type(last_declared: FieldType | None, output: Tensor, group: Group) -> FieldType:
+    """The last declared type, if it fits. Plain layers after it, such as a linear head, can only keep an invariant."""
+    channels = output.shape[1]
+    if last_declared is not None and last_declared.channels == channels:
+        return last_declared
+    return FieldType.trivial(group, channels)
+
+
+def _measure(
+    module: nn.Module, outputs: list[LayerOutput], out_type: FieldType, grid_probe: Probe, off_grid_probe: Probe
+) -> _Measurements:
+    """The grid symmetries are exact, and so decide each layer's field type. The other angles then use that type."""
+    candidates = candidate_types(module, outputs, grid_probe.in_type, out_type, grid_probe.group)
+    on_grid = grid_probe.best_fits(module, candidates)
+    chosen_types = [[fit.field_type] for fit in on_grid]
+    off_grid = off_grid_probe.best_fits(module, chosen_types)
+    baseline = plain_baseline(module, off_grid_probe.images) if off_grid_probe.elements else None
+    plain = None if baseline is None else off_grid_probe.best_fits(baseline, chosen_types)
+    return _Measurements(outputs, on_grid, off_grid, plain)
+
+
+def _degenerate_output(outputs: Sequence[LayerOutput]) -> _Failure | None:
+    """An output that is not finite, or is constant, would pass any check without meaning anything."""
+    result = outputs[-1].value
+    if not result.isfinite().all():
+        first_bad = next(output for output in outputs if not output.value.isfinite().all())
+        return _Failure(first_bad.name, "gives NaN or infinity")
+    if (result == result[0]).all():
+        for output in outputs:
+            if not output.value.any():
+                return _Failure(output.name, "gives only zeros")
+        return _Failure(END_TO_END, "ignores its input")
+    return None
+
+
+def _grid_failure(measured: _Measurements, tolerance: float) -> _Failure | None:
+    for output, fit in zip(measured.outputs, measured.on_grid, strict=True):
+        if max(fit.errors) >= tolerance:
+            return _Failure(output.name, "breaks the symmetry")
+    return None
+
+
+def _angle_failure(angles: AngleErrors | None, tolerance: float | None) -> _Failure | None:
+    if angles is None or tolerance is None or angles.rotation < tolerance:
+        return None
+    return _Failure(END_TO_END, f"moves by {angles.rotation:.2f} at other angles, past the limit of {tolerance:g}")
+
+
+def _why_untested(grid_probe: Probe, off_grid_probe: Probe, angle_tolerance: float | None) -> str | None:
+    """Why no module could have failed the check that was asked for; `None` if one could."""
+    group = grid_probe.group
+    if angle_tolerance is not None and not off_grid_probe.elements:
+        return f"no other angle was tested, as {group} holds none"
+    if angle_tolerance is None and len(grid_probe.elements) == 1:
+        return f"nothing was tested, as {group} holds no quarter turn, half turn or flip"
+    return None
+
+
+def _is_container(module: nn.Module) -> bool:
+    """Whether the module only holds other layers. Those of ours that have submodules count as one layer."""
+    if isinstance(module, SteerableConv2d | FieldBatchNorm2d | Lift):
+        return False
+    return bool(list(module.children()))
+
+
+def _layer_results(measured: _Measurements, tolerance: float, failed_layer: str | None) -> list[LayerResult]:
+    results = []
+    for index, output in enumerate(measured.outputs):
+        if _is_container(output.layer) and output.name not in (failed_layer, END_TO_END):
+            continue
+        grid_error = max(measured.on_grid[index].errors)
+        passed = grid_error < tolerance and output.name != failed_layer
+        interpolated_error = max(measured.off_grid[index].errors, default=None)
+        plain_error = None if measured.plain is None else max(measured.plain[index].errors)
+        results.append(LayerResult(output.name, passed, grid_error, interpolated_error, plain_error))
+    return results
+
+
+def _element_results(probe: Probe, fits: Sequence[Fit]) -> list[ElementResult]:
+    return [
+        ElementResult(
+            element=probe.group.label(element),
+            on_grid=probe.group.keeps_grid(element),
+            error=fits[-1].errors[index],
+            worst_layer_error=max(fit.errors[index] for fit in fits),
         )
-    layers = [
-        LayerResult(
-            name, max(grid) < tolerance and name != blamed, max(grid), max(off, default=None), max(twins, default=None)
-        )
-        for (name, layer, _), grid, off, twins in zip(outputs, on_grid, off_grid, plain, strict=True)
-        if name in (blamed, END_TO_END) or _is_layer(layer)
+        for index, element in enumerate(probe.elements)
     ]
-    elements = [
-        ElementResult(group.label(element), kind is exact, errors[-1][index], max(row[index] for row in errors))
-        for kind, errors in ((exact, on_grid), (others, off_grid))
-        for index, element in enumerate(kind)
-    ]
-    whole = layers[-1]
-    worst = max(max(errors) for errors in on_grid)
-    conclusive = blamed is not None or (len(exact) > 1 if angle_tolerance is None else bool(others))
-    if not conclusive:
-        reason = f"nothing was tested, as {group} holds no quarter turn, half turn or flip"
-        if angle_tolerance is not None:
-            reason = f"no other angle was tested, as {group} holds none"
-        warnings.warn(f"A pass means little: {reason}.", Inconclusive, stacklevel=2)
-    metrics = worst, whole.interpolated_error, whole.plain_error
-    angles = angle_error, resampling_error, angle_tolerance
-    return Report(blamed is None, *metrics, tolerance, blamed, reason, layers, elements, conclusive, *angles)

@@ -1,1 +1,1 @@
-"""Pictures, drawn without a display."""
+"""What `filtra visualize-filters` draws."""
