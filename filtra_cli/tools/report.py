@@ -8,13 +8,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from filtra_cli import files
 from filtra_cli.config.datasets import SIZES
 from filtra_cli.config.layers import preset_names
 from filtra_cli.config.schema import Config
 from filtra_cli.config.values import Settings, from_tree
 from filtra_cli.errors import InputError
-from filtra_cli.runs.folder import RUN_FORMAT, RunFolder
+from filtra_cli.runs.folder import RunFolder, read_result
 from filtra_cli.runs.resolve import changes_from_preset, preset_of, resolve
 from filtra_cli.tasks.registry import TASKS, primary_metric_of
 
@@ -147,7 +146,7 @@ def read_runs(paths: Iterable[Path]) -> tuple[list[Run], list[Path]]:
         found = _result_files(path)
         skipped += [] if found else [path]
         for file in found:
-            record = files.read_json(file, RUN_FORMAT)
+            record = read_result(file)
             if not {"config", "samples", "train_samples", "minutes"} <= record.keys():
                 raise InputError(f"{file} is not the result of a run.")
             run = Run(from_tree(record["config"], str(file)), record)

@@ -14,7 +14,7 @@ from filtra_cli.errors import InputError
 from filtra_cli.nn import Element, FieldType, Group
 from filtra_cli.symmetry.planar import disk, turn
 
-TOLERANCE = 0.3  # of `--all-angles`; docs/equivariance.md compares it with the errors of trained networks
+TOLERANCE = 0.3  # the default of `--all-angles`; at 1, a rotation matters as much as another image would
 _BORDER = 1 / 8  # of the side: padding and the corners lost in a rotation reach about this far into a map
 
 
