@@ -112,6 +112,7 @@ def arrange(raster: Raster, choice: Choice, name: str) -> ImageData:
     kept = [band - 1 for band in choice.bands] or [band for band in range(len(values)) if band not in alphas]
     chosen = values[: len(kept)] if kept == list(range(len(kept))) else values[kept]
     image = ImageData(name, chosen, no_data, absent, palette, raster.geometry, raster.notes, lossy=raster.lossy)
+    image.patient = raster.patient
     if alphas and alphas[0] not in kept:
         if choice.indices:
             image.clear = values[alphas[0]] == 0

@@ -90,6 +90,6 @@ def opened(path: Path, choice: Choice) -> Iterator[Raster]:
             return _frame(data, index[0], frames)
         return np.stack([_frame(data, number, frames) for number in range(frames)])
 
-    yield Raster(
-        "PYXC", (frames, int(data.Rows), int(data.Columns), bands), decode, geometry=Geometry(_pixel_size(data))
-    )
+    shape = (frames, int(data.Rows), int(data.Columns), bands)
+    patient = str(data.get("PatientID") or "").strip() or None
+    yield Raster("PYXC", shape, decode, geometry=Geometry(_pixel_size(data)), patient=patient)

@@ -81,6 +81,11 @@ class Choice:
     pixels_only: bool = False
     level: int = 0
     window: Box | None = None
+    first_plane_of_stack: bool = False
+    trust_alpha_tag: bool = False
+    keep_monochrome1: bool = False
+    no_data_per_band: bool = False
+    palette_alpha_as_indices: bool = False
 
 
 class Large(NamedTuple):
@@ -115,6 +120,7 @@ class Raster:
     lossy: bool = False
     windowed: bool = False
     levels: int = 1
+    patient: str | None = None
 
     def lengths(self, kind: str) -> list[int]:
         return [n for axis, n in zip(self.axes, self.shape, strict=True) if axis == kind]
@@ -154,6 +160,8 @@ class ImageData:
     clear: np.ndarray | None = None
     frame: Frame | None = None
     sample_of: Large | None = None
+    patient: str | None = None
+    channel_names: tuple[str, ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
