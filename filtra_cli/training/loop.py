@@ -82,9 +82,9 @@ class Loop:
 
     def _keep(self, result: Score) -> None:
         """Make this the run's best network. It comes before last.pt, which must never claim it falsely."""
-        self.stepper.product.spec = self.task.tuned(result.records)
+        self.stepper.ema_model.spec = self.task.tuned(result.records)
         if self.ranks.leads:
-            write_checkpoint(self.folder.best, self.stepper.product, self.data.history)
+            write_checkpoint(self.folder.best, self.stepper.ema_model, self.data.history)
 
     def conclude(self) -> dict[str, Any]:
         """Whatever is left to do once the best network is in place of the latest; and more keys for the result."""
@@ -143,7 +143,7 @@ class Loop:
             if log:
                 row, remark = self._row(rate, validate)
                 if logs is not None:
-                    logs.row(row, self.stepper.product, remark)
+                    logs.row(row, self.stepper.ema_model, remark)
             if validate or save or stop or (epoch_ends and self.steps_per_epoch >= _SAVED_EPOCH):
                 self._save()
                 saved_at = progress.seconds
@@ -177,7 +177,7 @@ class Loop:
         row["loss"] = sum(progress.losses) / len(progress.losses)
         if validate:
             with self.meter.busy():
-                result = score(self.stepper.product, self.data.val, ranks=self.ranks)
+                result = score(self.stepper.ema_model, self.data.val, ranks=self.ranks)
             self._tick()
             self.meter.settle()
             row |= {
@@ -202,5 +202,5 @@ class Loop:
             raise NotFinite(f"The weights became NaN or infinite by step {self.progress.step}.")
         if self.ranks.leads:
             state: dict[str, Any] = {**self.stepper.state(), "progress": asdict(self.progress)}
-            write_checkpoint(self.folder.last, self.stepper.product, self.data.history, state)
+            write_checkpoint(self.folder.last, self.stepper.ema_model, self.data.history, state)
             self.folder.write_record("engines", {"layers": state["engines"]})

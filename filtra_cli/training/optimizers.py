@@ -1,55 +1,80 @@
-"""Optimisers, learning-rate schedules and weight averaging."""
+"""Optimisers and learning-rate schedules."""
 
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from filtra_cli.config.schema import TrainConfig
 from filtra_cli.nn.kernels import TransformedKernel
 from filtra_cli.training.muon import Muon
 
+_ADAM_BETA2 = 0.999  # torch's default
+
+
+def _parameter_groups(network: nn.Module, weight_decay: float) -> list[dict[str, Any]]:
+    """Vectors, which are not decayed; the output layer; and the hidden matrices, which Muon orthogonalises.
+
+    A checkpoint numbers the optimiser's state in this order.
+    """
+    vectors = []
+    output_matrices = []
+    hidden_matrices = []
+    for name, weight in network.named_parameters():
+        if weight.dim() < 2:
+            vectors.append(weight)
+        elif name.startswith("head.output."):
+            output_matrices.append(weight)
+        else:
+            hidden_matrices.append(weight)
+    return [
+        {"params": vectors, "weight_decay": 0.0},
+        {"params": output_matrices, "weight_decay": weight_decay},
+        {"params": hidden_matrices, "weight_decay": weight_decay, "orthogonal": True},
+    ]
+
 
 def make_optimizer(network: nn.Module, config: TrainConfig) -> torch.optim.Optimizer:
-    """`adam` and `sgd` decay every weight through the gradient, as the paper does; the others spare vectors."""
+    """`adam` and `sgd` decay every weight through the gradient, as the paper does. The others spare vectors."""
     weights = list(network.parameters())
-    decay, betas = config.weight_decay, (config.momentum, 0.999)
-    if config.optimizer == "sgd":
-        return torch.optim.SGD(weights, config.lr, config.momentum, weight_decay=decay)
-    if config.optimizer == "adam":
-        return torch.optim.Adam(weights, config.lr, betas, weight_decay=decay)
-    vectors = {"params": [weight for weight in weights if weight.dim() < 2], "weight_decay": 0.0}
-    matrices = {name: weight for name, weight in network.named_parameters() if weight.dim() >= 2}
-    output = [matrices.pop(name) for name in list(matrices) if name.startswith("head.output.")]
-    groups: list[dict[str, Any]] = [
-        vectors,
-        {"params": output, "weight_decay": decay},
-        {"params": list(matrices.values()), "weight_decay": decay, "orthogonal": True},
-    ]
+    groups = _parameter_groups(network, config.weight_decay)
+    device = weights[0].device
+    tensor_lr = weights[0].new_full((), config.lr)
     if config.optimizer == "muon":
-        return Muon(groups, config.lr, config.momentum)
+        return Muon(groups, tensor_lr, config.momentum)
     if config.optimizer == "group-muon":
         kernels = [layer for layer in network.modules() if isinstance(layer, TransformedKernel)]
-        return Muon(groups, config.lr, config.momentum, kernels)
-    return torch.optim.AdamW(groups, config.lr, betas)
+        return Muon(groups, tensor_lr, config.momentum, kernels)
+
+    # Unless they are fused or compiled, torch's optimisers would read a tensor back from the device.
+    fused = True if device.type == "cuda" else None
+    lr: Any = tensor_lr if fused or config.compile else config.lr
+    betas = (config.momentum, _ADAM_BETA2)
+    if config.optimizer == "sgd":
+        return torch.optim.SGD(weights, lr, config.momentum, weight_decay=config.weight_decay, fused=fused)
+    if config.optimizer == "adam":
+        return torch.optim.Adam(weights, lr, betas, weight_decay=config.weight_decay, fused=fused)
+    return torch.optim.AdamW(groups, lr, betas, fused=fused)
+
+
+def set_learning_rate(optimizer: torch.optim.Optimizer, lr: float) -> None:
+    """A tensor is filled in place, since a captured step reads it at its address."""
+    for group in optimizer.param_groups:
+        if isinstance(group["lr"], Tensor):
+            group["lr"].fill_(lr)
+        else:
+            group["lr"] = lr
 
 
 def learning_rate(config: TrainConfig, step: int, total_steps: int, steps_per_epoch: int) -> float:
-    """The rate for the step after `step` finished ones. It has no state, so a resumed run needs none."""
+    """The learning rate after `step` finished steps. The schedule has no state, so a checkpoint stores none."""
     if config.schedule == "step":
-        return config.lr * config.step_factor ** (step // steps_per_epoch // config.step_epochs)
+        epoch = step // steps_per_epoch
+        drops = epoch // config.step_epochs
+        return config.lr * config.step_factor**drops
     if config.schedule == "linear":
-        done = (step + 0.5) / total_steps
-        return config.lr * (done / config.warmup if done < config.warmup else (1 - done) / (1 - config.warmup))
+        progress = (step + 0.5) / total_steps  # The middle of the step, so that neither end has a rate of zero.
+        if progress < config.warmup:
+            return config.lr * (progress / config.warmup)
+        return config.lr * ((1 - progress) / (1 - config.warmup))
     return config.lr
-
-
-@torch.no_grad()
-def update_average(average: nn.Module, network: nn.Module, decay: float, step: int) -> None:
-    """An exponential moving average of weights and running statistics, which forgets its start quickly."""
-    share = 1 - min(decay, step / (step + 9))
-    pairs = list(zip(average.state_dict().values(), network.state_dict().values(), strict=True))
-    kept, current = zip(*(pair for pair in pairs if pair[0].is_floating_point()), strict=True)
-    torch._foreach_lerp_(kept, current, share)
-    for count, latest in (pair for pair in pairs if not pair[0].is_floating_point()):
-        count.copy_(latest)

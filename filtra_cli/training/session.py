@@ -39,7 +39,7 @@ RESUMABLE = {*DATA_PATHS, "data.min_probability", "model.engine", "description"}
     for name in (
         *("epochs", "max_steps", "lr", "momentum", "weight_decay", "schedule", "warmup", "step_epochs"),
         *("step_factor", "device", "precision", "checkpoint_minutes", "log_every", "validate_every", "test"),
-        "threads",
+        *("threads", "compile"),
     )
 }
 
@@ -171,7 +171,7 @@ def _train_and_test(loop: Loop) -> dict[str, Any]:
         raise NotFinite(f"{error} Try a lower train.lr.") from None
     best, network = (
         loop.ranks.share(read_checkpoint(loop.folder.path) if loop.ranks.leads else None),
-        loop.stepper.product,
+        loop.stepper.ema_model,
     )
     network.load_state_dict(best.weights)
     network.spec = best.spec

@@ -74,7 +74,7 @@ class SelfTrainingLoop(Loop):
         alone, right = self.progress.step <= self.first, (result.records[:, 0] == result.records[:, 1]).tolist()
         self.state["without" if alone else "with"] = {"step": self.progress.step, "right": right}
         if alone and self.ranks.leads:
-            write_checkpoint(self.folder.labels_only, self.stepper.product, self.data.history)
+            write_checkpoint(self.folder.labels_only, self.stepper.ema_model, self.data.history)
 
     def _row(self, rate: float, validate: bool) -> tuple[Row, str]:
         row = super()._row(rate, validate)
@@ -89,7 +89,7 @@ class SelfTrainingLoop(Loop):
         parts = np.array_split(np.arange(len(self.pool)), -(-len(self.pool) // _MOST_GUESSED))
         rows, order = parts[number % len(parts)], np.random.RandomState([seed, 3, number]).permutation(len(labels))
         seeds = np.concatenate([order[labels[order] == n][: -(-_MOST_SEEDS // classes)] for n in range(classes)])
-        network = one_copy(self.stepper.product)
+        network = one_copy(self.stepper.ema_model)
         parts_seen = (self.labelled.images, seeds), (self.pool.images, rows)
         features = [look_at(network, images, some, self.ranks)[0] for images, some in parts_seen]
         if not self.ranks.leads:
@@ -147,7 +147,7 @@ class SelfTrainingLoop(Loop):
         return {"val_accuracy_without": before, "val_accuracy_with": after, "harmed": harmed}
 
     def conclude(self) -> dict[str, Any]:
-        without, pooled, network = self.state["without"], self.state["with"], self.stepper.product
+        without, pooled, network = self.state["without"], self.state["with"], self.stepper.ema_model
         found = verdict.judge(without["right"], pooled["right"], self.task.enough_to_choose)
         if found == "worse":
             network.load_state_dict(
