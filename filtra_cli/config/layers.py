@@ -1,4 +1,4 @@
-"""Presets and config files, read as the layers of settings that they stack up."""
+"""Presets and config files, read as layers of settings. A later layer overrides an earlier one."""
 
 import os
 from collections.abc import Iterable
@@ -6,98 +6,138 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from filtra_cli.config import text
+from filtra_cli.config import yaml_text
+from filtra_cli.config.annotations import Trait
 from filtra_cli.config.schema import CONFIG_FORMAT
-from filtra_cli.config.values import Settings, checked, defaults_of
+from filtra_cli.config.settings import keys_with
+from filtra_cli.config.values import Settings, parse_settings
 from filtra_cli.errors import InputError, suggest
 from filtra_cli.files import check_format
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the presets inside the package; a checkout keeps them beside it.
 PRESETS = _PACKAGE / "presets" if (_PACKAGE / "presets").is_dir() else _PACKAGE.parent / "presets"
-DATA_PATHS = ("data.path", "data.labels", "data.labelled_area", "data.unlabelled", "data.more_labels")
-PATH_KEYS = (*DATA_PATHS, "model.weights", "train.init")
-_MOST_FILES = 64
+PATH_KEYS = keys_with(Trait.PATH)
+DATA_PATHS = tuple(key for key in PATH_KEYS if key.startswith("data."))
+_MAX_EXTENDED_FILES = 64  # files that each extend the next twice would otherwise take exponential time
+
+
+class Layer(NamedTuple):
+    """The settings of one file.
+
+    Attributes:
+        settings: What the file sets, with paths made absolute.
+        preset: Its name, if it is one of the presets.
+        config_format: The format that it states. The config of a run does; a hand-written file need not.
+    """
+
+    settings: Settings
+    preset: str | None = None
+    config_format: int | None = None
+
+    @property
+    def is_hand_written(self) -> bool:
+        return self.preset is None and self.config_format is None
+
+
+def merged(layers: Iterable[Layer]) -> Settings:
+    settings: Settings = {}
+    for layer in layers:
+        settings |= layer.settings
+    return settings
+
+
+def with_absolute_paths(settings: Settings, folder: Path) -> Settings:
+    """The settings with relative paths taken from `folder`, so that a run resumes from any working directory."""
+    absolute = dict(settings)
+    for key in PATH_KEYS:
+        if settings.get(key) is not None:
+            absolute[key] = os.path.abspath(folder / os.path.expanduser(settings[key]))
+    return absolute
+
+
+def is_file_name(name: str) -> bool:
+    """Whether a name stands for a file, and not for a preset."""
+    return name.lower().endswith((".yaml", ".yml"))
+
+
+def _preset_name(path: Path) -> str:
+    return path.relative_to(PRESETS).with_suffix("").as_posix()
 
 
 @cache
-def _shipped() -> dict[str, Path]:
-    return {path.relative_to(PRESETS).with_suffix("").as_posix(): path for path in PRESETS.rglob("*.yaml")}
+def _preset_files() -> dict[str, Path]:
+    return {_preset_name(path): path for path in PRESETS.rglob("*.yaml")}
 
 
 def preset_names() -> list[str]:
-    return sorted(name for name in _shipped() if "/" not in name)
+    """The presets to train from. Those in subfolders are only parts that these extend."""
+    return sorted(name for name in _preset_files() if "/" not in name)
 
 
-def preset_path(name: str) -> Path:
-    path = _shipped().get(name.strip().lower())
+def _preset_file(name: str) -> Path:
+    path = _preset_files().get(name.strip().lower())
     if path is None:
         hint = " To use a file, pass --config." if is_file_name(name) else suggest(name, preset_names())
         raise InputError(f"Unknown preset '{name}'.{hint} `filtra presets` lists them all.")
     return path
 
 
-def is_file_name(name: str) -> bool:
-    return name.lower().endswith((".yaml", ".yml"))
+def _parse_format(value: object, path: Path) -> int:
+    try:
+        config_format = int(str(value))
+    except ValueError:
+        raise InputError(f"{path} has no valid format version.") from None
+    check_format(config_format, CONFIG_FORMAT, path)
+    return config_format
 
 
-def anchored(settings: Settings, folder: Path) -> Settings:
-    """Paths made absolute, so that a run can be resumed from any working directory."""
-    paths = {key: settings[key] for key in PATH_KEYS if settings.get(key) is not None}
-    return settings | {key: os.path.abspath(folder / os.path.expanduser(path)) for key, path in paths.items()}
-
-
-class Layer(NamedTuple):
-    """What one file sets itself. `preset` is its name if it is one of ours, and `stored` says that it has a format."""
-
-    settings: Settings
-    preset: str | None = None
-    stored: bool = False
-
-
-def _read(path: Path) -> tuple[list[str], Layer]:
-    """What a file extends, and what it sets itself."""
-    tree = text.parse(text.read_text(path), str(path))
+def _read_file(path: Path) -> tuple[list[str], Layer]:
+    """The names that a file extends, and what it sets itself."""
+    tree = yaml_text.read(path)
     if not isinstance(tree, dict):
         raise InputError(f"The config {path} must hold keys and values, such as `extends: quickstart`.")
-    stored, version = "format" in tree, str(tree.pop("format", CONFIG_FORMAT))
-    check_format(int(version) if version.isdecimal() and len(version) < 9 else None, CONFIG_FORMAT, path)
+    config_format = _parse_format(tree.pop("format"), path) if "format" in tree else None
     parents = tree.pop("extends", None) or []
-    parents = parents if isinstance(parents, list) else [parents]
-    settings = defaults_of(int(version)) | checked(tree, str(path))
-    return [str(parent) for parent in parents], Layer(anchored(settings, path.parent), None, stored)
-
-
-def merged(layers: Iterable[Layer]) -> Settings:
-    return {key: value for layer in layers for key, value in layer.settings.items()}
+    if not isinstance(parents, list):
+        parents = [parents]
+    settings = with_absolute_paths(parse_settings(tree, str(path)), path.parent)
+    return [str(parent) for parent in parents], Layer(settings, config_format=config_format)
 
 
 @cache
 def preset_layer(name: str) -> Layer:
-    """One of our presets with all that it extends."""
-    path = preset_path(name)
-    parents, own = _read(path)
-    named = {"preset": path.stem} if path.parent == PRESETS else {}
-    return Layer(merged([*map(preset_layer, parents), own]) | named, name.strip().lower())
+    """A preset together with all that it extends, as one layer."""
+    path = _preset_file(name)
+    parents, layer = _read_file(path)
+    settings = merged(preset_layer(parent) for parent in parents) | layer.settings
+    if path.parent == PRESETS:
+        settings["preset"] = path.stem
+    return Layer(settings, preset=_preset_name(path))
 
 
-def file_layers(start: Path) -> list[Layer]:
-    """A user's file after all that it extends."""
-    visits = 0
+def file_layers(file: Path) -> list[Layer]:
+    """The layers of all that a user's file extends, depth first, and last its own."""
+    files_visited = 0
 
-    def visit(path: Path, chain: tuple[Path, ...]) -> list[Layer]:
-        nonlocal visits
-        visits += 1
-        if path in chain:
-            raise InputError(f"Inheritance loop: {' extends '.join(item.name for item in (*chain, path))}.")
-        if visits > _MOST_FILES:
-            raise InputError(f"{start} extends more than the limit of {_MOST_FILES} files.")
+    def visit(path: Path, descendants: tuple[Path, ...]) -> list[Layer]:
+        nonlocal files_visited
+        files_visited += 1
+        chain = (*descendants, path)
+        if path in descendants:
+            raise InputError(f"Inheritance loop: {' extends '.join(link.name for link in chain)}.")
+        if files_visited > _MAX_EXTENDED_FILES:
+            raise InputError(f"{file} extends more than the limit of {_MAX_EXTENDED_FILES} files.")
         if path.is_relative_to(PRESETS) and path.is_file():
-            return [preset_layer(path.relative_to(PRESETS).with_suffix("").as_posix())]
-        (parents, own), layers = _read(path), []
+            return [preset_layer(_preset_name(path))]
+        parents, layer = _read_file(path)
+        inherited = []
         for parent in parents:
-            beside = Path(os.path.realpath(path.parent / os.path.expanduser(parent)))
-            layers += visit(beside, (*chain, path)) if is_file_name(parent) else [preset_layer(parent)]
-        return [*layers, own]
+            if is_file_name(parent):
+                parent_path = os.path.realpath(path.parent / os.path.expanduser(parent))
+                inherited += visit(Path(parent_path), chain)
+            else:
+                inherited.append(preset_layer(parent))
+        return [*inherited, layer]
 
-    return visit(Path(os.path.abspath(start.expanduser())), ())
+    return visit(Path(os.path.abspath(file.expanduser())), ())

@@ -5,6 +5,7 @@ What an older format did differently becomes a named setting here, so that no ot
 
 from typing import Any, NamedTuple
 
+from filtra_cli.config.layers import Layer
 from filtra_cli.config.schema import CONFIG_FORMAT
 from filtra_cli.config.values import Settings, flatten
 from filtra_cli.files import check_format
@@ -26,16 +27,23 @@ _ADDED_SETTINGS = (
 )
 
 
-def migrate_settings(settings: Settings, config_format: int) -> Settings:
+def _with_implied_settings(settings: Settings, config_format: int) -> Settings:
     """The settings of a config of that format, with what it meant by lacking the later keys."""
     implied = {added.key: added.earlier_value for added in _ADDED_SETTINGS if config_format < added.first_format}
     return implied | settings
 
 
+def migrate_layer(layer: Layer) -> Layer:
+    """A config file, such as a run's `config.yaml`, in today's format. One that states no format is today's."""
+    if layer.config_format is None:
+        return layer
+    return layer._replace(settings=_with_implied_settings(layer.settings, layer.config_format))
+
+
 def migrate_config(tree: dict[str, Any], source: object) -> dict[str, Any]:
     """The config stored in a checkpoint or a result, in today's format. `source` is named in errors."""
     check_format(tree.get("format"), CONFIG_FORMAT, source)
-    return migrate_settings(flatten(tree), tree["format"]) | {"format": CONFIG_FORMAT}
+    return _with_implied_settings(flatten(tree), tree["format"]) | {"format": CONFIG_FORMAT}
 
 
 def migrate_result(record: dict[str, Any], source: object) -> dict[str, Any]:

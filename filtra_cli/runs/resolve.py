@@ -1,63 +1,127 @@
-"""The one place where a preset, a file, flags, a parent run and the data become a config."""
+"""The one place where a preset, a file, flags, a parent run and the data become a config.
+
+A recipe is a preset for the user's own images. Each task has two: one from scratch, and one pretrained.
+"""
 
 import os
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import get_args
+from typing import NamedTuple
 
-from filtra_cli.config import text
-from filtra_cli.config.idle import idle_warnings
-from filtra_cli.config.layers import Layer, anchored, file_layers, is_file_name, merged, preset_layer, preset_names
+from filtra_cli.config import yaml_text
+from filtra_cli.config.layers import (
+    Layer,
+    file_layers,
+    is_file_name,
+    merged,
+    preset_layer,
+    preset_names,
+    with_absolute_paths,
+)
+from filtra_cli.config.overridden import override_warnings
 from filtra_cli.config.schema import Config
-from filtra_cli.config.values import TYPES, Settings, build, checked, differences, settings_of
+from filtra_cli.config.settings import SETTINGS
+from filtra_cli.config.values import Settings, build, differences, parse_settings, settings_of
 from filtra_cli.errors import InputError
 from filtra_cli.messages import warn
+from filtra_cli.runs.migrate import migrate_layer
 from filtra_cli.tasks.info import GENERAL
 from filtra_cli.tasks.registry import TASK_INFOS, check_task, find_task, task_info
 
-# Each preset for the user's own images, and whether it is a pretrained one. Any of them stands for all.
-_RECIPES = {name: bool(place) for listing in TASK_INFOS for place, name in enumerate(listing.recipes)}
-# A preset's key is switched off, to this value, where it would overrule one of these keys of the user's.
-_YIELDING = {
-    "train.auto_least": (0, {"train.auto_steps", "train.auto_epochs"}),
-    "train.pool_optimizer": (None, {"train.optimizer"}),
-}
+_DEFAULT_RECIPE = GENERAL[0]
+_PRETRAINED_RECIPES = {info.recipes[1] for info in TASK_INFOS}
+_RECIPES = {info.recipes[0] for info in TASK_INFOS} | _PRETRAINED_RECIPES
 
 
-def override_settings(overrides: Mapping[str, object]) -> Settings:
-    return anchored(checked(overrides), Path.cwd())
+class _Conflict(NamedTuple):
+    """A preset's `key` would overrule the user's `user_keys`. If the user sets one, it is set to `off_value`."""
+
+    key: str
+    off_value: object
+    user_keys: tuple[str, ...]
 
 
-def relocated(settings: Settings, overrides: Settings) -> Settings:
-    """A run's settings under overrides. A label table that lay in or beside the data has moved with it."""
-    old, new = settings["data.path"], overrides.get("data.path")
-    for key in ("data.labels", "data.labelled_area"):
-        if old and new and (table := settings[key]) and Path(table).is_relative_to(Path(old).parent):
-            moved = os.path.normpath(Path(new, os.path.relpath(table, old)))
-            settings = settings | {key: moved if os.path.exists(moved) else table}
-    return settings | overrides
+_CONFLICTS = (
+    _Conflict("train.auto_least", 0, ("train.auto_steps", "train.auto_epochs")),
+    _Conflict("train.pool_optimizer", None, ("train.optimizer",)),
+)
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, object]:
-    """Read `--set key=value` flags. Text settings, paths among them, are taken as typed."""
-    overrides = {}
+    """The keys and values of `--set key=value` flags. A value is YAML, but text such as a path is taken as typed."""
+    overrides: dict[str, object] = {}
     for assignment in assignments:
         key, equals, value = assignment.partition("=")
         if not equals:
             raise InputError(f"--set takes key=value, such as train.lr=1e-3, not '{assignment}'.")
-        kind = TYPES.get(key.strip())
-        literal = (kind is str or str in get_args(kind)) and value != "null"
-        overrides[key.strip()] = value if literal else text.parse(value, f"--set {key}")
+        key = key.strip()
+        is_text = key in SETTINGS and SETTINGS[key].scalar_type is str
+        if is_text and value != "null":
+            overrides[key] = value
+        else:
+            overrides[key] = yaml_text.parse(value.rstrip(), f"--set {key}")
     return overrides
 
 
+def override_settings(overrides: Mapping[str, object]) -> Settings:
+    """Values from flags or from Python, parsed, with paths taken from the working directory."""
+    return with_absolute_paths(parse_settings(overrides), Path.cwd())
+
+
+def relocated(settings: Settings, overrides: Settings) -> Settings:
+    """A run's settings under overrides. If these move the data, label files in or beside it move along."""
+    old_data = settings["data.path"]
+    new_data = overrides.get("data.path")
+    moved: Settings = {}
+    if old_data and new_data:
+        for key in ("data.labels", "data.labelled_area"):
+            old_file = settings[key]
+            if not old_file or not Path(old_file).is_relative_to(Path(old_data).parent):
+                continue
+            new_file = os.path.normpath(Path(new_data, os.path.relpath(old_file, old_data)))
+            if os.path.exists(new_file):
+                moved[key] = new_file
+    return settings | moved | overrides
+
+
 def _needs_recipe(layers: list[Layer]) -> bool:
-    """Not where a preset, a stored config or the user has described a network, nor for a public data set."""
+    """Whether the layers are about the user's own images, and none of them describes a network."""
+    if not all(layer.is_hand_written for layer in layers):
+        return False
     settings = merged(layers)
-    described = any(layer.preset or layer.stored for layer in layers) or {"model.channels", "model.backbone"} & {
-        *settings
-    }
-    return not described and settings.get("data.name", "images") == "images"
+    if "model.channels" in settings or "model.backbone" in settings:
+        return False
+    return settings.get("data.name", "images") == "images"
+
+
+def _read_layers(preset: str | None, file: Path | None) -> list[Layer]:
+    layers = []
+    if preset is not None:
+        layers.append(preset_layer(preset))
+    if file is not None:
+        layers += [migrate_layer(layer) for layer in file_layers(file)]
+    if _needs_recipe(layers):
+        layers.insert(0, preset_layer(_DEFAULT_RECIPE))
+    return layers
+
+
+def _with_recipe_of_task(layer: Layer, task: str, requested: Settings) -> Layer:
+    """The task's recipe in place of a layer that is any recipe. Another layer is returned as it is."""
+    if layer.preset not in _RECIPES:
+        return layer
+    from_scratch, pretrained = find_task(task, requested.get).recipes
+    if requested.get("model.pretrained") or layer.preset in _PRETRAINED_RECIPES:
+        return preset_layer(pretrained)
+    return preset_layer(from_scratch)
+
+
+def _resolve_conflicts(user_settings: Settings) -> Settings:
+    """The settings that keep a preset from overruling the user."""
+    settings = {}
+    for conflict in _CONFLICTS:
+        if any(key in user_settings for key in conflict.user_keys):
+            settings[conflict.key] = user_settings.get(conflict.key, conflict.off_value)
+    return settings
 
 
 def resolve(
@@ -67,56 +131,65 @@ def resolve(
     network_of: Callable[[Path], Settings] | None = None,
     task_of_data: Callable[[Settings], str | None] | None = None,
 ) -> Config:
-    """However the task was chosen, a preset for the user's own images is replaced by that task's recipe.
+    """The config from, in rising order of precedence: a preset, a file, the run in `train.init`, and overrides.
 
-    `network_of` gives the settings of the run in `train.init`. `task_of_data` is asked if nothing names a task.
+    However the task was chosen, any recipe among the layers is replaced by that task's own.
+
+    Args:
+        preset: The name of a preset.
+        file: A YAML file.
+        overrides: Nested or dotted settings, from flags or from Python.
+        network_of: Gives the settings to inherit from the run in `train.init`.
+        task_of_data: Infers the task from the data, if nothing names one.
     """
-    given = override_settings(overrides or {})
-    layers = ([] if preset is None else [preset_layer(preset)]) + ([] if file is None else file_layers(file))
-    layers = [preset_layer(GENERAL[0])] * _needs_recipe(layers) + layers
-    parent = (merged(layers) | given).get("train.init")
-    last = (network_of(Path(parent)) if parent and network_of else {}) | given
-    asked = merged(layers) | last
+    flags = override_settings(overrides or {})
+    layers = _read_layers(preset, file)
+
+    parent_run = (merged(layers) | flags).get("train.init")
+    inherited = network_of(Path(parent_run)) if parent_run and network_of else {}
+    top_settings = inherited | flags
+
     if any(layer.preset in _RECIPES for layer in layers):
-        task = asked.get("task") or (task_of_data and task_of_data(asked)) or Config.task
-        recipes, pretrained = find_task(task, asked.get).recipes, bool(asked.get("model.pretrained"))
-        layers = [
-            preset_layer(recipes[pretrained or _RECIPES[layer.preset]]) if layer.preset in _RECIPES else layer
-            for layer in layers
-        ]
-        last["task"] = task
-    own = merged(layer for layer in layers if not (layer.preset or layer.stored)) | given
-    for key, (off, rivals) in _YIELDING.items():
-        if own.keys() & rivals:
-            last.setdefault(key, own.get(key, off))
-    config = build(merged(layers) | last)
+        requested = merged(layers) | top_settings
+        task = requested.get("task")
+        if not task and task_of_data is not None:
+            task = task_of_data(requested)
+        task = task or Config.task
+        layers = [_with_recipe_of_task(layer, task, requested) for layer in layers]
+        top_settings["task"] = task
+
+    user_settings = merged(layer for layer in layers if layer.is_hand_written) | flags
+    config = build(merged(layers) | _resolve_conflicts(user_settings) | top_settings)
     check_task(config)
-    warn(*idle_warnings(config, own))
+    warn(*override_warnings(config, user_settings))
     return config
 
 
 def resolve_any(source: str | os.PathLike[str], overrides: Mapping[str, object]) -> Config:
-    """Resolve a preset's name or a file's path."""
+    """The config of a preset's name or of a file's path, under overrides."""
     if isinstance(source, str) and not is_file_name(source):
         return resolve(source, None, overrides)
     return resolve(None, Path(source), overrides)
 
 
-def _choice(config: Config) -> Settings:
-    """The settings that choose its recipe."""
-    return {key: value for key, value in settings_of(config).items() if key in ("task", task_info(config).when)}
+def _recipe_choosers(config: Config) -> Settings:
+    """The settings of a config that choose its recipe: the task, and any that selects a variant of the task."""
+    keys = ("task", task_info(config).when)
+    return {key: value for key, value in settings_of(config).items() if key in keys}
 
 
 def preset_of(config: Config) -> Config:
-    """The recipe that a config's preset has for its task today; the config itself if it has no preset."""
-    return resolve(config.preset, None, _choice(config)) if config.preset in preset_names() else config
+    """What a config's preset gives today for the config's task; or the config itself, if it has no preset."""
+    if config.preset not in preset_names():
+        return config
+    return resolve(config.preset, None, _recipe_choosers(config))
 
 
 def changes_from_preset(config: Config) -> Settings:
-    """What would have to be typed after the preset's name. A task's own recipe comes with the task."""
+    """The settings to type after the preset's name to get this config. A task's recipe comes with the task."""
     if config.preset not in preset_names():
         return {}
-    choosing = {
-        key: value for key, value in differences(resolve(config.preset), config).items() if key in _choice(config)
-    }
-    return choosing | differences(preset_of(config), config)
+    choosers = _recipe_choosers(config)
+    from_bare_preset = differences(resolve(config.preset), config)
+    changed_choosers = {key: value for key, value in from_bare_preset.items() if key in choosers}
+    return changed_choosers | differences(preset_of(config), config)

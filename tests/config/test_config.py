@@ -8,8 +8,12 @@ import torch
 import yaml
 from helpers import FIXTURES, ROOT
 
+from filtra_cli.config.annotations import Trait
 from filtra_cli.config.layers import preset_names
-from filtra_cli.config.values import TYPES, to_yaml
+from filtra_cli.config.schema import Config
+from filtra_cli.config.settings import SETTINGS, keys_with
+from filtra_cli.config.values import parse_settings, settings_of, to_yaml
+from filtra_cli.errors import InputError
 from filtra_cli.runs.resolve import resolve
 
 TEXT = "extends: quickstart  # café\nmodel:\n  group: D8\n  batch_norm: off\ntrain:\n  lr: 1e-3\n  average: off\n"
@@ -21,7 +25,6 @@ TEXT = "extends: quickstart  # café\nmodel:\n  group: D8\n  batch_norm: off\ntr
         TEXT.encode(),
         TEXT.encode("utf-8-sig"),
         TEXT.encode("utf-16"),
-        TEXT.encode("utf-16-le"),
         codecs.BOM_UTF16_BE + TEXT.encode("utf-16-be"),
         TEXT.replace("\n", "\r\n").encode(),
         TEXT.replace("\n", " \t\n").encode(),
@@ -32,6 +35,47 @@ def test_a_config_however_it_was_saved(data):
     config = resolve(None, Path("c.yaml"))
     assert (config.model.group, config.model.batch_norm, config.train.lr) == ("d8", False, 0.001)
     assert (config.data.name, config.train.average) == ("fmnist-sample", 0)
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-32", "cp1252"])
+def test_another_encoding_is_refused_and_not_guessed(encoding):
+    Path("c.yaml").write_bytes(TEXT.encode(encoding))
+    with pytest.raises(InputError, match="Save it as UTF-8"):
+        resolve(None, Path("c.yaml"))
+
+
+@pytest.mark.parametrize(
+    ("key", "spelling", "value"),
+    [
+        ("train.max_steps", "1e3", 1000),
+        ("train.epochs", "Auto", None),
+        ("train.optimizer", " SGD", "sgd"),
+        ("train.warmup", False, 0.0),
+        ("train.compile", "on", True),
+        ("model.pool_after", "1, 3", (1, 3)),
+        ("model.pool_after", None, ()),
+        ("model.pretrained", "off", None),
+        ("data.target", "none", "none"),
+        ("data.plane", 3, "3"),
+        ("data.path", Path("not-utf-8-\udcff"), "not-utf-8-\udcff"),
+    ],
+)
+def test_a_value_is_read_by_the_type_of_its_key(key, spelling, value):
+    parsed = parse_settings({key: spelling})[key]
+    assert parsed == value
+    assert type(parsed) is type(value)
+
+
+def test_every_default_passes_its_own_check():
+    defaults = settings_of(Config())
+    assert parse_settings(defaults) == defaults
+
+
+def test_a_field_says_whether_it_is_a_path_and_whether_it_may_change_on_resume():
+    assert {"data.path", "data.labels", "model.weights", "train.init"} <= set(keys_with(Trait.PATH))
+    assert "data.target" not in keys_with(Trait.PATH)
+    assert {"data.labels", "train.lr", "train.compile"} <= set(keys_with(Trait.RESUMABLE))
+    assert {"train.init", "train.seed", "model.group"}.isdisjoint(keys_with(Trait.RESUMABLE))
 
 
 BOMB = "a: &a [x, x, x, x, x, x, x, x]\n" + "".join(
@@ -51,6 +95,11 @@ BOMB = "a: &a [x, x, x, x, x, x, x, x]\n" + "".join(
         ("train: {lr: -1}\n", "train.lr must be from"),
         ("train: {lr: .nan}\n", "train.lr must be a number"),
         ("train: {epochs: 2.5}\n", "whole number"),
+        ("train: {test: maybe}\n", "train.test must be true or false"),
+        ("model: {channels: [8, 0]}\n", "model.channels must be from 1 to 16384"),
+        (f"model: {{pool_after: {[1] * 65}}}\n", "a list of at most 64 values"),
+        ("data: {path: [a]}\n", "data.path must be text"),
+        ("train:\n\tlr: 1\n", "line 2: not valid YAML"),
         ("train: 3\n", "is a section"),
         ("model: {group: c100000}\n", "from 1 to 64"),
         ("model: {kernel_size: 101}\n", "from 1 to 15"),
@@ -129,12 +178,14 @@ def test_quick_commands_import_neither_torch_nor_numpy(arguments):
         [sys.executable, "-X", "importtime", "-m", "filtra_cli", *arguments], capture_output=True, text=True
     )
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
-    assert done.returncode == 0 and "typer" in imported and not imported & {"torch", "numpy"}
+    assert done.returncode == 0
+    assert "typer" in imported
+    assert imported.isdisjoint({"torch", "numpy"})
 
 
 def test_every_key_is_documented():
     page = (ROOT / "docs" / "config.md").read_text("utf-8")
-    assert [key for key in TYPES if f"`{key}`" not in page] == []
+    assert [key for key in SETTINGS if f"`{key}`" not in page] == []
 
 
 @pytest.mark.parametrize("arguments", [["eval"], ["predict", "run"], ["export", "run"], ["visualize-filters"]])

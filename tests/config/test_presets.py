@@ -26,39 +26,53 @@ def test_the_presets_are_the_papers_53_and_ours():
 
 @pytest.mark.parametrize("name", PAPER + [f"{cell}-fast" for cell in CELLS])
 def test_a_preset_is_what_its_name_says(name):
-    (data, group, task, *row), config = name.split("-"), resolve(name)
+    data, group, task, *row = name.split("-")
+    config = resolve(name)
     assert (config.data.name, config.model.group, config.paper.cell) == (data, group, f"{data}-{group}-{task}")
     assert config.task == {"cls": "classify", "reg": "direction"}[task]
     assert config.model.conv == {"r2conv": "r2conv", "conv": "vanilla"}.get("".join(row), "filtra")
     assert config.augment.mirror == (group == "d8" or data == "cifar10")
-    assert task_for(name).rotates_test == (data != "cifar10") and config.paper.figure > 0
+    assert task_for(name).rotates_test == (data != "cifar10")
+    assert config.paper.figure > 0
     if row != ["fast"]:
         assert config.train.precision == "float32"
-        assert config.model.basis == "paper" and config.train.epochs == (260 if data == "cifar10" else 60)
+        assert config.model.basis == "paper"
+        assert config.train.epochs == (260 if data == "cifar10" else 60)
 
 
 def distinct_networks():
-    configs = {name: resolve(name) for name in preset_names() if resolve(name).paper.cell}
-    shape = {"mnist": "ten", "kmnist": "ten", "fmnist": "ten"}
-    return {(c.model, c.task, shape.get(c.data.name, c.data.name)): name for name, c in configs.items()}.values()
+    """One preset for each network among the paper's cells."""
+    presets = {}
+    for name in preset_names():
+        config = resolve(name)
+        if config.paper.cell:
+            shaped_like = "mnist" if config.data.name in ("kmnist", "fmnist") else config.data.name
+            presets[config.model, config.task, shaped_like] = name
+    return list(presets.values())
 
 
 @pytest.mark.parametrize("name", distinct_networks())
 def test_each_distinct_network_takes_a_step(filtra, tmp_path, name):
-    data, width = tmp_path / "data", 0.1
+    data = tmp_path / "data"
+    width = 0.1
     if name.startswith("cifar10"):
         write_cifar(data)
         width = 0.1 if name.endswith("fast") else 1
+    elif name.startswith("emnist"):
+        write_idx_set(data, ("emnist-balanced-train", "emnist-balanced-test"))
     else:
-        write_idx_set(data, ("emnist-balanced-train", "emnist-balanced-test") if name[0] == "e" else ("train", "t10k"))
+        write_idx_set(data, ("train", "t10k"))
     flags = ["--data", data, "--max-steps", 1, "--limit", 4, *sets(model__width=width), "--json"]
     result = filtra("train", "--preset", name, *flags).json
-    assert result["steps"] == 1 and result["samples"] == 4 and 0 < result["last_loss"] < 100
+    assert result["steps"] == 1
+    assert result["samples"] == 4
+    assert 0 < result["last_loss"] < 100
 
 
 def test_the_papers_presets_start_as_the_authors_code_and_stored_configs_as_they_did():
     assert {resolve(name).model.start for name in PAPER} == {"authors"}
-    network, images = build_model("kmnist-d8-reg"), torch.rand(2, 1, 28, 28)
+    network = build_model("kmnist-d8-reg")
+    images = torch.rand(2, 1, 28, 28)
     weight = network.backbone.conv2.kernels[0].weight
     assert weight.abs().max().item() == pytest.approx(weight[0].numel() ** -0.5, rel=0.01)
     assert torch.equal(network.preprocess(images)[..., 10:18, 10:18], images[..., 10:18, 10:18])

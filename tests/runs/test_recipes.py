@@ -17,11 +17,12 @@ def from_file(text, preset=None, **overrides):
 
 
 @pytest.mark.parametrize("pretrained", [{}, {"model.pretrained": "resnet18"}])
-@pytest.mark.parametrize("listing", TASK_INFOS, ids=lambda listing: f"{listing.task}-{listing.when}")
-def test_a_flag_a_preset_and_a_file_resolve_alike(listing, pretrained):
-    choice = {"task": listing.task} | ({listing.when: "x"} if listing.when else {}) | pretrained
-    text, expected = "".join(f"{key}: {value}\n" for key, value in choice.items()), new_config(None, None, choice)
-    assert expected == resolve(listing.recipes[bool(pretrained)], None, choice)
+@pytest.mark.parametrize("info", TASK_INFOS, ids=lambda info: f"{info.task}-{info.when}")
+def test_a_flag_a_preset_and_a_file_resolve_alike(info, pretrained):
+    choice = {"task": info.task} | ({info.when: "x"} if info.when else {}) | pretrained
+    text = "".join(f"{key}: {value}\n" for key, value in choice.items())
+    expected = new_config(None, None, choice)
+    assert expected == resolve(info.recipes[bool(pretrained)], None, choice)
     assert expected == new_config("images", None, choice) == new_config("segment", None, choice)
     assert expected == from_file(text) == from_file(text, "images") == from_file(f"extends: images\n{text}")
     assert expected == from_file("extends: images\n", **choice)
@@ -48,4 +49,5 @@ def test_a_setting_that_another_overrides_is_named(filtra):
     flags = "--set", "model.antialias=true", "--set", "model.global_pool=max"
     assert "model.global_pool has no effect, since model.antialias" in filtra("presets", "quickstart", *flags).err
     assert "augment.sharp has no effect" in filtra("presets", "segment", "--set", "augment.sharp=0.1").err
-    assert not filtra("presets", "quickstart", *flags[:2]).err and not filtra("presets", "quickstart", *flags[2:]).err
+    assert not filtra("presets", "quickstart", *flags[:2]).err
+    assert not filtra("presets", "quickstart", *flags[2:]).err
