@@ -8,9 +8,13 @@ import tifffile
 
 
 def write():
-    image, features = np.random.RandomState(0).randint(0, 4000, (260, 260)).astype(np.uint16), []
+    image = np.random.RandomState(0).randint(0, 4000, (260, 260)).astype(np.uint16)
+    features = []
     for number, (row, col) in enumerate(np.ndindex(6, 6)):
-        top, left, bottom, right = 42 * row + 4, 42 * col + 3, 42 * row + 34, 42 * col + 35
+        top = 42 * row + 4
+        left = 42 * col + 3
+        bottom = top + 30
+        right = left + 32
         image[top:bottom, left:right] += 20_000 * (1 + number % 2)
         image[top : top + 6, left:right] += 9000
         ring = [[left, top], [right, top], [right, bottom], [left, bottom], [left, top]]

@@ -14,10 +14,26 @@ FORMATS = ("onnx", "pt2", "safetensors")
 ENGINES = ("dense", "spectral")
 
 
+def _check_choices(file_format: str, engine: str) -> None:
+    if file_format not in FORMATS:
+        raise InputError(f"--format is one of {', '.join(FORMATS)}, not '{file_format}'.")
+    if engine not in ENGINES:
+        raise InputError(f"--engine is one of {', '.join(ENGINES)}, not '{engine}'.")
+    if engine == "spectral" and file_format == "safetensors":
+        raise InputError("--engine spectral is for onnx and pt2. A safetensors export holds plain filters.")
+
+
+def _require_not_in_run(out: Path, run: Path) -> None:
+    folder = RunFolder.of(run)
+    run_files = (run.expanduser(), folder.best, folder.last, folder.config_file, folder.result)
+    if out.expanduser().resolve() in [path.resolve() for path in run_files]:
+        raise InputError(f"{out} is part of the run. Choose another --out.")
+
+
 def export(
     run: options.Run,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.", show_default=False)],
-    kind: Annotated[
+    file_format: Annotated[
         str | None, typer.Option("--format", metavar="|".join(FORMATS), help="By default, the ending of --out.")
     ] = None,
     size: options.Size = None,
@@ -27,25 +43,18 @@ def export(
     as_json: options.Json = False,
 ) -> None:
     """Write a run as plain operations that work without this package."""
-    kind, shape = (kind or out.suffix[1:]).lower(), options.parse_size(size)
-    if kind not in FORMATS:
-        raise InputError(f"--format is one of {', '.join(FORMATS)}, not '{kind}'.")
-    if engine not in ENGINES:
-        raise InputError(f"--engine is one of {', '.join(ENGINES)}, not '{engine}'.")
-    if engine == "spectral" and kind == "safetensors":
-        raise InputError("--engine spectral is for onnx and pt2. A safetensors export holds plain filters.")
-    folder = RunFolder.of(run)
-    own = (run.expanduser(), folder.best, folder.last, folder.config_file, folder.result)
-    if out.expanduser().resolve() in [path.resolve() for path in own]:
-        raise InputError(f"{out} is part of the run. Choose another --out.")
+    file_format = (file_format or out.suffix.removeprefix(".")).lower()
+    input_size = options.parse_size(size)
+    _check_choices(file_format, engine)
+    _require_not_in_run(out, run)
     from filtra_cli.runs.checkpoints import read_checkpoint
     from filtra_cli.tools.export import exporter
 
     network = read_checkpoint(run).network()
     out = files.prepare_output(out)
-    error = exporter.export(network, kind, out, shape, engine)
+    error = exporter.export(network, file_format, out, input_size, engine)
+    file_size = out.stat().st_size
     if as_json:
-        facts = {"format": kind, "engine": engine, "bytes": out.stat().st_size, "error": error}
-        output.show_json({"out": str(out), **facts})
+        output.show_json({"out": str(out), "format": file_format, "engine": engine, "bytes": file_size, "error": error})
     else:
-        output.say(f"Wrote {out} ({out.stat().st_size / 1e6:.1f} MB). Reloaded, it matches the network to {error:.0e}.")
+        output.say(f"Wrote {out} ({file_size / 1e6:.1f} MB). Reloaded, it matches the network to {error:.0e}.")

@@ -1,21 +1,26 @@
 """What a network needs to know about its images, and those facts for the public data sets."""
 
 import string
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from filtra_cli.config.schema import Config
 from filtra_cli.errors import InputError
 
-IGNORED = 255  # the class number of pixels that count for nothing
+IGNORED = 255  # the class number of pixels that neither the loss nor the metrics count
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """How a file's numbers reach [0, 1]: each channel's `low` and `high` map to its ends, and `fill` is for gaps.
+    """How a file's numbers are mapped to [0, 1]. Each tuple has a value for each channel.
 
-    Under the rule `numbers`, that is all. Under `images`, an 8-bit, 16-bit or 0-to-1 image that cannot be in
-    these units is first converted by its type's range. Under `type`, every such image is.
+    Attributes:
+        low: The number that maps to 0.
+        high: The number that maps to 1.
+        fill: The number that stands in for no-data pixels and for padding.
+        rule: What is done first to an 8-bit, 16-bit or 0-to-1 image. Under `numbers`, nothing. Under `type`, it is
+            converted to these units by the range of its type. Under `pictures`, only if it cannot be in these units.
     """
 
     low: tuple[float, ...]
@@ -25,21 +30,29 @@ class Scaling:
 
     @property
     def shared(self) -> tuple[float, float] | None:
-        """The span of all channels, if they have but one."""
-        return (self.low[0], self.high[0]) if len({*self.low}) == len({*self.high}) == 1 else None
+        """`(low, high)` if all channels have the same, and otherwise `None`."""
+        if len(set(self.low)) == 1 and len(set(self.high)) == 1:
+            return self.low[0], self.high[0]
+        return None
 
 
 def eight_bit(channels: int, rule: str = "pictures") -> Scaling:
-    return Scaling((0.0,) * channels, (255.0,) * channels, (0.0,) * channels, rule)
+    """The scaling of images whose numbers run from 0 to 255."""
+    return Scaling(low=(0.0,) * channels, high=(255.0,) * channels, fill=(0.0,) * channels, rule=rule)
 
 
 @dataclass(frozen=True)
 class MaskCoding:
-    """How masks stand for classes. A mask's pixels are read in a `space`: as `index`, `grey` or 0xRRGGBB `colour`.
+    """How the pixels of a mask stand for classes.
 
-    Under the rule `exact`, `values` has each class's own, and under `nearest` a pixel has the class whose value is
-    nearest. Otherwise there are two classes, written as `values`, and the second is all that is `bright`, or under
-    `nonzero` all but the first value. `colours`, if any, are those to write the classes in.
+    Attributes:
+        space: What a pixel is read as: a palette `index`, a `grey` level, or a 0xRRGGBB `colour`.
+        rule: How its class is found. Under `exact` it has one of `values`, and under `nearest` the nearest counts.
+            The other rules have two classes. Under `bright` the second is the upper half of the grey levels, and
+            under `nonzero` it is all but the first value.
+        values: The value of each class.
+        ignored: The values of pixels that have no class.
+        colours: The colours to write the classes in, if any.
     """
 
     space: str
@@ -51,10 +64,13 @@ class MaskCoding:
 
 @dataclass(frozen=True)
 class ObjectRules:
-    """What follows from the sizes of the training objects.
+    """What a run that finds objects derives from the sizes of its training objects.
 
-    The network works on the image made `shrink` times smaller, with so many `more_levels` than its config has.
-    Objects of fewer pixels than `least_area` are dropped, and so are those below `least_probability`.
+    Attributes:
+        shrink: The factor by which an image is downsampled for the network.
+        more_levels: The levels that the U-Net has beyond those of its config.
+        least_area: Objects of fewer pixels are dropped.
+        least_probability: Less probable objects are dropped.
     """
 
     shrink: int = 1
@@ -80,11 +96,22 @@ class ReadingRules:
 
 @dataclass(frozen=True)
 class DataSpec:
-    """Images, or a segmenter's crops, are square. `target` is the mean and spread of a regressor's labels.
+    """What a network knows of its data. It is stored in every checkpoint.
 
-    `thresholds` are the probabilities from which each class counts as present. With `isotropic`, an oblong image is
-    scaled by exactly the same factor along both axes. `value_range` is the span of numbers that maps to [0, 1], if
-    all channels share one.
+    Attributes:
+        channels: The channels of the input.
+        size: The side of the square input, or of a U-Net's training crops.
+        classes: The names of the classes.
+        mean: Each channel's mean over the training images, once they are scaled to [0, 1].
+        std: Each channel's standard deviation, likewise.
+        value_range: The numbers that map to 0 and 1, if all channels share them.
+        scaling: How a file's numbers are mapped to [0, 1].
+        masks: How masks stand for the classes, if the labels are masks.
+        target: The mean and standard deviation of a regressor's labels.
+        thresholds: For several labels, the probability from which each class counts as present.
+        isotropic: Resize an oblong image by exactly the same factor along both axes, which keeps angles.
+        reading: How image files are read.
+        objects: What follows from the sizes of the training objects.
     """
 
     channels: int
@@ -103,50 +130,73 @@ class DataSpec:
 
     @staticmethod
     def from_tree(tree: dict[str, Any]) -> "DataSpec":
-        parts: dict[str, Any] = {
-            "scaling": Scaling,
-            "masks": MaskCoding,
-            "objects": ObjectRules,
-            "reading": ReadingRules,
-        }
-        return DataSpec(**tree | {name: kind(**tree[name]) for name, kind in parts.items() if tree.get(name)})
+        """The inverse of `dataclasses.asdict`."""
+        nested_types = {"scaling": Scaling, "masks": MaskCoding, "objects": ObjectRules, "reading": ReadingRules}
+        values = dict(tree)
+        for name, nested_type in nested_types.items():
+            if tree.get(name):
+                values[name] = nested_type(**tree[name])
+        return DataSpec(**values)
 
 
-def _glyphs(classes: str | list[str], std: float) -> DataSpec:
+def _mnist_like(classes: Sequence[str], std: float) -> DataSpec:
     # With no mean taken off, the black background equals the zero padding, and the frame stays invisible.
-    return DataSpec(1, 28, tuple(classes), (0.0,), (std,), None, eight_bit(1))
+    return DataSpec(channels=1, size=28, classes=tuple(classes), mean=(0.0,), std=(std,), scaling=eight_bit(1))
 
 
-_FASHION = _glyphs("T-shirt/top,Trouser,Pullover,Dress,Coat,Sandal,Shirt,Sneaker,Bag,Ankle boot".split(","), 0.45)
-_CIFAR_CLASSES = ("airplane", "automobile", "bird", "cat", "deer", "dog", "frog", "horse", "ship", "truck")
+_FASHION_CLASSES = "T-shirt/top,Trouser,Pullover,Dress,Coat,Sandal,Shirt,Sneaker,Bag,Ankle boot".split(",")
 
 PUBLIC = {
-    "mnist": _glyphs(string.digits, 0.33),
-    "rotmnist": _glyphs(string.digits, 0.33),
-    "kmnist": _glyphs(["o", "ki", "su", "tsu", "na", "ha", "ma", "ya", "re", "wo"], 0.4),
-    "fmnist": _FASHION,
-    "fmnist-sample": _FASHION,
-    "emnist": _glyphs(string.digits + string.ascii_uppercase + "abdefghnqrt", 0.38),
-    "cifar10": DataSpec(3, 32, _CIFAR_CLASSES, (0.491, 0.482, 0.447), (0.247, 0.243, 0.262), None, eight_bit(3)),
+    "mnist": _mnist_like(string.digits, std=0.33),
+    "rotmnist": _mnist_like(string.digits, std=0.33),
+    "kmnist": _mnist_like(["o", "ki", "su", "tsu", "na", "ha", "ma", "ya", "re", "wo"], std=0.4),
+    "fmnist": _mnist_like(_FASHION_CLASSES, std=0.45),
+    "fmnist-sample": _mnist_like(_FASHION_CLASSES, std=0.45),
+    "emnist": _mnist_like(string.digits + string.ascii_uppercase + "abdefghnqrt", std=0.38),
+    "cifar10": DataSpec(
+        channels=3,
+        size=32,
+        classes=("airplane", "automobile", "bird", "cat", "deer", "dog", "frog", "horse", "ship", "truck"),
+        mean=(0.491, 0.482, 0.447),
+        std=(0.247, 0.243, 0.262),
+        scaling=eight_bit(3),
+    ),
 }
 
 # The official numbers of training and test images.
-SIZES = dict.fromkeys(("mnist", "kmnist", "fmnist"), (60_000, 10_000)) | {
+SIZES = {
+    "mnist": (60_000, 10_000),
+    "kmnist": (60_000, 10_000),
+    "fmnist": (60_000, 10_000),
     "emnist": (112_800, 18_800),
     "cifar10": (50_000, 10_000),
     "rotmnist": (12_000, 50_000),
 }
 
 
+def _placeholder_spec(config: Config) -> DataSpec:
+    """Ten classes of mid-grey images, for building a network before its data has been seen."""
+    data = config.data
+    channels = data.channels or len(data.bands) or 3
+    side = data.max_size
+    if config.model.least_side and config.model.reduce_to:
+        # At this side the network needs none of its strided layers, and so takes small images too.
+        side = min(side, config.model.reduce_to)
+    return DataSpec(
+        channels=channels,
+        size=data.size or side,
+        classes=tuple(string.digits),
+        mean=(0.5,) * channels,
+        std=(0.25,) * channels,
+        scaling=eight_bit(channels),
+    )
+
+
 def default_spec(config: Config) -> DataSpec:
-    """The spec of a public data set, or a stand-in with ten classes for images that have not been seen yet."""
+    """The spec of a public data set, or a placeholder for the user's own images."""
     data = config.data
     if data.name not in PUBLIC:
-        channels = data.channels or len(data.bands) or 3
-        moments = (0.5,) * channels, (0.25,) * channels
-        # A network that suits its pools to the data stands in without its strides, and so takes small images too.
-        side = min(data.max_size, (config.model.least_side and config.model.reduce_to) or data.max_size)
-        return DataSpec(channels, data.size or side, tuple(string.digits), *moments, None, eight_bit(channels))
+        return _placeholder_spec(config)
     spec = PUBLIC[data.name]
     if data.size not in (None, spec.size) or data.channels not in (None, spec.channels):
         raise InputError(

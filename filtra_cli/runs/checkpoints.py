@@ -1,11 +1,12 @@
 """Checkpoints: plain tensors and built-in values, versioned, and read without running any code."""
 
+import contextlib
 import io
 import warnings
 import zipfile
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, final
 
 import torch
 from torch import Tensor
@@ -24,13 +25,21 @@ from filtra_cli.version import __version__
 
 CHECKPOINT_FORMAT = 4
 _KIND = "filtra checkpoint"
+_ZIP_SIGNATURE = b"PK"  # torch.save writes a zip archive
 
 
+@final
 @dataclass(frozen=True)
 class Checkpoint:
-    """`weights` are the ones to use; `training`, present in `last.pt`, is all else that resuming needs.
+    """A checkpoint as it was read, in today's format.
 
-    A run on a public data set has no `history`, nor has one of format 1 or 2.
+    Attributes:
+        path: Its file.
+        config: The run's config.
+        spec: What the network knows of its data.
+        weights: The state dict to use for inference.
+        training: All else that resuming needs. Only `last.pt` has it.
+        history: The images that the network has seen, if they were recorded. A public data set needs no record.
     """
 
     path: Path
@@ -51,24 +60,26 @@ class Checkpoint:
         return network.eval()
 
 
-def _on_host(value: Any) -> Any:
+def _on_cpu(value: Any) -> Any:
+    """A tensor, or nested dicts of tensors and other values, with each tensor on the CPU."""
     if isinstance(value, dict):
-        return {key: _on_host(item) for key, item in value.items()}
+        return {key: _on_cpu(item) for key, item in value.items()}
     return value.cpu() if isinstance(value, Tensor) else value
 
 
 def write_checkpoint(
     path: Path, network: Network, history: History | None, training: dict[str, Any] | None = None
 ) -> None:
+    """Replace the file atomically. `training` is the state that resuming needs."""
     contents = {
         "kind": _KIND,
         "format": CHECKPOINT_FORMAT,
         "filtra": __version__,
         "config": to_tree(network.config),
         "spec": asdict(network.spec),
-        "weights": _on_host(network.state_dict()),
-        "training": _on_host(training),
-        "history": history and history.stored(),
+        "weights": _on_cpu(network.state_dict()),
+        "training": _on_cpu(training),
+        "history": None if history is None else history.stored(),
     }
     # Serialised in memory first: torch's own writer hides a full disk behind an obscure error.
     buffer = io.BytesIO()
@@ -77,6 +88,7 @@ def write_checkpoint(
 
 
 def _locate(run: Path) -> Path:
+    """The file itself; or a run folder's `best.pt`, or failing that its `last.pt`."""
     run = run.expanduser()
     if not run.exists():
         raise InputError(f"There is no run folder or checkpoint at {run}.")
@@ -90,35 +102,53 @@ def _locate(run: Path) -> Path:
     raise InputError(f"{run} holds no checkpoint. {remedy}")
 
 
-def _load(path: Path) -> object:
+def _read_bytes(path: Path) -> bytes:
+    """The whole file at once, since a live run may want to replace it."""
     try:
-        data = path.read_bytes()  # at once: a live run may want to replace the file
+        return path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+
+
+def _is_intact_zip(data: bytes) -> bool:
+    """Whether this is a zip archive whose CRC-32 checksums all match. torch does not check them."""
+    try:
+        return zipfile.ZipFile(io.BytesIO(data)).testzip() is None
+    except Exception:  # damage shows as many types of error
+        return False
+
+
+def _deserialise(data: bytes, path: Path) -> dict[str, Any]:
+    """The stored dict. `path` is named in errors."""
+    contents = None
     with warnings.catch_warnings(action="ignore"):
-        try:
-            intact = zipfile.ZipFile(io.BytesIO(data)).testzip() is None
-        except Exception:  # damage shows as many types of error
-            intact = False
-        if not intact and (data.startswith(b"PK") or len(data) < 2):
+        if _is_intact_zip(data):
+            with contextlib.suppress(Exception):  # whatever the restricted loader refuses is not ours
+                contents = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
+        elif data.startswith(_ZIP_SIGNATURE) or len(data) < len(_ZIP_SIGNATURE):
             raise InputError(f"{path} is truncated or corrupt. Use the run's other checkpoint, or copy it again.")
-        try:
-            return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True) if intact else None
-        except Exception:  # anything that the restricted loader refuses is not ours
-            return None
+    if not isinstance(contents, dict) or contents.get("kind") != _KIND:
+        raise InputError(f"{path} is not a filtra checkpoint. Pass a run folder, or its best.pt or last.pt.")
+    files.check_format(contents.get("format"), CHECKPOINT_FORMAT, path)
+    return contents
 
 
 def read_checkpoint(run: Path) -> Checkpoint:
     """Read a checkpoint file, or the best checkpoint of a run folder."""
     path = _locate(run)
-    contents = _load(path)
-    if not isinstance(contents, dict) or contents.get("kind") != _KIND:
-        raise InputError(f"{path} is not a filtra checkpoint. Pass a run folder, or its best.pt or last.pt.")
-    files.check_format(contents.get("format"), CHECKPOINT_FORMAT, path)
+    data = _read_bytes(path)
+    contents = _deserialise(data, path)
     try:
         contents = migrate_checkpoint(contents, path)
-        config, spec = from_tree(contents["config"], str(path)), DataSpec.from_tree(contents["spec"])
-        history = History.restored(contents["history"], config.data) if contents.get("history") else None
-        return Checkpoint(path, config, spec, dict(contents["weights"]), contents["training"], history)
+        config = from_tree(contents["config"], str(path))
+        stored_history = contents.get("history")
+        return Checkpoint(
+            path=path,
+            config=config,
+            spec=DataSpec.from_tree(contents["spec"]),
+            weights=dict(contents["weights"]),
+            training=contents["training"],
+            history=History.restored(stored_history, config.data) if stored_history else None,
+        )
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{path} is an incomplete filtra checkpoint.") from error

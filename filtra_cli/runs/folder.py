@@ -1,12 +1,11 @@
 """Run folders. Nothing inside one names its own place, so it can be moved. Imports no torch."""
 
 import contextlib
-import itertools
 import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, final
 
 from filtra_cli import files
 from filtra_cli.config.schema import Config
@@ -17,10 +16,14 @@ from filtra_cli.runs.resolve import resolve
 
 RUN_FORMAT = 1
 _LOCK = ".lock"
+_DEFAULT_PARENT = Path("runs")
 
 
+@final
 @dataclass(frozen=True)
 class RunFolder:
+    """The files of one run. The folder need not exist."""
+
     path: Path
 
     @staticmethod
@@ -61,22 +64,20 @@ class RunFolder:
         files.write_text(self.config_file, to_yaml(config))
 
     def write_record(self, name: str, record: dict[str, object]) -> None:
+        """Write `NAME.json`, with the format of the run folder."""
         files.write_json(self.path / f"{name}.json", {"format": RUN_FORMAT, **record})
 
     def read_split(self) -> dict[str, list[str]] | None:
+        """The keys of the images in train, val and test; or `None` if the run stored no split."""
         path = self.path / "split.json"
         if not path.exists():
             return None
         record = files.read_json(path, RUN_FORMAT)
         split = {name: record.get(name, []) for name in ("train", "val", "test")}
-        if not all(isinstance(keys, list) and all(isinstance(k, str) for k in keys) for keys in split.values()) or not (
-            split["train"] and split["val"]
-        ):
+        is_well_formed = all(_is_list_of_text(keys) for keys in split.values())
+        if not is_well_formed or not split["train"] or not split["val"]:
             raise InputError(f"{path} is damaged: it must list the train, val and test images.")
         return split
-
-    def _contents(self) -> list[Path]:
-        return [item for item in self.path.iterdir() if item.name != _LOCK and not _is_staging(item)]
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
@@ -98,12 +99,13 @@ class RunFolder:
             lock.release()
 
     def require_empty(self) -> None:
-        if self._contents():
+        """Refuse a folder that holds anything but the lock and unfinished writes."""
+        if any(item.name != _LOCK and not _is_staging(item) for item in self.path.iterdir()):
             remedy = "Continue it with --resume, or choose" if self.config_file.exists() else "Choose"
             raise InputError(f"{self.path} already exists and is not empty. {remedy} another --out.")
 
     def discard(self, keep_folder: bool) -> None:
-        """Take back a start that failed before it trained."""
+        """Remove the files of a run that failed before its first step."""
         for name in ("config.yaml", "split.json", "versions.json", _LOCK):
             with contextlib.suppress(OSError):
                 (self.path / name).unlink()
@@ -117,28 +119,42 @@ def read_result(path: Path) -> dict[str, Any]:
     return migrate_result(files.read_json(path, RUN_FORMAT), path)
 
 
+def _is_list_of_text(value: object) -> bool:
+    return isinstance(value, list) and all(isinstance(item, str) for item in value)
+
+
 def _is_staging(path: Path) -> bool:
+    """Whether this is the temporary folder of an atomic write."""
     return path.name.startswith(files.STAGING_PREFIX)
 
 
+def _make_numbered_folder(name: str) -> Path:
+    """Make the first of `runs/NAME`, `runs/NAME-2` and so on that is free. Two processes never get the same one."""
+    _DEFAULT_PARENT.mkdir(exist_ok=True)
+    path = _DEFAULT_PARENT / name
+    number = 1
+    while True:
+        try:
+            path.mkdir()
+            return path
+        except FileExistsError:
+            number += 1
+            path = _DEFAULT_PARENT / f"{name}-{number}"
+
+
 def make_folder(out: Path | None, name: str) -> tuple[RunFolder, bool]:
-    """The folder for a new run, and whether it was there already: `out`, or a free name under `runs`."""
-    if out is not None and out.expanduser().is_dir():
-        folder = RunFolder(out.expanduser())
-        if not (folder.path / _LOCK).exists():  # otherwise the lock is tried first, to name a live run as such
+    """The folder for a new run, and whether it was there already. It is `out`, or a free name under `runs`."""
+    path = _DEFAULT_PARENT / name if out is None else out.expanduser()
+    if out is not None and path.is_dir():
+        folder = RunFolder(path)
+        if not (path / _LOCK).exists():  # otherwise the lock is tried first, to name a live run as such
             folder.require_empty()
         return folder, True
-    for number in itertools.count(1):
-        path = out.expanduser() if out else Path("runs", name if number == 1 else f"{name}-{number}")
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            if out is None:
-                with contextlib.suppress(FileExistsError):
-                    path.mkdir()
-                    break
-            else:
-                path.mkdir(exist_ok=True)
-                break
-        except OSError as error:
-            raise InputError(f"Cannot make the run folder {path}: {error.strerror}.") from error
+    try:
+        if out is None:
+            path = _make_numbered_folder(name)
+        else:
+            path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the run folder {path}: {error.strerror}.") from error
     return RunFolder(path), False

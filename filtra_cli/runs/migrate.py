@@ -56,8 +56,6 @@ def migrate_result(record: dict[str, Any], source: object) -> dict[str, Any]:
 def migrate_checkpoint(contents: dict[str, Any], source: object) -> dict[str, Any]:
     """The contents of a checkpoint in today's format."""
     migrated = contents | {"config": migrate_config(contents["config"], source)}
-    if contents["format"] < 3:
-        migrated["history"] = None  # `runs/history.py` rebuilds it from the run's data when it is needed
     if contents["format"] < 4:
         migrated["spec"] = _with_reading_rules(contents["spec"])
     return migrated

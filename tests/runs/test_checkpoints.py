@@ -14,6 +14,10 @@ from filtra_cli import files, load_model
 RUN = FIXTURES / "run-format-1"
 
 
+def read_json(path):
+    return json.loads(path.read_text())
+
+
 def test_a_format_1_checkpoint_gives_its_recorded_outputs():
     images = torch.from_numpy(np.random.RandomState(0).rand(2, 1, 28, 28)).float()
     expected = torch.tensor(json.loads((FIXTURES / "run-format-1-outputs.json").read_text()))
@@ -23,7 +27,8 @@ def test_a_format_1_checkpoint_gives_its_recorded_outputs():
 
 
 def test_a_format_1_run_folder_is_reported_evaluated_and_resumed(filtra):
-    run, recorded = shutil.copytree(RUN, "run"), json.loads((RUN / "result.json").read_text())
+    run = shutil.copytree(RUN, "run")
+    recorded = read_json(RUN / "result.json")
     assert filtra("report", run, "--json").json[0]["mean"] == recorded["accuracy"]
     assert filtra("eval", run, "--json").json["loss"] == pytest.approx(recorded["loss"], rel=1e-4)
     assert filtra("train", "--resume", run, "--epochs", 3, "--json").json["steps"] > recorded["steps"]
@@ -32,11 +37,13 @@ def test_a_format_1_run_folder_is_reported_evaluated_and_resumed(filtra):
 @pytest.mark.parametrize("name", ["run-format-1-pictures", "run-format-1-arrays", "run-format-2"])
 def test_a_stored_run_reads_and_scales_its_pixels_as_it_did(filtra, name):
     format1_data.write()
-    run, recorded = shutil.copytree(FIXTURES / name, "run"), json.loads((FIXTURES / name / "result.json").read_text())
-    data, expected = recorded["config"]["data"]["path"], json.loads((FIXTURES / f"{name}-outputs.json").read_text())
-    found = {item["path"]: item for item in filtra("predict", run, "pictures", "arrays.npz", "--json").json}
-    for path, (label, probability) in expected.items():
-        assert (found[path]["label"], found[path]["probability"]) == (label, pytest.approx(probability, abs=1e-5))
+    run = shutil.copytree(FIXTURES / name, "run")
+    recorded = read_json(FIXTURES / name / "result.json")
+    data = recorded["config"]["data"]["path"]
+    rows = {row["path"]: row for row in filtra("predict", run, "pictures", "arrays.npz", "--json").json}
+    for path, (label, probability) in read_json(FIXTURES / f"{name}-outputs.json").items():
+        assert rows[path]["label"] == label
+        assert rows[path]["probability"] == pytest.approx(probability, abs=1e-5)
     shutil.copy("run/best.pt", "alone.pt")
     for arguments in ([run, "--data", data], ["alone.pt"]):
         assert filtra("eval", *arguments, "--json").json["loss"] == pytest.approx(recorded["loss"], rel=1e-4)
@@ -51,8 +58,8 @@ def test_a_format_2_checkpoint_gives_its_recorded_outputs(task):
     size = (13, 14) if task == "antialias" else (5, 6)  # large enough to show the width of a mask's edge
     images = torch.from_numpy(np.random.RandomState(0).rand(1, 1, *size)).float()
     expected = json.loads((FIXTURES / "checkpoints-format-2/outputs.json").read_text())[task]
-    found = load_model(FIXTURES / f"checkpoints-format-2/{task}.pt")(images)
-    torch.testing.assert_close(found, torch.tensor(expected), rtol=1e-4, atol=1e-5)
+    outputs = load_model(FIXTURES / f"checkpoints-format-2/{task}.pt")(images)
+    torch.testing.assert_close(outputs, torch.tensor(expected), rtol=1e-4, atol=1e-5)
 
 
 def close(value):
@@ -62,17 +69,22 @@ def close(value):
 def test_a_format_3_run_knows_its_areas_and_finds_the_same_objects(filtra):
     format3_data.write()
     run = shutil.copytree(FIXTURES / "run-format-3", "run")
-    recorded, expected = (
-        json.loads(path.read_text()) for path in (Path("run/result.json"), FIXTURES / "run-format-3-outputs.json")
-    )
+    recorded = read_json(Path("run/result.json"))
+    expected = read_json(FIXTURES / "run-format-3-outputs.json")
     (row,) = filtra("predict", run, "scene.tif", "--out", "out", "--json").json
-    found = [[own[key] for key in ("label", "area", "x", "y", "probability")] for own in row["objects"]]
-    assert expected and found == [[label, *map(close, numbers)] for label, *numbers in expected]
+    objects = [[item[key] for key in ("label", "area", "x", "y", "probability")] for item in row["objects"]]
+    assert expected
+    assert objects == [[label, *map(close, numbers)] for label, *numbers in expected]
     data = "--data", "scene.tif", "--labels", "scene.geojson"
     again = filtra("eval", run, *data, "--json").json
     assert again["left_out"]["used for training"] == recorded["train_samples"]
     assert (again["f1"], again["loss"]) == pytest.approx((recorded["f1"], recorded["loss"]), rel=1e-3)
-    filtra("train", "--resume", run, *data, "--epochs", 31)
+    resumed = filtra("train", "--resume", run, *data, "--epochs", 31, "--json").json
+    assert resumed["steps"] == recorded["steps"] // 30 * 31
+    assert resumed["first_loss"] == recorded["first_loss"]
+    assert resumed["train_samples"] == recorded["train_samples"]
+    assert resumed["samples"] == recorded["samples"]
+    assert resumed["loss"] == pytest.approx(recorded["loss"], rel=0.05)
 
 
 @pytest.mark.parametrize("task", ["angles", "multilabel"])
@@ -113,15 +125,20 @@ def test_a_bad_checkpoint_is_refused_by_name(filtra, damage, words):
     path = Path(shutil.copy(RUN / "best.pt", "model.pt"))
     damage(path)
     message = filtra("eval", path, status=2).err
-    assert words in message and "model.pt" in message and not Path("ran").exists()
+    assert words in message
+    assert "model.pt" in message
+    assert not Path("ran").exists()
 
 
 def test_a_file_that_a_windows_reader_holds_is_replaced_once_it_is_free(monkeypatch):
-    held, replace, path = [3], Path.replace, Path("last.pt")
+    refusals_left = 3
+    replace = Path.replace
+    path = Path("last.pt")
 
     def as_on_windows(staged, target):
-        if held[0]:
-            held[0] -= 1
+        nonlocal refusals_left
+        if refusals_left:
+            refusals_left -= 1
             error = PermissionError(13, "Access is denied")
             error.winerror = 5
             raise error
@@ -129,7 +146,7 @@ def test_a_file_that_a_windows_reader_holds_is_replaced_once_it_is_free(monkeypa
 
     monkeypatch.setattr(Path, "replace", as_on_windows)
     files.write_text(path, "new")
-    held[0] = 1000
+    refusals_left = 1000
     monkeypatch.setattr(files, "PATIENCE_SECONDS", 0.1)
     with pytest.raises(files.WriteError, match="Access is denied"):
         files.write_text(path, "newer")

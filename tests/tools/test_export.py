@@ -15,7 +15,7 @@ from torch import nn
 from filtra_cli import build_model, load_model
 from filtra_cli.errors import InputError
 from filtra_cli.nn import to_plain
-from filtra_cli.tools.export import exporter, onnx_format, pt2_format, safetensors_format, tracing
+from filtra_cli.tools.export import exporter, onnx_format, pt2_format, tracing
 
 NETWORKS = {
     "cifar10-d8-cls": {"model.width": 1, "model.depth": 16},
@@ -47,13 +47,14 @@ def test_the_networks_of_format_1_keep_to_its_steps(preset):
     assert all(step["op"] in known and step.keys() == {"op", "args", "out"} for step in steps_of("m"))
 
 
-@pytest.mark.parametrize("writer", [onnx_format, pt2_format, safetensors_format])
-def test_a_foreign_backbone_needs_no_case(writer):
-    network, x = build_model("images", {"model.width": 0.25, "data.size": 16}).eval(), torch.rand(3, 3, 16, 16)
+@pytest.mark.parametrize("file_format", exporter.WRITERS)
+def test_a_foreign_backbone_needs_no_case(file_format):
+    network = build_model("images", {"model.width": 0.25, "data.size": 16}).eval()
+    x = torch.rand(3, 3, 16, 16)
     layers = [nn.Conv2d(3, 64, 3, padding=1, padding_mode="reflect"), nn.BatchNorm2d(64), nn.GELU("tanh")]
     network.backbone = randomise(nn.Sequential(*layers)).eval()
-    exporter.export(network, writer.__name__.split(".")[-1].removesuffix("_format"), Path("m"))
-    assert relative_error(writer.load(Path("m"))(x), network(x)) < 1e-5
+    exporter.export(network, file_format, Path("m"))
+    assert relative_error(exporter.WRITERS[file_format].load(Path("m"))(x), network(x)) < 1e-5
     assert str(ROOT).encode() not in Path("m").read_bytes()
 
 
@@ -66,8 +67,8 @@ def test_norms_are_folded(filtra, class_run):
 @pytest.mark.parametrize(("name", "size"), [("class_run", 16), ("segment_run", 19)])
 def test_the_documented_loaders_work_without_the_package(filtra, request, name, size):
     run = request.getfixturevalue(name)
-    for kind in ("onnx", "pt2", "safetensors"):
-        filtra("export", run, "--format", kind, "--out", f"model.{kind}", "--size", size)
+    for file_format in ("onnx", "pt2", "safetensors"):
+        filtra("export", run, "--format", file_format, "--out", f"model.{file_format}", "--size", size)
     network = load_model(run)
     images = torch.rand(5, network.spec.channels, size, size)
     np.save("images.npy", images.numpy())
@@ -79,7 +80,8 @@ def test_the_documented_loaders_work_without_the_package(filtra, request, name, 
     printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert len(printed.stdout.splitlines()) == 3, printed.stderr
     for classes, outputs in map(json.loads, printed.stdout.splitlines()):
-        assert tuple(classes) == network.spec.classes and relative_error(torch.tensor(outputs), network(images)) < 1e-4
+        assert tuple(classes) == network.spec.classes
+        assert relative_error(torch.tensor(outputs), network(images)) < 1e-4
 
 
 def test_metadata_and_names(filtra, direction_run):
@@ -111,7 +113,7 @@ def test_bad_requests(filtra, class_run):
 
 
 @pytest.mark.parametrize(
-    ("preset", "kind", "size", "changes"),
+    ("preset", "file_format", "size", "changes"),
     [
         ("fmnist-c8-cls-fast", "onnx", (28, 31), {"model.width": 0.2}),
         ("images", "onnx", (45, 90), {"model.channels": [8, 16, 8], "model.pool_after": [2]}),  # in tiles
@@ -119,12 +121,13 @@ def test_bad_requests(filtra, class_run):
         ("mnist-d8-reg", "pt2", (28, 28), {"model.width": 0.1}),  # with biases
     ],
 )
-def test_a_spectral_export_multiplies_matrices(preset, kind, size, changes):
-    network, path = randomise(build_model(preset, changes)).eval(), Path(f"m.{kind}")
-    exporter.export(network, kind, path, size, "spectral")
+def test_a_spectral_export_multiplies_matrices(preset, file_format, size, changes):
+    network = randomise(build_model(preset, changes)).eval()
+    path = Path(f"m.{file_format}")
+    exporter.export(network, file_format, path, size, "spectral")
     x = torch.rand(5, network.spec.channels, *size)
-    assert relative_error({"onnx": onnx_format, "pt2": pt2_format}[kind].load(path)(x), network(x)) < 1e-4
-    if kind == "onnx":
+    assert relative_error(exporter.WRITERS[file_format].load(path)(x), network(x)) < 1e-4
+    if file_format == "onnx":
         model = onnx.load(path)
         shapes = {weight.name: tuple(weight.dims[2:]) for weight in model.graph.initializer}
         left = [shapes[node.input[1]] for node in model.graph.node if node.op_type == "Conv"]
@@ -141,7 +144,8 @@ def test_a_spectral_segmenter_has_one_size(filtra, pairs):
     done = filtra("export", "run", "--engine", "spectral", "--out", "m.pt2", "--json")
     extra = {"metadata.json": ""}
     torch.export.load("m.pt2", extra_files=extra)
-    assert done.json["engine"] == "spectral" and "--size" in done.err
+    assert done.json["engine"] == "spectral"
+    assert "--size" in done.err
     assert json.loads(extra["metadata.json"])["size_multiple"] == "null"
 
 

@@ -1,7 +1,8 @@
 """Exporting a network: write, reload, compare, and only then put the file in place."""
 
-import importlib
 import json
+import math
+from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 
@@ -13,10 +14,15 @@ from filtra_cli.messages import warn
 from filtra_cli.models.network import AnyUNet, Network
 from filtra_cli.symmetry.probes import rough_images
 from filtra_cli.tasks.build import task_of
+from filtra_cli.tools.export import onnx_format, pt2_format, safetensors_format
 from filtra_cli.tools.export.tracing import trace
 from filtra_cli.version import __version__
 
-TOLERANCE = 1e-4
+# Each has `write(traced, metadata, path)` and `load(path)`.
+WRITERS = {"onnx": onnx_format, "pt2": pt2_format, "safetensors": safetensors_format}
+TOLERANCE = 1e-4  # of the largest output; float32 rounding stays well below it
+_MIN_EXAMPLE_STRIDES = 3  # a U-Net's example is at least so many strides wide, above the 2 that tracing allows
+_PROBE_CONTRAST = 3.5  # about 1 over the standard deviation of `rough_images`
 
 
 def _metadata(network: Network, size: tuple[int, int]) -> dict[str, str]:
@@ -41,37 +47,64 @@ def _metadata(network: Network, size: tuple[int, int]) -> dict[str, str]:
     }
 
 
-def _probes(network: Network, count: int, size: tuple[int, int]) -> torch.Tensor:
-    """Images with the mean and spread of the data, which may fill very little of [0, 1]."""
-    rough = rough_images(count, network.spec.channels, size).float()
-    return (rough - 0.5) * 3.5 * network.preprocess.std + network.preprocess.mean
+def _probe_images(network: Network, count: int, size: tuple[int, int]) -> torch.Tensor:
+    """Random images with the mean and standard deviation of the data, which may fill very little of [0, 1]."""
+    images = rough_images(count, network.spec.channels, size).float()
+    standardised = (images - 0.5) * _PROBE_CONTRAST
+    return standardised * network.preprocess.std + network.preprocess.mean
+
+
+def _default_size(network: Network, engine: str) -> tuple[tuple[int, int], int | None]:
+    """The height and width to trace at; and what other sizes must be multiples of, or `None` if the size is fixed."""
+    side = network.spec.size
+    if not isinstance(network.backbone, AnyUNet):
+        return (side, side), None
+    side = network.stride * max(_MIN_EXAMPLE_STRIDES, math.ceil(side / network.stride))
+    if engine == "spectral" or not network.backbone.free_size:
+        warn(f"This export takes images of one size, here {side}x{side}. Choose it with --size.")
+        return (side, side), None
+    return (side, side), network.stride
+
+
+def _flat_outputs(model: Callable[[torch.Tensor], torch.Tensor], batches: list[torch.Tensor]) -> torch.Tensor:
+    return torch.cat([model(batch).flatten() for batch in batches])
 
 
 @torch.no_grad()
 def export(
-    network: Network, kind: str, path: Path, size: tuple[int, int] | None = None, engine: str = "dense"
+    network: Network, file_format: str, path: Path, size: tuple[int, int] | None = None, engine: str = "dense"
 ) -> float:
-    """Write `onnx`, `pt2` or `safetensors`, and return the reloaded file's relative error."""
-    writer = importlib.import_module(f"filtra_cli.tools.export.{kind}_format")
-    spec, backbone, task, multiple = network.spec, network.backbone, task_of(network), None
-    if size is None and isinstance(backbone, AnyUNet):
-        multiple = network.stride
-        size = (multiple * max(3, -(-spec.size // multiple)),) * 2
-        if engine == "spectral" or not backbone.free_size:
-            multiple = None
-            warn(f"This export takes images of one size, here {size[0]}x{size[1]}. Choose it with --size.")
-    size = size or (spec.size, spec.size)
+    """Write a network to a file, and return the error of the reloaded file, relative to the largest output.
+
+    Args:
+        network: On the CPU. It is put in eval mode.
+        file_format: `onnx`, `pt2` or `safetensors`.
+        path: It is left as it was if the error is not below `TOLERANCE`.
+        size: The input's height and width. By default it is the training size, or free for a U-Net.
+        engine: `dense` for convolutions, or `spectral` for matrix products.
+    """
+    writer = WRITERS[file_format]
+    size_multiple = None
+    if size is None:
+        size, size_multiple = _default_size(network, engine)
     network.require_size(min(size))
-    images = _probes(network, 4, size)
-    # Batches of other sizes than the example's show what is free.
-    batches = [images[:1], images[1:], *([_probes(network, 1, (2 * multiple, 11 * multiple))] if multiple else [])]
-    expected = torch.cat([network.eval()(batch).flatten() for batch in batches])
+
+    images = _probe_images(network, 4, size)
+    example = images[:2].clone()
+    # These differ from the example along each free axis, to show that it really is free.
+    batches = [images[:1], images[1:]]
+    if size_multiple:
+        batches.append(_probe_images(network, 1, (2 * size_multiple, 11 * size_multiple)))
+    expected = _flat_outputs(network.eval(), batches)
+
+    metadata = _metadata(network, size) | {"size_multiple": json.dumps(size_multiple), "engine": engine}
+    traced = trace(network, example, task_of(network).output, size_multiple, engine)
     with files.replacing(path) as staged:
-        metadata = _metadata(network, size) | {"size_multiple": json.dumps(multiple), "engine": engine}
-        writer.write(trace(network, images[:2].clone(), task.output, multiple, engine), metadata, staged)
-        reloaded = writer.load(staged)
-        found = torch.cat([reloaded(batch).flatten() for batch in batches])
-        error = ((found - expected).abs().max() / expected.abs().max()).item()
-        if not error < TOLERANCE:
-            raise FiltraError(f"The {kind} export differs from the network by {error:.1e}, so it was not written.")
+        writer.write(traced, metadata, staged)
+        actual = _flat_outputs(writer.load(staged), batches)
+        error = ((actual - expected).abs().max() / expected.abs().max()).item()
+        if not error < TOLERANCE:  # also if it is NaN
+            raise FiltraError(
+                f"The {file_format} export differs from the network by {error:.1e}, so it was not written."
+            )
     return error

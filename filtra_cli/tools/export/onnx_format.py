@@ -5,7 +5,6 @@ import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import onnx
 import onnxruntime
@@ -21,12 +20,18 @@ _IR_VERSION = 8  # that of both; the library's default is newer than many runtim
 
 
 def _translate(traced: Traced) -> onnx.ModelProto:
+    """Run torch's exporter, without its progress messages and warnings."""
     traced.program.example_inputs = None  # from these, torch 2.9 builds guards that its exporter then trips over
     logging.disable(logging.WARNING)
     try:
         with warnings.catch_warnings(action="ignore"):
-            names: dict[str, Any] = {"input_names": [INPUT], "output_names": [traced.output]}
-            result = torch.onnx.export(traced.program, **names, opset_version=_TORCHS_OPSET, verbose=False)
+            result = torch.onnx.export(
+                traced.program,
+                input_names=[INPUT],
+                output_names=[traced.output],
+                opset_version=_TORCHS_OPSET,
+                verbose=False,
+            )
     finally:
         logging.disable(logging.NOTSET)
     assert result is not None
@@ -59,16 +64,19 @@ def write(traced: Traced, metadata: dict[str, str], path: Path) -> None:
     del graph.value_info[:]
     for item in (graph, *graph.node, *graph.input, *graph.output, *graph.initializer):
         del item.metadata_props[:]  # the exporter's notes on itself
-    for end in (graph.input[0], graph.output[0]):
-        for axis, name in traced.free.items():
-            end.type.tensor_type.shape.dim[axis].dim_param = name
-    model.ir_version, model.producer_name, model.producer_version = _IR_VERSION, "filtra", metadata["filtra"]
+    for tensor in (graph.input[0], graph.output[0]):
+        for axis, name in traced.free_axes.items():
+            tensor.type.tensor_type.shape.dim[axis].dim_param = name
+    model.ir_version = _IR_VERSION
+    model.producer_name = "filtra"
+    model.producer_version = metadata["filtra"]
     helper.set_model_props(model, metadata)
     onnx.checker.check_model(model)
     path.write_bytes(model.SerializeToString())
 
 
 def load(path: Path) -> Callable[[Tensor], Tensor]:
+    """A function from a batch of images to the outputs, on the CPU."""
     if os.environ.get("ORT_DISABLE_TELEMETRY") == "1":
         onnxruntime.disable_telemetry_events()  # the Windows builds do not read the variable
     options = onnxruntime.SessionOptions()

@@ -1,4 +1,4 @@
-"""Writing the traced program as it is."""
+"""The pt2 format, which is `torch.export`'s own: the traced program as it is."""
 
 import io
 import json
@@ -19,6 +19,6 @@ def write(traced: Traced, metadata: dict[str, str], path: Path) -> None:
 
 
 def load(path: Path) -> Callable[[Tensor], Tensor]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    """A function from a batch of images to the outputs."""
+    with warnings.catch_warnings(action="ignore"):
         return torch.export.load(io.BytesIO(path.read_bytes())).module()
