@@ -72,7 +72,7 @@ class DataConfig:
     group_column: str | None = None
     """The column of patients or scenes. Each stays in one split."""
     encoding: str | None = None
-    """The table's text encoding, such as `cp1252`."""
+    """The table's encoding, if not UTF-8 or UTF-16."""
     bands: Annotated[tuple[Band, ...], MaxLen(limits.MAX_IMAGE_CHANNELS), Trait.SELECTS_PIXELS] = ()
     """The [bands](files.md#bands-and-stacks) to use, from 1. All if unset."""
     plane: Annotated[Annotated[str, AfterValidator(_plane)] | None, Trait.SELECTS_PIXELS] = None

@@ -87,11 +87,21 @@ class ReadingRules:
         pixels_only: Pass over what a file declares beside its pixels, such as GDAL's mask, scale and offset.
         first_frame_only: Answer for the first frame of a stack, and not for each.
         scale_by_file_type: Scale each file by the range of its own number type, as `data/pixels/by_type.py` does.
+        first_plane_of_stack: Without `data.plane`, use the first plane of a stack, and do not stop.
+        trust_alpha_tag: Take a TIFF band that is tagged as alpha for alpha, even if it looks like data.
+        keep_monochrome1: Do not invert a DICOM image of type MONOCHROME1.
+        no_data_per_band: In 8-bit colour, one band at the no-data value is missing by itself.
+        palette_alpha_as_indices: A palette TIFF with alpha gives its indices, and not its colours.
     """
 
     pixels_only: bool = False
     first_frame_only: bool = False
     scale_by_file_type: bool = False
+    first_plane_of_stack: bool = False
+    trust_alpha_tag: bool = False
+    keep_monochrome1: bool = False
+    no_data_per_band: bool = False
+    palette_alpha_as_indices: bool = False
 
 
 @dataclass(frozen=True)

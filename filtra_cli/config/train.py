@@ -75,6 +75,8 @@ class TrainConfig:
     """Seeds the weights and the batches."""
     init: Annotated[str | None, Trait.PATH] = None
     """The run to fine-tune."""
+    drop_classes: Annotated[bool, Trait.RESUMABLE] = False
+    """Allow data with only some of that run's classes. The others are forgotten."""
     device: Annotated[str, AfterValidator(_device_name), Trait.RESUMABLE, Trait.INCIDENTAL] = "auto"
     """`cpu`, `cuda`, `cuda:N` or `mps`. `auto` prefers CUDA. Only the CPU has been run."""
     threads: Annotated[ThreadCount | None, Trait.RESUMABLE, Trait.INCIDENTAL] = None

@@ -106,7 +106,7 @@ class RunFolder:
 
     def discard(self, keep_folder: bool) -> None:
         """Remove the files of a run that failed before its first step."""
-        for name in ("config.yaml", "split.json", "versions.json", _LOCK):
+        for name in ("config.yaml", "split.json", "areas.json", "versions.json", _LOCK):
             with contextlib.suppress(OSError):
                 (self.path / name).unlink()
         if not keep_folder:

@@ -71,5 +71,10 @@ def _with_reading_rules(spec: dict[str, Any]) -> dict[str, Any]:
         "pixels_only": reads_as_format_2,
         "first_frame_only": reads_as_format_2,
         "scale_by_file_type": spec.get("scaling") is None,
+        "first_plane_of_stack": True,
+        "trust_alpha_tag": True,
+        "keep_monochrome1": True,
+        "no_data_per_band": True,
+        "palette_alpha_as_indices": True,
     }
     return spec | {"reading": reading}
