@@ -25,6 +25,13 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_ignore_collect(collection_path, config):
+    """`pytest -m gpu` imports no other test file, since some need packages that a GPU image lacks."""
+    if config.option.markexpr == "gpu" and collection_path.is_file():
+        return collection_path.name != "test_gpu.py"
+    return None
+
+
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
     """No test reads the user's cache or reaches the network."""
@@ -43,7 +50,7 @@ def seeded_and_elsewhere(tmp_path, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def own_thread_count():
+def restored_thread_count():
     """Resuming a run restores its thread count, which must not carry over to the next test."""
     threads = torch.get_num_threads()
     yield
@@ -97,9 +104,8 @@ def example(tmp_path_factory):
 
     @functools.cache
     def make(name):
-        listing = TASKS[name]
-        found = examples.BY_TASK[name](tmp_path_factory.mktemp(name))
-        return found._replace(reading=["--task", listing.task, *found.reading])
+        written = examples.BY_TASK[name](tmp_path_factory.mktemp(name))
+        return written._replace(reading=["--task", TASKS[name].task, *written.reading])
 
     return make
 

@@ -12,7 +12,6 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import pydicom
 import tifffile
 import torch
 from PIL import Image
@@ -37,7 +36,11 @@ class MakesAFolder:
 
 
 def sets(**settings):
-    return [word for key, value in settings.items() for word in ("--set", f"{key.replace('__', '.')}={value}")]
+    """`--set` flags. `train__lr=0.1` stands for `train.lr=0.1`."""
+    flags = []
+    for key, value in settings.items():
+        flags += ["--set", f"{key.replace('__', '.')}={value}"]
+    return flags
 
 
 SHARES = sets(data__val_fraction=0.1, data__test_fraction=0.2)
@@ -48,8 +51,8 @@ TINY = [
 ]
 
 
-def relative_error(found, expected):
-    return ((found - expected).norm() / expected.norm()).item()
+def relative_error(actual, expected):
+    return ((actual - expected).norm() / expected.norm()).item()
 
 
 def randomise(module):
@@ -81,8 +84,10 @@ def write_idx_set(folder, prefixes=("train", "t10k"), compress=True, counts=(200
     folder.mkdir(parents=True, exist_ok=True)
     for prefix, split, count in zip(prefixes, ("train", "test"), counts, strict=True):
         for name, array in zip(("images-idx3", "labels-idx1"), fashion(split, count), strict=True):
-            data = gzip.compress(idx_bytes(array), mtime=0) if compress else idx_bytes(array)
-            (folder / f"{prefix}-{name}-ubyte{'.gz' * compress}").write_bytes(data)
+            if compress:
+                (folder / f"{prefix}-{name}-ubyte.gz").write_bytes(gzip.compress(idx_bytes(array), mtime=0))
+            else:
+                (folder / f"{prefix}-{name}-ubyte").write_bytes(idx_bytes(array))
     return folder
 
 
@@ -134,9 +139,12 @@ def torchrun(*arguments, launcher=False):
         flags = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}", "--local-addr=127.0.0.1"]
         command = [sys.executable, "-m", "torch.distributed.run", *flags, "-m", "filtra_cli", *arguments]
         done = subprocess.run(command, capture_output=True, text=True, timeout=300, env=environment)
-        failed, out, err = done.returncode, done.stdout, done.stderr
+        failed = done.returncode
+        out = done.stdout
+        err = done.stderr
     else:
-        context, folder = multiprocessing.get_context("forkserver"), Path(tempfile.mkdtemp(dir="."))
+        context = multiprocessing.get_context("forkserver")
+        folder = Path(tempfile.mkdtemp(dir="."))
         context.set_forkserver_preload(["torch._dynamo", "torch.distributed.nn"])
         environment |= {
             "WORLD_SIZE": "2",
@@ -144,15 +152,16 @@ def torchrun(*arguments, launcher=False):
             "MASTER_ADDR": "127.0.0.1",
             "MASTER_PORT": str(port),
         }
-        given = [(arguments, environment | {"RANK": n, "LOCAL_RANK": n}, folder / n) for n in "01"]
-        ranks = [context.Process(target=_rank, args=own, daemon=True) for own in given]
+        by_rank = [(arguments, environment | {"RANK": n, "LOCAL_RANK": n}, folder / n) for n in "01"]
+        ranks = [context.Process(target=_rank, args=rank_arguments, daemon=True) for rank_arguments in by_rank]
         for rank in ranks:
             rank.start()
         for rank in ranks:
             rank.join(300)
         failed = any(rank.exitcode != 0 for rank in ranks)
         out, err = ("".join(path.read_text() for path in folder.glob(f"*.{number}")) for number in (1, 2))
-    assert not failed and "Warning" not in err, err
+    assert not failed, err
+    assert "Warning" not in err, err
     return json.loads(out)
 
 
@@ -167,8 +176,11 @@ def dataset(preset, overrides):
 
 
 def write_dicom(path, values, colours="MONOCHROME2", **fields):
+    import pydicom  # not at the top, since the GPU tests run without it
+
     data = pydicom.Dataset()
-    data.SOPClassUID, data.SOPInstanceUID = pydicom.uid.CTImageStorage, "1.2.3"
+    data.SOPClassUID = pydicom.uid.CTImageStorage
+    data.SOPInstanceUID = "1.2.3"
     data.set_pixel_data(values, colours, 8 * values.itemsize, generate_instance_uid=False)
     data.update(fields)
     data.save_as(path, enforce_file_format=True)
@@ -191,7 +203,8 @@ def write_spotted(folder, x, save=np.save, ending="npy"):
 
 def at_step(monkeypatch, when, action):
     """Do something once, just before that step."""
-    original, done = Stepper.step, []
+    original = Stepper.step
+    done = []
 
     def step(self, batch, size, number, rate):
         if number == when and not done:
@@ -214,9 +227,9 @@ def write_pairs(folder):
     rng = np.random.default_rng(0)
     for number in range(20):
         image, mask = blobs(rng, (24 + number, 31))
-        for name, image_data in (("images", image), ("masks", mask * 255)):
+        for name, pixels in (("images", image), ("masks", mask * 255)):
             (folder / name).mkdir(exist_ok=True)
-            Image.fromarray(image_data).save(folder / name / f"{number}.png")
+            Image.fromarray(pixels).save(folder / name / f"{number}.png")
     return folder
 
 
@@ -231,7 +244,7 @@ SMALL = SHARES + sets(
 
 
 def save(path, values, **options):
-    """By the path's ending."""
+    """Write an image in the format of the path's extension."""
     Path(path).parent.mkdir(parents=True, exist_ok=True)
     if str(path).endswith(".npy"):
         np.save(path, values)
@@ -241,18 +254,19 @@ def save(path, values, **options):
         Image.fromarray(values).save(path, **options)
 
 
-def on_map(east=5e5, epsg=32633, *more):
-    """The options for a GeoTIFF of 10 m pixels."""
+def on_map(east=5e5, epsg=32633, *extra_tags):
+    """tifffile's options for a GeoTIFF of 10 m pixels."""
     keys = (1, 1, 0, 1, 3072, 0, 1, epsg)
     return {
         "extratags": [
             (33550, "d", 3, (10.0, 10.0, 0.0)),
             (33922, "d", 6, (0, 0, 0, east, 4e6, 0)),
             (34735, "H", 8, keys),
-            *more,
+            *extra_tags,
         ]
     }
 
 
 def no_data(value):
+    """The TIFF tag GDAL_NODATA."""
     return 42113, "s", 0, str(value)

@@ -42,32 +42,38 @@ class Simulated(torch.Tensor):
         return run(func, *args, **(kwargs or {}))
 
 
-def _is_ours(x):
+def _on_device(x):
     return isinstance(x, Simulated) or (isinstance(x, torch.device) and x.type == NAME)
 
 
 def _to_host(x):
-    return x.host if isinstance(x, Simulated) else torch.device("cpu") if _is_ours(x) else x
+    if isinstance(x, Simulated):
+        return x.host
+    return torch.device("cpu") if _on_device(x) else x
 
 
 def run(func, *args, **kwargs):
-    name, given = func.overloadpacket.__name__, tree_leaves((args, kwargs))
-    on_host = [x for x in given if torch.is_tensor(x) and not _is_ours(x)]
+    """Run an operator on the CPU, and count the traffic that it would cause on a GPU."""
+    name = func.overloadpacket.__name__
+    inputs = tree_leaves((args, kwargs))
+    on_host = [x for x in inputs if torch.is_tensor(x) and not _on_device(x)]
     if name == "copy_" and on_host:
-        traffic["uploads" if _is_ours(args[0]) else "reads"] += 1
+        traffic["uploads" if _on_device(args[0]) else "reads"] += 1
     elif any(x.dim() for x in on_host):  # a GPU takes a single number from the host, and nothing larger
         raise RuntimeError(f"{func} got tensors on two devices.")
-    leaves = "device" in kwargs and kwargs["device"] is not None and not _is_ours(kwargs["device"])
-    masks = name.startswith("index") and any(_is_ours(x) and x.dtype == torch.bool for x in tree_leaves(args[1:2]))
-    traffic["reads"] += name in _WAITS or masks or leaves
+    to_host = kwargs.get("device") is not None and not _on_device(kwargs["device"])
+    is_masked = name.startswith("index") and any(
+        _on_device(x) and x.dtype == torch.bool for x in tree_leaves(args[1:2])
+    )
+    traffic["reads"] += name in _WAITS or is_masked or to_host
     results = func(*tree_map(_to_host, args), **tree_map(_to_host, kwargs))
-    if leaves:
+    if to_host:
         return results
-    own = {id(_to_host(x)): x for x in given if torch.is_tensor(x)}
+    wrappers = {id(_to_host(x)): x for x in inputs if torch.is_tensor(x)}
     if func._schema.is_mutable:
-        for x in filter(lambda x: isinstance(x, Simulated) and x.shape != x.host.shape, given):
+        for x in filter(lambda x: isinstance(x, Simulated) and x.shape != x.host.shape, inputs):
             x.data = Simulated(x.host)
-        return tree_map(lambda x: own.get(id(x), Simulated(x)) if torch.is_tensor(x) else x, results)
+        return tree_map(lambda x: wrappers.get(id(x), Simulated(x)) if torch.is_tensor(x) else x, results)
     results = tree_map(lambda x: Simulated(x) if torch.is_tensor(x) else x, results)
     return return_and_correct_aliasing(func, args, kwargs, results) if func.is_view else results
 

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from filtra_cli.cli import bench, check, evaluate, export, inspect, output, predict, presets, report, train, visualize
-from filtra_cli.errors import FiltraError, first_line
+from filtra_cli.errors import FiltraError, Interrupted, first_line
 from filtra_cli.machine.allocator import keep_freed_memory
 from filtra_cli.version import __version__
 
@@ -31,8 +31,8 @@ app.command("report")(report.report)
 app.command("bench")(bench.bench)
 
 
-def _show_version(asked: bool) -> None:
-    if asked:
+def _show_version(requested: bool) -> None:
+    if requested:
         print(f"filtra {__version__}")
         raise typer.Exit
 
@@ -48,13 +48,15 @@ def _root(
 
 
 def _explain(error: Exception) -> tuple[str, int]:
+    """The message for the user, and the exit status."""
     if isinstance(error, FiltraError):
         return str(error), error.status
     text = str(error).lower()
     if isinstance(error, MemoryError) or "out of memory" in text or "can't allocate memory" in text:
         return "Out of memory. Try a smaller --batch-size, smaller images or a narrower model.width.", 1
     if isinstance(error, OSError):
-        return f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}.", 1
+        cause = error.strerror or error
+        return (f"{cause}: {error.filename}." if error.filename else f"{cause}."), 1
     return f"{type(error).__name__}: {first_line(error)}\nThis may be a bug. FILTRA_DEBUG=1 shows where.", 1
 
 
@@ -69,5 +71,8 @@ def main() -> None:
         if os.environ.get("FILTRA_DEBUG"):
             raise
         message, status = _explain(error)
-        output.note(message if status > 128 else f"Error: {message}", "yellow" if status > 128 else "red")
+        if isinstance(error, Interrupted):
+            output.note(message, "yellow")
+        else:
+            output.note(f"Error: {message}", "red")
         sys.exit(status)

@@ -18,22 +18,33 @@ from filtra_cli.nn import BandlimitedReLU, DiskMask, FieldBlur2d, FieldType
 from filtra_cli.nn.engines.choice import size_class
 from filtra_cli.nn.modes import true_float32
 
+TRIM_THRESHOLD = -1
+MMAP_THRESHOLD = -3
+
 
 @pytest.mark.parametrize(
-    ("most", "expected"), [(2**40, {-3: 2**28, -1: 2**30}), (2**25, {-3: 2**25, -1: 2**30}), (2**19, {})]
+    ("max_threshold", "expected"),
+    [
+        (2**40, {MMAP_THRESHOLD: 2**28, TRIM_THRESHOLD: 2**30}),
+        (2**25, {MMAP_THRESHOLD: 2**25, TRIM_THRESHOLD: 2**30}),
+        (2**19, {}),
+    ],
 )
-def test_malloc_is_left_alone_where_it_refuses_the_threshold(monkeypatch, most, expected):
-    taken = {}
+def test_malloc_is_left_alone_where_it_refuses_the_threshold(monkeypatch, max_threshold, expected):
+    accepted = {}
 
     def mallopt(key, value):
-        return (key != -3 or value <= most) and not taken.update({key: value})
+        if key == MMAP_THRESHOLD and value > max_threshold:
+            return 0
+        accepted[key] = value
+        return 1
 
     monkeypatch.setattr(ctypes, "CDLL", lambda _: SimpleNamespace(mallopt=mallopt))
     monkeypatch.setattr(platform, "libc_ver", lambda: ("glibc", "2.31"))
     monkeypatch.setattr(sys, "platform", "linux")
     monkeypatch.setattr(os, "environ", {})
     keep_freed_memory()
-    assert taken == expected
+    assert accepted == expected
 
 
 def test_a_file_is_staged_in_a_folder_with_the_usual_rights():
@@ -61,7 +72,9 @@ def test_engines_are_timed_once_for_images_of_similar_sizes():
 @pytest.mark.parametrize("make", [BandlimitedReLU, DiskMask, FieldBlur2d])
 @pytest.mark.parametrize("training", [False, True])
 def test_a_layer_builds_its_constants_once(make, training):
-    layer, x, seen = make(FieldType.regular("c8")), torch.rand(1, 8, 9, 9, requires_grad=training), []
+    layer = make(FieldType.regular("c8"))
+    x = torch.rand(1, 8, 9, 9, requires_grad=training)
+    seen = []
 
     class Record(TorchDispatchMode):
         def __torch_dispatch__(self, func, types, args=(), kwargs=None):
@@ -73,4 +86,5 @@ def test_a_layer_builds_its_constants_once(make, training):
     layer(x)
     with Record():
         layer(x)
-    assert seen and not [name for name in seen if name.startswith(("arange", "lift_fresh", "eye", "_to_copy"))]
+    assert seen
+    assert not [name for name in seen if name.startswith(("arange", "lift_fresh", "eye", "_to_copy"))]

@@ -29,4 +29,5 @@ def test_export_turns_telemetry_off_unless_the_user_chose(class_run, given, expe
     environment = {name: value for name, value in os.environ.items() if name != "ORT_DISABLE_TELEMETRY"} | given
     command = [sys.executable, "-c", WATCHED, "export", class_run, "--out", "m.onnx"]
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
-    assert done.returncode == 0 and f"telemetry switch: {expected}\n" in done.stdout, done.stdout + done.stderr
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert f"telemetry switch: {expected}\n" in done.stdout, done.stdout + done.stderr

@@ -59,14 +59,17 @@ def test_a_run_keeps_its_threads_until_told_otherwise(filtra, images):
     assert count("train", "--data", images, *TINY, "--epochs", 1, "--threads", 3, "--out", "run") == 3
     assert count("train", "--resume", "run", "--epochs", 2) == 3
     assert count("train", "--resume", "run", "--epochs", 3, "--threads", 2) == 2
-    assert (count("eval", "run"), count("eval", "run", "--threads", 2)) == (1, 2)
+    assert count("eval", "run") == 1
+    assert count("eval", "run", "--threads", 2) == 2
     assert "train.threads" in filtra("train", "--data", images, *sets(train__threads=0), status=2).err
 
 
-def test_what_counts_as_crowded():
-    assert threads.crowding(2, 2, taken=0.7, quota=None) and threads.crowding(2, 64, taken=0, quota=1.5)
-    assert not threads.crowding(2, 2, taken=0.1, quota=None)
-    assert not threads.crowding(8, 16, taken=3, quota=None) and not threads.crowding(1, 1, taken=0.9, quota=None)
+def test_what_counts_as_oversubscribed():
+    assert threads.oversubscribed(2, 2, taken=0.7, quota=None)
+    assert threads.oversubscribed(2, 64, taken=0, quota=1.5)
+    assert not threads.oversubscribed(2, 2, taken=0.1, quota=None)
+    assert not threads.oversubscribed(8, 16, taken=3, quota=None)
+    assert not threads.oversubscribed(1, 1, taken=0.9, quota=None)
 
 
 @linux
@@ -80,20 +83,29 @@ def test_another_processs_work_is_counted():
 
 @linux
 def test_sleeping_waits_change_no_result_and_leave_no_thread(monkeypatch):
-    monkeypatch.setattr(threads, "crowding", lambda *_: False)  # an earlier command's watcher keeps no team of its own
-    openmp = threads._gnu_openmp()
+    monkeypatch.setattr(
+        threads, "oversubscribed", lambda *_: False
+    )  # an earlier command's watcher keeps no team of its own
+    openmp = threads.gnu_openmp()
     if openmp is None:
         pytest.skip("this torch has another OpenMP")
     torch.set_num_threads(2)
-    network, x = build_model("quickstart"), torch.rand(16, 1, 28, 28)
+    network = build_model("quickstart")
+    x = torch.rand(16, 1, 28, 28)
 
     def gradients():
         return torch.autograd.grad(network(x).square().sum(), list(network.parameters()))
 
-    def soon(holds):
-        return any(holds(set(os.listdir("/proc/self/task"))) or time.sleep(0.01) for _ in range(2000))
+    def soon(condition):
+        """Whether the set of this process's threads meets the condition within 20 seconds."""
+        for _ in range(2000):
+            if condition(set(os.listdir("/proc/self/task"))):
+                return True
+            time.sleep(0.01)
+        return False
 
-    expected, before = gradients(), set(os.listdir("/proc/self/task"))
+    expected = gradients()
+    before = set(os.listdir("/proc/self/task"))
     with threads.sleeping_waits(openmp):
         assert soon(lambda now: len(now - before) > cores.usable_cores())
         assert all(map(torch.equal, gradients(), expected))

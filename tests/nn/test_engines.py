@@ -37,7 +37,8 @@ def outputs_and_gradients(layer, engine, x):
 @example("d2", "complete", 100, 81, 5, 2, 2, 1)
 def test_spectral_matches_dense(path, group, basis, height, width, size, stride, padding, dilation):
     assume(min(height, width) + 2 * padding > dilation * (size - 1))
-    source, target = FieldType.regular(group, 2), FieldType.regular(group, 3)
+    source = FieldType.regular(group, 2)
+    target = FieldType.regular(group, 3)
     torch.manual_seed(0)
     layer = randomise(SteerableConv2d(source, target, size, stride, padding, dilation, basis=basis))
     x = torch.randn(3, source.channels, height, width, requires_grad=True)
@@ -45,14 +46,16 @@ def test_spectral_matches_dense(path, group, basis, height, width, size, stride,
     assume(expected[1].any())  # a long stride may see nothing but padding
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(memory, "BLOCK_BYTES", 2**13)  # several blocks, the last one short
-        patch.setattr(products, "_LEAST_VALUES", 0 if path == "onednn" else 10**9)
+        patch.setattr(products, "MIN_ONEDNN_VALUES", 0 if path == "onednn" else 10**9)
         patch.setattr(layer, "expanded_weight", None)  # the dense engine would call it
         if path == "direct":
             patch.setattr(spectral, "holds_data", lambda _: False)
-        found = outputs_and_gradients(layer.float(), "spectral", x)
+        actual = outputs_and_gradients(layer.float(), "spectral", x)
         with torch.no_grad():
             cached = layer.eval()(x)
-    assert all(relative_error(*pair) < 1e-5 for pair in zip((*found, cached), (*expected, expected[0]), strict=True))
+    for result, reference in zip(actual, expected, strict=True):
+        assert relative_error(result, reference) < 1e-5
+    assert relative_error(cached, expected[0]) < 1e-5
 
 
 def test_spectral_has_second_derivatives():
@@ -68,19 +71,23 @@ def test_spectral_has_second_derivatives():
 
 def test_gradients_under_autocast_are_close():
     fields = FieldType.regular("c8", 4)
-    layer, x = SteerableConv2d(fields, fields, 5, padding=2), torch.randn(4, 32, 12, 12, requires_grad=True)
+    layer = SteerableConv2d(fields, fields, 5, padding=2)
+    x = torch.randn(4, 32, 12, 12, requires_grad=True)
     expected = outputs_and_gradients(layer, "dense", x)
     layer.engine = "spectral"
     with torch.autocast("cpu"):
         y = layer(x)
     weights = torch.randn(y.shape, generator=torch.Generator().manual_seed(1))
-    found = y, *torch.autograd.grad(y, [x, *layer.parameters()], weights.bfloat16())
-    assert all(relative_error(ours.float(), theirs) < 0.02 for ours, theirs in zip(found, expected, strict=True))
+    actual = y, *torch.autograd.grad(y, [x, *layer.parameters()], weights.bfloat16())
+    for result, reference in zip(actual, expected, strict=True):
+        assert relative_error(result.float(), reference) < 0.02
 
 
 def test_large_buffers_are_aligned_ordinary_tensors():
     buffer = memory.allocate(torch.empty(0), 3, 2**19)
-    assert buffer.shape == (3, 2**19) and buffer.is_contiguous() and buffer.data_ptr() % 64 == 0
+    assert buffer.shape == (3, 2**19)
+    assert buffer.is_contiguous()
+    assert buffer.data_ptr() % 64 == 0
     assert buffer.fill_(1).sum() == 3 * 2**19
 
 
@@ -89,13 +96,16 @@ def test_the_rule_is_spectral_for_heavy_layers_and_dense_for_light_ones():
         axis = Axis(side, taps, 1, taps // 2, 1)
         return choice.by_rule(Geometry(axis, axis), batch, channels, channels, False)
 
-    assert rule(12, 5, 128, 256) == rule(224, 5, 4, 128) == "spectral"
-    assert rule(12, 1, 128, 256) == rule(8, 5, 1, 16) == "dense"
+    assert rule(12, 5, 128, 256) == "spectral"
+    assert rule(224, 5, 4, 128) == "spectral"
+    assert rule(12, 1, 128, 256) == "dense"
+    assert rule(8, 5, 1, 16) == "dense"
 
 
 def test_auto_keeps_to_a_recorded_choice(monkeypatch):
     fields = FieldType.regular("c4")
-    layer, x = SteerableConv2d(fields, fields, 3), torch.randn(1, 4, 5, 5)
+    layer = SteerableConv2d(fields, fields, 3)
+    x = torch.randn(1, 4, 5, 5)
     expected = layer(x)
     assert list(layer.choices.values()) == ["dense"]
     layer.choices = dict.fromkeys(layer.choices, "spectral")
@@ -105,7 +115,8 @@ def test_auto_keeps_to_a_recorded_choice(monkeypatch):
 
 @pytest.mark.parametrize("slow", ["dense", "spectral"])
 def test_timing_picks_the_faster_engine_and_leaves_no_gradient(monkeypatch, slow):
-    clock, weight = [0.0], torch.ones(1, requires_grad=True)
+    clock = [0.0]
+    weight = torch.ones(1, requires_grad=True)
     monkeypatch.setattr(choice.time, "perf_counter", lambda: clock[0])
 
     def run(engine, x):
@@ -118,13 +129,15 @@ def test_timing_picks_the_faster_engine_and_leaves_no_gradient(monkeypatch, slow
 
 def test_odd_groups_and_other_types_stay_dense():
     for source, target in [(FieldType.regular("c3"),) * 2, (FieldType.trivial("c4"), FieldType.regular("c4"))]:
-        layer, x = SteerableConv2d(source, target, 3, engine="spectral"), torch.randn(1, source.channels, 6, 6)
+        layer = SteerableConv2d(source, target, 3, engine="spectral")
+        x = torch.randn(1, source.channels, 6, 6)
         assert torch.equal(layer(x), torch.nn.functional.conv2d(x, layer.expanded_weight(), layer.expanded_bias()))
 
 
 @pytest.mark.parametrize("precision", ["none", "ieee", "bf16"])
 def test_the_users_precision_setting_is_left_as_it_was(precision):
-    fields, switch = FieldType.regular("c4", 8), torch.backends.mkldnn.matmul
+    fields = FieldType.regular("c4", 8)
+    switch = torch.backends.mkldnn.matmul
     switch.fp32_precision = precision
     try:
         SteerableConv2d(fields, fields, 3, engine="spectral")(torch.rand(32, 32, 16, 16)).sum().backward()
@@ -136,7 +149,7 @@ def test_the_users_precision_setting_is_left_as_it_was(precision):
 def test_onednn_is_not_used_where_it_could_round(monkeypatch):
     monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: True, raising=False)
     monkeypatch.setattr(torch.cpu, "_is_amx_tile_supported", lambda: True, raising=False)
-    assert not products._onednn_keeps_float32.__wrapped__()
+    assert not products.onednn_keeps_float32.__wrapped__()
     monkeypatch.setattr(torch.cpu, "_is_amx_tile_supported", lambda: False)
     monkeypatch.setattr(torch, "bmm", lambda a, b: a.bfloat16().float() @ b)
-    assert not products._onednn_keeps_float32.__wrapped__()
+    assert not products.onednn_keeps_float32.__wrapped__()

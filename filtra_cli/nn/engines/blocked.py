@@ -1,6 +1,14 @@
-"""The spatial transforms on the CPU, a few images at a time so that what lies between two stages stays in cache.
+"""The Fourier transforms on the CPU, a few images at a time so that what lies between two stages stays in cache.
 
-Images are (batch, y, x, channel), and spectra (frequency, tile · batch · r, channel).
+Images are (b, y, x, channel), and spectra (w, tile column · tile row · b · r, channel).
+
+Axes:
+    b     image of the batch
+    y, x  pixel down and across
+    u, v  frequency down and across; w is the pair
+    r     real or imaginary part
+    h     half of the channels; s is the sum or the difference of the halves
+    c     channel within a half
 """
 
 from collections.abc import Iterable, Iterator
@@ -12,67 +20,94 @@ from filtra_cli.nn.engines.memory import allocate, blocks
 from filtra_cli.nn.engines.transforms import Span, Transform
 
 
-def _multiply(matrix: Tensor, x: Tensor, out: Tensor | None = None) -> Tensor:
-    return torch.bmm(matrix.contiguous().expand(len(x), -1, -1), x, out=out)
+def _multiply(matrix: Tensor, batch: Tensor, out: Tensor | None = None) -> Tensor:
+    """One matrix times each matrix of a batch."""
+    return torch.bmm(matrix.contiguous().expand(len(batch), -1, -1), batch, out=out)
 
 
-def _pairs(span: slice) -> slice:
-    """Each pixel meets two columns of a transform: one for each half, or for each of real and imaginary."""
-    return slice(2 * span.start, 2 * span.stop)
+def _doubled(pixels: slice) -> slice:
+    """The entries of those pixels along an axis (x, h) or (y, r), which has two for each."""
+    return slice(2 * pixels.start, 2 * pixels.stop)
 
 
 def _in_blocks(images: Tensor, spectrum: Tensor, transform: Transform) -> Iterator[tuple[Tensor, Tensor]]:
-    """A few images, and a view of their spectra shaped (column of tiles, row of tiles, image, r, w, channel)."""
-    tiles = spectrum.unflatten(1, (len(transform.cols), len(transform.rows), len(images), 2)).movedim(0, 4)
-    for block in blocks(len(images), spectrum.nbytes // len(images)):
-        yield images[block], tiles[:, :, block]
+    """A few images at a time, with a view of their spectra shaped (tile column, tile row, b, r, w, channel)."""
+    batch_size = len(images)
+    by_tile = spectrum.unflatten(1, (len(transform.cols), len(transform.rows), batch_size, 2)).movedim(0, 4)
+    for block in blocks(batch_size, spectrum.nbytes // batch_size):
+        yield images[block], by_tile[:, :, block]
 
 
 def analyse(images: Tensor, transform: Transform, frequencies: int) -> Tensor:
-    """Tiles are never cut out: the products read them in place, and skip what lies beyond the image."""
-    (batch, height, width, channels), (across, down, _, _, rows, cols) = images.shape, transform
-    spectrum = allocate(images, frequencies, len(cols) * len(rows) * batch * 2, channels)
-    for some, place in _in_blocks(images, spectrum, transform):
-        if down is None:
-            place.copy_(_multiply(across, some.view(len(some), -1, channels // 2)).view(place.shape))
-            continue
-        tiles, lines = some.new_empty(place.shape[1:]), some.view(len(some) * height, 2 * width, -1)
-        for col, column in zip(cols, place, strict=True):
-            strip = _multiply(across[:, _pairs(col.tile)], lines[:, _pairs(col.image)]).view(len(some), 2 * height, -1)
-            for row, tile in zip(rows, tiles, strict=True):
-                _multiply(down[:, _pairs(row.tile)], strip[:, _pairs(row.image)], tile.view(len(some), len(down), -1))
-            column.copy_(tiles)
+    """The spectrum of contiguous images."""
+    tile_count = len(transform.cols) * len(transform.rows)
+    spectrum = allocate(images, frequencies, tile_count * len(images) * 2, images.shape[3])
+    for image_block, spectrum_block in _in_blocks(images, spectrum, transform):
+        _analyse_block(image_block, transform, out=spectrum_block)
     return spectrum
 
 
+def _analyse_block(images: Tensor, transform: Transform, out: Tensor) -> None:
+    """Tiles are never cut out: the products read them in place, and skip what lies beyond the image."""
+    count, height, width, channels = images.shape
+    across, down, _, _, rows, cols = transform
+    if down is None:
+        out.copy_(_multiply(across, images.view(count, -1, channels // 2)).view(out.shape))
+        return
+    lines = images.view(count * height, 2 * width, -1)  # (b · y, x · h, c)
+    tiles = images.new_empty(out.shape[1:])  # one column of tiles, contiguous, which `out` is not
+    for col, out_column in zip(cols, out, strict=True):
+        strip = _multiply(across[:, _doubled(col.tile)], lines[:, _doubled(col.image)])
+        strip = strip.view(count, 2 * height, -1)  # (b, y · r, v · s · c)
+        for row, tile in zip(rows, tiles, strict=True):
+            _multiply(down[:, _doubled(row.tile)], strip[:, _doubled(row.image)], out=tile.view(count, len(down), -1))
+        out_column.copy_(tiles)
+
+
 def synthesise(spectrum: Tensor, transform: Transform) -> Tensor:
-    """The transpose of `analyse`. Where tiles overlap, their parts add up."""
-    across, down, height, width, rows, cols = transform
-    batch, channels = spectrum.shape[1] // (2 * len(rows) * len(cols)), spectrum.shape[-1]
-    images = allocate(spectrum, batch, height, width, channels)
-    for some, place in _in_blocks(images, spectrum, transform):
-        count = len(some)
-        if down is None:
-            _multiply(across.T, place.reshape(count, len(across), -1), some.view(count, -1, channels // 2))
-            continue
-        strip = some.new_empty(count, 2 * height, len(across) * channels // 4)
-        columns = (column.contiguous().view(len(rows), count, len(down), -1) for column in place)
-        strips = (_overlap_add(down, tiles, rows, strip).view(count * height, len(across), -1) for tiles in columns)
-        _overlap_add(across, strips, cols, some.view(count * height, 2 * width, -1))
+    """Images from a spectrum: the transpose of `analyse`. Where tiles overlap, their parts add up."""
+    tile_count = len(transform.cols) * len(transform.rows)
+    batch_size = spectrum.shape[1] // (2 * tile_count)
+    images = allocate(spectrum, batch_size, transform.height, transform.width, spectrum.shape[2])
+    for image_block, spectrum_block in _in_blocks(images, spectrum, transform):
+        _synthesise_block(spectrum_block, transform, out=image_block)
     return images
 
 
-def _overlap_add(matrix: Tensor, parts: Iterable[Tensor], spans: list[Span], out: Tensor) -> Tensor:
-    """Fill `out` along its middle axis with each part under the transposed matrix, at its span."""
+def _synthesise_block(spectrum: Tensor, transform: Transform, out: Tensor) -> None:
+    count, height, width, channels = out.shape
+    across, down, _, _, rows, cols = transform
+    if down is None:
+        _multiply(across.T, spectrum.reshape(count, len(across), -1), out=out.view(count, -1, channels // 2))
+        return
+    strip = out.new_empty(count, 2 * height, len(across) * channels // 4)  # (b, y · r, v · s · c)
+
+    def strips() -> Iterator[Tensor]:
+        """Each column of tiles, transformed back along y. All use one buffer, so each must be read before the next."""
+        for column in spectrum:
+            tiles = column.contiguous().view(len(rows), count, len(down), -1)
+            _overlap_add(down, tiles, rows, out=strip)
+            yield strip.view(count * height, len(across), -1)
+
+    _overlap_add(across, strips(), cols, out=out.view(count * height, 2 * width, -1))
+
+
+def _overlap_add(matrix: Tensor, parts: Iterable[Tensor], spans: list[Span], out: Tensor) -> None:
+    """Multiply each part by the transposed matrix, and add it into `out` at its span of the middle axis.
+
+    `out` may be uninitialised: an entry is written when it is first reached, and what no span covers becomes zero.
+    """
     filled = 0
     for part, span in zip(parts, spans, strict=True):
-        place, columns = _pairs(span.image), matrix[:, _pairs(span.tile)].T
-        if len(spans) == 1 and place == slice(0, out.shape[1]):
-            return _multiply(columns, part, out)
-        result, shared = _multiply(columns, part), max(0, filled - place.start)
-        out[:, filled : place.start] = 0
-        out[:, place.start : place.start + shared] += result[:, :shared]
-        out[:, place.start + shared : place.stop] = result[:, shared:]
-        filled = place.stop
+        destination = _doubled(span.image)
+        inverse = matrix[:, _doubled(span.tile)].T
+        if len(spans) == 1 and destination == slice(0, out.shape[1]):
+            _multiply(inverse, part, out=out)
+            return
+        result = _multiply(inverse, part)
+        overlap = max(0, filled - destination.start)
+        out[:, filled : destination.start] = 0
+        out[:, destination.start : destination.start + overlap] += result[:, :overlap]
+        out[:, destination.start + overlap : destination.stop] = result[:, overlap:]
+        filled = destination.stop
     out[:, filled:] = 0
-    return out

@@ -1,8 +1,14 @@
 """Mixing channels: one matrix product for each frequency, and its backward pass on the CPU.
 
-Spectra are (frequency, row, channel). A folded kernel is (s out, s in, t, i, o), with the axes of `transforms`
-and i and o for a channel within a half. In training, the matrices are built a few frequencies at a time and
-never stored.
+A spectrum is (w, n, s · channel), a folded kernel (s out, s in, t, i, o), and the table (s out, s in, w, t).
+In training, the matrices are built a few frequencies at a time and never stored.
+
+Axes:
+    w     frequency
+    n     row of a spectrum: the real or the imaginary part of one tile of one image
+    s     sum or difference of the two halves of the channels
+    i, o  input and output channel within a half
+    t     tap of the folded filter
 """
 
 from collections.abc import Iterator
@@ -14,35 +20,42 @@ from filtra_cli.nn.engines.memory import allocate, blocks
 
 
 def all_matrices(table: Tensor, kernel: Tensor) -> Tensor:
-    """The matrices of the table's frequencies, shaped (w, input channel, output channel)."""
-    matrices = (table @ kernel.flatten(3)).unflatten(3, kernel.shape[3:]).permute(2, 1, 3, 0, 4)
-    return matrices.reshape(table.shape[2], 2 * kernel.shape[3], -1)
+    """The kernel's matrix at each of the table's frequencies, shaped (w, s in · i, s out · o)."""
+    quadrants = (table @ kernel.flatten(3)).unflatten(3, kernel.shape[3:])  # (s out, s in, w, i, o)
+    return quadrants.permute(2, 1, 3, 0, 4).reshape(table.shape[2], 2 * kernel.shape[3], -1)
 
 
 def _frequency_blocks(frequencies: int, kernel: Tensor) -> Iterator[slice]:
-    """Each block reads the whole kernel, so it makes at least twice as many matrices as that has taps."""
+    """Each block reads the whole kernel, so it makes at least twice as many matrices as the kernel has taps."""
     taps = kernel.shape[2]
-    return blocks(frequencies, kernel.nbytes // taps, least=2 * taps)
+    matrix_bytes = kernel.nbytes // taps
+    return blocks(frequencies, matrix_bytes, min_length=2 * taps)
 
 
-def forward(source: Tensor, table: Tensor, kernel: Tensor, matrices: Tensor | None = None) -> Tensor:
-    """The output spectrum. `matrices` is the result of `all_matrices`, if that is at hand."""
-    target = allocate(source, *source.shape[:2], 2 * kernel.shape[-1])
+def forward(spectrum: Tensor, table: Tensor, kernel: Tensor, matrices: Tensor | None = None) -> Tensor:
+    """The output's spectrum from the input's. `matrices` is the result of `all_matrices`, if that is at hand."""
+    frequencies, rows, _ = spectrum.shape
+    result = allocate(spectrum, frequencies, rows, 2 * kernel.shape[4])
     if matrices is not None:
-        return torch.bmm(source, matrices, out=target)
-    for block in _frequency_blocks(len(source), kernel):
-        torch.bmm(source[block], all_matrices(table[:, :, block], kernel), out=target[block])
-    return target
+        return torch.bmm(spectrum, matrices, out=result)
+    for block in _frequency_blocks(frequencies, kernel):
+        torch.bmm(spectrum[block], all_matrices(table[:, :, block], kernel), out=result[block])
+    return result
 
 
-def backward(gradient: Tensor, source: Tensor, table: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor]:
-    """The gradients of the input spectrum and of the kernel, from that of the output spectrum."""
+def backward(gradient: Tensor, spectrum: Tensor, table: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor]:
+    """The gradients of the input's spectrum and of the kernel, from the gradient of the output's spectrum."""
     taps, inputs, outputs = kernel.shape[2:]
-    back, total = allocate(source, *source.shape), allocate(kernel, 4, taps, inputs * outputs)
-    for block in _frequency_blocks(len(source), kernel):
-        matrices = all_matrices(table[:, :, block], kernel).contiguous()
-        torch.bmm(gradient[block], matrices.mT, out=back[block])
-        products = torch.bmm(source[block].mT, gradient[block], out=matrices).view(-1, 2, inputs, 2, outputs)
-        by_kind = products.permute(3, 1, 0, 2, 4).reshape(4, len(matrices), -1)
-        total.baddbmm_(table[:, :, block].flatten(0, 1).mT, by_kind, beta=int(block.start > 0))
-    return back, total.view(kernel.shape)
+    spectrum_gradient = allocate(spectrum, *spectrum.shape)
+    kernel_gradient = allocate(kernel, 4, taps, inputs * outputs)  # (s out · s in, t, i · o)
+    for block in _frequency_blocks(len(spectrum), kernel):
+        block_table = table[:, :, block]
+        matrices = all_matrices(block_table, kernel).contiguous()
+        torch.bmm(gradient[block], matrices.mT, out=spectrum_gradient[block])
+
+        matrix_gradients = torch.bmm(spectrum[block].mT, gradient[block], out=matrices)  # reuses their memory
+        quadrants = matrix_gradients.view(-1, 2, inputs, 2, outputs).permute(3, 1, 0, 2, 4)
+        quadrants = quadrants.reshape(4, len(matrices), -1)  # (s out · s in, w, i · o)
+        beta = 0 if block.start == 0 else 1  # the first block overwrites the uninitialised memory
+        kernel_gradient.baddbmm_(block_table.flatten(0, 1).mT, quadrants, beta=beta)
+    return spectrum_gradient, kernel_gradient.view(kernel.shape)

@@ -1,5 +1,9 @@
-"""Convolution between regular fields as one real matrix product for each frequency."""
+"""The spectral engine's entry point: a convolution between regular fields, as one real matrix for each frequency.
 
+Callers pass tensors shaped (batch, channel, y, x). `blocked` and `direct` take them as (batch, y, x, channel).
+"""
+
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,60 +16,80 @@ from filtra_cli.nn.engines.transforms import Plan, cached_plan, make_plan
 from filtra_cli.nn.modes import holds_data, working_dtype
 
 
-def _forward(x: Tensor, kernel: Tensor, plan: Plan, matrices: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    with fast_products(x.numel()):
-        spectrum = blocked.analyse(x.permute(0, 2, 3, 1).contiguous(), plan.source, plan.frequencies)
-        result = blocked.synthesise(mixing.forward(spectrum, plan.table, kernel, matrices), plan.target)
-    # Detached, the result is no view in autograd's eyes, and so may be changed in place.
-    return result.permute(0, 3, 1, 2).detach(), spectrum
-
-
-class _Blocked(torch.autograd.Function):
-    """The CPU engine, with its backward pass written out, on tensors shaped (batch, channel, y, x)."""
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, kernel: Tensor, geometry: Geometry, plan: Plan) -> Tensor:
-        result, spectrum = _forward(x, kernel, plan)
-        ctx.save_for_backward(x, kernel, spectrum)
-        ctx.geometry, ctx.plan = geometry, plan
-        return result
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None, None]:
-        x, kernel, spectrum = ctx.saved_tensors
-        geometry, plan = ctx.geometry, ctx.plan
-        gradient = gradient.permute(0, 2, 3, 1)
-        with fast_products(x.numel()):
-            if torch.is_grad_enabled() or not holds_data(gradient):  # the gradient is itself being followed
-                pullback = torch.func.vjp(
-                    lambda *given: direct.convolve(given[0], given[1], geometry, plan), x.permute(0, 2, 3, 1), kernel
-                )[1]
-                back, kernel_back = pullback(gradient)
-            else:
-                back = blocked.analyse(gradient.contiguous(), plan.target, plan.frequencies)
-                back, kernel_back = mixing.backward(back, spectrum, plan.table, kernel)
-                back = blocked.synthesise(back, plan.source)
-        return back.permute(0, 3, 1, 2), kernel_back, None, None
-
-
-def frequency_matrices(kernel: Tensor, geometry: Geometry, dtype: torch.dtype) -> Tensor:
-    """The matrices of all frequencies at once, which inference can keep between calls."""
-    return mixing.all_matrices(cached_plan(geometry, dtype, kernel.device).table, kernel.to(dtype))
-
-
 def convolve(x: Tensor, kernel: Tensor, geometry: Geometry, matrices: Tensor | None = None) -> Tensor:
-    """Convolve `x`, shaped (batch, channel, y, x). The result is channels-last.
+    """Convolve `x`, shaped (batch, channel, y, x). The result is in channels-last memory.
 
     `kernel` is a folded filter, as from `TransformedKernel.expand_folded`.
     `matrices` is the result of `frequency_matrices`, for use without gradients.
     """
     x = x.to(working_dtype(x))
-    kernel, ordinary = kernel.to(x.dtype).contiguous(), holds_data(x) and holds_data(kernel)
-    plan = (cached_plan if ordinary else make_plan)(geometry, x.dtype, x.device)
-    if not ordinary or x.device.type != "cpu":
-        matrices = mixing.all_matrices(plan.table, kernel) if matrices is None else matrices
-        result = direct.apply_matrices(x.permute(0, 2, 3, 1), matrices, geometry, plan.source, plan.target)
-        return result.permute(0, 3, 1, 2)
+    kernel = kernel.to(x.dtype).contiguous()
+    is_traced = not (holds_data(x) and holds_data(kernel))
+    get_plan = make_plan if is_traced else cached_plan  # a tracer's stand-in tensors must stay out of the cache
+    plan = get_plan(geometry, x.dtype, x.device)
+
+    if is_traced or x.device.type != "cpu":
+        if matrices is None:
+            matrices = mixing.all_matrices(plan.table, kernel)
+        return _channels_first(direct.apply_matrices(_channels_last(x), matrices, geometry, plan.source, plan.target))
     if matrices is not None:
-        return _forward(x, kernel, plan, matrices)[0]
-    return _Blocked.apply(x, kernel, geometry, plan)
+        result, _ = _blocked_forward(x, kernel, plan, matrices)
+        return result
+    return _BlockedConvolution.apply(x, kernel, geometry, plan)
+
+
+def frequency_matrices(kernel: Tensor, geometry: Geometry, dtype: torch.dtype) -> Tensor:
+    """A folded filter's matrices at all frequencies, which inference can keep between calls."""
+    plan = cached_plan(geometry, dtype, kernel.device)
+    return mixing.all_matrices(plan.table, kernel.to(dtype))
+
+
+def _channels_last(x: Tensor) -> Tensor:
+    return x.permute(0, 2, 3, 1)
+
+
+def _channels_first(x: Tensor) -> Tensor:
+    return x.permute(0, 3, 1, 2)
+
+
+def _blocked_forward(x: Tensor, kernel: Tensor, plan: Plan, matrices: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """The output, and the input's spectrum, which the backward pass needs."""
+    with fast_products(x.numel()):
+        spectrum = blocked.analyse(_channels_last(x).contiguous(), plan.source, plan.frequencies)
+        mixed = mixing.forward(spectrum, plan.table, kernel, matrices)
+        result = blocked.synthesise(mixed, plan.target)
+    # Once detached, the result is not a view to autograd, and so may be changed in place.
+    return _channels_first(result).detach(), spectrum
+
+
+def _blocked_backward(gradient: Tensor, spectrum: Tensor, kernel: Tensor, plan: Plan) -> tuple[Tensor, Tensor]:
+    """The gradients of the images and the kernel: the forward pass's three steps, transposed and in reverse."""
+    gradient = blocked.analyse(gradient.contiguous(), plan.target, plan.frequencies)
+    gradient, kernel_gradient = mixing.backward(gradient, spectrum, plan.table, kernel)
+    return blocked.synthesise(gradient, plan.source), kernel_gradient
+
+
+class _BlockedConvolution(torch.autograd.Function):
+    """The CPU engine, with its backward pass written out."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, kernel: Tensor, geometry: Geometry, plan: Plan) -> Tensor:
+        result, spectrum = _blocked_forward(x, kernel, plan)
+        ctx.save_for_backward(x, kernel, spectrum)
+        ctx.geometry = geometry
+        ctx.plan = plan
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None, None]:
+        x, kernel, spectrum = ctx.saved_tensors
+        gradient = _channels_last(gradient)
+        with fast_products(x.numel()):
+            # A second derivative or a tracer has to follow this pass, which it can only through `direct`.
+            if torch.is_grad_enabled() or not holds_data(gradient):
+                convolve_directly = partial(direct.convolve, geometry=ctx.geometry, plan=ctx.plan)
+                pullback = torch.func.vjp(convolve_directly, _channels_last(x), kernel)[1]
+                x_gradient, kernel_gradient = pullback(gradient)
+            else:
+                x_gradient, kernel_gradient = _blocked_backward(gradient, spectrum, kernel, ctx.plan)
+        return _channels_first(x_gradient), kernel_gradient, None, None

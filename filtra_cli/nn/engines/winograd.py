@@ -1,7 +1,11 @@
 """A 3×3 convolution whose filter's gradient takes a quarter of the multiplies, by Winograd's F(4×4, 3×3).
 
 With AVX2, oneDNN runs the other two passes at the processor's peak, and this one at little over half of it.
-Symmetry plays no part here. Tensors are channels-last, and the padding is 1.
+Symmetry plays no part here. Tensors are in channels-last memory, the stride is 1 and the padding is 1.
+
+Axes:
+    p  one of the 6×6 points at which the tiles are evaluated as polynomials (Toom-Cook)
+    n  tile, over all images
 """
 
 from typing import Any
@@ -12,39 +16,82 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from filtra_cli.nn.engines.choice import AVX2
-from filtra_cli.nn.engines.geometry import Geometry
+from filtra_cli.nn.engines.geometry import Axis, Geometry
 from filtra_cli.nn.modes import constant, holds_data, working_dtype
 
-_BLOCK_VALUES = 2**18
+_TAPS = 3
+_OUTPUT_TILE = 4
+_INPUT_TILE = _OUTPUT_TILE + _TAPS - 1
+_POINTS = _INPUT_TILE**2
+_FINITE_POINTS = (0, 1, -1, 2, -2)  # along one axis; the sixth is infinity
+
+BLOCK_VALUES = 2**18  # input values transformed at once, so that their tiles stay in cache
+# Below any of these, the transforms cost more than the saved multiplies.
+_MIN_SIDE = 8
+_MIN_CHANNELS = 32
+_MIN_MULTIPLIES_PER_TAP = 2**22
+
+
+def _axis_suits(axis: Axis) -> bool:
+    return axis.length >= _MIN_SIDE and axis == Axis(axis.length, _TAPS, stride=1, padding=1, dilation=1)
 
 
 def suits(x: Tensor, weight: Tensor, geometry: Geometry) -> bool:
-    """Whether this dense convolution is one that trains faster here."""
-    trains = torch.is_grad_enabled() and weight.requires_grad and not torch.jit.is_tracing()
-    if not (AVX2 and trains and x.is_cpu and holds_data(x) and holds_data(weight)):
+    """Whether this dense convolution can run as `Convolve`, and trains faster so."""
+    is_training = torch.is_grad_enabled() and weight.requires_grad and not torch.jit.is_tracing()
+    if not (AVX2 and is_training and x.is_cpu and holds_data(x) and holds_data(weight)):
         return False
-    usual = all(axis[1:] == (3, 1, 1, 1) and axis.length >= 8 for axis in geometry)
-    large = min(weight.shape[:2]) >= 32 and x.numel() * len(weight) >= 2**22
-    return usual and large and working_dtype(x) == torch.float32
+    return (
+        all(_axis_suits(axis) for axis in geometry)
+        and min(weight.shape[:2]) >= _MIN_CHANNELS
+        and x.numel() * len(weight) >= _MIN_MULTIPLIES_PER_TAP
+        and working_dtype(x) == torch.float32
+    )
 
 
-def _transform(size: int) -> Tensor:
-    """A polynomial of `size` terms, evaluated at six points along each axis. For 6, the transposed interpolation."""
-    values = np.vstack([np.vander([0, 1, -1, 2, -2], size, increasing=True), np.eye(size)[-1]])
-    values = np.linalg.inv(values).T if size == 6 else values
-    return torch.from_numpy(np.kron(values, values))
+def _transform(side: int) -> Tensor:
+    """The matrix (p, side²) that takes a square tile to the 6×6 points.
+
+    For a filter or an output tile, it evaluates them as polynomials. For an input tile, it is the transposed
+    interpolation from those points.
+    """
+    at_infinity = np.eye(side)[-1]  # the leading coefficient
+    matrix = np.vstack([np.vander(_FINITE_POINTS, side, increasing=True), at_infinity])
+    if side == _INPUT_TILE:
+        matrix = np.linalg.inv(matrix).T
+    return torch.from_numpy(np.kron(matrix, matrix))
 
 
-def _tiles(images: Tensor, size: int) -> Tensor:
-    """The transforms of tiles that start at every fourth pixel, shaped (36, tile, channel)."""
-    margin, (channels, height, width) = size // 2 - 2, images.shape[1:]
-    padding = [0, 0, margin, margin + -width % 4, margin, margin + -height % 4]
-    images = F.pad(images.permute(0, 2, 3, 1), padding) if any(padding) else images.permute(0, 2, 3, 1)
-    tiles = images.unfold(1, size, 4).unfold(2, size, 4).permute(4, 5, 0, 1, 2, 3).reshape(size**2, -1)
-    return (constant(_transform, tiles, size) @ tiles).view(36, -1, channels)
+def _transformed_tiles(images: Tensor, side: int) -> Tensor:
+    """The transforms of the tiles of that side, one for each 4×4 output pixels, shaped (p, n, channel)."""
+    _, channels, height, width = images.shape
+    margin = (side - _OUTPUT_TILE) // 2
+    extra_rows = -height % _OUTPUT_TILE
+    extra_cols = -width % _OUTPUT_TILE
+    padding = [0, 0, margin, margin + extra_cols, margin, margin + extra_rows]
+    images = images.permute(0, 2, 3, 1)
+    if any(padding):
+        images = F.pad(images, padding)
+    tiles = images.unfold(1, side, _OUTPUT_TILE).unfold(2, side, _OUTPUT_TILE)  # (image, row, column, channel, y, x)
+    by_pixel = tiles.permute(4, 5, 0, 1, 2, 3).reshape(side**2, -1)
+    return (constant(_transform, by_pixel, side) @ by_pixel).view(_POINTS, -1, channels)
+
+
+def filter_gradient(x: Tensor, output_gradient: Tensor) -> Tensor:
+    """The gradient of the filter, shaped (output channel, input channel, 3, 3)."""
+    channels = (output_gradient.shape[1], x.shape[1])
+    block_images = max(1, BLOCK_VALUES // x[0].numel())
+    at_points = x.new_zeros(_POINTS, *channels)
+    for x_block, gradient_block in zip(x.split(block_images), output_gradient.split(block_images), strict=True):
+        gradient_tiles = _transformed_tiles(gradient_block, _OUTPUT_TILE)
+        at_points.baddbmm_(gradient_tiles.mT, _transformed_tiles(x_block, _INPUT_TILE))
+    at_taps = constant(_transform, x, _TAPS).T @ at_points.flatten(1)
+    return at_taps.view(_TAPS, _TAPS, *channels).permute(2, 3, 0, 1)
 
 
 class Convolve(torch.autograd.Function):
+    """`F.conv2d(x, weight, padding=1)`, with `filter_gradient` in its backward pass."""
+
     @staticmethod
     def forward(ctx: Any, x: Tensor, weight: Tensor) -> Tensor:
         ctx.save_for_backward(x, weight)
@@ -52,16 +99,24 @@ class Convolve(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor]:
-        (gradient,), (x, weight) = gradients, ctx.saved_tensors
-        followed = torch.is_grad_enabled() or not holds_data(gradient)
-        sizes, wanted = ([1, 1], [1, 1], [1, 1], False, [0, 0], 1), [ctx.needs_input_grad[0], followed, False]
-        back, by_weight, _ = torch.ops.aten.convolution_backward(gradient, x, weight, None, *sizes, wanted)
-        if followed:
-            return back, by_weight
-        count, total = max(1, _BLOCK_VALUES // x[0].numel()), x.new_zeros(36, *weight.shape[:2])
-        with torch.autocast("cpu", enabled=False):
-            for some, own in zip(x.split(count), gradient.split(count), strict=True):
-                total.baddbmm_(_tiles(own, 4).mT, _tiles(some, 6))
-            return back, (constant(_transform, x, 3).T @ total.flatten(1)).view(3, 3, *weight.shape[:2]).permute(
-                2, 3, 0, 1
-            )
+        (gradient,) = gradients
+        x, weight = ctx.saved_tensors
+        # A second derivative or a tracer has to follow this pass, so then torch computes both gradients.
+        is_followed = torch.is_grad_enabled() or not holds_data(gradient)
+        x_gradient, weight_gradient, _ = torch.ops.aten.convolution_backward(
+            gradient,
+            x,
+            weight,
+            bias_sizes=None,
+            stride=[1, 1],
+            padding=[1, 1],
+            dilation=[1, 1],
+            transposed=False,
+            output_padding=[0, 0],
+            groups=1,
+            output_mask=[ctx.needs_input_grad[0], is_followed, False],
+        )
+        if not is_followed:
+            with torch.autocast("cpu", enabled=False):
+                weight_gradient = filter_gradient(x, gradient)
+        return x_gradient, weight_gradient
