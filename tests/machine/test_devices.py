@@ -48,7 +48,8 @@ def test_no_mean_pool_is_padded(layer):
     with Calls() as calls:
         layer(torch.rand(1, 8, 10, 10))
     pools = [args for name, args, _ in calls.seen if name == "avg_pool2d"]
-    assert pools and not any(len(args) > 3 and any(args[3]) for args in pools)
+    assert pools
+    assert not any(len(args) > 3 and any(args[3]) for args in pools)
 
 
 def test_the_mean_pool_is_still_torchs():
@@ -68,19 +69,32 @@ def test_other_devices_meet_no_batch_norm_kernel_no_channels_last_mean_pool_and_
 
 
 def test_the_norm_without_fused_kernels_is_the_same(monkeypatch):
-    norm, x = FieldBatchNorm2d(FIELDS), torch.randn(3, 8, 5, 5, requires_grad=True)
-    fused = (y := norm(x)), torch.autograd.grad(y, x, x.cos())
+    norm = FieldBatchNorm2d(FIELDS)
+    x = torch.randn(3, 8, 5, 5, requires_grad=True)
+
+    def output_and_gradient():
+        y = norm(x)
+        return y, torch.autograd.grad(y, x, x.cos())
+
+    fused = output_and_gradient()
     for module in (fused_norm, moments):
         monkeypatch.setattr(module, "sound_channels_last", lambda _: False)
-    torch.testing.assert_close(((y := norm(x)), torch.autograd.grad(y, x, x.cos())), fused)
+    torch.testing.assert_close(output_and_gradient(), fused)
 
 
 def test_float32_means_float32_in_every_command(filtra, images, monkeypatch, request):
     matmul = torch.backends.cuda.matmul
     request.addfinalizer(partial(setattr, matmul, "fp32_precision", matmul.fp32_precision))
     matmul.fp32_precision = "tf32"
-    before, seen, conv2d = precisions(), set(), F.conv2d
-    monkeypatch.setattr(F, "conv2d", lambda *given, **named: seen.add(precisions()) or conv2d(*given, **named))
+    before = precisions()
+    seen = set()
+    conv2d = F.conv2d
+
+    def recorded(*arguments, **options):
+        seen.add(precisions())
+        return conv2d(*arguments, **options)
+
+    monkeypatch.setattr(F, "conv2d", recorded)
     for command in (
         ["train", "--data", images, *TINY, "--max-steps", 1, "--out", "run"],
         ["eval", "run"],
@@ -89,7 +103,8 @@ def test_float32_means_float32_in_every_command(filtra, images, monkeypatch, req
     ):
         seen.clear()
         filtra(*command)
-        assert seen == {("ieee", "ieee")} and precisions() == before == ("tf32", "tf32")
+        assert seen == {("ieee", "ieee")}
+        assert precisions() == before == ("tf32", "tf32")
 
 
 def old_driver(patch):
@@ -121,8 +136,9 @@ def cpu_build(patch):
 def test_an_unusable_gpu_is_named_with_the_remedy(monkeypatch, capsys, fault, cause):
     fault(monkeypatch)
     assert devices.pick_device("auto").type == "cpu"
-    said = capsys.readouterr().err
-    assert cause in said and "FILTRA_TORCH" in said
+    message = capsys.readouterr().err
+    assert cause in message
+    assert "FILTRA_TORCH" in message
     with pytest.raises(InputError, match=f"{cause}.*FILTRA_TORCH"):
         devices.pick_device("cuda")
 
@@ -130,25 +146,28 @@ def test_an_unusable_gpu_is_named_with_the_remedy(monkeypatch, capsys, fault, ca
 def test_a_machine_without_a_gpu_hears_nothing_of_one(monkeypatch, capsys):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
-    assert devices.pick_device("auto").type == "cpu" and not capsys.readouterr().err
+    assert devices.pick_device("auto").type == "cpu"
+    assert not capsys.readouterr().err
 
 
 def test_timing_waits_for_the_tensors_own_device(monkeypatch):
     waited = []
     monkeypatch.setattr(torch.cuda, "synchronize", waited.append)
-    meters.race({"nothing": list}, GPU, 1)
+    meters.median_seconds({"nothing": list}, GPU, 1)
     assert set(waited) == {GPU}
 
 
 @pytest.mark.parametrize("reentrant", [False, True])
 def test_a_first_timed_call_may_be_checkpointed(reentrant):
-    layer, x = SteerableConv2d(FIELDS, FIELDS, 3, engine="dense"), torch.rand(2, 8, 6, 6, requires_grad=True)
+    layer = SteerableConv2d(FIELDS, FIELDS, 3, engine="dense")
+    x = torch.rand(2, 8, 6, 6, requires_grad=True)
     expected = torch.autograd.grad(layer(x).sin().sum(), x)[0]
     chosen = []
 
-    def as_on_a_gpu(given):
-        chosen[:] = chosen or [choice.by_timing(lambda _, y: layer(y), given, list(layer.parameters()))]
-        return layer(given).sin()
+    def as_on_a_gpu(inputs):
+        if not chosen:
+            chosen.append(choice.by_timing(lambda _, y: layer(y), inputs, list(layer.parameters())))
+        return layer(inputs).sin()
 
     checkpoint(as_on_a_gpu, x, use_reentrant=reentrant).sum().backward()
     torch.testing.assert_close(x.grad, expected)
@@ -158,7 +177,8 @@ def test_peak_gpu_memory_leaves_out_the_first_step(monkeypatch):
     held = []
     monkeypatch.setattr(torch.cuda, "reset_peak_memory_stats", lambda device: held.clear())
     monkeypatch.setattr(torch.cuda, "max_memory_allocated", lambda device: max(held))
-    assert meters._peak(lambda sizes: lambda: held.append(next(sizes)), (iter([900, 100]),), GPU, 1) == 100
+    sizes = iter([900, 100])
+    assert meters.peak_cuda_bytes(lambda: held.append(next(sizes)), GPU) == 100
 
 
 def test_overhead_counts_queued_work_as_work(monkeypatch):
@@ -191,4 +211,6 @@ def test_on_a_simulated_device(tests):
     done = subprocess.run(
         command, env=os.environ | {"FILTRA_TEST_DEVICE": simulated.NAME}, capture_output=True, text=True
     )
-    assert done.returncode == 0 and " passed" in done.stdout and "skipped" not in done.stdout, done.stdout + done.stderr
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert " passed" in done.stdout, done.stdout + done.stderr
+    assert "skipped" not in done.stdout, done.stdout + done.stderr

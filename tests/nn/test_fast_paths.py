@@ -13,7 +13,7 @@ from filtra_cli.nn.engines import winograd
 from filtra_cli.nn.freezing import freeze
 from filtra_cli.runs.resolve import resolve
 from filtra_cli.tasks.build import build_network
-from filtra_cli.tools.bench import meters, networks
+from filtra_cli.tools.bench import meters, workloads
 from filtra_cli.training.muon import orthogonalise
 
 
@@ -38,28 +38,36 @@ def test_the_fused_norm_has_the_outputs_gradients_and_statistics_of_the_stepwise
     fused = results(copy.deepcopy(norm))
     monkeypatch.setattr(fused_norm, "suits", lambda *_: False)
     stepwise = results(norm)
-    assert "Normalise" in fused[0].grad_fn.name() and "Normalise" not in stepwise[0].grad_fn.name()
+    assert "Normalise" in fused[0].grad_fn.name()
+    assert "Normalise" not in stepwise[0].grad_fn.name()
     torch.testing.assert_close(fused, stepwise)
 
 
 @pytest.mark.parametrize("size", [(8, 8), (9, 14)])
 def test_winograd_has_the_gradients_of_a_convolution(monkeypatch, size):
-    monkeypatch.setattr(winograd, "_BLOCK_VALUES", 1000)
-    given = [torch.randn(shape, dtype=torch.float64, requires_grad=True) for shape in ((5, 3, *size), (4, 3, 3, 3))]
-    results = winograd.Convolve.apply(*given), F.conv2d(*given, padding=1)
-    torch.testing.assert_close(*(torch.autograd.grad(y.sin().sum(), given) for y in results))
+    monkeypatch.setattr(winograd, "BLOCK_VALUES", 1000)
+    inputs = [torch.randn(shape, dtype=torch.float64, requires_grad=True) for shape in ((5, 3, *size), (4, 3, 3, 3))]
+    results = winograd.Convolve.apply(*inputs), F.conv2d(*inputs, padding=1)
+    torch.testing.assert_close(*(torch.autograd.grad(y.sin().sum(), inputs) for y in results))
 
 
 def test_a_pretrained_encoder_trains_by_winograd_with_the_same_gradients(monkeypatch):
-    encoder, x, calls = Encoder("resnet18", 3, 8), torch.rand(16, 3, 64, 64), []
-    tiles = winograd._tiles
-    monkeypatch.setattr(winograd, "_tiles", lambda *given: calls.append(1) or tiles(*given))
+    encoder = Encoder("resnet18", 3, 8)
+    x = torch.rand(16, 3, 64, 64)
+    calls = []
+    filter_gradient = winograd.filter_gradient
 
-    def gradients(quick):
-        monkeypatch.setattr(winograd, "AVX2", quick)
-        found = torch.autograd.grad(encoder(x).sin().sum(), list(encoder.parameters()))
-        assert bool(calls) == quick
-        return torch.cat([one.flatten() for one in found])
+    def recorded(*arguments):
+        calls.append(1)
+        return filter_gradient(*arguments)
+
+    monkeypatch.setattr(winograd, "filter_gradient", recorded)
+
+    def gradients(with_winograd):
+        monkeypatch.setattr(winograd, "AVX2", with_winograd)
+        by_weight = torch.autograd.grad(encoder(x).sin().sum(), list(encoder.parameters()))
+        assert bool(calls) == with_winograd
+        return torch.cat([gradient.flatten() for gradient in by_weight])
 
     assert relative_error(gradients(False), gradients(True)) < 1e-4
 
@@ -67,7 +75,8 @@ def test_a_pretrained_encoder_trains_by_winograd_with_the_same_gradients(monkeyp
 @pytest.mark.parametrize("preset", ["images", "objects", "kmnist-d8-reg-fast"])
 def test_a_frozen_network_answers_alike_with_fewer_operations_and_leaves_the_original(preset):
     network = randomise(build_network(resolve(preset, None, {"model.width": 0.25}))).eval()
-    before, frozen = copy.deepcopy(network.state_dict()), freeze(network)
+    before = copy.deepcopy(network.state_dict())
+    frozen = freeze(network)
     with torch.no_grad():
         for x in (torch.rand(2, network.spec.channels, 28, width) for width in (28, 31)):
             assert relative_error(frozen(x), network(x)) < 1e-4
@@ -84,9 +93,10 @@ def test_matrices_are_orthogonalised_together_as_they_are_alone():
 
 @pytest.mark.parametrize("preset", ["images", "segment", "kmnist-d8-reg-fast"])
 def test_a_pass_hands_the_device_few_operations(preset):
-    config, counts = resolve(preset), {}
+    config = resolve(preset)
+    counts = {}
     for name in ("dense", "plain"):
-        network = networks.variant(config, name)
+        network = workloads.build_variant(config, name)
         x = torch.rand(2, network.spec.channels, 28, 28)
-        counts[name] = meters.operations(networks.both_ways(network, x, torch.float32))
+        counts[name] = meters.operations(workloads.forward_backward(network, x, torch.float32))
     assert counts["dense"] <= 2.5 * counts["plain"]

@@ -4,10 +4,11 @@ import sys
 
 import pytest
 import torch
-from helpers import sets
+from helpers import randomise, relative_error, sets
 
 from filtra_cli.machine import devices
-from filtra_cli.tools.bench import meters, scaling
+from filtra_cli.runs.resolve import resolve
+from filtra_cli.tools.bench import baseline, meters, networks, scaling, workloads
 
 SMALL = [
     "bench",
@@ -27,7 +28,10 @@ def test_a_preset_beside_its_rivals(filtra):
     pytest.importorskip("e2cnn")
     result = filtra(*SMALL, "--json").json
     for key in ("train_step", "inference", "inference_single", "weights"):
-        assert list(result[key]) == ["filtra", "dense", "plain", "e2cnn"] and min(result[key].values()) > 0
+        assert list(result[key]) == ["filtra", "dense", "plain", "e2cnn"]
+        assert min(result[key].values()) > 0
+    assert set(result["step_operations"]) == {"filtra", "dense", "spectral", "plain", "e2cnn"}
+    assert result["step_operations"]["dense"] > result["operations"]["dense"]
     assert result["weights"]["plain"] > 8 * result["weights"]["filtra"]
     assert [list(layer["seconds"]) for layer in result["expansion"]] == [["filtra", "e2cnn"]] * 8
 
@@ -60,3 +64,20 @@ def test_exports_and_a_reduced_precision(filtra, monkeypatch):
     rows = filtra("bench", "--preset", "quickstart", *flags, "--no-e2cnn").out.splitlines()
     ratios = {words: [row.count("×") for row in rows if words in row] for words in ("bfloat16", "ONNX")}
     assert ratios == {"bfloat16": [1, 1, 1], "ONNX": [2, 2, 2]}
+
+
+@pytest.mark.parametrize(("group", "last_layer"), [("d8", {"filtra": 0.62e-3, "e2cnn": 0.91e-3}), ("c8", None)])
+def test_the_papers_times_stand_only_beside_the_papers_network(monkeypatch, group, last_layer):
+    monkeypatch.setattr(networks, "median_seconds", lambda works, *_: dict.fromkeys(works, 1.0))
+    network = workloads.build_variant(resolve(f"kmnist-{group}-reg"), "filtra")
+    rows = networks.expansion_times({"filtra": network}, torch.device("cpu"), 1)
+    by_layer = {row["layer"]: row["paper_seconds"] for row in rows}
+    assert by_layer["backbone.conv6"] == pytest.approx(last_layer)
+
+
+def test_the_ordinary_network_answers_alike_with_its_norms_folded():
+    network = randomise(workloads.build_variant(resolve("images", None, {"model.width": 0.25}), "plain"))
+    folded = baseline.fold_norms(network)
+    x = torch.rand(2, network.spec.channels, 32, 32)
+    assert not any(isinstance(layer, torch.nn.BatchNorm2d) for layer in folded.backbone.modules())
+    assert relative_error(folded(x), network(x)) < 1e-4

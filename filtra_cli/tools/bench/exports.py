@@ -1,6 +1,5 @@
-"""A network's two ONNX exports beside its plain twin's, in ONNX Runtime on the CPU."""
+"""A network's two ONNX exports beside the ordinary network's, in ONNX Runtime on the CPU."""
 
-import contextlib
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -9,28 +8,38 @@ import torch
 from torch import Tensor
 
 from filtra_cli.models.network import Network
-from filtra_cli.tools.bench.meters import race
+from filtra_cli.tools.bench.meters import median_seconds
 from filtra_cli.tools.export import onnx_format
 from filtra_cli.tools.export.exporter import export
 from filtra_cli.tools.export.spectral import NoSpectralForm
 
+_CPU = torch.device("cpu")
 
-def bench_exports(ours: Network, plain: Network, images: Tensor, rounds: int) -> dict[str, dict[str, float]]:
+
+def bench_exports(
+    steerable: Network, plain: Network, images: Tensor, rounds: int, single_image_rounds: int
+) -> dict[str, dict[str, float]]:
     """Seconds and megabytes by variant. `filtra` is the spectral export, and is absent if the network has none."""
-    runners, megabytes, cpu = {}, {}, torch.device("cpu")
-    wanted = {"filtra": (ours, "spectral"), "dense": (ours, "dense"), "plain": (plain, "dense")}
+    variants = {"filtra": (steerable, "spectral"), "dense": (steerable, "dense"), "plain": (plain, "dense")}
+    images = images.to(_CPU).contiguous()
+    height, width = images.shape[2:]
+    runners = {}
+    megabytes = {}
     with tempfile.TemporaryDirectory() as folder:
-        for name, (network, engine) in wanted.items():
+        for name, (network, engine) in variants.items():
             path = Path(folder, f"{name}.onnx")
-            with contextlib.suppress(NoSpectralForm):
-                export(network.to(cpu), "onnx", path, (images.shape[2], images.shape[3]), engine)
-                runners[name], megabytes[name] = onnx_format.load(path), path.stat().st_size / 1e6
+            try:
+                export(network.to(_CPU), "onnx", path, (height, width), engine)
+            except NoSpectralForm:
+                continue
+            runners[name] = onnx_format.load(path)
+            megabytes[name] = path.stat().st_size / 1e6
 
     def seconds(batch: Tensor, rounds: int) -> dict[str, float]:
-        return race({name: partial(run, batch.to(cpu).contiguous()) for name, run in runners.items()}, cpu, rounds)
+        return median_seconds({name: partial(run, batch) for name, run in runners.items()}, _CPU, rounds)
 
     return {
         "inference": seconds(images, rounds),
-        "inference_single": seconds(images[:1], 3 * rounds),
+        "inference_single": seconds(images[:1], single_image_rounds),
         "megabytes": megabytes,
     }

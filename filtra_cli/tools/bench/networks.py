@@ -1,161 +1,153 @@
-"""A preset's network beside the same one with dense layers, with e2cnn's, and with torch's ordinary ones."""
+"""What `filtra bench` measures of a config's network, beside the other variants of `workloads`."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from filtra_cli.config.datasets import default_spec
 from filtra_cli.config.schema import Config
 from filtra_cli.machine.devices import autocast_dtype, device_versions, hardware, versions
-from filtra_cli.machine.ranks import Ranks
 from filtra_cli.models.network import Network, convolutions, count_weights
-from filtra_cli.nn import FieldBatchNorm2d, FieldReLU, GroupPool, SteerableConv2d
-from filtra_cli.nn.freezing import freeze
+from filtra_cli.nn import SteerableConv2d
 from filtra_cli.nn.modes import dtype_name
-from filtra_cli.tasks.base import Batch
-from filtra_cli.tasks.build import build_network, task_type
-from filtra_cli.tools.bench import rival
-from filtra_cli.tools.bench.meters import Work, operations, peak_megabytes, race
-from filtra_cli.training.stepping import Stepper
+from filtra_cli.tools.bench import rival, workloads
+from filtra_cli.tools.bench.meters import Work, median_seconds, operations, peak_megabytes
 
-_CHANGES: dict[str, dict[str, Any]] = {"dense": {"engine": "dense"}, "plain": {"conv": "vanilla"}}
+# The slower measurements compare only these two variants.
+_MAIN_VARIANTS = ("filtra", "plain")
+# One image takes so little time that its median needs more rounds.
+SINGLE_IMAGE_ROUNDS_FACTOR = 3
 
-
-def _make_ordinary(network: Network) -> None:
-    """Give a vanilla network the layers that someone without filtra would write."""
-    for parent in list(network.modules()):
-        for name, layer in parent.named_children():
-            if isinstance(layer, FieldBatchNorm2d):
-                setattr(parent, name, nn.BatchNorm2d(layer.in_type.channels))
-            elif isinstance(layer, FieldReLU):
-                setattr(parent, name, nn.ReLU(layer.inplace))
-            elif isinstance(layer, GroupPool):
-                setattr(parent, name, nn.Identity())
-
-
-def variant(config: Config, name: str) -> Network:
-    torch.manual_seed(config.train.seed)
-    network = build_network(replace(config, model=replace(config.model, **_CHANGES.get(name, {})))).eval()
-    if name == "e2cnn":
-        rival.swap_in(network)
-    elif name == "plain":
-        _make_ordinary(network)
-    return network.eval()
+# Table 1 of the paper, under D8 on a card that it calls a GTX 2070: each convolution's output channels, and its δt
+# in milliseconds for FILTRA and for e2cnn's R2Conv.
+_PAPER_TABLE_1 = {
+    128: (0.12, 0.17),
+    192: (0.13, 0.13),
+    256: (0.13, 0.13),
+    384: (0.23, 0.23),
+    512: (0.32, 0.48),
+    768: (0.62, 0.91),
+}
+_PAPER_KERNEL_SIZE = 5
 
 
-def _loader(config: Config, device: torch.device) -> Callable[[], Batch]:
-    """Draws and augments a batch of random images, as training does."""
-    spec, count = default_spec(config), config.train.batch_size
-    images = np.random.RandomState(0).randint(0, 256, (count, spec.channels, spec.size, spec.size), np.uint8)
-    task = task_type(config)(config, spec)
-    split = task.stand_in(images)
-    return lambda: task.batch(split, split.positions, task.training_transforms(count, 0), device)
-
-
-def _step(network: Network, device: torch.device) -> Work:
-    stepper, batch = Stepper(network, device, Ranks()), _loader(network.config, device)()
-    return partial(stepper.step, batch, len(batch.images), 0, 1e-6)
-
-
-def _fresh_step(config: Config, name: str, device: torch.device) -> Work:
-    return _step(variant(config, name), device)
-
-
-def _expansions(networks: dict[str, Network], device: torch.device, rounds: int) -> list[dict[str, Any]]:
-    """The paper's δt: seconds to turn each layer's weights into a plain filter."""
-    rows = []
-    for name, layer in convolutions(networks["filtra"]).items():
-        if isinstance(layer, SteerableConv2d):
-            works: dict[str, Work] = {"filtra": layer.expanded_weight}
-            if "e2cnn" in networks:
-                theirs: Any = networks["e2cnn"].get_submodule(name)
-                works["e2cnn"] = theirs.conv.expand_parameters
-            engines = [engine for key, engine in layer.choices.items() if key.endswith("backward")]
-            engine = engines[0] if engines else layer.engine if layer.has_spectrum else "dense"
-            rows.append({"layer": name, "engine": engine, "seconds": race(works, device, rounds)})
-    return rows
-
-
-def _forward(network: Network, images: Tensor, dtype: torch.dtype) -> Tensor:
-    with torch.autocast(images.device.type, dtype, enabled=dtype != torch.float32):
-        return network(images)
-
-
-def both_ways(network: Network, images: Tensor, dtype: torch.dtype) -> Work:
-    """Forward and backward, without the optimiser."""
-
-    def both() -> None:
-        network.zero_grad()
-        _forward(network, images, dtype).float().square().mean().backward()
-
-    network.train()
-    return both
-
-
-@torch.no_grad()
-def infer(networks: dict[str, Network], images: Tensor, dtype: torch.dtype, rounds: int) -> dict[str, float]:
-    """Our networks are frozen, as in `predict`."""
-    ready = {name: network.eval() if name == "e2cnn" else freeze(network) for name, network in networks.items()}
-    return race(
-        {name: partial(_forward, network, images, dtype) for name, network in ready.items()}, images.device, rounds
-    )
-
-
-def _at_precision(networks: dict[str, Network], images: Tensor, dtype: torch.dtype, rounds: int) -> dict[str, Any]:
-    pair = {name: networks[name] for name in ("filtra", "plain")}
-    rivals = networks if dtype == torch.float32 else pair
+def _paper_seconds(config: Config, layers: dict[str, SteerableConv2d]) -> dict[str, dict[str, float]]:
+    """The paper's δt by layer name, if the backbone has the group and the layers of its Table 1."""
+    backbone = {name: layer for name, layer in layers.items() if name.startswith("backbone.")}
+    shapes = [(layer.out_type.channels, layer.kernel_size) for layer in backbone.values()]
+    if config.model.group != "d8" or shapes != [(channels, _PAPER_KERNEL_SIZE) for channels in _PAPER_TABLE_1]:
+        return {}
     return {
-        "forward_backward": race(
-            {name: both_ways(network, images, dtype) for name, network in pair.items()}, images.device, rounds
-        ),
-        "inference": infer(rivals, images, dtype, rounds),
-        "inference_single": infer(rivals, images[:1], dtype, 3 * rounds),
+        name: {"filtra": filtra_ms / 1e3, "e2cnn": e2cnn_ms / 1e3}
+        for name, (filtra_ms, e2cnn_ms) in zip(backbone, _PAPER_TABLE_1.values(), strict=True)
     }
 
 
+def _training_engine(layer: SteerableConv2d) -> str:
+    """The engine on which the layer has trained."""
+    for shape, engine in layer.choices.items():
+        if shape.endswith("backward"):
+            return engine
+    return layer.engine if layer.has_spectrum else "dense"
+
+
+def expansion_times(networks: dict[str, Network], device: torch.device, rounds: int) -> list[dict[str, Any]]:
+    """The paper's δt for each steerable layer: the seconds to expand its weights into a plain filter."""
+    network = networks["filtra"]
+    layers = {name: layer for name, layer in convolutions(network).items() if isinstance(layer, SteerableConv2d)}
+    paper_seconds = _paper_seconds(network.config, layers)
+    rows = []
+    for name, layer in layers.items():
+        works: dict[str, Work] = {"filtra": layer.expanded_weight}
+        if "e2cnn" in networks:
+            rival_layer: Any = networks["e2cnn"].get_submodule(name)
+            works["e2cnn"] = rival_layer.conv.expand_parameters
+        rows.append(
+            {
+                "layer": name,
+                "engine": _training_engine(layer),
+                "seconds": median_seconds(works, device, rounds),
+                "paper_seconds": paper_seconds.get(name),
+            }
+        )
+    return rows
+
+
+def _pass_times(networks: dict[str, Network], images: Tensor, dtype: torch.dtype, rounds: int) -> dict[str, Any]:
+    """Seconds by variant of a forward and backward pass, and of inference on the batch and on one image."""
+    variants = list(networks) if dtype == torch.float32 else _MAIN_VARIANTS
+
+    def inference_seconds(batch: Tensor, rounds: int) -> dict[str, float]:
+        works = {name: workloads.inference(networks[name], name, batch, dtype) for name in variants}
+        return median_seconds(works, images.device, rounds)
+
+    passes = {name: workloads.forward_backward(networks[name], images, dtype) for name in _MAIN_VARIANTS}
+    return {
+        "forward_backward": median_seconds(passes, images.device, rounds),
+        "inference": inference_seconds(images, rounds),
+        "inference_single": inference_seconds(images[:1], SINGLE_IMAGE_ROUNDS_FACTOR * rounds),
+    }
+
+
+def _reduced_pass_times(networks: dict[str, Network], images: Tensor, rounds: int) -> dict[str, Any] | None:
+    dtype = autocast_dtype("mixed", images.device)
+    if dtype is None:
+        return None
+    return {"precision": dtype_name(dtype), **_pass_times(networks, images, dtype, rounds)}
+
+
+def _variants(config: Config, with_e2cnn: bool) -> list[str]:
+    if config.model.conv == "vanilla":
+        return ["filtra", "plain"]
+    if with_e2cnn and rival.installed():
+        return ["filtra", "dense", "plain", "e2cnn"]
+    return ["filtra", "dense", "plain"]
+
+
 def bench_network(
-    config: Config, device: torch.device, rounds: int, with_rival: bool, memory: bool, exports: bool
+    config: Config, device: torch.device, rounds: int, *, with_e2cnn: bool, with_memory: bool, with_exports: bool
 ) -> dict[str, Any]:
-    """Seconds, weights and megabytes, each by variant. `filtra` is the config as it stands.
+    """Seconds, operations, weights and megabytes, each by variant.
 
     A training step has the config's precision. The rest is in float32, and again under `reduced`, if the device
     has a reduced precision.
     """
-    variants = ["filtra", "plain"] if config.model.conv == "vanilla" else ["filtra", "dense", "plain"]
-    if with_rival and rival.installed() and "dense" in variants:
-        variants.append("e2cnn")
-    networks = {name: variant(config, name).to(device) for name in variants}
-    load = _loader(config, device)
-    steps = {name: _step(network, device) for name, network in networks.items()}
-    images, reduced = load().images, autocast_dtype("mixed", device)
-    result = {
+    networks = {name: workloads.build_variant(config, name).to(device) for name in _variants(config, with_e2cnn)}
+    load_batch = workloads.batch_loader(config, device)
+    images = load_batch().images
+    steps = {name: workloads.training_step(network, device) for name, network in networks.items()}
+    passes = {name: workloads.forward_backward(network, images, torch.float32) for name, network in networks.items()}
+    result: dict[str, Any] = {
         "preset": config.preset,
         "hardware": hardware(device),
         "batch_size": config.train.batch_size,
         "versions": versions() | device_versions(device),
-        "train_step": race(steps, device, rounds),
-        "operations": {
-            name: operations(both_ways(network, images, torch.float32)) for name, network in networks.items()
-        },
-        "step_operations": {name: operations(step) for name, step in steps.items()},
-        "loading": race({"filtra": load}, device, rounds)["filtra"],
-        "expansion": _expansions(networks, device, rounds),
-        **_at_precision(networks, images, torch.float32, rounds),
-        "reduced": reduced and {"precision": dtype_name(reduced), **_at_precision(networks, images, reduced, rounds)},
+        "train_step": median_seconds(steps, device, rounds),
+        "operations": {name: operations(work) for name, work in passes.items()},
+        "step_operations": {name: operations(work) for name, work in steps.items()},
+        "loading": median_seconds({"filtra": load_batch}, device, rounds)["filtra"],
+        "expansion": expansion_times(networks, device, rounds),
+        **_pass_times(networks, images, torch.float32, rounds),
+        "reduced": _reduced_pass_times(networks, images, rounds),
         "weights": {name: count_weights(network) for name, network in networks.items()},
-        "peak_megabytes": {
-            name: peak_megabytes(_fresh_step, (config, name, device), device) if memory else None
-            for name in ("filtra", "plain")
-        },
+        "peak_megabytes": dict.fromkeys(_MAIN_VARIANTS),
         "onnx": None,
     }
-    if exports:
-        from filtra_cli.tools.bench.exports import bench_exports
+    if "dense" in networks:
+        spectral_step = workloads.variant_training_step(config, "spectral", device)
+        result["step_operations"]["spectral"] = operations(spectral_step)
+    if with_memory:
+        for name in _MAIN_VARIANTS:
+            arguments = (config, name, device)
+            result["peak_megabytes"][name] = peak_megabytes(workloads.variant_training_step, arguments, device)
+    if with_exports:
+        from filtra_cli.tools.bench.exports import bench_exports  # only this needs ONNX
 
-        result["onnx"] = bench_exports(networks["filtra"], networks["plain"], images, rounds)
+        result["onnx"] = bench_exports(
+            networks["filtra"], networks["plain"], images, rounds, SINGLE_IMAGE_ROUNDS_FACTOR * rounds
+        )
     return result
+
+
+_loader = workloads.batch_loader
+_step = workloads.training_step
