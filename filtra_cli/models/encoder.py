@@ -4,6 +4,7 @@ import contextlib
 import math
 from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -14,11 +15,12 @@ from filtra_cli.nn.engines import winograd
 from filtra_cli.nn.engines.geometry import Axis, Geometry
 from filtra_cli.nn.modes import depthwise, sound_channels_last
 
-_PROBE = 128  # a side that the strides of timm's models divide
+_PROBE_SIDE = 128  # The strides of timm's models divide it.
+_OBLONG_PROBE = (64, 96)  # A second size, to find the models that take only one.
+_CONV2D_ARGUMENTS = 7  # As `nn.Conv2d` passes them: input, weight, bias, stride, padding, dilation and groups.
 
 
-def _create(name: str, channels: int) -> Any:
-    """Only timm's own names are taken: `hf-hub:` ones would need the network each time that a run is loaded."""
+def _import_timm() -> Any:
     try:
         import timm
     except ImportError:
@@ -26,14 +28,27 @@ def _create(name: str, channels: int) -> Any:
             'model.pretrained needs timm. Install it with `pip install ".[pretrained]"` in the clone, '
             "or `pip install timm`."
         ) from None
+    return timm
+
+
+def _any_size_options(name: str) -> dict[str, bool]:
+    """The arguments with which a timm model takes images of any size."""
+    defaults = _import_timm().get_pretrained_cfg(name)
+    if name.startswith("swin"):
+        return {"strict_img_size": False}
+    if getattr(defaults, "fixed_input_size", False):
+        return {"dynamic_img_size": True, "dynamic_img_pad": True}
+    return {}
+
+
+def _create_model(name: str, channels: int) -> Any:
+    """A timm model with random weights. An `hf-hub:` name is refused: loading its run would need the internet."""
+    timm = _import_timm()
     if ":" in name or not timm.is_model(name):
         hint = suggest(name, timm.list_models())
         raise InputError(f"timm has no model '{name}'.{hint} For weights of your own, set model.weights too.")
     try:
-        fixed = getattr(timm.get_pretrained_cfg(name), "fixed_input_size", False)
-        sizes: dict[str, Any] = {"dynamic_img_size": True, "dynamic_img_pad": True} if fixed else {}
-        sizes = {"strict_img_size": False} if name.startswith("swin") else sizes
-        model = timm.create_model(name, pretrained=False, in_chans=channels, num_classes=0, **sizes)
+        model = timm.create_model(name, pretrained=False, in_chans=channels, num_classes=0, **_any_size_options(name))
     except TypeError:
         raise InputError(f"{name} takes images of one size only. Choose a convolutional model.") from None
     except RuntimeError as error:
@@ -43,99 +58,125 @@ def _create(name: str, channels: int) -> Any:
     return model
 
 
-class _QuickOnCpu(TorchFunctionMode):
+@torch.no_grad()
+def _probe_stages(model: Any, name: str, channels: int) -> list[Tensor]:
+    """Each stage's feature map of a blank image of `_PROBE_SIDE` pixels a side."""
+    oblong = torch.zeros(1, channels, *_OBLONG_PROBE)
+    square = torch.zeros(1, channels, _PROBE_SIDE, _PROBE_SIDE)
+    try:
+        model.forward_intermediates(oblong, intermediates_only=True)
+        return model.forward_intermediates(square, intermediates_only=True)
+    except (AssertionError, RuntimeError) as error:
+        raise InputError(f"{name} does not take images of any size ({first_line(error)}). Choose another.") from error
+
+
+class _FastCpuConvolutions(TorchFunctionMode):
     """Send a foreign network's convolutions through `depthwise` or `winograd`, where they gain by it."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func is torch.conv2d and len(args) == 7 and all(isinstance(pair, tuple) for pair in args[3:6]):
-            x, weight, bias, *layout, groups = args
-            if groups > 1 and layout[0] != (1, 1):
-                return depthwise(lambda given: func(given, *args[1:]), x)
-            geometry = Geometry(*map(Axis, x.shape[2:], weight.shape[2:], *layout))
-            if groups == 1 and bias is None and winograd.suits(x, weight, geometry):
-                return winograd.Convolve.apply(x, weight)
-        return func(*args, **kwargs or {})
+        if func is not torch.conv2d or len(args) != _CONV2D_ARGUMENTS:
+            return func(*args, **(kwargs or {}))
+        x, weight, bias, stride, padding, dilation, groups = args
+        if not all(isinstance(pair, tuple) for pair in (stride, padding, dilation)):
+            return func(*args)
+        if groups > 1 and stride != (1, 1):
+            return depthwise(lambda converted: func(converted, *args[1:]), x)
+        geometry = Geometry(*map(Axis, x.shape[2:], weight.shape[2:], stride, padding, dilation))
+        if groups == 1 and bias is None and winograd.suits(x, weight, geometry):
+            return winograd.Convolve.apply(x, weight)
+        return func(*args)
 
 
 class _EvenSameConv2d(nn.Conv2d):
     """TensorFlow's padding, on a size that the stride divides. timm's general rule stalls an export of free size."""
 
+    def _padding(self, axis: int) -> list[int]:
+        """The pixels to add before and after that axis."""
+        window = self.dilation[axis] * (self.kernel_size[axis] - 1) + 1
+        total = max(0, window - self.stride[axis])
+        return [total // 2, total - total // 2]
+
     def forward(self, x: Tensor) -> Tensor:
-        rows, cols = (
-            max(0, d * (k - 1) + 1 - s) for k, s, d in zip(self.kernel_size, self.stride, self.dilation, strict=True)
-        )
-        return super().forward(F.pad(x, [cols // 2, cols - cols // 2, rows // 2, rows - rows // 2]))
+        return super().forward(F.pad(x, self._padding(1) + self._padding(0)))
+
+
+def _adapt_layer(layer: nn.Module) -> None:
+    """Change one of timm's layers, in place, where it would be slow to train or to export."""
+    if isinstance(layer, nn.Conv2d) and layer.groups > 1 and layer.groups == layer.in_channels:
+        # In bfloat16 on a CPU, the gradients of depthwise filters would take most of a step.
+        layer.weight.requires_grad_(False)
+    if type(layer).__name__ == "Conv2dSame":
+        layer.__class__ = _EvenSameConv2d
 
 
 class Encoder(nn.Module):
-    """The stages down to `stride`. `widths` has the channels of the last map at each stride that there is.
+    """The stages of a timm model, down to a stride of at most `stride`. Its depthwise filters are not trained.
 
     With `norm`, a transformer keeps its final norm, which its features were trained to pass.
-
-    Depthwise filters are not trained: in bfloat16 on a CPU, their gradients would take most of a step.
+    `widths` has, for each stride, the channels of the last stage with that stride. `exact_strides` says whether
+    those strides are truly powers of two, which patches of 14 pixels, for example, are not.
     """
 
     def __init__(self, name: str, channels: int, stride: int, norm: bool = True) -> None:
         super().__init__()
-        self.model = _create(name, channels).eval()
-        try:
-            with torch.no_grad():
-                self.model.forward_intermediates(torch.zeros(1, channels, 64, 96), intermediates_only=True)
-                maps = self.model.forward_intermediates(
-                    torch.zeros(1, channels, _PROBE, _PROBE), intermediates_only=True
-                )
-        except (AssertionError, RuntimeError) as error:
-            raise InputError(
-                f"{name} does not take images of any size ({first_line(error)}). Choose another."
-            ) from error
-        strides = [2 ** round(math.log2(_PROBE / stage.shape[2])) for stage in maps]
-        self.norm = norm and len(maps) > 1 == len(set(strides))
-        last = {step: index for index, step in enumerate(strides) if step <= stride}
-        if not last:
+        self.channels = channels
+        self.model = _create_model(name, channels).eval()
+        maps = _probe_stages(self.model, name, channels)
+        strides = [2 ** round(math.log2(_PROBE_SIDE / stage.shape[2])) for stage in maps]
+        last_stages = {stage_stride: index for index, stage_stride in enumerate(strides) if stage_stride <= stride}
+        if not last_stages:
             raise InputError(f"The first stage of {name} has a stride of {strides[0]}, past the {stride} asked for.")
-        self.indices, self.stride = list(last.values()), max(last)
-        self.widths = {step: maps[index].shape[1] for step, index in last.items()}
-        self.on_grid = all(maps[index].shape[2] * step == _PROBE for step, index in last.items())
+
+        is_transformer = len(maps) > 1 and len(set(strides)) == 1
+        self.norm = norm and is_transformer
+        self.indices = list(last_stages.values())
+        self.stride = max(last_stages)
+        kept = {stage_stride: maps[index] for stage_stride, index in last_stages.items()}
+        self.widths = {stage_stride: stage.shape[1] for stage_stride, stage in kept.items()}
+        self.exact_strides = all(stage.shape[2] * stage_stride == _PROBE_SIDE for stage_stride, stage in kept.items())
+
         self.model.prune_intermediate_layers(self.indices, prune_norm=not self.norm)
         self.model.train()
         for layer in self.modules():
-            if isinstance(layer, nn.Conv2d) and 1 < layer.groups == layer.in_channels:
-                layer.weight.requires_grad_(False)
-            if type(layer).__name__ == "Conv2dSame":
-                layer.__class__ = _EvenSameConv2d
-        self.channels = channels
+            _adapt_layer(layer)
 
     def stages(self, x: Tensor) -> dict[int, Tensor]:
-        gains = x.device.type == "cpu" and (self.training or torch.is_autocast_enabled("cpu"))
-        with _QuickOnCpu() if gains else contextlib.nullcontext():
+        """The feature maps by their strides, for images whose sides `self.stride` divides."""
+        redirect = x.device.type == "cpu" and (self.training or torch.is_autocast_enabled("cpu"))
+        with _FastCpuConvolutions() if redirect else contextlib.nullcontext():
             maps = self.model.forward_intermediates(
                 x, self.indices, norm=self.norm, stop_early=True, intermediates_only=True
             )
         return dict(zip(self.widths, maps, strict=True))
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.stages(padded(x, self.stride))[self.stride]
+        return self.stages(pad_to_stride(x, self.stride))[self.stride]
 
     def receptive_radius(self) -> int:
-        """How far its windows see, in pixels. Attention and squeeze-and-excitation see further than this tells."""
-        reaches = []
+        """How far its windows see, in pixels. Attention and squeeze-and-excitation see further than this."""
+        radii = []
 
-        def note(layer: Any, inputs: tuple[Tensor, ...]) -> None:
-            window, dilation = (int(torch.tensor(getattr(layer, key, 1)).max()) for key in ("kernel_size", "dilation"))
-            reaches.append(window // 2 * dilation * _PROBE // inputs[0].shape[2])
+        def record_radius(layer: Any, inputs: tuple[Tensor, ...]) -> None:
+            window = int(np.max(layer.kernel_size))
+            dilation = int(np.max(getattr(layer, "dilation", 1)))
+            radii.append(window // 2 * dilation * _PROBE_SIDE // inputs[0].shape[2])
 
         with contextlib.ExitStack() as hooks, torch.no_grad():
             for layer in self.modules():
                 if isinstance(layer, nn.Conv2d | nn.MaxPool2d | nn.AvgPool2d):
-                    hooks.enter_context(layer.register_forward_pre_hook(note))
-            self.eval()(torch.zeros(1, self.channels, _PROBE, _PROBE))
+                    hooks.enter_context(layer.register_forward_pre_hook(record_radius))
+            self.eval()
+            self(torch.zeros(1, self.channels, _PROBE_SIDE, _PROBE_SIDE))
         self.train()
-        return sum(reaches)
+        return sum(radii)
 
 
-def padded(x: Tensor, stride: int) -> Tensor:
-    """The last row and column repeated until the stride divides both sides. Inside a `Lift`, that need not be even."""
-    rows, cols = -x.shape[2] % stride, -x.shape[3] % stride
-    x = F.pad(x, [0, cols, 0, rows], "replicate") if rows or cols else x
-    fast = sound_channels_last(x) and not torch.compiler.is_exporting()
-    return x.contiguous(memory_format=torch.channels_last if fast else torch.contiguous_format)
+def pad_to_stride(x: Tensor, stride: int) -> Tensor:
+    """Repeat the last row and column until the stride divides both sides. Inside a `Lift`, that keeps the symmetry."""
+    extra_rows = -x.shape[2] % stride
+    extra_columns = -x.shape[3] % stride
+    if extra_rows or extra_columns:
+        x = F.pad(x, [0, extra_columns, 0, extra_rows], "replicate")
+    if sound_channels_last(x) and not torch.compiler.is_exporting():
+        return x.contiguous(memory_format=torch.channels_last)
+    return x.contiguous()

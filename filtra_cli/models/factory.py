@@ -1,4 +1,4 @@
-"""The one place where the three rows of the paper's table differ."""
+"""The one place where the three rows of the paper's table differ: FILTRA, R2Conv and plain convolutions."""
 
 from torch import nn
 
@@ -8,64 +8,98 @@ from filtra_cli.limits import MAX_LAYER_CHANNELS
 from filtra_cli.nn import BandlimitedReLU, FieldReLU, FieldType, GlobalPool2d, Group, GroupPool, SteerableConv2d
 from filtra_cli.nn.kernels import TransformedKernel
 
+_MAX_ANTIALIASED_BANDWIDTH = 2  # The cap on `model.bandwidth` under `model.antialias`.
 
-def _draw_as_torch(layer: SteerableConv2d) -> None:
+
+def _initialise_as_torch(layer: SteerableConv2d) -> None:
     """Draw each base filter as `nn.Conv2d` draws its own, with the regular side as the output."""
     for kernel in layer.kernels:
         if isinstance(kernel, TransformedKernel):
-            bound = (kernel.weight.shape[0 if kernel.transposed else 1] * kernel.weight.shape[2]) ** -0.5
+            out_fields, in_fields, weights_per_pair = kernel.weight.shape
+            fan_in = (out_fields if kernel.transposed else in_fields) * weights_per_pair
+            bound = fan_in**-0.5
             nn.init.uniform_(kernel.weight, -bound, bound)
 
 
+def _highest_frequency(config: ModelConfig, group: Group) -> int:
+    """The highest frequency over the group that a bandlimited ReLU may keep; 0 if ordinary ReLUs are used.
+
+    A filter adds its own frequencies to a field's, and none of the sums may alias onto those that are kept.
+    """
+    if not (config.antialias and config.between_angles):
+        return 0
+    filter_frequency = (config.kernel_size + 1) // 2
+    return max(0, (group.rotations - 1 - filter_frequency) // 2)
+
+
 class LayerFactory:
-    """Makes field types and convolutions. A vanilla network has the same channels, under the group C1."""
+    """Makes field types and layers. A vanilla network has the same channels, but its `group` is C1."""
 
     def __init__(self, config: ModelConfig) -> None:
         self.config = config
-        self.order = Group.parse(config.group).order
-        self.group = Group(1) if config.conv == "vanilla" else Group.parse(config.group)
-        # A filter adds its own frequencies to a field's, and none of the sums may fold back onto those that are kept.
-        room = (self.group.rotations - 1 - (config.kernel_size + 1) // 2) // 2
-        self.highest_frequency = max(0, room) if config.antialias and config.between_angles else 0
+        configured_group = Group.parse(config.group)
+        self.group = Group(1) if config.conv == "vanilla" else configured_group
+        self._field_size = configured_group.order
+        self._highest_frequency = _highest_frequency(config, self.group)
 
     def features(self, channels: float, scalars: int = 0) -> FieldType:
         """Regular fields with about that many channels: the nearest whole number of them, and at least one.
 
-        Then come `scalars` trivial ones. Each costs one channel, and not one for each group element.
+        Then come `scalars` trivial fields. Each costs one channel, and not one for each group element.
         """
-        total = max(1, int(channels / self.order + 0.5)) * self.order + scalars
+        regular_fields = max(1, int(channels / self._field_size + 0.5))
+        total = regular_fields * self._field_size + scalars
         if total > MAX_LAYER_CHANNELS:
             raise InputError(f"A layer of {total} channels is over the limit of {MAX_LAYER_CHANNELS}.")
-        if not scalars or self.group.order == 1:
-            return FieldType.regular(self.group, total // self.group.order)
-        return FieldType.regular(self.group, (total - scalars) // self.order) + FieldType.trivial(self.group, scalars)
+        if self.group.order == 1:
+            return FieldType.regular(self.group, total)
+        regular = FieldType.regular(self.group, regular_fields)
+        return regular + FieldType.trivial(self.group, scalars) if scalars else regular
 
     def relu(self, source: FieldType, inplace: bool = False) -> nn.Module:
-        if self.highest_frequency:
-            return BandlimitedReLU(source, self.highest_frequency)
+        if self._highest_frequency:
+            return BandlimitedReLU(source, self._highest_frequency)
         return FieldReLU(source, inplace)
 
     def group_pool(self, source: FieldType) -> GroupPool:
-        """A maximum depends on where the group's angles fall. With one component, `both` would be two of a kind."""
-        mode = "mean" if self.highest_frequency else self.config.group_pool if self.group.order > 1 else "max"
-        return GroupPool(source, mode)
+        """The pool over the components of each field."""
+        if self._highest_frequency:  # A maximum depends on where the group's angles fall.
+            return GroupPool(source, "mean")
+        if self.group.order == 1:  # With one component, `both` would give the same number twice.
+            return GroupPool(source, "max")
+        return GroupPool(source, self.config.group_pool)
 
     def global_pool(self, source: FieldType) -> nn.Module:
-        """A maximum depends on where the pixels fall, so an antialiased network takes the mean."""
+        """The pool over space. A maximum depends on where the pixels fall, so `antialias` takes the mean."""
         return GlobalPool2d(source, "mean" if self.config.antialias else self.config.global_pool)
 
     def conv(
         self, source: FieldType, target: FieldType, size: int, stride: int = 1, padding: int = 0, bias: bool = False
     ) -> nn.Module:
+        """A convolution of the kind that `model.conv` names, with a kernel of `size` pixels a side."""
+        if self.config.conv == "vanilla":
+            return self._plain_conv(source, target, size, stride, padding, bias)
+        return self._steerable_conv(source, target, size, stride, padding, bias)
+
+    def _plain_conv(
+        self, source: FieldType, target: FieldType, size: int, stride: int, padding: int, bias: bool
+    ) -> nn.Conv2d:
+        layer = nn.Conv2d(source.channels, target.channels, size, stride, padding, bias=bias)
+        if self.config.start == "he":
+            nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
+        channels_last = layer.weight.data.permute(0, 2, 3, 1).contiguous()
+        layer.weight.data = channels_last.permute(0, 3, 1, 2)
+        if layer.bias is not None:
+            nn.init.zeros_(layer.bias)
+        return layer
+
+    def _steerable_conv(
+        self, source: FieldType, target: FieldType, size: int, stride: int, padding: int, bias: bool
+    ) -> SteerableConv2d:
         config = self.config
-        if config.conv == "vanilla":
-            plain = nn.Conv2d(source.channels, target.channels, size, stride, padding, bias=bias)
-            if config.start == "he":
-                nn.init.kaiming_normal_(plain.weight, nonlinearity="relu")
-            plain.weight.data = plain.weight.data.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
-            if plain.bias is not None:
-                nn.init.zeros_(plain.bias)
-            return plain
+        bandwidth = config.bandwidth
+        if config.antialias and bandwidth:
+            bandwidth = min(bandwidth, _MAX_ANTIALIASED_BANDWIDTH)
         layer = SteerableConv2d(
             source,
             target,
@@ -75,9 +109,9 @@ class LayerFactory:
             bias=bias,
             basis="harmonic" if config.conv == "r2conv" else config.basis,
             interpolation="bandlimited" if config.antialias else config.interpolation,
-            bandwidth=min(config.bandwidth, 2) if config.antialias and config.bandwidth else config.bandwidth,
+            bandwidth=bandwidth,
             engine=config.engine,
         )
-        if config.start == "authors" and config.conv == "filtra":  # e2cnn starts an R2Conv from He's weights
-            _draw_as_torch(layer)
+        if config.start == "authors" and config.conv == "filtra":  # e2cnn starts an R2Conv from He's weights.
+            _initialise_as_torch(layer)
         return layer

@@ -1,4 +1,4 @@
-"""From a feature map to numbers that do not change when the image turns."""
+"""From a feature map to numbers that do not change when the image is rotated or flipped."""
 
 from collections import OrderedDict
 
@@ -8,29 +8,39 @@ from filtra_cli.models.factory import LayerFactory
 from filtra_cli.nn import FieldBatchNorm2d, FieldSequential, FieldType, GroupPool
 
 
-def invariant_head(make: LayerFactory, source: FieldType, outputs: int) -> nn.Module:
-    """Pool over space and over each field, then two linear layers; or just one, on a pretrained backbone.
+def _linear_head(factory: LayerFactory, source: FieldType, outputs: int) -> nn.Module:
+    """A head that is linear in a field's components, which lets a pretrained backbone train on one copy."""
+    layers = OrderedDict[str, nn.Module]()
+    layers["pool"] = factory.global_pool(source)
+    layers["invariants"] = GroupPool(source, "mean")
+    layers["flatten"] = nn.Flatten()
+    layers["output"] = nn.Linear(source.fields, outputs)
+    return FieldSequential(layers)
 
-    Each field leaves only one or two numbers, so a large group starves the linear layers. `widen_to` makes more
-    fields between the two pools, where there is one pixel to pay for.
+
+def invariant_head(factory: LayerFactory, source: FieldType, outputs: int) -> nn.Module:
+    """Pool over space and over each field, then apply two linear layers; or just one, on a pretrained backbone.
+
+    Each field leaves only one or two numbers, so a large group starves the linear layers. `model.widen_to` makes
+    more fields between the two pools, where there is only one pixel to pay for.
     """
-    config = make.config
-    layers = OrderedDict[str, nn.Module](pool=make.global_pool(source))
+    config = factory.config
     if config.pretrained:
-        layers.update(invariants=GroupPool(source, "mean"), flatten=nn.Flatten())
-        return FieldSequential(OrderedDict(**layers, output=nn.Linear(source.fields, outputs)))
+        return _linear_head(factory, source, outputs)
+
+    layers = OrderedDict[str, nn.Module]()
+    layers["pool"] = factory.global_pool(source)
+    fields = source
     if config.widen_to:
-        narrow, source = source, make.features(config.widen_to)
-        layers["widen"] = make.conv(narrow, source, 1, bias=not config.batch_norm)
+        fields = factory.features(config.widen_to)
+        layers["widen"] = factory.conv(source, fields, 1, bias=not config.batch_norm)
         if config.batch_norm:
-            layers["widen_norm"] = FieldBatchNorm2d(source, scale=False)
-        layers["widen_relu"] = make.relu(source)
-    invariants = make.group_pool(source)
-    layers.update(
-        invariants=invariants,
-        flatten=nn.Flatten(),
-        hidden=nn.Linear(invariants.out_type.channels, config.hidden),
-        relu=nn.ReLU(),
-        output=nn.Linear(config.hidden, outputs),
-    )
+            layers["widen_norm"] = FieldBatchNorm2d(fields, scale=False)
+        layers["widen_relu"] = factory.relu(fields)
+    invariants = factory.group_pool(fields)
+    layers["invariants"] = invariants
+    layers["flatten"] = nn.Flatten()
+    layers["hidden"] = nn.Linear(invariants.out_type.channels, config.hidden)
+    layers["relu"] = nn.ReLU()
+    layers["output"] = nn.Linear(config.hidden, outputs)
     return FieldSequential(layers)

@@ -7,98 +7,146 @@ import torch
 from torch import Tensor, nn
 
 from filtra_cli.config.datasets import DataSpec
-from filtra_cli.config.schema import Config
+from filtra_cli.config.schema import Config, ModelConfig
 from filtra_cli.errors import InputError
-from filtra_cli.models.backbones import BACKBONES
+from filtra_cli.models.backbones import builder_of
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.preprocess import Preprocess
-from filtra_cli.models.pretrained import LiftedUNet, pretrained
+from filtra_cli.models.pretrained import LiftedUNet
+from filtra_cli.models.spec import PixelGrid
 from filtra_cli.models.unet import UNet, shrinking
 from filtra_cli.nn import FieldBlur2d, FieldPool2d, FieldType, FieldUpsample2d, Group, SteerableConv2d
 from filtra_cli.nn.centring import leftover
 
 AnyUNet = UNet | LiftedUNet
 
+_RESIZING_RADIUS = 2  # In the backbone's pixels: a bound for how far the shrinking and the enlarging see.
 
-class Purpose(Protocol):
+
+class NetworkTask(Protocol):
     """What a network needs to know of its task."""
 
     @property
-    def masked(self) -> bool: ...
+    def masked(self) -> bool:
+        """Whether the network sees only the image's inscribed disk."""
 
-    def head(self, make: LayerFactory, source: FieldType) -> nn.Module: ...
+    def head(self, factory: LayerFactory, source: FieldType, /) -> nn.Module:
+        """The layers after the backbone."""
 
-    def out_type(self, group: Group) -> FieldType: ...
+    def out_type(self, group: Group, /) -> FieldType:
+        """How the output transforms with the image."""
+
+
+def _with_extra_levels(model: ModelConfig, count: int) -> ModelConfig:
+    """Repeat the last of `channels`, which gives a U-Net that many more levels for large objects."""
+    return replace(model, channels=model.channels + model.channels[-1:] * count)
+
+
+def _unnormalised(spec: DataSpec) -> DataSpec:
+    """The spec under which pixels stay in [0, 1]."""
+    return replace(spec, mean=(0.0,) * spec.channels, std=(1.0,) * spec.channels)
+
+
+def _window_of(layer: nn.Module) -> tuple[int, int, int] | None:
+    """The kernel size, stride and padding of a layer that slides a window over its input."""
+    if isinstance(layer, nn.Conv2d):
+        return layer.kernel_size[0], layer.stride[0], int(layer.padding[0])
+    if isinstance(layer, SteerableConv2d | FieldPool2d | FieldBlur2d):
+        return layer.kernel_size, layer.stride, layer.padding
+    return None
 
 
 class Network(nn.Module):
     """Maps images in [0, 1], shaped (batch, channels, height, width), to what its task asks for.
 
     `in_type` and `out_type` state the symmetry that the task has, which a vanilla network does not obey.
+    `feature_type` is that of the backbone's output. If `factor` is over 1, the backbone and the head work on an
+    image that is so many times smaller, and their output is enlarged again.
     """
 
-    def __init__(self, config: Config, spec: DataSpec, task: Purpose) -> None:
+    def __init__(self, config: Config, spec: DataSpec, task: NetworkTask) -> None:
         super().__init__()
-        self.config, self.spec = config, spec
-        self.factor, levels = spec.objects.shrink, config.model.channels
-        make = LayerFactory(replace(config.model, channels=levels + levels[-1:] * spec.objects.more_levels))
-        group = Group.parse(config.model.group)
-        image = FieldType.trivial(make.group, spec.channels)
-        as_given = replace(spec, mean=(0.0,) * spec.channels, std=(1.0,) * spec.channels)
-        pixels = as_given if config.model.start == "authors" else spec
-        self.preprocess = Preprocess(image, pixels, task.masked, config.model.standardise)
-        backbone = BACKBONES[config.model.backbone] if config.model.pretrained is None else pretrained
-        self.backbone, features = backbone(make, self.preprocess.out_type, spec.size)
+        self.config = config
+        self.spec = spec
+        self.factor = spec.objects.shrink
+        model = _with_extra_levels(config.model, spec.objects.more_levels)
+        factory = LayerFactory(model)
+        group = Group.parse(model.group)
         self.in_type = FieldType.trivial(group, spec.channels)
-        self.head, self.out_type = task.head(make, features), task.out_type(group)
+        self.out_type = task.out_type(group)
+
+        image_type = FieldType.trivial(factory.group, spec.channels)
+        statistics = _unnormalised(spec) if model.start == "authors" else spec
+        self.preprocess = Preprocess(image_type, statistics, task.masked, model.standardise)
+        backbone = builder_of(model)(factory, self.preprocess.out_type, spec.size)
+        self.backbone = backbone.module
+        self.feature_type = backbone.out_type
+        self._grid = backbone.grid
+        self._sequential = backbone.sequential
+        self.head = task.head(factory, backbone.out_type)
         if self.factor > 1:
             self.shrink = shrinking(self.preprocess.out_type, self.factor, self.stride)
-            self.enlarge = FieldUpsample2d(task.out_type(make.group), self.factor)
+            self.enlarge = FieldUpsample2d(task.out_type(factory.group), self.factor)
         self.require_size(spec.size)
 
     @property
+    def per_pixel(self) -> bool:
+        """Whether the backbone keeps the image's size. Only then are the next three properties defined."""
+        return self._grid is not None
+
+    @property
     def stride(self) -> int:
-        """A U-Net's, in the image's own pixels."""
-        assert isinstance(self.backbone, AnyUNet)
-        return self.backbone.stride * self.factor
+        """The output moves exactly with the image when that is shifted by a multiple of this many pixels."""
+        return self._pixel_grid().stride * self.factor
 
     @property
     def receptive_radius(self) -> int:
-        assert isinstance(self.backbone, AnyUNet)
-        return (self.backbone.receptive_radius + 2 * (self.factor > 1)) * self.factor
+        """An output pixel depends on the image within this many pixels of it."""
+        radius = self._pixel_grid().receptive_radius
+        if self.factor > 1:
+            radius += _RESIZING_RADIUS
+        return radius * self.factor
+
+    @property
+    def free_size(self) -> bool:
+        """Whether one exported graph serves every image size that the stride divides."""
+        return self._pixel_grid().free_size
+
+    def _pixel_grid(self) -> PixelGrid:
+        assert self._grid is not None
+        return self._grid
 
     @property
     def device(self) -> torch.device:
         return self.preprocess.mean.device
 
     def require_size(self, side: int) -> None:
-        """Refuse an image side that some window would not fit, without running the network."""
-        if isinstance(self.backbone, UNet) or self.config.model.pretrained:  # these pad what they are given
+        """Refuse an image side that some window of a sequential backbone would not fit, without running it."""
+        if not self._sequential:
             return
         length = side
         for name, layer in self.backbone.named_modules():
-            if isinstance(layer, nn.Conv2d):
-                window, stride, padding = layer.kernel_size[0], layer.stride[0], int(layer.padding[0])
-            elif isinstance(layer, SteerableConv2d | FieldPool2d | FieldBlur2d):
-                window, stride, padding = layer.kernel_size, layer.stride, layer.padding
-            else:
+            window = _window_of(layer)
+            if window is None:
                 continue
+            kernel_size, stride, padding = window
             try:
-                leftover(length, window, stride, padding)
+                leftover(length, kernel_size, stride, padding)
             except InputError:
                 raise InputError(
                     f"An image of {side} pixels a side is too small for this network: only {length} are left at "
-                    f"{name}, whose window is {window}. Raise data.size, or shorten model.pool_after."
+                    f"{name}, whose window is {kernel_size}. Raise data.size, or shorten model.pool_after."
                 ) from None
             if not name.endswith("shortcut"):
-                length = (length + 2 * padding - window) // stride + 1
+                length = (length + 2 * padding - kernel_size) // stride + 1
 
     def forward(self, images: Tensor, moments: Tensor | None = None) -> Tensor:
-        """`moments` are for crops and tiles; see `Preprocess`."""
+        """For crops or tiles, `moments` has the whole images' means and variances, shaped (batch, 2, channel)."""
         x = self.preprocess(images, moments)
         if self.factor == 1:
             return self.head(self.backbone(x))
-        return self.enlarge(self.head(self.backbone(self.shrink(x))), images.shape[2:])
+        small_output = self.head(self.backbone(self.shrink(x)))
+        return self.enlarge(small_output, images.shape[2:])
 
 
 def count_weights(module: nn.Module) -> int:
