@@ -11,8 +11,6 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from filtra_cli.errors import InputError, first_line, suggest
-from filtra_cli.nn.engines import winograd
-from filtra_cli.nn.engines.geometry import Axis, Geometry
 from filtra_cli.nn.modes import depthwise, sound_channels_last
 
 _PROBE_SIDE = 128  # The strides of timm's models divide it.
@@ -70,21 +68,15 @@ def _probe_stages(model: Any, name: str, channels: int) -> list[Tensor]:
         raise InputError(f"{name} does not take images of any size ({first_line(error)}). Choose another.") from error
 
 
-class _FastCpuConvolutions(TorchFunctionMode):
-    """Send a foreign network's convolutions through `depthwise` or `winograd`, where they gain by it."""
+class _Float32Depthwise(TorchFunctionMode):
+    """Run a foreign network's strided depthwise convolutions in float32, which a CPU does faster than bfloat16."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func is not torch.conv2d or len(args) != _CONV2D_ARGUMENTS:
-            return func(*args, **(kwargs or {}))
-        x, weight, bias, stride, padding, dilation, groups = args
-        if not all(isinstance(pair, tuple) for pair in (stride, padding, dilation)):
-            return func(*args)
-        if groups > 1 and stride != (1, 1):
-            return depthwise(lambda converted: func(converted, *args[1:]), x)
-        geometry = Geometry(*map(Axis, x.shape[2:], weight.shape[2:], stride, padding, dilation))
-        if groups == 1 and bias is None and winograd.suits(x, weight, geometry):
-            return winograd.Convolve.apply(x, weight)
-        return func(*args)
+        if func is torch.conv2d and len(args) == _CONV2D_ARGUMENTS:
+            x, _, _, stride, _, _, groups = args
+            if groups > 1 and isinstance(stride, tuple) and stride != (1, 1):
+                return depthwise(lambda converted: func(converted, *args[1:]), x)
+        return func(*args, **(kwargs or {}))
 
 
 class _EvenSameConv2d(nn.Conv2d):
@@ -142,8 +134,8 @@ class Encoder(nn.Module):
 
     def stages(self, x: Tensor) -> dict[int, Tensor]:
         """The feature maps by their strides, for images whose sides `self.stride` divides."""
-        redirect = x.device.type == "cpu" and (self.training or torch.is_autocast_enabled("cpu"))
-        with _FastCpuConvolutions() if redirect else contextlib.nullcontext():
+        cpu_autocast = x.device.type == "cpu" and torch.is_autocast_enabled("cpu")
+        with _Float32Depthwise() if cpu_autocast else contextlib.nullcontext():
             maps = self.model.forward_intermediates(
                 x, self.indices, norm=self.norm, stop_early=True, intermediates_only=True
             )
