@@ -1,4 +1,8 @@
-"""Equivariant layers on plain tensors. docs/layers.md shows them at work."""
+"""Equivariant layers on plain tensors shaped (batch, channels, height, width). docs/layers.md shows them at work.
+
+Each layer states its transformation law. There, g is an element of the group, and g·x is
+`field_type.transform(x, g)`: the pixels of x rotated or flipped by g, and the channels of each field mixed by ρ(g).
+"""
 
 from filtra_cli.nn.bandlimited import BandlimitedReLU
 from filtra_cli.nn.containers import FieldSequential, Residual

@@ -1,7 +1,7 @@
 """Keeping strided windows symmetric about the centre of an image.
 
-Where the stride does not divide the room that a window has to move in, torch drops the leftover pixels
-from the far edge alone, and a turned image loses different pixels from an upright one.
+Where the stride does not divide the distance that a window can move, torch drops the leftover pixels from the far
+edge alone. A rotated image would then lose other pixels than an upright one.
 """
 
 from functools import partial
@@ -14,64 +14,80 @@ from filtra_cli.errors import InputError
 from filtra_cli.nn.modes import sound_channels_last
 from filtra_cli.nn.plain import Call
 
+_MIN_CHANNELS_FOR_AVG_POOL = 8  # on fewer, `avg_pool2d` takes five times as long as adding slices
+
 
 def leftover(length: int, window: int, stride: int, padding: int) -> int:
-    """How many pixels of an axis the last window fails to reach."""
-    room = length + 2 * padding - window
-    if room < 0:
+    """How many pixels of a padded axis the last window fails to reach."""
+    travel = length + 2 * padding - window
+    if travel < 0:
         raise InputError(
             f"The image is too small for this network: a window of {window} pixels meets a feature map "
             f"of {length}. Use larger images, or fewer pools and strides."
         )
-    return room % stride
+    return travel % stride
 
 
 def mean_pool(x: Tensor, window: tuple[int, int], stride: int, padding: tuple[int, int]) -> Tensor:
     """`avg_pool2d`, padded beforehand: up to torch 2.13 its own padding gives wrong CUDA gradients (issue 188344)."""
-    if padding != (0, 0):
-        x = F.pad(x, [padding[1], padding[1], padding[0], padding[0]])
-    return F.avg_pool2d(x if sound_channels_last(x) else x.contiguous(), window, stride)
+    rows, cols = padding
+    if rows or cols:
+        x = F.pad(x, [cols, cols, rows, rows])
+    if not sound_channels_last(x):
+        x = x.contiguous()
+    return F.avg_pool2d(x, window, stride)
 
 
 def crop_edges(x: Tensor, rows: int, cols: int) -> Tensor:
-    """By slicing: exported, a negative padding can crash ONNX Runtime."""
+    """Remove that many rows and columns from each edge. It slices, as a negative padding can crash ONNX Runtime."""
     return x[:, :, rows : x.shape[2] - rows, cols : x.shape[3] - cols]
 
 
 class Centring(NamedTuple):
-    """What to do before a strided convolution, each entry as (height, width)."""
+    """The steps before a strided convolution that centre its windows. Each entry is (along height, along width)."""
 
-    average: tuple[int, int]
+    average_window: tuple[int, int]  # 2 averages neighbours, which moves the grid by half a pixel; 1 does nothing
     average_padding: tuple[int, int]
-    crop: tuple[int, int]
-    padding: tuple[int, int]
+    crop: tuple[int, int]  # pixels to remove from each edge
+    padding: tuple[int, int]  # what the convolution itself is left to pad
 
     def apply(self, x: Tensor) -> Tensor:
-        if self.average == (2, 2) and x.shape[1] < 8:  # on so few channels, torch's pool takes five times as long
+        """`x` averaged and cropped, ready for a convolution with `self.padding`."""
+        if self.average_window == (2, 2) and x.shape[1] < _MIN_CHANNELS_FOR_AVG_POOL:
             rows, cols = self.average_padding
             x = F.pad(x, [cols, cols, rows, rows])
             x = x[:, :, 1:] + x[:, :, :-1]
             x = (x[..., 1:] + x[..., :-1]) / 4
-        elif self.average != (1, 1):
-            x = mean_pool(x, self.average, 1, self.average_padding)
+        elif self.average_window != (1, 1):
+            x = mean_pool(x, self.average_window, 1, self.average_padding)
         if self.crop != (0, 0):
             x = crop_edges(x, *self.crop)
         return x
 
     def plain(self) -> list[nn.Module]:
-        average = [nn.AvgPool2d(self.average, 1, self.average_padding)] if self.average != (1, 1) else []
-        rows, cols = self.crop
-        return [*average, *([Call(partial(crop_edges, rows=rows, cols=cols))] if rows or cols else [])]
+        """`apply`, as ordinary torch layers."""
+        layers: list[nn.Module] = []
+        if self.average_window != (1, 1):
+            layers.append(nn.AvgPool2d(self.average_window, 1, self.average_padding))
+        if self.crop != (0, 0):
+            rows, cols = self.crop
+            layers.append(Call(partial(crop_edges, rows=rows, cols=cols)))
+        return layers
 
 
 def centre_convolution(height: int, width: int, window: int, stride: int, padding: int) -> Centring:
-    """Share the leftover between both edges; an odd pixel is split by averaging neighbours."""
+    """Take half of the leftover pixels from each edge. An odd one is split by averaging neighbours."""
+    along_height = _centre_axis(height, window, stride, padding)
+    along_width = _centre_axis(width, window, stride, padding)
+    return Centring(*zip(along_height, along_width, strict=True))
 
-    def along(length: int) -> tuple[int, int, int, int]:
-        spare = leftover(length, window, stride, padding)
-        odd, margin = spare % 2, padding - spare // 2
-        disk_cache = 1 if odd and margin > 0 else 0
-        return 1 + odd, disk_cache, max(0, -margin), max(0, margin - disk_cache)
 
-    rows, cols = along(height), along(width)
-    return Centring((rows[0], cols[0]), (rows[1], cols[1]), (rows[2], cols[2]), (rows[3], cols[3]))
+def _centre_axis(length: int, window: int, stride: int, padding: int) -> tuple[int, int, int, int]:
+    """The entries of `Centring` for one axis."""
+    spare = leftover(length, window, stride, padding)
+    is_odd = spare % 2 == 1
+    margin = padding - spare // 2  # the padding that remains at each edge; below zero it is a crop
+    average_window = 2 if is_odd else 1
+    average_padding = 1 if is_odd and margin > 0 else 0
+    crop = max(0, -margin)
+    return average_window, average_padding, crop, max(0, margin - average_padding)

@@ -15,7 +15,7 @@ from filtra_cli.nn.centring import Centring, centre_convolution
 from filtra_cli.nn.engines import choice, spectral, winograd
 from filtra_cli.nn.engines.geometry import Axis, Geometry
 from filtra_cli.nn.grouping import gather_groups, scatter_groups
-from filtra_cli.nn.kernels import Kernel, TransformedKernel, filter_of, kernel_between
+from filtra_cli.nn.kernels import Kernel, TransformedKernel, assemble_filter, kernel_between
 from filtra_cli.nn.modes import dtype_name, fx_leaf, holds_data, working_dtype
 from filtra_cli.nn.plain import Call
 from filtra_cli.symmetry.bases import Basis
@@ -23,30 +23,39 @@ from filtra_cli.symmetry.fields import FieldType, join
 from filtra_cli.symmetry.representations import Regular
 
 T = TypeVar("T")
+Convolution = Callable[[Tensor], Tensor]
+
+
+def _require_whole_number(name: str, value: int, minimum: int) -> None:
+    if not isinstance(value, int) or value < minimum:
+        raise InputError(f"The {name} is one whole number from {minimum}, for both axes, not {value!r}.")
+
+
+def _is_one_regular_block(field_type: FieldType) -> bool:
+    return len(field_type.blocks) == 1 and isinstance(field_type.blocks[0].representation, Regular)
 
 
 class SteerableConv2d(nn.Module):
-    """A convolution whose filter obeys K(gx) = ρ_out(g) K(x) ρ_in(g)⁻¹, so that layer(g·f) = g·layer(f).
+    """A convolution whose filter obeys K(gx) = ρ_out(g) K(x) ρ_in(g)⁻¹.
 
-    The law is exact at every size for quarter turns and flips, and holds up to interpolation for other
-    angles. It maps (batch, in_type.channels, height, width) to the size that `nn.Conv2d` would give, in
-    channels-last memory.
+    Law: layer(g·x) = g·layer(x). It is exact at every size for quarter turns and flips, and holds up to
+    interpolation for other angles.
 
-    `basis` is `paper` (FILTRA's boxed equations), `complete` (every group convolution) or `harmonic`
-    (R2Conv's). `interpolation` applies to the first two; `bandwidth` to the last, and to the interpolation
-    `bandlimited`. `engine` is `auto`, `dense` or `spectral`; the last serves regular-to-regular layers under an
-    even N, and others stay dense.
+    Shape: (batch, in_type.channels, height, width) to (batch, out_type.channels, ...), at the size that `nn.Conv2d`
+    would give, in channels-last memory.
 
-    With `groups`, the fields of each block are cut into that many runs, and a run of outputs sees only the same
-    run of inputs. As many groups as fields make a depthwise layer. A grouped layer is dense.
+    - `basis` is `paper` (FILTRA's boxed equations), `complete` (every group convolution) or `harmonic` (R2Conv's).
+    - `interpolation` says how filters are rotated, in any basis but `harmonic`.
+    - `bandwidth` limits the angular frequencies of the basis `harmonic` and of the interpolation `bandlimited`.
+    - `groups` divides the fields of each block, and a group of outputs sees only the same group of inputs. As many
+      groups as fields make a depthwise layer.
+    - `engine` is `auto`, `dense` or `spectral`. The last serves ungrouped regular-to-regular layers under an even N;
+      other layers stay dense.
 
     >>> layer = SteerableConv2d(FieldType.trivial("d8", 3), FieldType.regular("d8", 4), 5, padding=2)
     >>> tuple(layer(torch.rand(2, 3, 20, 31)).shape)
     (2, 64, 20, 31)
     """
-
-    groups = 1
-    frozen = False  # set by `freeze`, which promises that the weights stay as they are
 
     def __init__(
         self,
@@ -67,15 +76,23 @@ class SteerableConv2d(nn.Module):
         super().__init__()
         if in_type.group != out_type.group:
             raise InputError(f"The input belongs to {in_type.group} but the output to {out_type.group}.")
-        if not all(isinstance(n, int) for n in (stride, padding, dilation)) or min(stride, dilation, padding + 1) < 1:
-            raise InputError("Stride and dilation are whole numbers from 1, and padding from 0, for both axes.")
+        _require_whole_number("stride", stride, minimum=1)
+        _require_whole_number("padding", padding, minimum=0)
+        _require_whole_number("dilation", dilation, minimum=1)
         if engine not in choice.ENGINES:
             raise InputError(f"The engine is one of {', '.join(choice.ENGINES)}, not '{engine}'.")
-        if groups < 1 or any(block.fields % groups for block in (in_type + out_type).blocks):
+        if groups < 1 or any(block.fields % groups for block in in_type.blocks + out_type.blocks):
             raise InputError(f"{in_type} and {out_type} fields cannot both be cut into {groups} groups.")
-        self.in_type, self.out_type, self.groups = in_type, out_type, groups
-        self.kernel_size, self.stride, self.padding, self.dilation = kernel_size, stride, padding, dilation
-        self.basis, self.engine = Basis(basis, kernel_size, interpolation, bandwidth), engine
+
+        self.in_type = in_type
+        self.out_type = out_type
+        self.kernel_size = kernel_size
+        self.stride = stride
+        self.padding = padding
+        self.dilation = dilation
+        self.groups = groups
+        self.basis = Basis(basis, kernel_size, interpolation, bandwidth)
+
         self.kernels = nn.ModuleList(
             kernel_between(self.basis, target, source._replace(fields=source.fields // groups))
             for target in out_type.blocks
@@ -83,49 +100,53 @@ class SteerableConv2d(nn.Module):
         )
         if not any(weight.numel() for weight in self._weights()):
             raise InputError(f"No {kernel_size}x{kernel_size} kernel maps {in_type} to {out_type}; try a larger one.")
-        biased = sum(block.fields for block in out_type.blocks if block.representation.permutes)
-        self.bias = nn.Parameter(torch.empty(biased)) if bias and biased else None
-        self.has_spectrum = (
-            groups == 1
-            and in_type.group.rotations % 2 == 0
-            and all(
-                len(side.blocks) == 1 and isinstance(side.blocks[0].representation, Regular)
-                for side in (in_type, out_type)
-            )
-        )
-        self.choices: dict[str, str] = {}  # the engine that `auto` took for each shape
+        biased_fields = sum(block.fields for block in out_type.blocks if block.representation.permutes)
+        self.bias = nn.Parameter(torch.empty(biased_fields)) if bias and biased_fields else None
+
+        self.engine = engine
+        has_half_turn = in_type.group.rotations % 2 == 0
+        is_regular = _is_one_regular_block(in_type) and _is_one_regular_block(out_type)
+        self.has_spectrum = groups == 1 and has_half_turn and is_regular  # whether the spectral engine can run it
+        self.choices: dict[str, str] = {}  # the engine that `auto` took for each input shape
+        self.frozen = False  # set by `freeze`, which promises that the weights stay as they are
         self._cache = FilterCache()
         self.reset_parameters()
 
-    def _rows(self) -> list[list[Kernel]]:
-        kernels = [kernel for kernel in self.kernels if isinstance(kernel, Kernel)]
-        width = len(self.in_type.blocks)
-        return [kernels[start : start + width] for start in range(0, len(kernels), width)]
+    # Weights
+
+    def _kernel_rows(self) -> list[list[Kernel]]:
+        """For each output block, its kernels from every input block."""
+        kernels = cast(list[Kernel], list(self.kernels))
+        in_blocks = len(self.in_type.blocks)
+        return [kernels[start : start + in_blocks] for start in range(0, len(kernels), in_blocks)]
 
     def _weights(self) -> list[Tensor]:
-        return [kernel.weight for row in self._rows() for kernel in row]
+        return [kernel.weight for kernel in cast(list[Kernel], self.kernels)]
 
     def reset_parameters(self) -> None:
         """He initialisation: a channel that a ReLU may follow gets twice its input's mean square."""
-        for block, row in zip(self.out_type.blocks, self._rows(), strict=True):
-            gain = sum(kernel.gain() for kernel in row) or 1.0
+        for block, row in zip(self.out_type.blocks, self._kernel_rows(), strict=True):
+            mean_square = 2 if block.representation.permutes else 1
+            gain = sum(kernel.gain() for kernel in row) or 1.0  # a block that no kernel reaches has no weights
             for kernel in row:
-                nn.init.normal_(kernel.weight, std=math.sqrt((2 if block.representation.permutes else 1) / gain))
+                nn.init.normal_(kernel.weight, std=math.sqrt(mean_square / gain))
         if self.bias is not None:
             nn.init.zeros_(self.bias)
 
     def expanded_weight(self) -> Tensor:
         """The plain filter, shaped (output channel, input channel of its group, kernel_size, kernel_size)."""
-        weight = filter_of(cast(list[Kernel], self.kernels), len(self.in_type.blocks))
+        filters = [kernel.expand() for kernel in cast(list[Kernel], self.kernels)]
+        weight = assemble_filter(filters, len(self.in_type.blocks))
         return weight.unflatten(1, (self.kernel_size, self.kernel_size)).permute(0, 3, 1, 2)
 
     def expanded_bias(self) -> Tensor | None:
-        """One value for each output channel: shared within a regular or trivial field, zero in any other."""
+        """One value for each output channel: shared within a regular or trivial field, and zero in any other."""
         if self.bias is None:
             return None
         if len(self.bias) == self.out_type.channels:
             return self.bias
-        parts, start = [], 0
+        parts = []
+        start = 0
         for block in self.out_type.blocks:
             if block.representation.permutes:
                 parts.append(self.bias[start : start + block.fields].repeat(block.representation.size))
@@ -136,15 +157,26 @@ class SteerableConv2d(nn.Module):
 
     @torch.no_grad()
     def absorb(self, scale: Tensor, shift: Tensor) -> None:
-        """Give y · scale + shift from now on, with a value of each for an output field. Irreps are only scaled."""
-        sizes, blocks = [block.fields for block in self.out_type.blocks], self.out_type.blocks
-        for row, factors in zip(self._rows(), scale.split(sizes), strict=True):
+        """Change the weights so that the output y becomes y · scale + shift.
+
+        Both have a value for each output field. Only regular and trivial fields are shifted.
+        """
+        biased_fields: list[int] = []
+        for block, fields, row in zip(
+            self.out_type.blocks, self.out_type.field_slices, self._kernel_rows(), strict=True
+        ):
             for kernel in row:
-                kernel.weight.mul_(factors[:, None, None])
-        parts = zip(blocks, torch.stack([scale, shift]).split(sizes, 1), strict=True)
-        if biased := [part for block, part in parts if block.representation.permutes]:
-            scale, shift = torch.cat(biased, 1)
-            self.bias = nn.Parameter(shift if self.bias is None else self.bias * scale + shift)
+                kernel.weight.mul_(scale[fields, None, None])
+            if block.representation.permutes:
+                biased_fields.extend(range(fields.start, fields.stop))
+        if not biased_fields:
+            return
+        bias = shift[biased_fields]
+        if self.bias is not None:
+            bias = self.bias * scale[biased_fields] + bias
+        self.bias = nn.Parameter(bias)
+
+    # Running
 
     def centring(self, height: int, width: int) -> Centring:
         """What this layer does to an input of that size to keep its stride symmetric."""
@@ -153,101 +185,147 @@ class SteerableConv2d(nn.Module):
 
     @fx_leaf
     def forward(self, x: Tensor) -> Tensor:
-        _, centred, run = self._plan(x)
-        return run(centred)
-
-    def prepared(self, x: Tensor) -> Callable[[Tensor], Tensor]:
-        """This layer with the weights that it has now, as a function of inputs like `x`."""
-        centring, _, run = self._plan(x)
-        return lambda given: run(centring.apply(given))
-
-    def _plan(self, x: Tensor) -> tuple[Centring, Tensor, Callable[[Tensor], Tensor]]:
-        self.in_type.require(x)
-        centring = self.centring(int(x.shape[2]), int(x.shape[3]))
+        centring = self._centring_for(x)
         x = centring.apply(x)
-        geometry = Geometry(
-            Axis(int(x.shape[2]), self.kernel_size, self.stride, centring.padding[0], self.dilation),
-            Axis(int(x.shape[3]), self.kernel_size, self.stride, centring.padding[1], self.dilation),
-        )
-        return centring, x, self._engine(self._choose(x, geometry), x, geometry)
+        return self._convolution_for(x, centring.padding)(x)
 
-    def plain(self, height: int, width: int) -> nn.Module:
-        centring, weight, bias = self.centring(height, width), self.expanded_weight(), self.expanded_bias()
-        sizes = self.kernel_size, self.stride, centring.padding, self.dilation, self.groups
-        conv = nn.Conv2d(self.in_type.channels, self.out_type.channels, *sizes, bias=False, device="meta")
-        conv.weight = nn.Parameter(gather_groups(weight, self.out_type, self.groups, 0).detach().contiguous())
-        if bias is not None:
-            conv.bias = nn.Parameter(gather_groups(bias, self.out_type, self.groups, 0).detach())
-        vars(conv)["has_spectrum"] = self.has_spectrum  # for `export --engine spectral`
-        layers = [*centring.plain(), conv]
-        if self.groups > 1:
-            layers.insert(0, Call(partial(gather_groups, field_type=self.in_type, groups=self.groups)))
-            layers.append(Call(partial(scatter_groups, field_type=self.out_type, groups=self.groups)))
-        return conv if len(layers) == 1 else nn.Sequential(*layers)
+    def prepared(self, x: Tensor) -> Convolution:
+        """This layer with the weights that it has now, as a function of inputs like `x`."""
+        centring = self._centring_for(x)
+        convolve = self._convolution_for(centring.apply(x), centring.padding)
+        return lambda inputs: convolve(centring.apply(inputs))
 
-    def _choose(self, x: Tensor, geometry: Geometry) -> str:
+    def _centring_for(self, x: Tensor) -> Centring:
+        self.in_type.require(x)
+        return self.centring(int(x.shape[2]), int(x.shape[3]))
+
+    def _convolution_for(self, x: Tensor, padding: tuple[int, int]) -> Convolution:
+        """The convolution of centred inputs like `x`, with its engine chosen and its filter expanded."""
+        rows = Axis(int(x.shape[2]), self.kernel_size, self.stride, padding[0], self.dilation)
+        cols = Axis(int(x.shape[3]), self.kernel_size, self.stride, padding[1], self.dilation)
+        geometry = Geometry(rows, cols)
+        return self._convolution(self._choose_engine(x, geometry), x, geometry)
+
+    def _choose_engine(self, x: Tensor, geometry: Geometry) -> str:
+        """`dense` or `spectral`. Under `auto`, a CPU goes by a cost model, and other devices time both once."""
         if not self.has_spectrum or torch.jit.is_tracing() or torch.compiler.is_exporting() or x.shape[0] == 0:
             return "dense"
         if self.engine != "auto":
             return self.engine
-        sizes = geometry, x.shape[0], self.in_type.channels, self.out_type.channels
+        by_rule = partial(choice.by_rule, geometry, x.shape[0], self.in_type.channels, self.out_type.channels)
         if not holds_data(x):
-            return choice.by_rule(*sizes, cached=False)
-        mode = "backward" if torch.is_grad_enabled() else "cached" if self._may_cache(x) else "forward"
-        dtype = dtype_name(working_dtype(x))
-        shape = f"{x.shape[0]}x{x.shape[2]}x{x.shape[3]}" if x.device.type == "cpu" else choice.size_class(x)
-        key = f"{shape} {x.device.type} {dtype} {mode}"
+            return by_rule(cached=False)
+
+        def run(engine: str, inputs: Tensor) -> Tensor:
+            return self._convolution(engine, inputs, geometry)(inputs)
+
+        key = self._choice_key(x)
         if key not in self.choices:
-            self.choices[key] = (
-                choice.by_rule(*sizes, cached=mode == "cached")
-                if x.device.type == "cpu"
-                else choice.by_timing(lambda engine, y: self._engine(engine, y, geometry)(y), x, self._weights())
-            )
+            if x.device.type == "cpu":
+                self.choices[key] = by_rule(cached=self._may_cache(x))
+            else:
+                self.choices[key] = choice.by_timing(run, x, self._weights())
         return self.choices[key]
 
-    def _engine(self, engine: str, x: Tensor, geometry: Geometry) -> Callable[[Tensor], Tensor]:
-        bias = self.expanded_bias()
+    def _choice_key(self, x: Tensor) -> str:
+        """The key of `choices`, such as `128x28x28 cpu float32 backward`. Checkpoints store these keys."""
+        if torch.is_grad_enabled():
+            mode = "backward"
+        elif self._may_cache(x):
+            mode = "cached"
+        else:
+            mode = "forward"
+        batch, _, height, width = x.shape
+        size = f"{batch}x{height}x{width}" if x.device.type == "cpu" else choice.size_class(x)
+        return f"{size} {x.device.type} {dtype_name(working_dtype(x))} {mode}"
+
+    def _convolution(self, engine: str, x: Tensor, geometry: Geometry) -> Convolution:
         if engine == "dense":
-            weight = self._cached(x, "dense", self.expanded_weight)
-            padding = geometry.rows.padding, geometry.cols.padding
-            if self.groups > 1:
-                return lambda given: self._convolve_groups(given, weight, bias, padding)
-            if bias is None and self.engine == "auto" and winograd.suits(x, weight, geometry):
-                return lambda given: winograd.Convolve.apply(given, weight)
-            return partial(
-                F.conv2d, weight=weight, bias=bias, stride=self.stride, padding=padding, dilation=self.dilation
-            )
-        kernel, dtype = self.kernels[0], working_dtype(x)
-        assert isinstance(kernel, TransformedKernel)
+            return self._dense_convolution(x, geometry)
+        return self._spectral_convolution(x, geometry)
 
-        def with_matrices() -> tuple[Tensor, Tensor | None]:
-            folded = kernel.expand_folded()
-            return folded, spectral.frequency_matrices(folded, geometry, dtype) if self._may_cache(x) else None
-
-        folded, matrices = self._cached(x, geometry, with_matrices)
-        convolve = partial(spectral.convolve, kernel=folded, geometry=geometry, matrices=matrices)
-        return convolve if bias is None else lambda given: convolve(given).add_(bias[:, None, None])
+    def _dense_convolution(self, x: Tensor, geometry: Geometry) -> Convolution:
+        bias = self.expanded_bias()
+        weight = self._cached(x, "dense", self.expanded_weight)
+        padding = (geometry.rows.padding, geometry.cols.padding)
+        if self.groups > 1:
+            return partial(self._convolve_groups, weight=weight, bias=bias, padding=padding)
+        if bias is None and self.engine == "auto" and winograd.suits(x, weight, geometry):
+            return lambda inputs: winograd.Convolve.apply(inputs, weight)
+        return partial(F.conv2d, weight=weight, bias=bias, stride=self.stride, padding=padding, dilation=self.dilation)
 
     def _convolve_groups(self, x: Tensor, weight: Tensor, bias: Tensor | None, padding: tuple[int, int]) -> Tensor:
-        weight, x = gather_groups(weight, self.out_type, self.groups, 0), gather_groups(x, self.in_type, self.groups)
-        bias = None if bias is None else gather_groups(bias, self.out_type, self.groups, 0)
-        result = F.conv2d(x, weight, bias, self.stride, padding, self.dilation, self.groups)
-        return scatter_groups(result, self.out_type, self.groups)
+        """A grouped `conv2d`, with the channels put into its order and back."""
+        weight = gather_groups(weight, self.out_type, self.groups, dim=0)
+        x = gather_groups(x, self.in_type, self.groups)
+        if bias is not None:
+            bias = gather_groups(bias, self.out_type, self.groups, dim=0)
+        y = F.conv2d(x, weight, bias, self.stride, padding, self.dilation, self.groups)
+        return scatter_groups(y, self.out_type, self.groups)
+
+    def _spectral_convolution(self, x: Tensor, geometry: Geometry) -> Convolution:
+        bias = self.expanded_bias()
+        kernel = self.kernels[0]
+        assert isinstance(kernel, TransformedKernel)
+
+        def expand() -> tuple[Tensor, Tensor | None]:
+            folded = kernel.expand_folded()
+            if not self._may_cache(x):
+                return folded, None  # the engine builds the matrices as it needs them
+            return folded, spectral.frequency_matrices(folded, geometry, working_dtype(x))
+
+        folded, matrices = self._cached(x, geometry, expand)
+        convolve = partial(spectral.convolve, kernel=folded, geometry=geometry, matrices=matrices)
+        if bias is None:
+            return convolve
+        return lambda inputs: convolve(inputs).add_(bias[:, None, None])
 
     def _may_cache(self, x: Tensor) -> bool:
-        # On a GPU, checking the weights would stall the queue for longer than expanding them takes.
-        idle = not (self.training or torch.is_grad_enabled() or torch.jit.is_tracing())
-        return idle and (self.frozen or x.device.type == "cpu") and all(map(holds_data, [x, *self._weights()]))
+        """Whether the expanded filter may be kept for the next call."""
+        if self.training or torch.is_grad_enabled() or torch.jit.is_tracing():
+            return False
+        if x.device.type != "cpu" and not self.frozen:
+            return False  # checking the weights for changes would stall a GPU for longer than expanding them takes
+        return all(holds_data(tensor) for tensor in [x, *self._weights()])
 
     def _cached(self, x: Tensor, key: Hashable, build: Callable[[], T]) -> T:
+        """`build()`, or in inference its earlier result, if the weights have not changed since."""
         if not self._may_cache(x):
             return build()
-        return self._cache.get((key, working_dtype(x)), [] if self.frozen else self._weights(), build)
+        watched_weights = [] if self.frozen else self._weights()
+        return self._cache.get((key, working_dtype(x)), watched_weights, build)
 
     def train(self, mode: bool = True) -> Self:
         if mode:
             self._cache.clear()
         return super().train(mode)
+
+    def plain(self, height: int, width: int) -> nn.Module:
+        """An `nn.Conv2d` with the expanded filter, between whatever centring and grouping need."""
+        centring = self.centring(height, width)
+        conv = nn.Conv2d(
+            self.in_type.channels,
+            self.out_type.channels,
+            self.kernel_size,
+            self.stride,
+            centring.padding,
+            self.dilation,
+            self.groups,
+            bias=False,
+            device="meta",
+        )
+        weight = gather_groups(self.expanded_weight(), self.out_type, self.groups, dim=0)
+        conv.weight = nn.Parameter(weight.detach().contiguous())
+        bias = self.expanded_bias()
+        if bias is not None:
+            conv.bias = nn.Parameter(gather_groups(bias, self.out_type, self.groups, dim=0).detach())
+        vars(conv)["has_spectrum"] = self.has_spectrum  # for `export --engine spectral`
+        layers = [*centring.plain(), conv]
+        if self.groups > 1:
+            gather = Call(partial(gather_groups, field_type=self.in_type, groups=self.groups))
+            scatter = Call(partial(scatter_groups, field_type=self.out_type, groups=self.groups))
+            layers = [gather, *layers, scatter]
+        return conv if len(layers) == 1 else nn.Sequential(*layers)
 
     def extra_repr(self) -> str:
         return (

@@ -1,4 +1,4 @@
-"""Kernels between two blocks of fields: free weights times a fixed basis.
+"""Kernels between two blocks of fields: free weights times a fixed basis from `symmetry/`.
 
 Axes: o output field, i input field, g output component, h input component, c base filter, t weight of a
 base filter, x tap.
@@ -7,62 +7,67 @@ base filter, x tap.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, final
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from filtra_cli.nn.modes import constant, holds_data
-from filtra_cli.symmetry import bases
+from filtra_cli.symmetry import bases, filtra
 from filtra_cli.symmetry.bases import Basis
 from filtra_cli.symmetry.fields import Block, join
-from filtra_cli.symmetry.representations import Irrep, Regular, fourier_matrix
+from filtra_cli.symmetry.representations import Irrep, Regular
 
-_ONE_PRODUCT = 10**7  # multiplies; up to here, one product with the whole basis is quicker than two with its factors
+# Up to this many multiplies, one product with the full basis is quicker than two products with its factors.
+_MAX_FULL_BASIS_MULTIPLIES = 10**7
+# Counting at least this many pairs of fields also bounds the memory that the full basis takes.
+_MIN_FIELD_PAIRS = 16
 
 
 class Kernel(nn.Module, ABC):
-    """The part of a convolution's filter that joins one input block to one output block."""
+    """The part of a convolution's filter that joins one input block to one output block.
 
-    whole: Tensor  # the basis, shaped (g, x, h, weight)
+    `weight` is shaped (o, i, weights for a pair of fields). The basis is kept in buffers outside the state dict.
+    """
+
+    full_basis: Tensor  # (g, x, h, weight)
 
     def __init__(self, basis: Basis, target: Block, source: Block) -> None:
         super().__init__()
-        self.basis, self.target, self.source = basis, target, source
+        self.basis = basis
+        self.target = target
+        self.source = source
         self.weight = nn.Parameter(torch.empty(target.fields, source.fields, self._weights_per_pair()))
         self._load_constants()
 
     @abstractmethod
-    def _weights_per_pair(self) -> int: ...
+    def _weights_per_pair(self) -> int:
+        """The number of weights between one input field and one output field."""
 
     @abstractmethod
-    def _constants(self) -> dict[str, np.ndarray]: ...
+    def _constants(self) -> dict[str, np.ndarray]:
+        """The buffers by name, in float64."""
 
     @abstractmethod
     def gain(self) -> float:
         """The mean square of an output channel, for weights and inputs of mean square one."""
 
-    def products(self) -> Tensor:
+    def expand(self) -> Tensor:
         """The filter, shaped (g, x, h, o, i)."""
-        whole, weight = self.whole, self.weight
-        (*taps, count), (outputs, inputs, _) = whole.shape, weight.shape
-        return (
-            whole.view(math.prod(taps), count)
-            .mm(weight.reshape(outputs * inputs, count).T)
-            .view(*taps, outputs, inputs)
-        )
+        weight = self.weight
+        out_fields, in_fields, weights_per_pair = weight.shape
+        pair_shape = self.full_basis.shape[:3]
+        basis_matrix = self.full_basis.view(math.prod(pair_shape), weights_per_pair)
+        weight_matrix = weight.reshape(out_fields * in_fields, weights_per_pair)
+        return basis_matrix.mm(weight_matrix.T).view(*pair_shape, out_fields, in_fields)
 
     @torch.inference_mode(False)  # a layer that is moved in inference mode may yet be trained
     def _load_constants(self) -> None:
+        """Make the buffers anew, with the dtype and device of the weights."""
         for name, array in self._constants().items():
             tensor = torch.tensor(array, dtype=self.weight.dtype, device=self.weight.device)
             self.register_buffer(name, tensor.contiguous(), persistent=False)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "whole" not in self._buffers:  # pickled by filtra 0.1
-            self._load_constants()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         # Round the basis afresh from float64, so that .double() gains precision and .to_empty() loses none.
@@ -71,140 +76,170 @@ class Kernel(nn.Module, ABC):
         return self
 
 
+@final
 class TransformedKernel(Kernel):
-    """Transformed copies of base filters, for a pair of blocks of which at least one is regular.
+    """A kernel of `symmetry/filtra.py`, made of transformed copies of base filters. One block or both are regular."""
 
-    A kernel out of a regular field is the transpose of one into it.
-    """
-
-    copies: Tensor
-    columns: Tensor
-    fourier: Tensor
-    duals: Tensor
+    copies: Tensor  # (g, t, x)
+    columns: Tensor  # (g, h, c)
+    fourier: Tensor  # (frequency, g)
+    duals: Tensor  # the dual basis of `copies`
 
     @property
     def transposed(self) -> bool:
+        """Whether the kernel leads from a regular field to an irrep, and so is the transpose of one that leads back."""
         return not isinstance(self.target.representation, Regular)
+
+    def _factors(self) -> tuple[np.ndarray, np.ndarray]:
+        """The copies and the columns, in float64."""
+        other_block = self.target if self.transposed else self.source
+        representation = other_block.representation
+        return bases.copies(self.basis, representation.group), bases.columns(self.basis, representation)
 
     def _constants(self) -> dict[str, np.ndarray]:
         copies, columns = self._factors()
-        group, whole = self.target.representation.group, np.zeros(0)
-        if max(16, self.target.fields * self.source.fields) * copies.size * columns[0].size <= _ONE_PRODUCT:
-            whole = np.einsum("ghc,gtx->hxgct" if self.transposed else "ghc,gtx->gxhct", columns, copies)
-            whole = whole.reshape(*whole.shape[:3], -1)
+        group = self.target.representation.group
         return {
             "copies": copies,
             "columns": columns,
-            "fourier": fourier_matrix(group),
+            "fourier": filtra.fourier_matrix(group),
             "duals": bases.duals(self.basis, group),
-            "whole": whole,
+            "full_basis": self._full_basis_if_small(),
         }
 
-    def _factors(self) -> tuple[np.ndarray, np.ndarray]:
-        other = (self.target if self.transposed else self.source).representation
-        return bases.copies(self.basis, other.group), bases.columns(self.basis, other)
+    def _full_basis_if_small(self) -> np.ndarray:
+        """The basis (g, x, h, weight), or an empty array where it is quicker to multiply by its two factors."""
+        copies, columns = self._factors()
+        field_pairs = max(_MIN_FIELD_PAIRS, self.target.fields * self.source.fields)
+        if field_pairs * copies.size * columns[0].size > _MAX_FULL_BASIS_MULTIPLIES:
+            return np.zeros(0)
+        full_basis = filtra.kernel_basis(columns, copies)
+        if self.transposed:
+            full_basis = filtra.reverse(full_basis)
+        return full_basis.reshape(*full_basis.shape[:3], -1)
 
     def _weights_per_pair(self) -> int:
         copies, columns = self._factors()
         return columns.shape[2] * copies.shape[1]
 
     def gain(self) -> float:
-        # Features are part noise and part smooth. Interpolation weakens a copy's response to the first only.
+        # Interpolation weakens a copy's response to white noise, but not to a flat patch. Features are some of each.
         copies, columns = self._factors()
-        noise = np.square(copies).sum((1, 2)) @ np.square(columns).sum((1, 2))
-        smooth = noise
+        noise_gain = np.square(copies).sum((1, 2)) @ np.square(columns).sum((1, 2))
+        flat_gain = noise_gain
         if self.source.representation.permutes and not self.transposed:
-            smooth = np.square(copies.sum(2)).sum(1) @ np.square(columns.sum(1)).sum(1)
-        return float(noise + smooth) / 2 * self.source.fields / self.target.representation.size
+            flat_gain = np.square(copies.sum(2)).sum(1) @ np.square(columns.sum(1)).sum(1)
+        return float(noise_gain + flat_gain) / 2 * self.source.fields / self.target.representation.size
 
-    def products(self) -> Tensor:
-        if self.whole.numel():
-            return super().products()
-        products = _products(self.weight, self.columns, self.copies[:, None])
-        return products.permute(1, 2, 0, 3, 4) if self.transposed else products.transpose(1, 2)
+    def expand(self) -> Tensor:
+        if self.full_basis.numel():
+            return super().expand()
+        filters = _expand_by_factors(self.weight, self.columns, self.copies[:, None])  # (g, h, x, o, i)
+        return filters.permute(1, 2, 0, 3, 4) if self.transposed else filters.transpose(1, 2)
 
     def by_frequency(self, weights: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        """A gradient of the weights as one of the filter, and the way from a changed one to the nearest weights.
+        """Expand an update of the weights through the dual basis, and take its Fourier transform over the group.
 
-        It is a matrix for each frequency of the group, all shaped (g, field of the regular side, the rest).
+        Returns that spectrum, shaped (frequency, field of the regular side, everything else), and the adjoint map,
+        which leads from a changed spectrum back to an update of the weights.
         """
+        regular_field_axis = 4 if self.transposed else 3
         with torch.enable_grad():
             weights = weights.detach().requires_grad_()
-            products = _products(weights, self.columns, self.duals[:, None]).movedim(4 if self.transposed else 3, 1)
+            filters = _expand_by_factors(weights, self.columns, self.duals[:, None]).movedim(regular_field_axis, 1)
 
-        def back(spectrum: Tensor) -> Tensor:
-            return torch.autograd.grad(products, weights, (self.fourier.T @ spectrum.flatten(1)).view(products.shape))[
-                0
-            ]
+        def to_weights(spectrum: Tensor) -> Tensor:
+            changed_filters = (self.fourier.T @ spectrum.flatten(1)).view(filters.shape)
+            (update,) = torch.autograd.grad(filters, weights, changed_filters)
+            return update
 
-        return (self.fourier @ products.detach().flatten(1)).view(len(products), products.shape[1], -1), back
+        spectrum = self.fourier @ filters.detach().flatten(1)
+        return spectrum.view(*filters.shape[:2], -1), to_weights
 
     def expand_folded(self) -> Tensor:
         """The filter as the spectral engine takes it, shaped (s out, s in, x, h · i, g · o).
 
-        Each s is 0 for the sums of the channels that the half turn swaps, and 1 for their differences, so g
-        and h run over half of the group. Between like kinds the filter is even and between unlike ones odd,
-        so x runs over half of the taps, each added to or taken from its opposite.
+        Each s is 0 for the sums of the channels that the half turn swaps, and 1 for their differences, so g and h
+        run over half of the group. Where both s are equal the filter is even in x, and elsewhere it is odd. So x runs
+        over half of the taps, each added to or subtracted from the opposite tap.
         """
-        half, taps = len(self.copies) // 2, (self.copies.shape[2] + 1) // 2
-        first, second = self.columns[:half].chunk(2, 1)
-        near, far = self.copies[:half, :, :taps], self.copies[:half].flip(2)[:, :, :taps]
-        even, odd = near + far, near - far
-        products = _products(
-            self.weight.transpose(0, 1),
-            torch.stack([first + second, first - second], 1),
-            torch.stack([torch.cat([even, odd], 2), torch.cat([odd, even], 2)], 1)[:, :, None],
-        )
-        folded = products.unflatten(3, (2, taps)).permute(3, 1, 4, 2, 5, 0, 6)
-        return folded.reshape(2, 2, taps, self.source.channels // 2, -1)
+        half_order = len(self.copies) // 2
+        half_taps = (self.copies.shape[2] + 1) // 2
+
+        first_half, second_half = self.columns[:half_order].chunk(2, 1)
+        columns = torch.stack([first_half + second_half, first_half - second_half], 1)
+
+        taps = self.copies[:half_order, :, :half_taps]
+        opposite_taps = self.copies[:half_order].flip(2)[:, :, :half_taps]
+        even = taps + opposite_taps
+        odd = taps - opposite_taps
+        copies = torch.stack([torch.cat([even, odd], 2), torch.cat([odd, even], 2)], 1)
+
+        filters = _expand_by_factors(self.weight.transpose(0, 1), columns, copies[:, :, None])
+        filters = filters.unflatten(3, (2, half_taps))  # (g, s in, h, s out, x, i, o)
+        return filters.permute(3, 1, 4, 2, 5, 0, 6).reshape(2, 2, half_taps, self.source.channels // 2, -1)
 
 
-def _products(weight: Tensor, columns: Tensor, copies: Tensor) -> Tensor:
+def _expand_by_factors(weight: Tensor, columns: Tensor, copies: Tensor) -> Tensor:
     """From weights (a, b, c · t), columns (..., c) and copies (..., t, x) to filters (..., x, a, b)."""
     a, b = weight.shape[:2]
-    mixed = columns.flatten(0, -2) @ weight.permute(2, 0, 1).reshape(columns.shape[-1], -1)
-    return (copies.mT @ mixed.view(*columns.shape[:-1], -1, a * b)).unflatten(-1, (a, b))
+    base_filters = weight.permute(2, 0, 1).reshape(columns.shape[-1], -1)
+    mixed = (columns.flatten(0, -2) @ base_filters).view(*columns.shape[:-1], -1, a * b)
+    return (copies.mT @ mixed).unflatten(-1, (a, b))
 
 
+@final
 class IrrepKernel(Kernel):
-    """A weighted sum of whole kernels, for a pair of irreps."""
+    """A weighted sum of orthonormal harmonic kernels, between two blocks of irreps."""
 
     def _constants(self) -> dict[str, np.ndarray]:
-        target, source = self.target.representation, self.source.representation
-        assert isinstance(target, Irrep) and isinstance(source, Irrep)
-        return {"whole": bases.between_irreps(self.basis, target, source).transpose(1, 3, 2, 0).copy()}
+        target = self.target.representation
+        source = self.source.representation
+        assert isinstance(target, Irrep)
+        assert isinstance(source, Irrep)
+        kernels = bases.between_irreps(self.basis, target, source)  # (weight, g, h, x)
+        return {"full_basis": kernels.transpose(1, 3, 2, 0).copy()}
 
     def _weights_per_pair(self) -> int:
-        return self._constants()["whole"].shape[3]
+        return self._constants()["full_basis"].shape[3]
 
     def gain(self) -> float:
         return self.weight.shape[2] * self.source.fields / self.target.representation.size
 
 
 def kernel_between(basis: Basis, target: Block, source: Block) -> Kernel:
-    regular = any(isinstance(block.representation, Regular) for block in (target, source))
-    return (TransformedKernel if regular else IrrepKernel)(basis, target, source)
+    """An uninitialised kernel of the class that suits the two blocks."""
+    if isinstance(target.representation, Regular) or isinstance(source.representation, Regular):
+        return TransformedKernel(basis, target, source)
+    return IrrepKernel(basis, target, source)
 
 
-def _arranged(products: Sequence[Tensor], width: int) -> Tensor:
-    parts = [
-        part.permute(0, 3, 1, 2, 4).contiguous().view(part.shape[0] * part.shape[3], part.shape[1], -1)
-        for part in products
-    ]
-    return join([join(parts[start : start + width], 2) for start in range(0, len(parts), width)], 0)
+def assemble_filter(filters: Sequence[Tensor], in_blocks: int) -> Tensor:
+    """One filter (output channel, x, input channel) from the filters (g, x, h, o, i) of all pairs of blocks.
+
+    They are listed row by row, with `in_blocks` of them for each output block.
+    """
+    if len(filters) == 1 or not holds_data(filters[0]):
+        return _block_matrix(filters, in_blocks)
+    # One gather takes fewer operations than a copy for each block and each row.
+    shapes = [tuple(map(int, part.shape)) for part in filters]
+    indices = constant(_block_matrix_indices, filters[0], in_blocks, *shapes)
+    values = torch.cat([part.flatten() for part in filters])
+    return values.index_select(0, indices.flatten()).view(indices.shape)
 
 
-def _places(width: int, *shapes: tuple[int, ...]) -> Tensor:
+def _block_matrix(filters: Sequence[Tensor], in_blocks: int) -> Tensor:
+    """`assemble_filter`, by concatenation."""
+    blocks = []
+    for part in filters:
+        out_components, taps, _, out_fields, _ = part.shape
+        blocks.append(part.permute(0, 3, 1, 2, 4).contiguous().view(out_components * out_fields, taps, -1))
+    rows = [join(blocks[start : start + in_blocks], 2) for start in range(0, len(blocks), in_blocks)]
+    return join(rows, 0)
+
+
+def _block_matrix_indices(in_blocks: int, *shapes: tuple[int, ...]) -> Tensor:
+    """For each entry of the block matrix, its position among the flattened filters of those shapes."""
     sizes = [math.prod(shape) for shape in shapes]
-    places = torch.arange(sum(sizes), device="cpu").split(sizes)
-    return _arranged([part.view(shape) for part, shape in zip(places, shapes, strict=True)], width)
-
-
-def filter_of(kernels: Sequence[Kernel], width: int) -> Tensor:
-    """The filter (output channel, x, input channel) of a grid of kernels, with `width` of them to an output block."""
-    products = [kernel.products() for kernel in kernels]
-    if len(products) == 1 or not holds_data(products[0]):
-        return _arranged(products, width)
-    # One gather in place of a copy for each block and each row.
-    places = constant(_places, products[0], width, *(tuple(map(int, part.shape)) for part in products))
-    return torch.cat([part.flatten() for part in products]).index_select(0, places.flatten()).view(places.shape)
+    indices = torch.arange(sum(sizes), device="cpu").split(sizes)
+    return _block_matrix([part.view(shape) for part, shape in zip(indices, shapes, strict=True)], in_blocks)

@@ -1,4 +1,4 @@
-"""Telling in what mode torch is running a layer, and holding it to full precision."""
+"""Telling in what mode torch is running a layer (eager, traced, compiled, autocast), and holding it to float32."""
 
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
@@ -11,27 +11,31 @@ from torch.autograd import forward_ad
 from torch.fx import Proxy
 
 Forward = TypeVar("Forward", bound=Callable[..., Tensor])
-ORDINARY: tuple[type, ...] = (Tensor, torch.nn.Parameter)
+ORDINARY: tuple[type, ...] = (Tensor, torch.nn.Parameter)  # subclasses, such as fake tensors, may hold no values
 
 
 def fx_leaf(forward: Forward) -> Forward:
-    """Have `torch.fx` record a layer as one call, as it does torch's own. Ours branch on sizes, which it cannot."""
+    """Have `torch.fx` record a layer as one call, as it does torch's own. It cannot follow our branches on sizes."""
 
     @wraps(forward)
-    def guarded(self: torch.nn.Module, *inputs: Any, **named: Any) -> Any:
-        first = inputs[0] if inputs else next(iter(named.values()), None)
-        if not isinstance(first, Proxy):
-            return forward(self, *inputs, **named)
-        tracer: Any = first.tracer
-        if tracer.root is self:  # a graph cannot call its own root
-            return tracer.create_proxy("call_function", lambda *x, **y: forward(self, *x, **y), inputs, named)
-        return tracer.create_proxy("call_module", tracer.path_of_module(self), inputs, named)
+    def leaf_forward(self: torch.nn.Module, *args: Any, **kwargs: Any) -> Any:
+        first_input = args[0] if args else next(iter(kwargs.values()), None)
+        if not isinstance(first_input, Proxy):
+            return forward(self, *args, **kwargs)
+        tracer: Any = first_input.tracer
+        if tracer.root is not self:
+            return tracer.create_proxy("call_module", tracer.path_of_module(self), args, kwargs)
 
-    return cast(Forward, guarded)
+        def call_root(*args: Any, **kwargs: Any) -> Tensor:  # a graph cannot call its own root module
+            return forward(self, *args, **kwargs)
+
+        return tracer.create_proxy("call_function", call_root, args, kwargs)
+
+    return cast(Forward, leaf_forward)
 
 
 def holds_data(x: Tensor) -> bool:
-    """Whether `x` is an ordinary tensor, and not a stand-in that a compiler or transform is following."""
+    """Whether `x` is an ordinary eager tensor, and not one that a compiler, `vmap` or forward-mode AD is tracing."""
     return (
         not torch.compiler.is_compiling()
         and type(x) in ORDINARY
@@ -42,42 +46,51 @@ def holds_data(x: Tensor) -> bool:
 
 
 def constant(make: Callable[..., Tensor], like: Tensor, *arguments: Hashable) -> Tensor:
-    """What `make` gives for these arguments, on the device of `like`. It is built and sent only once.
+    """`make(*arguments)` on the device of `like`, built and uploaded only once. Do not change it in place.
 
-    It gets the type of `like` too, unless it holds indices.
+    It gets the dtype of `like` too, unless it holds indices.
     """
     if holds_data(like) and not torch.jit.is_tracing():
-        return _kept(make, like.dtype, like.device, *arguments)
-    return _made(make, like.dtype, like.device, *arguments)
+        return _cached_constant(make, like.dtype, like.device, *arguments)
+    return _new_constant(make, like.dtype, like.device, *arguments)
 
 
-def _made(make: Callable[..., Tensor], dtype: torch.dtype, device: torch.device, *arguments: Hashable) -> Tensor:
-    made = make(*arguments)
-    return made.to(device, made.dtype if made.dtype == torch.long else dtype)
+def _new_constant(
+    make: Callable[..., Tensor], dtype: torch.dtype, device: torch.device, *arguments: Hashable
+) -> Tensor:
+    tensor = make(*arguments)
+    if tensor.dtype == torch.long:
+        return tensor.to(device)
+    return tensor.to(device, dtype)
 
 
-# One that was first needed in inference mode may yet serve a backward pass.
-_kept = lru_cache(maxsize=256)(torch.inference_mode(False)(_made))
+# A constant that was first needed in inference mode may yet serve a backward pass.
+_cached_constant = lru_cache(maxsize=256)(torch.inference_mode(False)(_new_constant))
 
 
 def working_dtype(x: Tensor) -> torch.dtype:
-    """The precision that `conv2d` would use here, given autocast."""
-    kind = x.device.type
-    if kind != "meta" and x.dtype != torch.float64 and torch.is_autocast_enabled(kind):
-        return torch.get_autocast_dtype(kind)
+    """The precision that `conv2d` would use on `x` here, given autocast."""
+    device_type = x.device.type
+    if device_type != "meta" and x.dtype != torch.float64 and torch.is_autocast_enabled(device_type):
+        return torch.get_autocast_dtype(device_type)
     return x.dtype
 
 
+def is_half_precision(dtype: torch.dtype) -> bool:
+    return dtype in (torch.float16, torch.bfloat16)
+
+
 def depthwise(convolve: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """Run a depthwise convolution. In bfloat16 on a CPU, its backward pass can take ten times as long as in float32."""
+    """Run a depthwise convolution, on a CPU in float32: in bfloat16 its backward pass can take ten times as long."""
     dtype = working_dtype(x)
-    if x.device.type != "cpu" or dtype.itemsize >= 4:
+    if x.device.type != "cpu" or not is_half_precision(dtype):
         return convolve(x)
     with torch.autocast("cpu", enabled=False):
         return convolve(x.float()).to(dtype)
 
 
 def dtype_name(dtype: torch.dtype) -> str:
+    """`float32` for `torch.float32`."""
     return str(dtype).removeprefix("torch.")
 
 
@@ -97,12 +110,13 @@ def true_float32() -> Iterator[None]:
     So the most general switches go first, and an operator's own is set only where that has not reached it.
     """
     backends: Any = torch.backends
-    operators = backends.cudnn.conv, backends.cuda.matmul, backends.mkldnn.conv, backends.mkldnn.matmul
+    operators = (backends.cudnn.conv, backends.cuda.matmul, backends.mkldnn.conv, backends.mkldnn.matmul)
     changed = []
     try:
         for switch in (backends, backends.cudnn, *operators):
-            if (before := switch.fp32_precision) != "ieee":
-                changed.append((switch, before))
+            precision = switch.fp32_precision
+            if precision != "ieee":
+                changed.append((switch, precision))
                 switch.fp32_precision = "ieee"
         yield
     finally:

@@ -10,16 +10,18 @@ from filtra_cli.nn.modes import fx_leaf
 from filtra_cli.nn.moments import across_ranks, channel_moments, scale_and_shift
 from filtra_cli.nn.norm_handle import NormHandle
 from filtra_cli.nn.plain import Affine
-from filtra_cli.symmetry.fields import Block, FieldType, join
+from filtra_cli.symmetry.fields import FieldType, join
 
 
 class FieldBatchNorm2d(nn.Module):
     """y = (x - mean) / √(variance + eps) · weight + bias, with one of each for a whole field.
 
-    Regular and trivial fields are shifted and scaled. Any other irrep is only scaled, by its root mean
-    square, as a shift would give it a preferred direction. With `scale=False` there is no weight. With
-    `synchronise` set, as `nn.SyncBatchNorm.convert_sync_batchnorm` sets it, statistics span the ranks of
-    `torch.distributed`, on any device. A `momentum` of `None` averages all batches alike.
+    Law: layer(g·x) = g·layer(x), for any type. Regular and trivial fields are shifted and scaled. Any other irrep is
+    only scaled, by its root mean square, as a shift would give it a preferred direction. Shape: unchanged.
+
+    With `scale=False` there is no weight. A `momentum` of `None` averages all batches alike. With `synchronise` set,
+    as `nn.SyncBatchNorm.convert_sync_batchnorm` sets it, statistics span the ranks of `torch.distributed`, on any
+    device.
 
     >>> tuple(FieldBatchNorm2d(FieldType.regular("c4", 3)).running_mean.shape)
     (3,)
@@ -27,25 +29,20 @@ class FieldBatchNorm2d(nn.Module):
 
     running_mean: Tensor
     running_var: Tensor
-    process_group: Any = None
 
     def __init__(
         self, field_type: FieldType, eps: float = 1e-5, momentum: float | None = 0.1, scale: bool = True
     ) -> None:
         super().__init__()
         self.in_type = self.out_type = field_type
-        self.eps, self.synchronise = eps, False
+        self.eps = eps
+        self.synchronise = False
+        self.process_group: Any = None
         self.weight = nn.Parameter(torch.ones(field_type.fields)) if scale else None
         self.bias = nn.Parameter(torch.zeros(field_type.fields))
         self.register_buffer("running_mean", torch.zeros(field_type.fields))
         self.register_buffer("running_var", torch.ones(field_type.fields))
         self.handle = NormHandle(self, field_type.fields, eps, momentum)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "handle" not in self._modules:  # pickled by filtra 0.1
-            self.handle = NormHandle(self, self.in_type.fields, self.eps, vars(self).pop("momentum"))
-            self.handle.train(self.training)
 
     @property
     def momentum(self) -> float | None:
@@ -56,87 +53,118 @@ class FieldBatchNorm2d(nn.Module):
         self.handle.momentum = value
 
     def add_module(self, name: str, module: nn.Module | None) -> None:
+        # `convert_sync_batchnorm` tries to replace the handle. Take that as a request, and keep the handle.
         if name == "handle" and isinstance(module, nn.SyncBatchNorm):
-            self.synchronise, self.process_group = True, module.process_group
+            self.synchronise = True
+            self.process_group = module.process_group
         else:
             super().add_module(name, module)
 
-    def _spans(self) -> list[tuple[Block, slice]]:
-        spans, start = [], 0
-        for block in self.in_type.blocks:
-            spans.append((block, slice(start, start + block.fields)))
-            start += block.fields
-        return spans
-
     def by_field(self) -> tuple[Tensor, Tensor]:
         """The scale and shift that eval mode applies to each field. Only regular and trivial ones get their shift."""
-        return self._by_field(self.running_mean, self.running_var, self.weight, self.bias)
-
-    def _by_field(self, mean: Tensor, variance: Tensor, weight: Tensor | None, bias: Tensor) -> tuple[Tensor, Tensor]:
-        scale = (variance + self.eps).rsqrt()
-        scale = scale if weight is None else scale * weight
-        return scale, bias - mean * scale
-
-    def _by_channel(self, scale: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
-        scales, shifts = [], []
-        for block, span in self._spans():
-            scales.append(scale[span].repeat(block.representation.size))
-            shifts.append(shift[span].repeat(block.representation.size) * float(block.representation.permutes))
-        return join(scales, 0), join(shifts, 0)
+        return self._field_affine(self.running_mean, self.running_var, self.weight, self.bias)
 
     def affine(self) -> tuple[Tensor, Tensor]:
         """The scale and shift that eval mode applies to each channel."""
-        return self._by_channel(*self.by_field())
+        return self._repeat_for_channels(*self.by_field())
+
+    def _field_affine(
+        self, mean: Tensor, variance: Tensor, weight: Tensor | None, bias: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The norm with these statistics, as a scale and a shift for each field."""
+        scale = (variance + self.eps).rsqrt()
+        if weight is not None:
+            scale = scale * weight
+        return scale, bias - mean * scale
+
+    def _repeat_for_channels(self, scale: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+        """From a scale and shift for each field to those for each channel. An irrep's shift becomes zero."""
+        scales = []
+        shifts = []
+        for block, fields in zip(self.in_type.blocks, self.in_type.field_slices, strict=True):
+            representation = block.representation
+            scales.append(scale[fields].repeat(representation.size))
+            shifts.append(shift[fields].repeat(representation.size) * float(representation.permutes))
+        return join(scales, 0), join(shifts, 0)
 
     @fx_leaf
     def forward(self, x: Tensor) -> Tensor:
         self.in_type.require(x)
-        if not (self.training and self.handle.training) or self._has_one_value(x):
+        if not self._uses_batch_statistics(x):
             return scale_and_shift(x, *self.affine())
-        tracks = self.handle.track_running_stats
-        precise = self.bias.dtype == (torch.float64 if x.dtype == torch.float64 else torch.float32)
-        if tracks and precise and not self.synchronise and fused_norm.suits(x, self.in_type):
-            running = self.running_mean, self.running_var
-            setting = fused_norm.Setting(self.in_type, self.eps, self._share(), *running, self._normalise)
-            return fused_norm.Normalise.apply(x, self.weight, self.bias, setting)
-        return self._normalise(x, self.weight, self.bias, tracks)
+        if not self._can_fuse(x):
+            return self._normalise_stepwise(x, self.weight, self.bias, track=self.handle.track_running_stats)
+        state = fused_norm.NormState(
+            field_type=self.in_type,
+            eps=self.eps,
+            momentum=self._next_momentum(),
+            running_mean=self.running_mean,
+            running_var=self.running_var,
+            stepwise=self._normalise_stepwise,
+        )
+        return fused_norm.Normalise.apply(x, self.weight, self.bias, state)
 
-    def _normalise(self, x: Tensor, weight: Tensor | None, bias: Tensor, track: bool = False) -> Tensor:
-        """In steps that autograd and compilers can follow."""
-        return scale_and_shift(x, *self._by_channel(*self._by_field(*self._statistics(x, track), weight, bias)))
+    def _uses_batch_statistics(self, x: Tensor) -> bool:
+        if not self.training or not self.handle.training:
+            return False
+        # Centring a field's only value would erase it, so then the running statistics have to serve.
+        return self.synchronise or x.numel() != self.in_type.fields
 
-    def _has_one_value(self, x: Tensor) -> bool:
-        """Centring a field's only value would erase it, so the running statistics have to serve."""
-        return x.numel() == self.in_type.fields and not self.synchronise
+    def _can_fuse(self, x: Tensor) -> bool:
+        """The fused kernels see only this rank, always track statistics, and want float32 or float64 parameters."""
+        if self.synchronise or not self.handle.track_running_stats:
+            return False
+        parameter_dtype = torch.float64 if x.dtype == torch.float64 else torch.float32
+        return self.bias.dtype == parameter_dtype and fused_norm.suits(x, self.in_type)
 
-    def plain(self, height: int, width: int) -> nn.Module:
-        return Affine(*(values[:, None, None] for values in self.affine()))
+    def _normalise_stepwise(self, x: Tensor, weight: Tensor | None, bias: Tensor, track: bool = False) -> Tensor:
+        """A training pass in operations that autograd and compilers can follow."""
+        mean, variance = self._batch_statistics(x, track)
+        scale, shift = self._field_affine(mean, variance, weight, bias)
+        return scale_and_shift(x, *self._repeat_for_channels(scale, shift))
 
-    def _statistics(self, x: Tensor, track: bool) -> tuple[Tensor, Tensor]:
-        """The batch's mean and variance for each field, which with `track` also update the running ones."""
+    def _batch_statistics(self, x: Tensor, track: bool) -> tuple[Tensor, Tensor]:
+        """The batch's mean and biased variance for each field. With `track`, they also update the running ones."""
         mean, variance = channel_moments(x)
         count = mean.new_full((1,), x.numel() // x.shape[1])
         if self.synchronise and torch.distributed.is_available() and torch.distributed.is_initialized():
             mean, variance, count = across_ranks(mean, variance, count, self.process_group)
-        means, variances, corrections = [], [], []
-        for block, part in self.in_type.split(torch.stack([mean, variance])):
-            centred, samples = block.representation.permutes, count * block.representation.size
-            means.append(part[0].mean(0) * float(centred))
-            variances.append((part[1] + (part[0] - means[-1]).square()).mean(0))
-            corrections.append((samples / (samples - int(centred)).clamp(min=1)).expand(block.fields))
-        mean, variance = join(means, 0).to(self.bias.dtype), join(variances, 0).to(self.bias.dtype)
+        mean, variance, bessel = self._merge_channels(mean, variance, count)
+        mean = mean.to(self.bias.dtype)
+        variance = variance.to(self.bias.dtype)
         if track:
-            share = self._share()
-            self.running_mean.lerp_(mean.detach(), share)
-            self.running_var.lerp_((variance * join(corrections, 0).to(variance.dtype)).detach(), share)
+            momentum = self._next_momentum()
+            self.running_mean.lerp_(mean.detach(), momentum)
+            self.running_var.lerp_((variance * bessel.to(variance.dtype)).detach(), momentum)
         return mean, variance
 
-    def _share(self) -> float:
-        """This batch's weight in the running statistics."""
+    def _merge_channels(self, mean: Tensor, variance: Tensor, count: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """From each channel's moments over `count` samples to each field's mean, variance and Bessel's correction."""
+        means = []
+        variances = []
+        corrections = []
+        for block, moments in self.in_type.split(torch.stack([mean, variance])):
+            is_centred = block.representation.permutes
+            channel_mean = moments[0]  # (component, field)
+            channel_variance = moments[1]
+            field_mean = channel_mean.mean(0) * float(is_centred)
+            means.append(field_mean)
+            variances.append((channel_variance + (channel_mean - field_mean).square()).mean(0))  # total variance
+            samples = count * block.representation.size
+            degrees_of_freedom = (samples - int(is_centred)).clamp(min=1)
+            corrections.append((samples / degrees_of_freedom).expand(block.fields))
+        return join(means, 0), join(variances, 0), join(corrections, 0)
+
+    def _next_momentum(self) -> float:
+        """This batch's weight in the running statistics. Where all batches weigh alike, this call counts one."""
         if self.handle.momentum is not None:
             return self.handle.momentum
         assert self.handle.num_batches_tracked is not None
         return 1 / int(self.handle.num_batches_tracked.add_(1))
+
+    def plain(self, height: int, width: int) -> nn.Module:
+        scale, shift = self.affine()
+        return Affine(scale[:, None, None], shift[:, None, None])
 
     def extra_repr(self) -> str:
         return f"{self.in_type.group}: {self.in_type}"

@@ -5,28 +5,36 @@ norm in its place. It has one as a child instead, which is never called, stores 
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, final
 
 import torch
 from torch import Tensor, nn
 
+_TENSORS_OF_THE_NORM = ("weight", "bias", "running_mean", "running_var")
 
+
+@final
 class NormHandle(nn.BatchNorm2d):
     """`training`, `momentum` and `track_running_stats` are kept here, and the norm obeys them."""
 
     def __init__(self, norm: nn.Module, fields: int, eps: float, momentum: float | None) -> None:
-        nn.Module.__init__(self)
-        vars(self)["norm"] = norm  # not as a child
-        self.num_features, self.eps, self.momentum = fields, eps, momentum
-        self.affine = self.track_running_stats = True
+        nn.Module.__init__(self)  # `nn.BatchNorm2d` would make tensors of its own
+        vars(self)["norm"] = norm  # an ordinary assignment would make the parent a child
+        self.num_features = fields
+        self.eps = eps
+        self.momentum = momentum
+        self.affine = True
+        self.track_running_stats = True
         self.num_batches_tracked = torch.zeros((), dtype=torch.long, device="cpu")
 
     def __getattr__(self, name: str) -> Any:
-        if name not in ("weight", "bias", "running_mean", "running_var") or "norm" not in vars(self):
+        """The norm's tensors, as if they were the handle's."""
+        if name not in _TENSORS_OF_THE_NORM or "norm" not in vars(self):
             return super().__getattr__(name)
-        value = getattr(self.norm, name)
-        # Code that freezes or initialises norms expects a weight.
-        return nn.Parameter(torch.ones_like(self.norm.bias)) if value is None else value
+        tensor = getattr(self.norm, name)
+        if tensor is None:  # code that freezes or initialises norms expects a weight
+            return nn.Parameter(torch.ones_like(self.norm.bias))
+        return tensor
 
     def parameters(self, recurse: bool = True) -> Iterator[nn.Parameter]:
         return self.norm.parameters(recurse=False)
@@ -35,7 +43,7 @@ class NormHandle(nn.BatchNorm2d):
         return self.norm(input)
 
     def _load_from_state_dict(self, *_: Any, **__: Any) -> None:
-        pass
+        """Load nothing: `nn.BatchNorm2d` would report its `num_batches_tracked` as missing."""
 
     def extra_repr(self) -> str:
         return f"momentum={self.momentum}"

@@ -1,13 +1,13 @@
-"""Replacing layers by their equals in plain torch.
+"""Replacing our layers by equivalent ones of plain torch.
 
-A layer has a method `plain(height, width)` that gives its eval-mode equal for inputs of that size. One without
-it is taken to be plain already, so a foreign module needs nothing.
+A layer takes part through a method `plain(height, width)`, which returns its eval-mode equivalent for inputs of that
+size. A module without that method is left as it is.
 """
 
 import contextlib
 import copy
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple, final
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from filtra_cli.errors import InputError
 
 
+@final
 class Call(nn.Module):
     """A function of one tensor, as a module."""
 
@@ -26,8 +27,9 @@ class Call(nn.Module):
         return self.function(x)
 
 
+@final
 class Affine(nn.Module):
-    """x · scale + shift."""
+    """x · scale + shift, with a fixed scale and shift for each channel, both shaped (channels, 1, 1)."""
 
     scale: Tensor
     shift: Tensor
@@ -41,48 +43,104 @@ class Affine(nn.Module):
         return x * self.scale + self.shift
 
 
-def in_order(module: nn.Module) -> Iterator[tuple[nn.Module, str, nn.Module]]:
-    """The layers that a sequence runs, through nested ones, each with its parent and its name there."""
-    for name, layer in module.named_children():
-        yield from in_order(layer) if is_sequence(layer) else [(module, name, layer)]
+@final
+class Multiply(nn.Module):
+    """x times a fixed tensor, such as a mask."""
+
+    factor: Tensor
+
+    def __init__(self, factor: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("factor", factor)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x * self.factor
+
+
+class Step(NamedTuple):
+    """A layer of a sequence, which `setattr(parent, name, ...)` replaces."""
+
+    parent: nn.Module
+    name: str
+    layer: nn.Module
 
 
 def is_sequence(module: nn.Module) -> bool:
+    """Whether the module only runs its children in order. A subclass with its own `forward` may do anything."""
     return type(module).forward is nn.Sequential.forward
 
 
-def _fold(sequence: nn.Module) -> None:
-    """Move each scale and shift into the convolution before it. A positive scale passes through a max-pool."""
-    conv, pooled = None, False
-    for parent, name, layer in list(in_order(sequence)):
+def sequence_steps(sequence: nn.Module) -> list[Step]:
+    """The layers that a sequence runs, in order, with nested sequences flattened."""
+    steps = []
+    for name, layer in sequence.named_children():
+        if is_sequence(layer):
+            steps += sequence_steps(layer)
+        else:
+            steps.append(Step(sequence, name, layer))
+    return steps
+
+
+def _can_fold(affine: Affine, through_max_pool: bool) -> bool:
+    """Only a scale and shift for each channel fit into a convolution, and only a positive scale passes a maximum."""
+    if not affine.scale.shape[1:] == affine.shift.shape[1:] == (1, 1):
+        return False
+    return not through_max_pool or bool((affine.scale > 0).all())
+
+
+def _absorb(conv: nn.Conv2d, affine: Affine) -> None:
+    """Change the convolution's weights so that it gives affine(conv(x))."""
+    bias = 0 if conv.bias is None else conv.bias * affine.scale.flatten()
+    conv.weight = nn.Parameter(conv.weight * affine.scale[..., None])
+    conv.bias = nn.Parameter(bias + affine.shift.flatten())
+
+
+def _fold_norms(sequence: nn.Module) -> None:
+    """Batch-norm folding: move each `Affine` into the convolution before it."""
+    conv = None
+    through_max_pool = False
+    for parent, name, layer in sequence_steps(sequence):
         if isinstance(layer, nn.MaxPool2d):
-            pooled = True
+            through_max_pool = True
             continue
-        foldable = isinstance(layer, Affine) and layer.scale.shape[1:] == layer.shift.shape[1:] == (1, 1)
-        if conv is not None and isinstance(layer, Affine) and foldable and (not pooled or (layer.scale > 0).all()):
-            bias = 0 if conv.bias is None else conv.bias * layer.scale.flatten()
-            conv.weight = nn.Parameter(conv.weight * layer.scale[..., None])
-            conv.bias = nn.Parameter(bias + layer.shift.flatten())
+        if conv is not None and isinstance(layer, Affine) and _can_fold(layer, through_max_pool):
+            _absorb(conv, layer)
             setattr(parent, name, nn.Identity())
-        conv, pooled = layer if type(layer) is nn.Conv2d else None, False
+        conv = layer if type(layer) is nn.Conv2d else None
+        through_max_pool = False
 
 
 @torch.no_grad()
 def input_sizes(module: nn.Module, example: Tensor, marker: str) -> dict[Any, tuple[int, ...]]:
-    """The height and width that each layer meets on the example's way, of those with a true attribute `marker`."""
+    """Run the example, and return the (height, width) of the input of each layer whose attribute `marker` is true."""
     sizes: dict[nn.Module, tuple[int, ...]] = {}
 
-    def note(layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:
+    def record_size(layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:
         size = tuple(inputs[0].shape[2:])
-        if sizes.setdefault(layer, size) != size:
+        first_size = sizes.setdefault(layer, size)
+        if size != first_size:
             raise InputError(f"One {type(layer).__name__} meets inputs of two sizes. Give each place its own.")
 
     with contextlib.ExitStack() as hooks:
         for layer in module.modules():
             if getattr(layer, marker, False):
-                hooks.enter_context(layer.register_forward_pre_hook(note))
+                hooks.enter_context(layer.register_forward_pre_hook(record_size))
         module(example.clone())
     return sizes
+
+
+def _replace_layers(module: Any, sizes: dict[Any, tuple[int, ...]], example: Tensor) -> nn.Module:
+    """The module with each layer in `sizes` replaced by its plain equivalent, in the example's dtype and device."""
+    if module in sizes:
+        equivalent = module.plain(*sizes[module]).to(example.device, example.dtype)
+        for name in ("in_type", "out_type"):  # the equivariance checker reads them
+            if name in vars(module):
+                setattr(equivalent, name, getattr(module, name))
+        return equivalent
+    for name, child in list(module._modules.items()):  # `named_children` would skip a child that is listed twice
+        if child is not None:
+            setattr(module, name, _replace_layers(child, sizes, example))
+    return module
 
 
 @torch.no_grad()
@@ -96,18 +154,9 @@ def to_plain(module: nn.Module, example: Tensor) -> nn.Module:
     """
     module = copy.deepcopy(module).eval()
     sizes = input_sizes(module, example, "plain")
-
-    def convert(layer: Any) -> nn.Module:
-        if layer in sizes:
-            equal = layer.plain(*sizes[layer]).to(example.device, example.dtype)
-            vars(equal).update({name: value for name, value in vars(layer).items() if name in ("in_type", "out_type")})
-            return equal
-        for name, child in list(layer._modules.items()):  # with those listed twice
-            setattr(layer, name, child if child is None else convert(child))
-        return layer
-
-    with torch.random.fork_rng(devices=[]):
-        module = convert(module)
-    for sequence in filter(is_sequence, list(module.modules())):
-        _fold(sequence)
+    with torch.random.fork_rng(devices=[]):  # new layers may draw weights, which must not move the caller's seed
+        module = _replace_layers(module, sizes, example)
+    for layer in list(module.modules()):
+        if is_sequence(layer):
+            _fold_norms(layer)
     return module.eval()

@@ -11,13 +11,17 @@ from filtra_cli.nn.modes import fx_leaf
 from filtra_cli.symmetry.fields import FieldType, join
 
 
-def require_permutation(field_type: FieldType, what: str) -> None:
+def require_permutation(field_type: FieldType, operation: str) -> None:
+    """Refuse a type whose channels the group mixes by more than a permutation."""
     if not field_type.permutes:
-        raise InputError(f"{what} breaks the symmetry of {field_type}; it needs regular or trivial fields.")
+        raise InputError(f"{operation} breaks the symmetry of {field_type}; it needs regular or trivial fields.")
 
 
 class FieldReLU(nn.Module):
-    """`nn.ReLU`, refusing the field types whose symmetry it would break."""
+    """`nn.ReLU`, refusing the field types whose symmetry it would break.
+
+    Law: layer(g·x) = g·layer(x), for regular and trivial fields, whose channels g only permutes. Shape: unchanged.
+    """
 
     def __init__(self, field_type: FieldType, inplace: bool = False) -> None:
         super().__init__()
@@ -36,7 +40,7 @@ class FieldReLU(nn.Module):
 class NormReLU(nn.Module):
     """y = x · max(0, |x| - t) / |x|, where |x| is a field's length at a pixel and t its learned threshold.
 
-    Turns and mirrors keep that length, so layer(g·f) = g·layer(f) for every type, irreps included.
+    Law: layer(g·x) = g·layer(x), for any type, since rotations and flips keep that length. Shape: unchanged.
 
     >>> NormReLU(FieldType.vector("c8"), threshold=1.0)(torch.tensor([3.0, 4.0]).view(1, 2, 1, 1)).data.flatten()
     tensor([2.4000, 3.2000])
@@ -52,20 +56,24 @@ class NormReLU(nn.Module):
     @fx_leaf
     def forward(self, x: Tensor) -> Tensor:
         self.in_type.require(x)
-        thresholds, parts = self.log_threshold.exp().split([block.fields for block in self.in_type.blocks]), []
+        thresholds = self.log_threshold.exp().split([block.fields for block in self.in_type.blocks])
+        parts = []
         for (_, part), threshold in zip(self.in_type.split(x), thresholds, strict=True):
-            # The floor keeps the gradient finite where a field is zero.
-            floor = threshold[:, None, None].square()
-            share = 1 - (floor / torch.maximum(part.square().sum(1, keepdim=True), floor)).sqrt()
-            parts.append((part * (share if share.dtype == x.dtype else share.to(x.dtype))).flatten(1, 2))
+            squared_threshold = threshold[:, None, None].square()
+            squared_length = part.square().sum(1, keepdim=True)
+            # Written as 1 - t / max(|x|, t), whose gradient is finite where a field is zero.
+            factor = 1 - (squared_threshold / torch.maximum(squared_length, squared_threshold)).sqrt()
+            if factor.dtype != x.dtype:
+                factor = factor.to(x.dtype)
+            parts.append((part * factor).flatten(1, 2))
         return join(parts)
 
 
 class FieldDropout(nn.Module):
-    """Zero whole fields with probability `p`, and scale the others by 1 / (1 - p).
+    """In training, zero whole fields with probability `p`, and scale the others by 1 / (1 - p).
 
-    A field is dropped across the whole image, so each draw is equivariant. With `per_pixel`, as in
-    `nn.Dropout`, every pixel draws anew, and only the distribution is.
+    Law: layer(g·x) = g·layer(x) for each draw, since a field is dropped across the whole image. With `per_pixel`,
+    as in `nn.Dropout`, every pixel draws anew, and the law holds only in distribution. Shape: unchanged.
     """
 
     def __init__(self, field_type: FieldType, p: float = 0.5, per_pixel: bool = False) -> None:
@@ -73,18 +81,20 @@ class FieldDropout(nn.Module):
         if not 0 <= p < 1:
             raise InputError(f"The dropout probability is at least 0 and below 1, not {p}.")
         self.in_type = self.out_type = field_type
-        self.p, self.per_pixel = p, per_pixel
+        self.p = p
+        self.per_pixel = per_pixel
 
     @fx_leaf
     def forward(self, x: Tensor) -> Tensor:
         self.in_type.require(x)
         if not self.training or self.p == 0:
             return x
-        pixels = x.shape[2:] if self.per_pixel else (1, 1)
-        masks = []
+        mask_size = x.shape[2:] if self.per_pixel else (1, 1)
+        masks = []  # channels last, as x is in memory
         for block in self.in_type.blocks:
-            kept = torch.rand(x.shape[0], *pixels, block.fields, device=x.device) >= self.p
-            masks.append((kept.to(x.dtype) / (1 - self.p)).repeat(1, 1, 1, block.representation.size))
+            is_kept = torch.rand(x.shape[0], *mask_size, block.fields, device=x.device) >= self.p
+            field_mask = is_kept.to(x.dtype) / (1 - self.p)
+            masks.append(field_mask.repeat(1, 1, 1, block.representation.size))
         return x * join(masks, -1).permute(0, 3, 1, 2)
 
     def plain(self, height: int, width: int) -> nn.Module:

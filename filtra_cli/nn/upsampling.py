@@ -12,23 +12,37 @@ from filtra_cli.symmetry.fields import FieldType
 
 
 def centre_to(x: Tensor, height: int, width: int) -> Tensor:
-    """Crop both ends of each axis alike, or repeat their edges. An odd pixel is split by averaging neighbours."""
-    rows, cols = height - x.shape[2], width - x.shape[3]
-    if rows == 0 and cols == 0:
+    """Bring feature maps to that size about their centre, by cropping or by repeating their edges.
+
+    Both edges change alike. An odd difference is rounded up, and averaging neighbours then removes the extra pixel.
+    """
+    missing_rows = height - x.shape[2]
+    missing_cols = width - x.shape[3]
+    if missing_rows == 0 and missing_cols == 0:
         return x
-    down, across = (rows + 1) // 2, (cols + 1) // 2
-    if max(down, across) > 0:
-        x = F.pad(x, [max(0, across)] * 2 + [max(0, down)] * 2, "replicate")
-    if min(down, across) < 0:
-        x = crop_edges(x, max(0, -down), max(0, -across))
-    return mean_pool(x, (1 + rows % 2, 1 + cols % 2), 1, (0, 0)) if rows % 2 or cols % 2 else x
+    # The pixels to add at each edge. A negative number is a crop.
+    rows = (missing_rows + 1) // 2
+    cols = (missing_cols + 1) // 2
+    if rows > 0 or cols > 0:
+        pad_rows = max(0, rows)
+        pad_cols = max(0, cols)
+        x = F.pad(x, [pad_cols, pad_cols, pad_rows, pad_rows], "replicate")
+    if rows < 0 or cols < 0:
+        x = crop_edges(x, max(0, -rows), max(0, -cols))
+    if missing_rows % 2 or missing_cols % 2:
+        window = (1 + missing_rows % 2, 1 + missing_cols % 2)
+        x = mean_pool(x, window, stride=1, padding=(0, 0))
+    return x
 
 
 class FieldUpsample2d(nn.Module):
-    """Enlarge by a whole factor, so that layer(g·f) = g·layer(f) for any type, at every size.
+    """Enlarge by a whole factor, bilinearly or by repeating the nearest pixel.
 
-    Given `size`, as that of a skip connection, the result is centred on it. That undoes the geometry of
-    `FieldPool2d` and of a strided `SteerableConv2d`, whether the size was even or odd.
+    Called with a `size`, such as that of a skip connection, it centres the result on that size. This undoes the
+    geometry of `FieldPool2d` and of a strided `SteerableConv2d`, whether the size was even or odd.
+
+    Law: layer(g·x) = g·layer(x), for any type and at every size.
+    Shape: the same channels, at `scale` times the height and width, or at `size`.
 
     >>> import torch
     >>> tuple(FieldUpsample2d(FieldType.regular("c4"))(torch.rand(1, 4, 6, 4), (13, 8)).shape)
@@ -40,7 +54,8 @@ class FieldUpsample2d(nn.Module):
         if not isinstance(scale, int) or scale < 1 or mode not in ("bilinear", "nearest"):
             raise InputError("Upsampling is bilinear or nearest, by a whole factor from 1.")
         self.in_type = self.out_type = field_type
-        self.scale, self.mode = scale, mode
+        self.scale = scale
+        self.mode = mode
 
     @fx_leaf
     def forward(self, x: Tensor, size: Sequence[int] | None = None) -> Tensor:

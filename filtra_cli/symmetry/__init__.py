@@ -1,1 +1,1 @@
-"""Groups, representations and filter bases. Knows nothing of torch modules."""
+"""Groups, representations and filter bases, without torch modules. Start with `filtra.py`, which is the paper."""

@@ -1,4 +1,4 @@
-"""What the channels of a plain tensor mean."""
+"""Field types: how the channels of a plain tensor transform when the image is rotated or flipped."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from filtra_cli.symmetry.representations import Aliased, Irrep, Regular, Represe
 
 
 class Block(NamedTuple):
-    """A run of fields with one representation."""
+    """Consecutive fields with one representation."""
 
     representation: Representation
     fields: int
@@ -26,7 +26,7 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True)
 class FieldType:
-    """The transformation law of a feature map: a sequence of blocks of like fields.
+    """The transformation law of a feature map: a sequence of blocks, each of fields with one representation.
 
     Within a block of F fields, component c of field f is channel `c * F + f`. The components of a regular
     field follow `Group.elements`. Adding two types describes `torch.cat` of their tensors along channels.
@@ -55,20 +55,24 @@ class FieldType:
 
     @staticmethod
     def irrep(group: Group | str, j: int, k: int, fields: int = 1) -> "FieldType":
-        """One channel where k is 0 or N/2, otherwise two that turn k times as fast as the image."""
+        """One channel where k is 0 or N/2, otherwise two that rotate k times as fast as the image."""
         return FieldType((Block(Irrep(Group.parse(group), j, k), fields),))
 
     @staticmethod
     def vector(group: Group | str, frequency: int = 1) -> "FieldType":
-        """Two channels (x, y) that turn and mirror as an arrow drawn on the image does.
+        """Two channels (x, y) that rotate and flip as an arrow drawn on the image does.
 
-        With a `frequency` of 2 they turn twice as fast, and so stand for an axis, which a half turn leaves as it is.
+        With a `frequency` of 2 they rotate twice as fast, and so stand for an axis, which a half turn leaves as it is.
         """
         group = Group.parse(group)
-        j, k = int(group.mirrors), frequency % group.rotations
-        if 2 * k % group.rotations:
-            return FieldType((Block((Irrep if 2 * k < group.rotations else Aliased)(group, j, k), 1),))
-        return FieldType.irrep(group, j, k) + FieldType.irrep(group, 0, k)
+        j = int(group.mirrors)  # a flip negates x
+        k = frequency % group.rotations
+        if 2 * k % group.rotations == 0:
+            # The group's rotations at most negate this vector, so x and y are an irrep each.
+            return FieldType.irrep(group, j, k) + FieldType.irrep(group, 0, k)
+        if 2 * k > group.rotations:
+            return FieldType((Block(Aliased(group, j, k), 1),))
+        return FieldType.irrep(group, j, k)
 
     def __add__(self, other: "FieldType") -> "FieldType":
         return FieldType(self.blocks + other.blocks)
@@ -93,6 +97,16 @@ class FieldType:
         """Whether all fields are regular or trivial."""
         return all(block.representation.permutes for block in self.blocks)
 
+    @property
+    def field_slices(self) -> list[slice]:
+        """For each block, its part of a vector that has one value for each field."""
+        slices = []
+        start = 0
+        for block in self.blocks:
+            slices.append(slice(start, start + block.fields))
+            start += block.fields
+        return slices
+
     def require(self, x: Tensor) -> None:
         """Refuse a tensor that is not a batch of feature maps of this type."""
         if x.dim() != 4 or x.shape[1] != self.channels:
@@ -105,13 +119,11 @@ class FieldType:
         """Each block with its channels of `x`, viewed as (batch, component, field, ...)."""
         parts = x.split([block.channels for block in self.blocks], 1) if len(self.blocks) > 1 else [x]
         for block, part in zip(self.blocks, parts, strict=True):
-            yield (
-                block,
-                part.reshape(-1 if part.numel() else 0, block.representation.size, block.fields, *part.shape[2:]),
-            )
+            batch = -1 if part.numel() else 0  # -1 leaves an export's batch size free, but is ambiguous if empty
+            yield block, part.reshape(batch, block.representation.size, block.fields, *part.shape[2:])
 
     def mix(self, x: Tensor, element: Element) -> Tensor:
-        """The action of an element on the channels alone."""
+        """ρ(g) x: the action of an element on the channels alone."""
         parts = []
         for block, part in self.split(x):
             matrix = x.new_tensor(block.representation.matrix(element))
@@ -119,7 +131,7 @@ class FieldType:
         return torch.cat(parts, 1)
 
     def transform(self, x: Tensor, element: Element) -> Tensor:
-        """The whole action of an element: on the channels, and on the pixels if `x` has any."""
+        """g·x, the paper's (1): the action of an element on the channels, and on the pixels if `x` has any."""
         x = self.mix(x, element)
         if x.dim() != 4 or x.shape[2:] == (1, 1):
             return x

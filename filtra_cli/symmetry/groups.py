@@ -1,6 +1,6 @@
 """The cyclic groups C_N and the dihedral groups D_N, acting on the plane.
 
-The plane has x to the right and y up. An element mirrors left to right if it has a mirror, then turns
+The plane has x to the right and y up. An element first flips left to right, if it has a flip, and then rotates
 counter-clockwise.
 """
 
@@ -14,23 +14,30 @@ import numpy as np
 from filtra_cli.errors import InputError
 from filtra_cli.limits import MAX_ROTATIONS
 
+ROUNDING_ERROR = 1e-12  # a smaller float64 entry of a matrix is a zero that rounding has missed, such as cos(π/2)
+
 
 class Element(NamedTuple):
-    """The paper's (i0, i1): `mirror` is 0 or 1, and `turn` counts steps of 360/N degrees."""
+    """The paper's (i0, i1): `mirror` is 1 for a flip and otherwise 0, and `turn` counts rotations by 360/N degrees."""
 
     mirror: int
     turn: int
 
 
 def rotation(angle: float) -> np.ndarray:
-    """The 2x2 counter-clockwise rotation, with exact zeros at quarter turns."""
-    cos, sin = (0.0 if abs(value) < 1e-12 else value for value in (math.cos(angle), math.sin(angle)))
+    """The 2x2 counter-clockwise rotation by `angle` radians, with exact zeros at quarter turns."""
+    cos = _zero_if_tiny(math.cos(angle))
+    sin = _zero_if_tiny(math.sin(angle))
     return np.array([[cos, -sin], [sin, cos]])
+
+
+def _zero_if_tiny(value: float) -> float:
+    return 0.0 if abs(value) < ROUNDING_ERROR else value
 
 
 @dataclass(frozen=True)
 class Group:
-    """C_N, or D_N when `mirrors` is set.
+    """C_N, the group of N `rotations`, or D_N, which adds flips, when `mirrors` is set.
 
     >>> Group.parse("D8").order
     16
@@ -51,26 +58,32 @@ class Group:
         match = re.fullmatch(r"([cd])_?([0-9]{1,9})", name.strip().lower())
         if match is None:
             raise InputError(f"'{name}' is no group. Write cN for N rotations, or dN to add flips.")
-        return Group(int(match[2]), match[1] == "d")
+        letter, rotations = match.groups()
+        return Group(int(rotations), mirrors=letter == "d")
 
     def __str__(self) -> str:
-        return f"{'D' if self.mirrors else 'C'}{self.rotations}"
+        letter = "D" if self.mirrors else "C"
+        return f"{letter}{self.rotations}"
 
     @property
     def order(self) -> int:
-        return self.rotations * (2 if self.mirrors else 1)
+        """The number of elements."""
+        return 2 * self.rotations if self.mirrors else self.rotations
 
     @property
     def elements(self) -> tuple[Element, ...]:
-        """All elements, sorted by turn, so that the half turn swaps the two halves of the list."""
-        mirrors = (0, 1) if self.mirrors else (0,)
-        return tuple(Element(mirror, turn) for turn in range(self.rotations) for mirror in mirrors)
+        """All elements, sorted by angle, so that the half turn swaps the two halves of the list."""
+        flips = (0, 1) if self.mirrors else (0,)
+        return tuple(Element(flip, steps) for steps in range(self.rotations) for flip in flips)
 
     def holds(self, subgroup: "Group") -> bool:
-        return self.rotations % subgroup.rotations == 0 and self.mirrors >= subgroup.mirrors
+        """Whether every rotation and flip of `subgroup` is also in this group."""
+        if subgroup.mirrors and not self.mirrors:
+            return False
+        return self.rotations % subgroup.rotations == 0
 
     def lifted(self, element: Element, subgroup: "Group") -> Element:
-        """A subgroup's element, as this group counts its turn."""
+        """The element of this group that is the same transform as the subgroup's `element`."""
         return Element(element.mirror, element.turn * self.rotations // subgroup.rotations)
 
     def index(self, element: Element) -> int:
@@ -79,22 +92,31 @@ class Group:
 
     def compose(self, second: Element, first: Element) -> Element:
         """The element that does `first`, then `second`."""
-        turn = second.turn + (-first.turn if second.mirror else first.turn)
-        return Element(second.mirror ^ first.mirror, turn % self.rotations)
+        first_steps = -first.turn if second.mirror else first.turn  # a flip reverses the rotation before it
+        return Element(second.mirror ^ first.mirror, (second.turn + first_steps) % self.rotations)
 
     def inverse(self, element: Element) -> Element:
+        """The element that undoes `element`. One with a flip undoes itself."""
         return element if element.mirror else Element(0, -element.turn % self.rotations)
 
     def degrees(self, element: Element) -> float:
+        """The element's angle, counter-clockwise."""
         return 360 * element.turn / self.rotations
 
     def matrix(self, element: Element) -> np.ndarray:
         """The 2x2 matrix that moves a point (x, y)."""
-        return rotation(math.radians(self.degrees(element))) @ np.diag([(-1) ** element.mirror, 1])
+        flip = np.diag([(-1) ** element.mirror, 1])
+        return rotation(math.radians(self.degrees(element))) @ flip
 
     def keeps_grid(self, element: Element) -> bool:
         """Whether the element maps pixels onto pixels, and so needs no interpolation."""
         return 4 * element.turn % self.rotations == 0
 
+    def quarter_turns(self, element: Element) -> int:
+        """The angle, from 0 to 3 quarter turns, of an element that keeps the grid."""
+        return 4 * element.turn // self.rotations
+
     def label(self, element: Element) -> str:
-        return f"{'mirror, ' if element.mirror else ''}{self.degrees(element):.4g}°"
+        """The element's name in reports, such as `90°` or `mirror, 45°`."""
+        angle = f"{self.degrees(element):.4g}°"
+        return f"mirror, {angle}" if element.mirror else angle

@@ -1,4 +1,4 @@
-"""Moving the pixels of images shaped (batch, channels, height, width)."""
+"""Rotating, warping and masking images shaped (batch, channels, height, width)."""
 
 import math
 
@@ -6,61 +6,84 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+_OVERSAMPLING = 5  # odd, so that the centres of the original pixels are among those of the finer copy
+_MAX_OVERSAMPLED_SIDE = 512  # the finer copy has 25 times the pixels, which is too many for larger images
+_VALUES_PER_CHUNK = 2**24  # holds the finer copies to 64 MB of float32 at a time
+
 
 def warp(
     images: Tensor, sources: Tensor, fill: str = "zeros", mode: str = "bilinear", size: tuple[int, int] | None = None
 ) -> Tensor:
-    """Resample each image, to its own size or another: the output at p is the input at `sources @ (p, 1)`.
+    """Apply an affine map to each image: the output at p is the input at `sources @ (p, 1)`.
 
-    `sources` is (batch, 2, 3), in pixels from the centre, with x to the right and y up.
+    `sources` is (batch, 2, 3), in pixels from the centre, with x to the right and y up. `fill` and `mode` are
+    `grid_sample`'s `padding_mode` and `mode`. The output is of that `size`, or else of the input's.
     """
-    height, width = size or images.shape[-2:]
+    input_height, input_width = images.shape[-2:]
+    height, width = size or (input_height, input_width)
     x = torch.arange(width, dtype=images.dtype, device=images.device) - (width - 1) / 2
     y = (height - 1) / 2 - torch.arange(height, dtype=images.dtype, device=images.device)
     points = torch.stack([x.expand(height, -1), y[:, None].expand(-1, width), x.new_ones(height, width)], -1)
-    to_unit_square = torch.stack([sources[:, 0] * (2 / images.shape[-1]), sources[:, 1] * (-2 / images.shape[-2])], -1)
-    grid = (points.flatten(0, 1) @ to_unit_square).unflatten(1, (height, width))
+    # `grid_sample` wants coordinates from -1 to 1, with y down.
+    to_grid = torch.stack([sources[:, 0] * (2 / input_width), sources[:, 1] * (-2 / input_height)], -1)
+    grid = (points.flatten(0, 1) @ to_grid).unflatten(1, (height, width))
     return F.grid_sample(images, grid, mode=mode, padding_mode=fill, align_corners=False)
 
 
-def _cosines(length: int, finer: int) -> Tensor:
-    places = (torch.arange(length * finer, dtype=torch.float64)[:, None] + 0.5) / finer
-    return torch.cos(places * torch.arange(length, dtype=torch.float64) * torch.pi / length)
+def _dct_basis(length: int, oversampling: int) -> Tensor:
+    """The DCT-II's cosines on an axis of `length` pixels, shaped (length · oversampling, frequency)."""
+    positions = (torch.arange(length * oversampling, dtype=torch.float64)[:, None] + 0.5) / oversampling
+    frequencies = torch.arange(length, dtype=torch.float64)
+    return torch.cos(positions * frequencies * torch.pi / length)
+
+
+def _dct_upsampling(length: int, oversampling: int) -> Tensor:
+    """The matrix (length · oversampling, length) that interpolates one axis through its cosine transform."""
+    return _dct_basis(length, oversampling) @ _dct_basis(length, 1).inverse()
 
 
 def sharp_warp(images: Tensor, sources: Tensor, fill: str = "zeros") -> Tensor:
-    """As `warp`, with hardly any blur, and so nearest to a photograph of the moved object.
-
-    It samples a finer copy, which is interpolated through the Fourier transform of the image and its reflections.
-    """
-    size = images.shape[-2], images.shape[-1]
-    finer = 5 if max(size) <= 512 else 1  # odd, so that the old pixels' centres are among the new
-    down, across = ((_cosines(n, finer) @ _cosines(n, 1).inverse()).to(images) for n in size)
-    count = max(1, 2**24 // (images[0].numel() * finer**2))
-    pieces = zip(images.split(count), sources.split(count), strict=True)
-    return torch.cat([warp(down @ some @ across.T, maps * finer, fill, "bicubic", size) for some, maps in pieces])
+    """As `warp`, with hardly any blur: it samples a finer copy of each image, made by DCT interpolation."""
+    height, width = images.shape[-2:]
+    oversampling = _OVERSAMPLING if max(height, width) <= _MAX_OVERSAMPLED_SIDE else 1
+    upsample_rows = _dct_upsampling(height, oversampling).to(images)
+    upsample_cols = _dct_upsampling(width, oversampling).to(images)
+    chunk_size = max(1, _VALUES_PER_CHUNK // (images[0].numel() * oversampling**2))
+    warped = []
+    for chunk, chunk_sources in zip(images.split(chunk_size), sources.split(chunk_size), strict=True):
+        finer = upsample_rows @ chunk @ upsample_cols.T
+        warped.append(warp(finer, chunk_sources * oversampling, fill, "bicubic", (height, width)))
+    return torch.cat(warped)
 
 
 def turn(images: Tensor, degrees: float, mirror: bool = False, mode: str = "bilinear") -> Tensor:
-    """Mirror left to right if asked, then turn counter-clockwise. Quarter turns are exact."""
+    """Flip left to right if `mirror` is set, then rotate counter-clockwise. Quarter turns are exact."""
     if mirror:
         images = images.flip(-1)
     if degrees % 90 == 0:
         return images.rot90(int(degrees // 90), (-2, -1))
-    cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
+    cos = math.cos(math.radians(degrees))
+    sin = math.sin(math.radians(degrees))
     sources = images.new_tensor([[cos, sin, 0], [-sin, cos, 0]])
     return warp(images, sources.expand(len(images), 2, 3), mode=mode)
 
 
 def disk(height: int, width: int, device: torch.device | None = None, margin: float = 0) -> Tensor:
-    """A (height, width) mask of the pixels whose centres lie in the inscribed disk, less a margin."""
+    """A boolean (height, width) mask of the pixels whose centres lie in the inscribed disk, less `margin` pixels."""
+    # In half pixels, so that the coordinates are whole numbers and the mask is exactly symmetric.
     y = torch.arange(height, device=device) * 2 - (height - 1)
     x = torch.arange(width, device=device) * 2 - (width - 1)
-    return y[:, None] ** 2 + x**2 <= (min(height, width) - 2 * margin) ** 2
+    radius = min(height, width) - 2 * margin
+    return y[:, None] ** 2 + x**2 <= radius**2
 
 
 def soft_disk(height: int, width: int, edge: float = 0.3, device: torch.device | None = None) -> Tensor:
-    """One in the middle, fading to zero at the inscribed circle, so that turning loses nothing."""
-    y, x = (torch.arange(side, device=device) - (side - 1) / 2 for side in (height, width))
-    radius = (y[:, None].square() + x.square()).sqrt() / (min(height, width) / 2)
-    return torch.sin(((1 - radius) / edge).clamp(0, 1) * torch.pi / 2) ** 2
+    """A radial Tukey window, shaped (height, width): one in the middle, and zero from the inscribed circle outwards.
+
+    It fades over the fraction `edge` of the circle's radius.
+    """
+    y = torch.arange(height, device=device) - (height - 1) / 2
+    x = torch.arange(width, device=device) - (width - 1) / 2
+    relative_radius = (y[:, None].square() + x.square()).sqrt() / (min(height, width) / 2)
+    ramp = ((1 - relative_radius) / edge).clamp(0, 1)
+    return torch.sin(ramp * torch.pi / 2) ** 2

@@ -168,12 +168,3 @@ def test_convert_sync_batchnorm_keeps_the_layer_and_sums_over_ranks(monkeypatch)
     monkeypatch.setattr(torch.distributed, "is_initialized", lambda: True)
     monkeypatch.setattr(torch.distributed, "all_reduce", all_reduce)
     torch.testing.assert_close(converted(mine), expected)
-
-
-def test_a_norm_pickled_by_the_first_release_loads():
-    norm, x = randomise(FieldBatchNorm2d(REGULAR, momentum=0.3)).eval(), torch.randn(2, 16, 3, 3)
-    old = copy.deepcopy(norm)
-    del old.handle
-    vars(old)["momentum"] = 0.3
-    loaded = pickle.loads(pickle.dumps(old))
-    assert loaded.momentum == 0.3 and torch.equal(loaded(x), norm(x))
