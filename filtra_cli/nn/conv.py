@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from filtra_cli.errors import InputError
 from filtra_cli.nn.cache import FilterCache
 from filtra_cli.nn.centring import Centring, centre_convolution
-from filtra_cli.nn.engines import choice, spectral, winograd
+from filtra_cli.nn.engines import choice, spectral
 from filtra_cli.nn.engines.geometry import Axis, Geometry
 from filtra_cli.nn.grouping import gather_groups, scatter_groups
 from filtra_cli.nn.kernels import Kernel, TransformedKernel, assemble_filter, kernel_between
@@ -250,8 +250,6 @@ class SteerableConv2d(nn.Module):
         padding = (geometry.rows.padding, geometry.cols.padding)
         if self.groups > 1:
             return partial(self._convolve_groups, weight=weight, bias=bias, padding=padding)
-        if bias is None and self.engine == "auto" and winograd.suits(x, weight, geometry):
-            return lambda inputs: winograd.Convolve.apply(inputs, weight)
         return partial(F.conv2d, weight=weight, bias=bias, stride=self.stride, padding=padding, dilation=self.dilation)
 
     def _convolve_groups(self, x: Tensor, weight: Tensor, bias: Tensor | None, padding: tuple[int, int]) -> Tensor:

@@ -82,8 +82,8 @@ class TransformedKernel(Kernel):
 
     copies: Tensor  # (g, t, x)
     columns: Tensor  # (g, h, c)
-    fourier: Tensor  # (frequency, g)
-    duals: Tensor  # the dual basis of `copies`
+    fourier: Tensor  # (frequency, g), for the optimiser `group-muon`
+    duals: Tensor  # (g, t, x), the dual basis of `copies`, for the same
 
     @property
     def transposed(self) -> bool:
@@ -136,25 +136,6 @@ class TransformedKernel(Kernel):
             return super().expand()
         filters = _expand_by_factors(self.weight, self.columns, self.copies[:, None])  # (g, h, x, o, i)
         return filters.permute(1, 2, 0, 3, 4) if self.transposed else filters.transpose(1, 2)
-
-    def by_frequency(self, weights: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        """Expand an update of the weights through the dual basis, and take its Fourier transform over the group.
-
-        Returns that spectrum, shaped (frequency, field of the regular side, everything else), and the adjoint map,
-        which leads from a changed spectrum back to an update of the weights.
-        """
-        regular_field_axis = 4 if self.transposed else 3
-        with torch.enable_grad():
-            weights = weights.detach().requires_grad_()
-            filters = _expand_by_factors(weights, self.columns, self.duals[:, None]).movedim(regular_field_axis, 1)
-
-        def to_weights(spectrum: Tensor) -> Tensor:
-            changed_filters = (self.fourier.T @ spectrum.flatten(1)).view(filters.shape)
-            (update,) = torch.autograd.grad(filters, weights, changed_filters)
-            return update
-
-        spectrum = self.fourier @ filters.detach().flatten(1)
-        return spectrum.view(*filters.shape[:2], -1), to_weights
 
     def expand_folded(self) -> Tensor:
         """The filter as the spectral engine takes it, shaped (s out, s in, x, h · i, g · o).
