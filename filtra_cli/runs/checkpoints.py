@@ -20,6 +20,7 @@ from filtra_cli.errors import InputError
 from filtra_cli.models.network import Network
 from filtra_cli.runs.folder import RunFolder
 from filtra_cli.runs.migrate import migrate_checkpoint
+from filtra_cli.runs.paths import has_short_paths, with_full_paths, with_short_paths
 from filtra_cli.tasks.build import build_network
 from filtra_cli.version import __version__
 
@@ -35,7 +36,7 @@ class Checkpoint:
 
     Attributes:
         path: Its file.
-        config: The run's config.
+        config: The run's config. Outside its run folder, a checkpoint knows only the last part of each path.
         spec: What the network knows of its data.
         weights: The state dict to use for inference.
         training: All else that resuming needs. Only `last.pt` has it.
@@ -75,7 +76,7 @@ def write_checkpoint(
         "kind": _KIND,
         "format": CHECKPOINT_FORMAT,
         "filtra": __version__,
-        "config": to_tree(network.config),
+        "config": to_tree(with_short_paths(network.config)),
         "spec": asdict(network.spec),
         "weights": _on_cpu(network.state_dict()),
         "training": _on_cpu(training),
@@ -133,6 +134,15 @@ def _deserialise(data: bytes, path: Path) -> dict[str, Any]:
     return contents
 
 
+def _with_paths_of_run(config: Config, path: Path) -> Config:
+    """The config of the checkpoint at `path`, with the full paths from the `config.yaml` of its run, if it has one."""
+    folder = RunFolder(path.parent)
+    if path in (folder.best, folder.last, folder.labels_only) and has_short_paths(config):
+        with contextlib.suppress(InputError):  # the network itself needs none of them
+            return with_full_paths(config, folder.read_config())
+    return config
+
+
 def read_checkpoint(run: Path) -> Checkpoint:
     """Read a checkpoint file, or the best checkpoint of a run folder."""
     path = _locate(run)
@@ -140,7 +150,7 @@ def read_checkpoint(run: Path) -> Checkpoint:
     contents = _deserialise(data, path)
     try:
         contents = migrate_checkpoint(contents, path)
-        config = from_tree(contents["config"], str(path))
+        config = _with_paths_of_run(from_tree(contents["config"], str(path)), path)
         stored_history = contents.get("history")
         return Checkpoint(
             path=path,

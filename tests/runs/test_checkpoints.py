@@ -95,6 +95,30 @@ def test_a_format_3_checkpoint_gives_its_recorded_answer(filtra, task):
     assert row == {key: value if key in ("path", "labels") else close(value) for key, value in expected.items()}
 
 
+def test_a_checkpoint_names_no_folder_of_the_machine(filtra, tmp_path):
+    format1_data.write()
+    data = Path(shutil.copytree("pictures", tmp_path / "private-name" / "tiles"))
+    rows = [f"{path.relative_to(data)},{path.parent.name}\n" for path in sorted(data.rglob("*.png"))]
+    (data / "labels.csv").write_text("file,label\n" + "".join(rows))
+    flags = ["--data", data, "--labels", data / "labels.csv", "--set", "model.width=0.1", "--max-steps", 1, "--json"]
+    filtra("train", *flags, "--out", "private-name/first")
+    filtra("train", *flags, "--init", "private-name/first", "--out", "run")
+    result = filtra("train", "--resume", "run", "--max-steps", 2, "--json").json
+    assert result["steps"] == 2
+    for name in ("best.pt", "last.pt"):
+        assert b"private-name" not in Path("run", name).read_bytes()
+        assert tmp_path.name.encode() not in Path("run", name).read_bytes()
+    assert load_model("run").config.data.path == str(data)
+    assert filtra("eval", "run", "--json").json["loss"] == pytest.approx(result["loss"])
+
+    sent = shutil.copy("run/best.pt", "sent.pt")
+    assert "tiles" in filtra("eval", sent, status=2).err
+    moved = shutil.move(data, "elsewhere")
+    assert filtra("eval", sent, "--data", moved, "--json").json["loss"] == pytest.approx(result["loss"])
+    filtra("train", "--data", moved, "--init", sent, "--max-steps", 1, "--out", "tuned")
+    assert load_model("tuned").spec.classes == ("a", "b")
+
+
 def test_loading_leaves_the_random_state_alone():
     before = torch.get_rng_state()
     load_model(RUN / "last.pt")

@@ -1,0 +1,47 @@
+"""Keeping the user's folders out of checkpoints, which are passed around. A run's `config.yaml` has the full paths."""
+
+from pathlib import Path
+
+from filtra_cli.config.annotations import Trait
+from filtra_cli.config.schema import Config
+from filtra_cli.config.settings import keys_with
+from filtra_cli.config.values import build, settings_of
+
+
+def _shortened(path: Path, data: Path | None) -> str:
+    if data is not None and path.is_relative_to(data):
+        return Path(data.name, path.relative_to(data)).as_posix()
+    return path.name
+
+
+def with_short_paths(config: Config) -> Config:
+    """The config with each path cut to its last part.
+
+    A file inside the data folder keeps its place there, as in `tiles/labels.csv`, so `eval --data` finds it again.
+    """
+    settings = settings_of(config)
+    data = Path(config.data.path) if config.data.path else None
+    for key in keys_with(Trait.PATH):
+        if settings[key]:
+            settings[key] = _shortened(Path(settings[key]), data)
+    return build(settings)
+
+
+def has_short_paths(config: Config) -> bool:
+    settings = settings_of(config)
+    return any(_is_short(settings[key]) for key in keys_with(Trait.PATH))
+
+
+def with_full_paths(config: Config, run_config: Config) -> Config:
+    """The config with each short path replaced by the one in `run_config`, if that ends in the same name."""
+    settings = settings_of(config)
+    run_settings = settings_of(run_config)
+    for key in keys_with(Trait.PATH):
+        full_path = run_settings[key]
+        if _is_short(settings[key]) and full_path and Path(full_path).name == Path(settings[key]).name:
+            settings[key] = full_path
+    return build(settings)
+
+
+def _is_short(path: str | None) -> bool:
+    return path is not None and not Path(path).is_absolute()
