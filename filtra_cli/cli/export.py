@@ -30,6 +30,19 @@ def _require_not_in_run(out: Path, run: Path) -> None:
         raise InputError(f"{out} is part of the run. Choose another --out.")
 
 
+def _require_finished(run: Path) -> None:
+    """Refuse the folder of a run that is still going or was stopped. A checkpoint that is named is taken as it is."""
+    folder = RunFolder.of(run)
+    if not run.expanduser().is_dir() or folder.result.exists():
+        return
+    for checkpoint in (folder.best, folder.last):
+        if checkpoint.exists():
+            raise InputError(
+                f"The run {run} has not finished: it has no {folder.result.name}. Continue it with "
+                f"`filtra train --resume`, or name {checkpoint} to export it as it is."
+            )
+
+
 def export(
     run: options.Run,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.", show_default=False)],
@@ -47,6 +60,7 @@ def export(
     input_size = options.parse_size(size)
     _check_choices(file_format, engine)
     _require_not_in_run(out, run)
+    _require_finished(run)
     from filtra_cli.runs.checkpoints import read_checkpoint
     from filtra_cli.tools.export import exporter
 

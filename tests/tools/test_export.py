@@ -1,5 +1,6 @@
 import json
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -102,6 +103,16 @@ def test_a_wrong_export_leaves_no_file_and_spares_an_old_one(filtra, class_run, 
     for name in ("old.onnx", "new.safetensors"):
         assert "differs" in filtra("export", class_run, "--out", name, status=1).err
     assert [(path.name, path.read_text()) for path in Path().iterdir()] == [("old.onnx", "old")]
+
+
+def test_an_unfinished_run_is_exported_only_by_naming_its_checkpoint(filtra, class_run):
+    shutil.copytree(class_run, "stopped", ignore=shutil.ignore_patterns("result.json"))
+    message = filtra("export", "stopped", "--out", "m.safetensors", status=2).err
+    assert "has not finished" in message
+    assert "best.pt" in message
+    assert not Path("m.safetensors").exists()
+    filtra("export", "stopped/best.pt", "--out", "m.safetensors")
+    assert steps_of("m.safetensors")
 
 
 def test_bad_requests(filtra, class_run):
