@@ -25,7 +25,7 @@ def _check_choices(file_format: str, engine: str) -> None:
 
 def _require_not_in_run(out: Path, run: Path) -> None:
     folder = RunFolder.of(run)
-    run_files = (run.expanduser(), folder.best, folder.last, folder.config_file, folder.result)
+    run_files = (run.expanduser(), *folder.checkpoints, folder.config_file, folder.result)
     if out.expanduser().resolve() in [path.resolve() for path in run_files]:
         raise InputError(f"{out} is part of the run. Choose another --out.")
 
@@ -62,11 +62,13 @@ def export(
     _require_not_in_run(out, run)
     _require_finished(run)
     from filtra_cli.runs.checkpoints import read_checkpoint
+    from filtra_cli.runs.provenance import provenance_of
     from filtra_cli.tools.export import exporter
 
-    network = read_checkpoint(run).network()
+    checkpoint = read_checkpoint(run)
+    network = checkpoint.network()
     out = files.prepare_output(out)
-    error = exporter.export(network, file_format, out, input_size, engine)
+    error = exporter.export(network, file_format, out, input_size, engine, provenance_of(checkpoint))
     file_size = out.stat().st_size
     if as_json:
         output.show_json({"out": str(out), "format": file_format, "engine": engine, "bytes": file_size, "error": error})

@@ -1,6 +1,7 @@
 """Checkpoints: plain tensors and built-in values, versioned, and read without running any code."""
 
 import contextlib
+import hashlib
 import io
 import warnings
 import zipfile
@@ -36,6 +37,7 @@ class Checkpoint:
 
     Attributes:
         path: Its file.
+        sha256: The hash of that file's bytes, as they were read.
         config: The run's config. Outside its run folder, a checkpoint knows only the last part of each path.
         spec: What the network knows of its data.
         weights: The state dict to use for inference.
@@ -44,6 +46,7 @@ class Checkpoint:
     """
 
     path: Path
+    sha256: str
     config: Config
     spec: DataSpec
     weights: dict[str, Tensor]
@@ -137,7 +140,7 @@ def _deserialise(data: bytes, path: Path) -> dict[str, Any]:
 def _with_paths_of_run(config: Config, path: Path) -> Config:
     """The config of the checkpoint at `path`, with the full paths from the `config.yaml` of its run, if it has one."""
     folder = RunFolder(path.parent)
-    if path in (folder.best, folder.last, folder.labels_only) and has_short_paths(config):
+    if path in folder.checkpoints and has_short_paths(config):
         with contextlib.suppress(InputError):  # the network itself needs none of them
             return with_full_paths(config, folder.read_config())
     return config
@@ -154,6 +157,7 @@ def read_checkpoint(run: Path) -> Checkpoint:
         stored_history = contents.get("history")
         return Checkpoint(
             path=path,
+            sha256=hashlib.sha256(data).hexdigest(),
             config=config,
             spec=DataSpec.from_tree(contents["spec"]),
             weights=dict(contents["weights"]),

@@ -49,6 +49,11 @@ class RunFolder:
         return self.path / "labels-only.pt"
 
     @property
+    def checkpoints(self) -> tuple[Path, ...]:
+        """Every checkpoint that a run may write."""
+        return self.best, self.last, self.labels_only
+
+    @property
     def result(self) -> Path:
         return self.path / "result.json"
 

@@ -1,3 +1,4 @@
+import hashlib
 import json
 import re
 import shutil
@@ -9,7 +10,7 @@ import numpy as np
 import onnx
 import pytest
 import torch
-from helpers import ROOT, randomise, relative_error, sets
+from helpers import FIXTURES, ROOT, randomise, relative_error, sets
 from safetensors import safe_open
 from torch import nn
 
@@ -36,9 +37,13 @@ def test_every_architecture_exports(preset, tmp_path):
     assert relative_error(onnx_format.load(tmp_path / "m.onnx")(x), network(x)) < 1e-4
 
 
-def steps_of(path):
+def metadata_of(path, key):
     with safe_open(path, "pt") as file:
-        return json.loads(file.metadata()["steps"])
+        return json.loads(file.metadata()[key])
+
+
+def steps_of(path):
+    return metadata_of(path, "steps")
 
 
 @pytest.mark.parametrize("preset", NETWORKS)
@@ -90,6 +95,22 @@ def test_metadata_and_names(filtra, direction_run):
     model = onnx.load("new folder/m.onnx")
     assert {item.key: item.value for item in model.metadata_props}["input_size"] == "[3, 16, 16]"
     assert (model.graph.input[0].name, model.graph.output[0].name) == ("images", "direction")
+
+
+def test_an_export_records_where_it_came_from(filtra):
+    def provenance(run):
+        filtra("export", run, "--out", "m.safetensors")
+        return [metadata_of("m.safetensors", key) for key in ("run", "step", "score", "checkpoint_sha256")]
+
+    def sha256(path):
+        return hashlib.sha256(path.read_bytes()).hexdigest()
+
+    run = FIXTURES / "run-format-2"
+    result = json.loads((run / "result.json").read_text())
+    score = {"metric": "accuracy", "validation": result["val_accuracy"], "test": result["accuracy"]}
+    assert provenance(run) == ["run-format-2", result["best_step"], score, sha256(run / "best.pt")]
+    assert provenance(run / "last.pt") == ["run-format-2", result["steps"], None, sha256(run / "last.pt")]
+    assert provenance(shutil.copy(run / "best.pt", "best.pt")) == [None, None, None, sha256(run / "best.pt")]
 
 
 def test_a_wrong_export_leaves_no_file_and_spares_an_old_one(filtra, class_run, monkeypatch):

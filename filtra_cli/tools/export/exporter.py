@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -12,6 +13,7 @@ from filtra_cli import files
 from filtra_cli.errors import FiltraError
 from filtra_cli.messages import warn
 from filtra_cli.models.network import AnyUNet, Network
+from filtra_cli.runs.provenance import Provenance
 from filtra_cli.symmetry.probes import rough_images
 from filtra_cli.tasks.build import task_of
 from filtra_cli.tools.export import onnx_format, pt2_format, safetensors_format
@@ -23,6 +25,10 @@ WRITERS = {"onnx": onnx_format, "pt2": pt2_format, "safetensors": safetensors_fo
 TOLERANCE = 1e-4  # of the largest output; float32 rounding stays well below it
 _MIN_EXAMPLE_STRIDES = 3  # a U-Net's example is at least so many strides wide, above the 2 that tracing allows
 _PROBE_CONTRAST = 3.5  # about 1 over the standard deviation of `rough_images`
+
+
+def _as_json(values: dict[str, Any]) -> dict[str, str]:
+    return {key: json.dumps(value) for key, value in values.items()}
 
 
 def _metadata(network: Network, size: tuple[int, int]) -> dict[str, str]:
@@ -72,7 +78,12 @@ def _flat_outputs(model: Callable[[torch.Tensor], torch.Tensor], batches: list[t
 
 @torch.no_grad()
 def export(
-    network: Network, file_format: str, path: Path, size: tuple[int, int] | None = None, engine: str = "dense"
+    network: Network,
+    file_format: str,
+    path: Path,
+    size: tuple[int, int] | None = None,
+    engine: str = "dense",
+    provenance: Provenance | None = None,
 ) -> float:
     """Write a network to a file, and return the error of the reloaded file, relative to the largest output.
 
@@ -82,6 +93,7 @@ def export(
         path: It is left as it was if the error is not below `TOLERANCE`.
         size: The input's height and width. By default it is the training size, or free for a U-Net.
         engine: `dense` for convolutions, or `spectral` for matrix products.
+        provenance: Where the weights came from, for the metadata.
     """
     writer = WRITERS[file_format]
     size_multiple = None
@@ -98,6 +110,7 @@ def export(
     expected = _flat_outputs(network.eval(), batches)
 
     metadata = _metadata(network, size) | {"size_multiple": json.dumps(size_multiple), "engine": engine}
+    metadata |= _as_json((provenance or Provenance())._asdict())
     traced = trace(network, example, task_of(network).output, size_multiple, engine)
     with files.replacing(path) as staged:
         writer.write(traced, metadata, staged)
