@@ -12,7 +12,7 @@ import torch
 from filtra_cli import files
 from filtra_cli.errors import FiltraError
 from filtra_cli.messages import warn
-from filtra_cli.models.network import AnyUNet, Network
+from filtra_cli.models.network import Network
 from filtra_cli.runs.provenance import Provenance
 from filtra_cli.symmetry.probes import rough_images
 from filtra_cli.tasks.build import task_of
@@ -63,10 +63,10 @@ def _probe_images(network: Network, count: int, size: tuple[int, int]) -> torch.
 def _default_size(network: Network, engine: str) -> tuple[tuple[int, int], int | None]:
     """The height and width to trace at; and what other sizes must be multiples of, or `None` if the size is fixed."""
     side = network.spec.size
-    if not isinstance(network.backbone, AnyUNet):
+    if not network.per_pixel:
         return (side, side), None
     side = network.stride * max(_MIN_EXAMPLE_STRIDES, math.ceil(side / network.stride))
-    if engine == "spectral" or not network.backbone.free_size:
+    if engine == "spectral" or not network.free_size:
         warn(f"This export takes images of one size, here {side}x{side}. Choose it with --size.")
         return (side, side), None
     return (side, side), network.stride
