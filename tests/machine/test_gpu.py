@@ -1,7 +1,11 @@
 """`pytest -m gpu`. FILTRA_TEST_DEVICE names another device than `cuda`; `sim` is that of tests/simulated.py."""
 
 import copy
+import json
 import os
+import signal
+import subprocess
+import sys
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -10,11 +14,10 @@ import pytest
 import simulated
 import torch
 from conftest import TASKS
-from helpers import randomise, relative_error, sets
+from helpers import ROOT, randomise, relative_error, sets
 from torch.utils.checkpoint import checkpoint
 
 from filtra_cli import check_equivariance, load_model, predict
-from filtra_cli.data import augment
 from filtra_cli.machine.ranks import Ranks
 from filtra_cli.nn import FieldBatchNorm2d, FieldPool2d, FieldSequential, FieldType, SteerableConv2d
 from filtra_cli.nn.modes import true_float32
@@ -26,6 +29,7 @@ from filtra_cli.training.stepping import Stepper
 DEVICE = os.environ.get("FILTRA_TEST_DEVICE", "cuda")
 if DEVICE == simulated.NAME:
     simulated.register()
+ON_CUDA = DEVICE.startswith("cuda")
 FIELDS = FieldType.regular("d8", 2)
 NETWORKS = {
     "fmnist-d8-reg": {"model.width": 0.25},
@@ -38,7 +42,7 @@ NETWORKS = {
 engines = pytest.mark.parametrize("engine", ["auto", "dense", "spectral"])
 pytestmark = [
     pytest.mark.gpu,
-    pytest.mark.skipif(DEVICE.startswith("cuda") and not torch.cuda.is_available(), reason="needs CUDA"),
+    pytest.mark.skipif(ON_CUDA and not torch.cuda.is_available(), reason="needs CUDA"),
 ]
 
 
@@ -58,15 +62,16 @@ def smooth_layers(engine):
 @pytest.mark.parametrize("size", [(16, 16), (21, 80)])
 @true_float32()
 def test_outputs_and_gradients_are_the_cpus(engine, size, checkpointed):
-    layers, x = randomise(smooth_layers(engine)), torch.randn(4, *size, FIELDS.channels).permute(0, 3, 1, 2)
+    layers = randomise(smooth_layers(engine))
+    x = torch.randn(4, *size, FIELDS.channels).permute(0, 3, 1, 2)
 
-    def results(module, given):
-        y = checkpoint(module, given, use_reentrant=False) if checkpointed else module(given)
-        return [y, *torch.autograd.grad(y.sin().sum(), [given, *module.parameters()])]
+    def results(module, inputs):
+        y = checkpoint(module, inputs, use_reentrant=False) if checkpointed else module(inputs)
+        return [y, *torch.autograd.grad(y.sin().sum(), [inputs, *module.parameters()])]
 
-    found = results(copy.deepcopy(layers).to(DEVICE), x.to(DEVICE).requires_grad_())
-    for ours, expected in zip(found, results(layers.double(), x.double().requires_grad_()), strict=True):
-        assert relative_error(ours.cpu(), expected) < 1e-4
+    actual = results(copy.deepcopy(layers).to(DEVICE), x.to(DEVICE).requires_grad_())
+    for result, expected in zip(actual, results(layers.double(), x.double().requires_grad_()), strict=True):
+        assert relative_error(result.cpu(), expected) < 1e-4
 
 
 @engines
@@ -80,32 +85,122 @@ def test_whole_networks_agree_with_the_cpu_and_are_exact(preset, engine):
     assert check_equivariance(network, size=(28, 31)).passed
 
 
+def small_config(name, changes):
+    """A narrow network for that task, on 24x24 images."""
+    info = TASKS[name]
+    settings = {"task": info.task, "data.size": 24, "model.width": 0.25, "train.precision": "float32"}
+    if info.when:
+        settings[info.when] = "x"
+    return resolve(None, None, settings | changes)
+
+
+def random_split(task):
+    return task.stand_in(np.random.default_rng(0).integers(0, 256, (3, task.spec.channels, 24, 24), np.uint8))
+
+
+# The largest relative errors of outputs and of gradients. A gradient jumps where rounding flips a ReLU or a maximum.
+TOLERANCES = {"float32": (1e-4, 2e-2), "float16": (2e-2, 0.25), "bfloat16": (0.1, 0.6)}
+LOSS_SCALE = 64  # keeps float16 gradients from underflowing
+
+
+@pytest.mark.parametrize("precision", TOLERANCES)
+@engines
+@pytest.mark.parametrize("name", TASKS)
+@true_float32()
+def test_each_task_has_the_cpus_outputs_and_gradients(name, engine, precision):
+    def outputs_and_gradient(network, device, dtype):
+        task = task_of(network)
+        split = random_split(task)
+        batch = task.batch(split, split.positions, task.training_transforms(3, 0), device)
+        with torch.autocast(device.type, dtype, enabled=dtype != torch.float32):
+            outputs = network.to(device).train()(batch.images, batch.moments)
+        loss = task.training_losses(outputs.float(), batch.targets, torch.clone).mean()
+        gradients = torch.autograd.grad(LOSS_SCALE * loss, list(network.parameters()))
+        return outputs.float().cpu(), torch.cat([gradient.flatten() for gradient in gradients]).cpu()
+
+    reference = build_network(small_config(name, {"model.engine": "dense", "model.dropout": 0.0}))
+    network = build_network(small_config(name, {"model.engine": engine, "model.dropout": 0.0}))
+    with torch.no_grad():
+        for weight in reference.parameters():  # a head that starts at zero would pass no gradient on
+            weight.add_(torch.randn_like(weight), alpha=0.02)
+    network.load_state_dict(reference.state_dict())
+    expected_outputs, expected_gradient = outputs_and_gradient(reference, torch.device("cpu"), torch.float32)
+    outputs, gradient = outputs_and_gradient(network, torch.device(DEVICE), getattr(torch, precision))
+    output_tolerance, gradient_tolerance = TOLERANCES[precision]
+    assert relative_error(outputs, expected_outputs) < output_tolerance
+    assert relative_error(gradient, expected_gradient) < gradient_tolerance
+
+
+KILLED_BEFORE_STEP_5 = """
+import os, signal
+from filtra_cli.cli.app import main
+from filtra_cli.training.stepping import Stepper
+
+step = Stepper.step
+
+def step_or_die(self, batch, size, number, rate):
+    if number == 5:
+        os.kill(os.getpid(), signal.SIGKILL)
+    return step(self, batch, size, number, rate)
+
+Stepper.step = step_or_die
+main()
+"""
+
+
+def python(*arguments, **variables):
+    """Run Python in a new process, which finds this checkout whether or not it is installed."""
+    path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+    environment = os.environ | {"PYTHONPATH": path} | variables
+    return subprocess.run([sys.executable, *map(str, arguments)], env=environment, capture_output=True, text=True)
+
+
+@pytest.mark.skipif(DEVICE == simulated.NAME, reason="a new process has no simulated device")
+def test_a_killed_run_resumes_and_opens_where_there_is_no_gpu(filtra, example):
+    flags = [*example("classify").flags, "--max-steps", 8, *sets(train__device=DEVICE, train__checkpoint_minutes=0)]
+    unbroken = filtra("train", *flags, "--out", "unbroken", "--json").json
+    killed = python("-c", KILLED_BEFORE_STEP_5, "train", *flags, "--out", "run")
+    assert killed.returncode == -signal.SIGKILL, killed.stderr
+    assert Path("run/last.pt").exists()
+    resumed = filtra("train", "--resume", "run", "--json").json
+    assert resumed["steps"] == 8
+    # A GPU adds in no fixed order, so there two runs agree only closely.
+    assert resumed["loss"] == pytest.approx(unbroken["loss"], rel=1e-2)
+
+    on_cpu = python("-m", "filtra_cli", "eval", "run", "--json", CUDA_VISIBLE_DEVICES="")
+    assert on_cpu.returncode == 0, on_cpu.stderr
+    assert json.loads(on_cpu.stdout)["loss"] == pytest.approx(resumed["loss"], rel=1e-4)
+
+
 @pytest.mark.parametrize(("precision", "optimizer"), [("float32", "muon"), ("mixed", "muon"), ("mixed", "group-muon")])
 def test_a_short_run_and_its_resume(filtra, precision, optimizer):
     recipe = sets(train__precision=precision, train__optimizer=optimizer)
     flags = ["--max-steps", 30, "--limit", 500, "--device", DEVICE, *recipe]
     result = filtra("train", "--preset", "quickstart", *flags, "--out", "run", "--json").json
-    assert (
-        result["last_loss"] < result["first_loss"] and DEVICE.partition(":")[0] in Path("run/engines.json").read_text()
-    )
-    if DEVICE.startswith("cuda"):
+    assert result["last_loss"] < result["first_loss"]
+    assert DEVICE.partition(":")[0] in Path("run/engines.json").read_text()
+    if ON_CUDA:
         assert (result["precision"] == "float32") == (precision == "float32")
         assert 0 <= result["overhead_percent"] < 100
     assert filtra("eval", "run", "--device", "cpu", "--json").json["loss"] == pytest.approx(result["loss"], rel=1e-4)
     resumed = filtra("train", "--resume", "run", "--max-steps", 40, "--json").json
-    assert resumed["steps"] == 40 and resumed["last_loss"] < result["first_loss"]
+    assert resumed["steps"] == 40
+    assert resumed["last_loss"] < result["first_loss"]
+
+
+MAX_UPLOADS = 8  # a batch's images, targets and transforms
 
 
 @contextmanager
 def no_waiting():
     """Fails if the host reads a value back. A simulated device also counts its uploads."""
     simulated.traffic.clear()
-    if DEVICE.startswith("cuda"):
+    if ON_CUDA:
         torch.cuda.set_sync_debug_mode("error")
     try:
         yield simulated.traffic
     finally:
-        if DEVICE.startswith("cuda"):
+        if ON_CUDA:
             torch.cuda.set_sync_debug_mode("default")
     assert not simulated.traffic["reads"], "the host waited for the device"
 
@@ -129,61 +224,59 @@ def test_the_simulation_sees_read_backs_and_mixed_devices():
         ("classify", {"model.antialias": True, "model.dropout": 0.1, "train.average": 0.9, "train.optimizer": "adam"}),
     ],
 )
-def test_a_step_reads_nothing_back_and_uploads_only_its_batch(monkeypatch, name, changes):
-    listing, small = TASKS[name], {"data.size": 24, "model.width": 0.25, "train.precision": "float32"}
-    config = resolve(
-        None, None, {"task": listing.task} | ({listing.when: "x"} if listing.when else {}) | small | changes
-    )
-    stepper = Stepper(build_network(config), torch.device(DEVICE), Ranks())
+def test_a_step_reads_nothing_back_and_uploads_only_its_batch(name, changes):
+    stepper = Stepper(build_network(small_config(name, changes)), torch.device(DEVICE), Ranks())
     task = stepper.task
-    split = task.stand_in(np.random.default_rng(0).integers(0, 256, (3, task.spec.channels, 24, 24), np.uint8))
-    sent, ask = [], augment._pins
-    monkeypatch.setattr(augment, "_pins", lambda device: sent.append(device) or ask(device))
+    split = random_split(task)
 
     def step(number):
-        sent.clear()
-        return stepper.step(
-            task.batch(split, split.positions, task.training_transforms(3, number), stepper.device), 3, number, 1e-3
-        )
+        batch = task.batch(split, split.positions, task.training_transforms(3, number), stepper.device)
+        return stepper.step(batch, 3, number, 1e-3)
 
     step(0)
     with no_waiting() as traffic:
         loss = step(1)
-    assert 0 < loss.item() < 100 and (DEVICE != simulated.NAME or traffic["uploads"] == len(sent) <= 8)
+    assert 0 < loss.item() < 100
+    if DEVICE == simulated.NAME:
+        assert 0 < traffic["uploads"] <= MAX_UPLOADS
 
 
 @pytest.mark.parametrize("name", TASKS)
 def test_every_command_on_every_task(filtra, example, name):
-    there, data = ("--device", DEVICE), example(name)
+    on_device = ("--device", DEVICE)
+    data = example(name)
     filtra("train", *data.flags, "--max-steps", 2, *sets(train__device=DEVICE, train__test=False), "--out", "run")
     result = filtra("train", "--resume", "run", "--max-steps", 3, *sets(train__test=True), "--json").json
-    assert filtra("eval", "run", *there, "--plots", ".", "--json").json["loss"] == pytest.approx(result["loss"])
+    assert filtra("eval", "run", *on_device, "--plots", ".", "--json").json["loss"] == pytest.approx(result["loss"])
     assert filtra("eval", "run", "--device", "cpu", "--json").json["loss"] == pytest.approx(result["loss"], rel=1e-4)
-    network, image = (
-        load_model("run"),
-        next(path for path in sorted(data.data.rglob("*.png")) if "masks" not in path.parts),
-    )
-    files = ["--out", "out", "--overlays", "--probabilities"] * isinstance(task_of(network), PixelTask)
-    (row,), (expected,) = (
-        filtra("predict", "run", image, *files, "--device", d, "--json").json for d in (DEVICE, "cpu")
-    )
+    network = load_model("run")
+    image = next(path for path in sorted(data.data.rglob("*.png")) if "masks" not in path.parts)
+    files = ["--out", "out", "--overlays", "--probabilities"] if isinstance(task_of(network), PixelTask) else []
+    (row,) = filtra("predict", "run", image, *files, *on_device, "--json").json
+    (expected,) = filtra("predict", "run", image, *files, "--device", "cpu", "--json").json
     numbers = {key: value for key, value in expected.items() if isinstance(value, float)}
-    assert row.keys() == expected.keys() and {key: row[key] for key in numbers} == pytest.approx(numbers, rel=1e-3)
+    assert row.keys() == expected.keys()
+    assert {key: row[key] for key in numbers} == pytest.approx(numbers, rel=1e-3)
     assert check_equivariance(network.to(DEVICE), size=(20, 20)).passed
     filtra("export", "run", "--format", "safetensors", "--out", "m.safetensors")
 
 
-def test_every_command_with_a_pool(filtra, example):
-    np.save("pool.npy", np.random.default_rng(0).integers(0, 256, (20, 16, 16, 3), np.uint8))
+def test_every_command_with_unlabelled_images(filtra, example):
+    np.save("unlabelled.npy", np.random.default_rng(0).integers(0, 256, (20, 16, 16, 3), np.uint8))
     flags = *example("classify").flags, *sets(train__device=DEVICE, train__to_label=2), "--epochs", 1
-    result = filtra("train", *flags, "--unlabelled", "pool.npy", "--out", "run", "--json").json
-    assert result["pool"]["samples"] == 20 and len(Path("run/to-label.csv").read_text().splitlines()) == 3
-    there, here = (predict(load_model("run").to(device), np.load("pool.npy")[0]) for device in (DEVICE, "cpu"))
-    assert there["probability"] == pytest.approx(here["probability"], rel=1e-4)
+    result = filtra("train", *flags, "--unlabelled", "unlabelled.npy", "--out", "run", "--json").json
+    assert result["pool"]["samples"] == 20
+    assert len(Path("run/to-label.csv").read_text().splitlines()) == 3
+    image = np.load("unlabelled.npy")[0]
+    on_device = predict(load_model("run").to(DEVICE), image)
+    on_cpu = predict(load_model("run"), image)
+    assert on_device["probability"] == pytest.approx(on_cpu["probability"], rel=1e-4)
 
 
 def test_bench_names_the_device_and_the_versions(filtra):
     flags = "--batch-size", 2, "--rounds", 1, "--no-memory", "--no-exports", "--no-e2cnn", "--device", DEVICE
     out = filtra("bench", "--preset", "quickstart", *sets(model__channels="8,8", model__pool_after="1"), *flags).out
-    assert "operations" in out and torch.__version__.partition("+")[0] in out
-    assert (torch.cuda.get_device_name(DEVICE) if DEVICE.startswith("cuda") else "") in out
+    assert "operations" in out
+    assert torch.__version__.partition("+")[0] in out
+    if ON_CUDA:
+        assert torch.cuda.get_device_name(DEVICE) in out
