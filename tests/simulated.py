@@ -10,7 +10,7 @@ from torch.utils import backend_registration
 from torch.utils._python_dispatch import return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map
 
-from filtra_cli.config import values
+from filtra_cli.config.train import DEVICE_NAMES
 from filtra_cli.nn import modes
 
 NAME = "sim"
@@ -96,6 +96,5 @@ def register():
         operator, _, overload = name.partition(".")
         func = getattr(getattr(aten, operator), overload or "default")
         known.impl(name, lambda *args, func=func, **kwargs: run(func, *args, **kwargs), "PrivateUse1")
-    check = values._NAMES["train.device"]
-    values._NAMES["train.device"] = lambda name: name if name == NAME else check(name)
+    DEVICE_NAMES.append(NAME)
     modes.ORDINARY = (*modes.ORDINARY, Simulated)
