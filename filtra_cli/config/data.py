@@ -45,7 +45,7 @@ SplitFraction = Annotated[float, Interval(ge=0.001, le=0.5)]
 class DataConfig:
     name: Literal["images", "mnist", "kmnist", "fmnist", "emnist", "cifar10", "fmnist-sample", "rotmnist"] = "images"
     """Your own images, or a [public data set](public-data.md)."""
-    path: Annotated[DataPath, Trait.INCIDENTAL] = None
+    path: DataPath = None
     """Where the data is."""
     labels: DataPath = None
     """A [table](own-data.md#labels-from-a-table), [polygons](scenes.md#polygons), or one image's mask."""

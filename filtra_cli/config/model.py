@@ -48,7 +48,7 @@ class ModelConfig:
     """Keep a transformer's final norm."""
     group: Annotated[str, AfterValidator(_group_name)] = "c8"
     """`cN` for N rotations, or `dN` for flips too."""
-    conv: Annotated[Literal["filtra", "r2conv", "vanilla"], Trait.INCIDENTAL] = "filtra"
+    conv: Literal["filtra", "r2conv", "vanilla"] = "filtra"
     """FILTRA's convolution, e2cnn's, or the ordinary one."""
     basis: Literal["paper", "complete"] = "complete"
     """The [kernel basis](method.md#bases)."""

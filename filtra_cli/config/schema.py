@@ -27,7 +27,7 @@ def _task_name(text: str) -> str:
 
 @dataclass(frozen=True)
 class PaperConfig:
-    cell: str | None = None
+    cell: Annotated[str | None, Trait.INCIDENTAL] = None
     """The preset's cell in the paper's Table 2."""
     figure: Annotated[float | None, Trait.INCIDENTAL] = None
     """The paper's score there."""
