@@ -1,6 +1,6 @@
-"""Turning, mirroring, shifting and scaling whole batches on the device.
+"""Rotating, flipping, shifting and zooming whole batches on the device.
 
-The draws are made on the host from a seed and a step, so they depend on neither device nor rank.
+The random numbers are drawn on the host from a seed and a step, so they depend on neither device nor rank.
 """
 
 from typing import NamedTuple
@@ -12,14 +12,22 @@ from torch import Tensor
 from filtra_cli.config.schema import AugmentConfig
 from filtra_cli.symmetry.planar import sharp_warp, warp
 
-TEST_SEED = 2021
+TEST_SEED = 2021  # every run rotates its held-out images alike, whatever its own seed
+_AUGMENT_STREAM = 1  # keeps these random numbers apart from others of the same seed and step
+_ALMOST_HALF = 0.499  # widens a range so that rounding gives its ends as often as the other whole numbers
 
 
 class Transforms(NamedTuple):
-    """For each image: mirrored or not, then turned by `angle` radians, zoomed, and moved by `offset` pixels.
+    """One transform for each image: flip, then rotate, zoom and shift.
 
-    Its contrast is multiplied by `gain`, if there is one. It is resampled in the `mode`, which is one of
-    `grid_sample`'s or `sharp`, unless it is marked as `sharp` itself.
+    Attributes:
+        angle: The rotation in radians.
+        mirror: Whether to flip left and right.
+        zoom: The magnification.
+        offset: The shift in pixels, shaped (image, 2).
+        gain: The factor for the contrast, if it changes.
+        mode: How to resample: a mode of `grid_sample`, or `sharp`.
+        sharp: Which images are resampled as `sharp`, whatever the mode.
     """
 
     angle: np.ndarray
@@ -30,60 +38,100 @@ class Transforms(NamedTuple):
     mode: str = "bilinear"
     sharp: np.ndarray | None = None
 
-    def select(self, which: slice | np.ndarray) -> "Transforms":
-        return Transforms(*(item[which] if isinstance(item, np.ndarray) else item for item in self))  # type: ignore[arg-type]
+    def select(self, rows: slice | np.ndarray) -> "Transforms":
+        """The transforms of some of the images."""
+        return Transforms(
+            angle=self.angle[rows],
+            mirror=self.mirror[rows],
+            zoom=self.zoom[rows],
+            offset=self.offset[rows],
+            gain=None if self.gain is None else self.gain[rows],
+            mode=self.mode,
+            sharp=None if self.sharp is None else self.sharp[rows],
+        )
 
     def sources(self) -> np.ndarray:
-        """The affine maps from output pixels back to input pixels."""
-        cos, sin, sign = np.cos(self.angle), np.sin(self.angle), np.where(self.mirror, -1, 1)
-        linear = np.stack([sign * cos, sign * sin, -sin, cos], 1).reshape(-1, 2, 2) / self.zoom[:, None, None]
-        return np.concatenate([linear, -linear @ self.offset[:, :, None]], 2)
+        """The affine maps from output pixels back to input pixels, shaped (image, 2, 3)."""
+        cos = np.cos(self.angle)
+        sin = np.sin(self.angle)
+        sign = np.where(self.mirror, -1, 1)
+        orthogonal = np.stack([sign * cos, sign * sin, -sin, cos], 1).reshape(-1, 2, 2)
+        linear = orthogonal / self.zoom[:, None, None]
+        translation = -linear @ self.offset[:, :, None]
+        return np.concatenate([linear, translation], 2)
+
+
+def _happens(draws: np.ndarray, probability: float) -> np.ndarray:
+    """True with that probability, for draws that are uniform in [-1, 1)."""
+    return (draws + 1) / 2 < probability
 
 
 def training_transforms(augment: AugmentConfig, size: int, count: int, seed: int, step: int) -> Transforms:
-    draws = np.random.RandomState([seed, 1, step]).uniform(-1, 1, (9, count))
-    turned, receptive_radius = augment.rotate & ((draws[5] + 1) / 2 >= augment.unturned), augment.shift * size
-    # Without a turn, whole-pixel shifts keep the image sharp: they are a padded crop.
-    offset = np.where(
-        turned | augment.subpixel,
-        draws[3:5] * receptive_radius,
-        np.rint(draws[3:5] * (round(receptive_radius) + 0.499)),
-    ).T
-    mirror, gain = (draws[1] > 0) & augment.mirror, 1 + draws[6] * augment.contrast if augment.contrast else None
-    angle = np.where(turned, draws[0] * np.pi, np.floor(2 * draws[7]) * np.pi / 2 * augment.quarter_turns)
-    sharp = (draws[8] + 1) / 2 < augment.sharp if augment.sharp else None
-    return Transforms(angle, mirror, 1 + draws[2] * augment.scale, offset, gain, augment.resampling, sharp)
+    """Random transforms for the `count` images of a training step, which are `size` pixels wide."""
+    # All nine rows are always drawn, so that switching one augmentation off leaves the others as they were.
+    draws = np.random.RandomState([seed, _AUGMENT_STREAM, step]).uniform(-1, 1, (9, count))
+    angle_draws, flip_draws, zoom_draws = draws[:3]
+    shift_draws = draws[3:5]
+    upright_draws, contrast_draws, quarter_turn_draws, sharp_draws = draws[5:]
+
+    rotated = augment.rotate & ~_happens(upright_draws, augment.unturned)
+    quarter_turn_angle = np.floor(2 * quarter_turn_draws) * np.pi / 2 if augment.quarter_turns else np.zeros(count)
+
+    # Without a rotation, a shift by whole pixels keeps the image sharp: it is a padded crop.
+    max_shift = augment.shift * size
+    whole_pixel_shift = np.rint(shift_draws * (round(max_shift) + _ALMOST_HALF))
+    shift = np.where(rotated | augment.subpixel, shift_draws * max_shift, whole_pixel_shift)
+
+    return Transforms(
+        angle=np.where(rotated, angle_draws * np.pi, quarter_turn_angle),
+        mirror=(flip_draws > 0) & augment.mirror,
+        zoom=1 + zoom_draws * augment.scale,
+        offset=shift.T,
+        gain=1 + contrast_draws * augment.contrast if augment.contrast else None,
+        mode=augment.resampling,
+        sharp=_happens(sharp_draws, augment.sharp) if augment.sharp else None,
+    )
 
 
-def held_out_transforms(positions: np.ndarray, turns: bool, mirrors: bool, degrees: float | None = None) -> Transforms:
-    """Fixed poses for the images at these places in their split; or, given `degrees`, that turn for every one."""
-    count, draws = len(positions), np.random.RandomState(TEST_SEED).uniform(size=(positions.max() + 1, 2))[positions]
-    angle = draws[:, 0] * 2 * np.pi * turns if degrees is None else np.full(count, np.radians(degrees))
-    return Transforms(angle, (draws[:, 1] < 0.5) & mirrors, np.ones(count), np.zeros((count, 2)))
+def held_out_transforms(positions: np.ndarray, rotate: bool, flip: bool, degrees: float | None = None) -> Transforms:
+    """Fixed transforms for the images at these positions in their split. With `degrees`, all rotate by that angle."""
+    count = len(positions)
+    draws = np.random.RandomState(TEST_SEED).uniform(size=(positions.max() + 1, 2))
+    angle_draws, flip_draws = draws[positions].T
+    if degrees is not None:
+        angle = np.full(count, np.radians(degrees))
+    elif rotate:
+        angle = angle_draws * 2 * np.pi
+    else:
+        angle = np.zeros(count)
+    return Transforms(angle, mirror=(flip_draws < 0.5) & flip, zoom=np.ones(count), offset=np.zeros((count, 2)))
 
 
 def _pins(device: torch.device) -> bool:
+    """Whether uploads to this device go through pinned memory."""
     return device.type == "cuda"
 
 
 def send(tensor: Tensor, device: torch.device) -> Tensor:
-    """Every upload of a batch goes through here. From pinned memory, the host need not wait for it."""
-    pinned = _pins(device)
-    return (tensor.pin_memory() if pinned else tensor).to(device, non_blocking=pinned)
+    """Upload a tensor; every upload of a batch goes through here. From pinned memory, the host need not wait."""
+    if _pins(device):
+        return tensor.pin_memory().to(device, non_blocking=True)
+    return tensor.to(device)
 
 
 def transformed(images: Tensor, transforms: Transforms, fill: str) -> Tensor:
-    sources = transforms.sources()
+    """Apply the transforms to a batch in [0, 1]. `fill` is the padding mode for what lies outside an image."""
     if transforms.gain is not None:
         gain = send(torch.from_numpy(transforms.gain).float(), images.device)
         images = torch.lerp(images.mean((2, 3), keepdim=True), images, gain.view(-1, 1, 1, 1))
+    sources = transforms.sources()
     if (sources == np.eye(2, 3)).all():
         return images
     maps = send(torch.from_numpy(sources).float(), images.device)
     if transforms.mode == "sharp":
         return sharp_warp(images, maps, fill).clamp(0, 1)
-    moved = warp(images, maps, fill, transforms.mode)
+    warped = warp(images, maps, fill, transforms.mode)
     if transforms.sharp is not None and transforms.sharp.any():
         rows = send(torch.from_numpy(np.flatnonzero(transforms.sharp)), images.device)
-        moved[rows] = sharp_warp(images[rows], maps[rows], fill).clamp(0, 1)
-    return moved
+        warped[rows] = sharp_warp(images[rows], maps[rows], fill).clamp(0, 1)
+    return warped

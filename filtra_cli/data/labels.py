@@ -1,8 +1,6 @@
-"""What a kind of label knows: how to read, split, survey, store and rotate itself.
+"""How a kind of label is read, stratified, described, stored and rotated. Each task subclasses `LabelReader`."""
 
-The answers here suit one label for each image.
-"""
-
+import math
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -27,7 +25,12 @@ from filtra_cli.messages import WarningLog
 
 
 class Description(NamedTuple):
-    """`sizes` counts each class, and `facts` are more keys for the JSON of `inspect`."""
+    """What is known of some data.
+
+    Attributes:
+        sizes: How many images, pixels or objects each class has.
+        facts: More keys for the JSON of `inspect`.
+    """
 
     spec: DataSpec
     sizes: dict[str, int]
@@ -36,14 +39,20 @@ class Description(NamedTuple):
 
 
 def require_arrays(path: Path) -> None:
-    if not holds_many(path) and (path.suffix.lower() == ".zip" or not zipfile.is_zipfile(path)):
-        archive = "neither a folder nor an .npz file. Unpack an archive, and pass its folder"
-        raise InputError(f"{path} is {known_as(path) or archive}.")
+    """Refuse a file that does not hold arrays of images. An `.npz` file under another ending is accepted."""
+    if holds_many(path):
+        return
+    if path.suffix.lower() != ".zip" and zipfile.is_zipfile(path):
+        return
+    what_it_is = known_as(path) or "neither a folder nor an .npz file. Unpack an archive, and pass its folder"
+    raise InputError(f"{path} is {what_it_is}.")
 
 
 class LabelReader:
+    """The defaults suit one label for each image."""
+
     counted: ClassVar[str] = "images"  # what a class's size counts
-    public: ClassVar[bool] = False  # whether the public data sets have these
+    public: ClassVar[bool] = False  # whether the public data sets have labels of this kind
     fitted: ClassVar[bool] = True  # whether the images are brought to one size
 
     def __init__(self, config: DataConfig) -> None:
@@ -56,51 +65,55 @@ class LabelReader:
         if path.is_file() and (holds_many(path) or not reader_for(path)):
             require_arrays(path)
             return ArraySource(path, self.config, self.beside)
-        return TableSource(path, self.config, self) if self.config.labels else self.in_folder(path)
+        if self.config.labels:
+            return TableSource(path, self.config, self)
+        return self.in_folder(path)
 
     def in_folder(self, root: Path) -> Source:
-        """Pictures that come without a table."""
+        """A folder of images that comes without a table."""
         raise Untrainable(f"Give the label of each image in {root} in a table, with --labels FILE.")
 
     def in_table(self, columns: Columns) -> dict[int, Any]:
-        """The label in each line that has one."""
+        """The label in each line of a table that has one."""
         return dict(columns.cells(columns.target()))
 
     def joined(self, first: Any, second: Any) -> Any:
-        """The label of an image whose two rows differ, or `None` if it cannot have both."""
+        """The label of an image to which two rows give different ones, or `None` if it cannot have both."""
         return None
 
     def beside(self, images: StoredArray, labels: StoredArray | None) -> list[Any]:
+        """The label of each image in an array, from the array of labels that is stored beside it."""
         if labels is None:
             raise Untrainable(f"{images} has no labels beside it. Add them, or pass --task direction.")
         values = labels.read()
-        return self.in_array(values.reshape(len(values), int(np.prod(values.shape[1:]))), labels)
+        return self.in_array(values.reshape(len(values), math.prod(values.shape[1:])), labels)
 
     def in_array(self, rows: np.ndarray, array: StoredArray) -> list[Any]:
-        """The label in each of an array's rows."""
+        """The label in each of `rows`, which are the values of `array` shaped (image, value)."""
         raise InputError(f"These labels cannot come from {array}. Give a folder of images, and a table.")
 
-    # Splitting and surveying
+    # Splitting and describing
 
     def strata(self, part: Part, statistics: DataStatistics | None) -> Part:
-        """For each key a name. Every split gets its share of each name."""
+        """The stratum of each key. Every split gets its fraction of each stratum."""
         return dict.fromkeys(part, "")
 
     def describe(self, statistics: DataStatistics, spec: DataSpec, train: list[str]) -> Description:
-        """The spec with what the labels add to it."""
-        return Description(spec, {}, [], {})
+        """The spec with what the labels add to it, such as the classes. `train` has the training images' keys."""
+        return Description(spec, sizes={}, warnings=[], facts={})
 
     def audit(self, source: Source, assignment: Assignment) -> list[str]:
-        """What would make the scores of this split mislead. It raises `Untrainable` if nothing could be learned."""
+        """Warnings of what would make the scores mislead. It raises `Untrainable` if nothing can be learned."""
         return []
 
     def require_varied(self, labels: list[Any]) -> None:
-        """Refuse the training labels that a limit has left, if they teach nothing."""
+        """Refuse the training labels that `data.limit` has left, if they teach nothing."""
 
     def of_public(self, spec: DataSpec) -> DataSpec:
+        """A public data set's spec, adapted to labels of this kind."""
         return spec
 
-    # Storing and turning
+    # Storing and rotating
 
     def encode(self, labels: Sequence[Any], spec: DataSpec) -> np.ndarray:
         """A row of numbers for each label."""
@@ -115,12 +128,15 @@ class LabelReader:
         notes: WarningLog,
         statistics: DataStatistics | None,
     ) -> Split:
-        keys, labels = list(part), self.encode(list(part.values()), spec)
-        images = statistics.fitted(keys, spec) if statistics else None
-        return FittedSplit(source.load(keys, spec, notes) if images is None else images, labels, positions)
+        """Decode a split, with its images in the order of `part`. Those that `statistics` has fitted are reused."""
+        keys = list(part)
+        labels = self.encode(list(part.values()), spec)
+        prefitted = statistics.fitted(keys, spec) if statistics else None
+        images = source.load(keys, spec, notes) if prefitted is None else prefitted
+        return FittedSplit(images, labels, positions)
 
     def transformed(self, labels: np.ndarray, transforms: Transforms) -> np.ndarray:
-        """What a network should say of images in these poses."""
+        """The targets for images that are rotated and flipped by these transforms."""
         return labels
 
 
@@ -129,14 +145,17 @@ class ClassNames(LabelReader):
 
     def in_array(self, rows: np.ndarray, array: StoredArray) -> list[Any]:
         labels = single_column(rows, array)
-        if labels.dtype.kind in "US":
-            return [name.decode("utf-8", "replace") if isinstance(name, bytes) else name for name in labels.tolist()]
-        if not is_numeric(labels) or not (labels == labels // 1).all():
+        if labels.dtype.kind == "U":
+            return labels.tolist()
+        if labels.dtype.kind == "S":
+            return [name.decode("utf-8", "replace") for name in labels.tolist()]
+        if not is_numeric(labels) or (labels != labels // 1).any():
             raise InputError(f"{array} holds labels that are neither whole numbers nor text. Is it --task regress?")
         return [str(int(label)) for label in labels.tolist()]
 
 
 def single_column(rows: np.ndarray, array: StoredArray) -> np.ndarray:
+    """The one label in each row. It is an error if there are several."""
     if rows.shape[1] > 1:
         raise InputError(
             f"{array} has the shape {array.shape}: several labels for each image. Pass --task multilabel; "
@@ -146,4 +165,5 @@ def single_column(rows: np.ndarray, array: StoredArray) -> np.ndarray:
 
 
 def is_numeric(values: np.ndarray) -> bool:
+    """Whether an array holds only finite real numbers or booleans."""
     return values.dtype.kind in "biuf" and bool(np.isfinite(values).all())

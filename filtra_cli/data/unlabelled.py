@@ -1,4 +1,4 @@
-"""The pool: images without labels. They are known by their content, and a name serves only to report one."""
+"""The unlabelled set. Its images are known by their content hash; a name serves only to report one."""
 
 import os
 import zlib
@@ -6,16 +6,17 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import final
 
 import numpy as np
 
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
-from filtra_cli.data.cache.loaded import Dataset, FittedSplit, UnlabelledSet
+from filtra_cli.data.cache.loaded import Dataset, FittedSplit, Split, UnlabelledSet
 from filtra_cli.data.discovery.inputs import Inputs
 from filtra_cli.data.pixels import fitting
-from filtra_cli.data.pixels import hashing as copies
-from filtra_cli.data.pixels.extents import extent_of
+from filtra_cli.data.pixels.extents import Extent, extent_of
+from filtra_cli.data.pixels.hashing import content_hash
 from filtra_cli.data.tables import to_label
 from filtra_cli.errors import InputError
 from filtra_cli.io.disk_cache import DiskImages
@@ -23,93 +24,141 @@ from filtra_cli.io.images import ImageData, is_single
 from filtra_cli.messages import some
 from filtra_cli.text import nfc
 
-_MOST_NAMED = 50  # unreadable files
-_KNOWN = {"train": "labelled", "val": "in the validation set", "test": "in the test set"}
+_MAX_NAMED_FAILURES = 50  # further unreadable files are only counted
+_MAX_QUOTED_WARNINGS = 3  # in the error for a set that has no usable image, besides the summary
+_REASON_BY_SPLIT = {"train": "labelled", "val": "in the validation set", "test": "in the test set"}
 
 
+@final
 class _Reader(Inputs):
-    """Keeps the usable images in `images`. Each has a mark in `rows`, and `names` has the mark of every name."""
+    """Reads all of `data.unlabelled` when it is made.
 
-    doing = "reading unlabelled images"
+    Attributes:
+        images: The usable images, fitted to the spec.
+        row_by_hash: Where each of those lies in `images`.
+        hash_by_name: The hash of every image that was read, usable or not.
+        left_out: How many images or files are not usable, by the reason.
+    """
 
-    def __init__(self, config: DataConfig, spec: DataSpec, known: dict[int, str]) -> None:
-        self.root, self.known, self.warnings = Path(config.unlabelled or ""), known, list[str]()
-        self.rows, self.names, self.left_out = dict[int, int](), dict[str, int](), Counter[str]()
+    progress_title = "reading unlabelled images"
+
+    def __init__(self, config: DataConfig, spec: DataSpec, split_by_hash: dict[int, str]) -> None:
+        self.root = Path(config.unlabelled or "")
         if not os.path.lexists(self.root):
             raise InputError(f"There are no images at {self.root}. Give their place with --unlabelled.")
+        self.row_by_hash: dict[int, int] = {}
+        self.hash_by_name: dict[str, int] = {}
+        self.left_out: Counter[str] = Counter()
+        self.warnings: list[str] = []
+        self._split_by_hash = split_by_hash
+        self._folder = self.root.parent if is_single(self.root) else self.root
         super().__init__([self.root], config, spec)
-        empty = DiskImages(0, (spec.channels, spec.size, spec.size), fitting.stored_type(spec))
-        self.images = empty.extended(self.each(self._usable, frames=True))
+        no_images = DiskImages(0, (spec.channels, spec.size, spec.size), fitting.stored_type(spec))
+        self.images = no_images.extended(self.each(self._usable_images, frames=True))
 
-    def _tell(self, *warnings: str) -> None:
-        self.warnings += warnings
+    def _warn(self, *messages: str) -> None:
+        self.warnings += messages
 
     def _fail(self, path: Path, message: str) -> None:
         self.failed.append(path)
         self.left_out["unreadable"] += 1
-        self.warnings += [f"Skipped: {message}"] * (len(self.failed) <= _MOST_NAMED)
+        if len(self.failed) <= _MAX_NAMED_FAILURES:
+            self.warnings.append(f"Skipped: {message}")
 
-    def _usable(self, _: Path, images: Iterator[ImageData]) -> Iterator[np.ndarray]:
+    def _name(self, image: ImageData) -> str:
+        """Its path within the set, with `#N` for the Nth frame of a stack."""
+        name = nfc(Path(os.path.relpath(image.name, self._folder)).as_posix())
+        return f"{name}#{image.frame.number + 1}" if image.frame else name
+
+    def _reason_to_leave_out(self, image_hash: int, extent: Extent) -> str | None:
+        if image_hash in self._split_by_hash:
+            return _REASON_BY_SPLIT[self._split_by_hash[image_hash]]
+        if image_hash in self.row_by_hash:
+            return "copies of others"
+        if not (extent.high > extent.low).any():
+            return "blank"
+        return None
+
+    def _usable_images(self, _: Path, images: Iterator[ImageData]) -> Iterator[np.ndarray]:
         for image in images:
-            row, extent = fitting.fit(image, self.spec), extent_of(image)
-            name = Path(os.path.relpath(image.name, self.root.parent if is_single(self.root) else self.root))
-            frame = f"#{image.frame.number + 1}" if image.frame else ""
-            self.names[nfc(name.as_posix()) + frame] = mark = copies.mark(image, extent)
-            if mark in self.known:
-                self.left_out[_KNOWN[self.known[mark]]] += 1
-            elif mark in self.rows:
-                self.left_out["copies of others"] += 1
-            elif not (extent.high > extent.low).any():
-                self.left_out["blank"] += 1
+            fitted = fitting.fit(image, self.spec)
+            extent = extent_of(image)
+            image_hash = content_hash(image, extent)
+            self.hash_by_name[self._name(image)] = image_hash
+            reason = self._reason_to_leave_out(image_hash, extent)
+            if reason:
+                self.left_out[reason] += 1
             else:
-                self.rows[mark] = len(self.rows)
-                yield row
+                self.row_by_hash[image_hash] = len(self.row_by_hash)
+                yield fitted
 
 
-def _labels_of(reader: _Reader, classes: tuple[str, ...]) -> dict[int, str]:
-    """By mark, those in `data.more_labels`."""
-    given = to_label.read(reader.config, list(reader.names), classes, reader.warnings)
-    if unused := [name for name in given if reader.names[name] not in reader.rows]:
-        reader.warnings.append(f"{len(unused):,} label(s) are of images that are not in the pool: {some(unused)}.")
-    labels = dict[int, str]()
-    for name in (name for name in given if name not in unused):
-        if labels.setdefault(reader.names[name], given[name]) != given[name]:
+def _new_labels(reader: _Reader, classes: tuple[str, ...]) -> dict[int, str]:
+    """The labels in `data.more_labels` by hash, in the order of the hashes."""
+    label_by_name = to_label.read(reader.config, list(reader.hash_by_name), classes, reader.warnings)
+    labels: dict[int, str] = {}
+    unused = []
+    for name, label in label_by_name.items():
+        image_hash = reader.hash_by_name[name]
+        if image_hash not in reader.row_by_hash:
+            unused.append(name)
+        elif labels.setdefault(image_hash, label) != label:
             raise InputError(f"{reader.config.more_labels} gives {name} and a copy of it different labels. Keep one.")
+    if unused:
+        reader.warnings.append(f"{len(unused):,} label(s) are of images that are not in the pool: {some(unused)}.")
     return dict(sorted(labels.items()))
 
 
-def with_pool(data: Dataset, config: DataConfig) -> Dataset:
-    """The data with `data.unlabelled`, of which those in `data.more_labels` join the training images."""
-    train, history, spec = data.train, data.history, data.spec
-    assert isinstance(train, FittedSplit) and isinstance(train.images, DiskImages)
+def _extended(train: Split, reader: _Reader, labels: dict[int, str], classes: tuple[str, ...]) -> FittedSplit:
+    """The training split, followed by the newly labelled images."""
+    assert isinstance(train, FittedSplit)
+    assert isinstance(train.images, DiskImages)
+    rows = np.array([reader.row_by_hash[image_hash] for image_hash in labels], np.int64)
+    new_classes = np.array([classes.index(label) for label in labels.values()], np.int64)
+    all_classes = np.append(train.labels, new_classes)
+    return FittedSplit(train.images.extended(reader.images[rows]), all_classes, np.arange(len(all_classes)))
+
+
+def _unlabelled_set(reader: _Reader, labels: dict[int, str]) -> UnlabelledSet:
+    """The usable images that still have no label. It is an error if there are none."""
+    hashes = sorted(reader.row_by_hash.keys() - labels.keys())
+    if not hashes:
+        first_warnings = reader.warnings[:_MAX_QUOTED_WARNINGS]
+        summary = reader.warnings[_MAX_QUOTED_WARNINGS:][-1:]
+        raise InputError(" ".join([f"{reader.root} has no new image without a label.", *first_warnings, *summary]))
+    name_by_hash = {image_hash: name for name, image_hash in reader.hash_by_name.items()}
+    return UnlabelledSet(
+        images=reader.images.select([reader.row_by_hash[image_hash] for image_hash in hashes]),
+        names=[name_by_hash[image_hash] for image_hash in hashes],
+        labelled={name_by_hash[image_hash]: label for image_hash, label in labels.items()},
+        left_out=dict(reader.left_out),
+        checksum=zlib.crc32(np.array(hashes, "<i8").tobytes()),
+    )
+
+
+def with_unlabelled(data: Dataset, config: DataConfig) -> Dataset:
+    """The data with `data.unlabelled`. Those images that `data.more_labels` labels join the training split."""
+    history = data.history
     if history is None or history.names:
         raise InputError("--unlabelled cannot tell which images this older run has seen. Train without --init.")
-    reader = _Reader(config, spec, history.marks)
-    labels = _labels_of(reader, spec.classes) if config.more_labels else {}
-    marks, names = sorted(reader.rows.keys() - labels.keys()), {mark: name for name, mark in reader.names.items()}
+    reader = _Reader(config, data.spec, history.hashes)
+    labels = _new_labels(reader, data.spec.classes) if config.more_labels else {}
     if reader.left_out:
         reasons = ", ".join(f"{count:,} {reason}" for reason, count in reader.left_out.items())
         reader.warnings.append(f"Kept {reader.left_out.total():,} image(s) or file(s) out of the pool: {reasons}.")
-    if not marks:
-        said = " ".join(reader.warnings[:3] + reader.warnings[3:][-1:])
-        raise InputError(f"{reader.root} has no new image without a label. {said}".strip())
-    if new := sorted({*labels.values()} - {*spec.classes}):
-        reader.warnings.append(f"{config.more_labels} adds the class(es) {some(new, 12)}, which no test image has.")
-        spec = replace(spec, classes=(*spec.classes, *new))
-    images = train.images.extended(reader.images[np.array([reader.rows[mark] for mark in labels], np.int64)])
-    numbers = np.append(train.labels, np.array([*map(spec.classes.index, labels.values())], np.int64))
-    pool = UnlabelledSet(
-        reader.images.select([reader.rows[mark] for mark in marks]),
-        [names[mark] for mark in marks],
-        {names[mark]: label for mark, label in labels.items()},
-        dict(reader.left_out),
-        zlib.crc32(np.array(marks, "<i8").tobytes()),
-    )
+    unlabelled = _unlabelled_set(reader, labels)
+
+    new_classes = sorted(set(labels.values()) - set(data.spec.classes))
+    if new_classes:
+        reader.warnings.append(
+            f"{config.more_labels} adds the class(es) {some(new_classes, 12)}, which no test image has."
+        )
+    classes = (*data.spec.classes, *new_classes)
     return replace(
         data,
-        spec=spec,
-        train=FittedSplit(images, numbers, np.arange(len(numbers))),
+        spec=replace(data.spec, classes=classes),
+        train=_extended(data.train, reader, labels, classes),
         warnings=data.warnings + reader.warnings,
-        history=replace(history, pooled=history.pooled.union(reader.rows)),
-        pool=pool,
+        history=replace(history, pooled=history.pooled.union(reader.row_by_hash)),
+        pool=unlabelled,
     )

@@ -12,13 +12,13 @@ from helpers import FIXTURES, SMALL, TINY, blobs, save, sets
 
 from filtra_cli import load_model
 
-PICTURES = np.random.default_rng(0).integers(0, 256, (60, 8, 8, 3), np.uint8)
+IMAGES = np.random.default_rng(0).integers(0, 256, (60, 8, 8, 3), np.uint8)
 ONE_STEP = [*TINY, "--max-steps", 1, "--json"]
 
 
 def write(folder, numbers, name=lambda n: f"{n}.png", form=lambda image: image):
     for n in numbers:
-        save(f"{folder}/{'ab'[n % 2]}/{name(n)}", form(PICTURES[n]))
+        save(f"{folder}/{'ab'[n % 2]}/{name(n)}", form(IMAGES[n]))
 
 
 def split_of(run, number=int):
@@ -32,25 +32,26 @@ def first(filtra):
     return filtra("train", "--data", "before", *ONE_STEP, "--out", "first").json
 
 
-def test_other_pictures_under_the_same_names_are_all_scored(filtra, first):
+def test_other_images_under_the_same_names_are_all_scored(filtra, first):
     write("other", range(30, 60), lambda n: f"{n - 30}.png")
-    assert (result := filtra("eval", "first", "--data", "other", "--json").json)["samples"] == 30 and not result[
-        "left_out"
-    ]
+    result = filtra("eval", "first", "--data", "other", "--json").json
+    assert result["samples"] == 30
+    assert not result["left_out"]
 
 
 def test_moved_data_is_known_renamed_rotated_and_in_another_format(filtra, first):
     shutil.rmtree("before")
     write("moved", range(30), lambda n: f"x{99 - n}.tif", np.rot90)
     outcome = filtra("eval", shutil.copy("first/best.pt", "alone.pt"), "--data", "moved", "--json")
-    assert outcome.json["left_out"] == {"used for training": 21, "used for validation": 3} and "Left 21" in outcome.err
+    assert outcome.json["left_out"] == {"used for training": 21, "used for validation": 3}
+    assert "Left 21" in outcome.err
     assert (outcome.json["samples"], outcome.json["loss"]) == (6, pytest.approx(first["loss"], rel=1e-4))
 
 
 def test_a_training_image_saved_over_a_test_image_is_left_out(filtra, first):
     old = split_of("first")
     tested, trained = min(old["test"]), min(old["train"])
-    save(f"before/{'ab'[tested % 2]}/{tested}.png", PICTURES[trained])
+    save(f"before/{'ab'[tested % 2]}/{tested}.png", IMAGES[trained])
     assert filtra("eval", "first", "--json").json["samples"] == 5
 
 
@@ -73,11 +74,10 @@ def test_other_bands_do_not_hide_a_known_image(filtra, first):
 def test_with_nothing_new_to_test_on_the_score_is_null(filtra, first):
     write("again", split_of("first")["train"])
     outcome = filtra("train", "--init", "first", "--data", "again", *ONE_STEP, "--out", "second")
-    assert (outcome.json["samples"], outcome.json["accuracy"]) == (0, None) and "none is left" in outcome.err
-    assert (
-        filtra("eval", "second", "--json").json["accuracy"] is None
-        and "null" in filtra("eval", "first", "--data", "again").out
-    )
+    assert (outcome.json["samples"], outcome.json["accuracy"]) == (0, None)
+    assert "none is left" in outcome.err
+    assert filtra("eval", "second", "--json").json["accuracy"] is None
+    assert "null" in filtra("eval", "first", "--data", "again").out
 
 
 def test_a_test_folder_of_known_or_copied_images_is_not_scored(filtra, first):
@@ -99,7 +99,8 @@ def test_a_run_of_format_2_knows_its_images_through_its_data_or_else_by_name(fil
     assert not filtra("eval", run, "--data", "other.npz", "--json").json["left_out"]
     Path("arrays.npz").rename("moved.npz")
     outcome = filtra("eval", run, "--data", "moved.npz", "--json")
-    assert outcome.json["samples"] == 5 and "by name alone" in outcome.err
+    assert outcome.json["samples"] == 5
+    assert "by name alone" in outcome.err
 
 
 def write_masks(folder, classes, empty_test=False):
@@ -114,10 +115,10 @@ def write_masks(folder, classes, empty_test=False):
 def test_masks_with_nothing_to_find_score_null(filtra):
     write_masks("data", [1], empty_test=True)
     outcome = filtra("train", "--data", "data", *SMALL, "--max-steps", 1, "--out", "run", "--json")
-    assert outcome.json["dice"] is outcome.json["iou"] is None and "nothing to score" in outcome.err
-    assert (
-        "null" in filtra("eval", "run", "--by-angle").out and "no test score" in filtra("report", "run", status=2).err
-    )
+    assert outcome.json["dice"] is outcome.json["iou"] is None
+    assert "nothing to score" in outcome.err
+    assert "null" in filtra("eval", "run", "--by-angle").out
+    assert "no test score" in filtra("report", "run", status=2).err
 
 
 @pytest.mark.parametrize(("values", "rows"), [([1, 3], [0, 1, 3]), ([1], [0, 1]), ([2, 9], [0, 2])])

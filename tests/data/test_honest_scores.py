@@ -20,7 +20,7 @@ def noise(count, shape=(9, 12)):
 
 
 @pytest.mark.parametrize("border", [0, 4])
-def test_copies_in_any_pose_and_container_stay_on_one_side(filtra, border):
+def test_copies_in_any_orientation_and_container_stay_on_one_side(filtra, border):
     for number, image in enumerate(np.pad(noise(20, (2, 3)), ((0, 0), (border,) * 2, (border,) * 2))):
         forms = {
             "png": image,
@@ -36,15 +36,19 @@ def test_copies_in_any_pose_and_container_stay_on_one_side(filtra, border):
     assert sorted(len({Path(path).stem for path in paths}) * len(paths) for paths in facts["duplicates"]) == [4] * 20
     data = dataset("images", {"data.path": "data"})
     assert sum(len({Path(key).stem for key in keys}) for keys in data.assignment.values()) == 21
-    assert len(data.test) == 8 and "80 images are exact copies" in " ".join(data.warnings)
+    assert len(data.test) == 8
+    assert "80 images are exact copies" in " ".join(data.warnings)
 
 
 def test_copies_across_the_users_split_are_reported(filtra):
     x = noise(30)
     np.savez("data.npz", x_train=x[:20], y_train=np.arange(20) % 2, x_test=x[19:, ::-1], y_test=np.arange(11) % 2)
     said = filtra("train", "--data", "data.npz", *TINY, "--max-steps", 1).err
-    assert "1 set(s) of copies cross your own splits" in said and "x_train[19] and" in said and "disagree" in said
-    assert "Left 1 image(s) out of training" in said and "17 train, 2 validation, 11 test" in said
+    assert "1 set(s) of copies cross your own splits" in said
+    assert "x_train[19] and" in said
+    assert "disagree" in said
+    assert "Left 1 image(s) out of training" in said
+    assert "17 train, 2 validation, 11 test" in said
 
 
 def test_a_rare_class_is_told_of_held_out_and_scored(filtra):
@@ -56,7 +60,8 @@ def test_a_rare_class_is_told_of_held_out_and_scored(filtra):
         if isinstance(split, FittedSplit)
     )
     outcome = filtra("train", "--data", "data", *TINY, "--epochs", 1, "--out", "run", "--json")
-    assert "imbalanced" in outcome.err and "'cracked' 2" in outcome.err
+    assert "imbalanced" in outcome.err
+    assert "'cracked' 2" in outcome.err
     result = filtra("eval", "run", "--confusion", "--json").json
     recall = 100 * np.diag(result["confusion"]) / np.sum(result["confusion"], 1)
     assert (
@@ -77,7 +82,8 @@ def test_a_rare_class_counts_in_training_and_in_choosing():
 def test_training_images_of_one_class_are_refused(filtra):
     write_class_folders(Path("data/train"), ["good"], 8)
     write_class_folders(Path("data/test"), ["dent", "good"], 2)
-    assert "'dent'" in filtra("train", "--data", "data", "--out", "run", status=2).err and not Path("run").exists()
+    assert "'dent'" in filtra("train", "--data", "data", "--out", "run", status=2).err
+    assert not Path("run").exists()
     assert "'dent'" in filtra("inspect", "data", "--json").json["refusal"]
 
 
@@ -89,7 +95,8 @@ def test_no_file_that_may_be_data_is_skipped_in_silence(filtra, images, class_ru
     shutil.copy("data/blue/0.png", "data/loose.png")
     expected = {"scan.czi", "more.npz", ".hidden.png", "0.tif.ovr", "empty"}
     facts = filtra("inspect", "data", "--json").json
-    assert {Path(item["path"]).name for item in facts["skipped"]} == {*expected, "loose.png"} and facts["samples"] == 60
+    assert {Path(item["path"]).name for item in facts["skipped"]} == {*expected, "loose.png"}
+    assert facts["samples"] == 60
     for command in (["train", "--data", "data", *TINY, "--max-steps", 1], ["predict", class_run, "data"]):
         said = filtra(*command).err
         assert all(name in said for name in expected)
@@ -108,7 +115,7 @@ def test_inspect_gives_the_files_own_units_and_a_visible_sheet(filtra):
     assert filtra("inspect", "data/plain/000.npy", "--json").json["maximum"] == x[0].max((0, 1)).tolist()
 
 
-def test_inspect_names_a_bad_file_and_spares_the_pictures(filtra, images):
+def test_inspect_names_a_bad_file_and_spares_the_images(filtra, images):
     shutil.copytree(images, "data")
     assert "one of the images" in filtra("inspect", "data", "--out", "data/blue/0.png", status=2).err
     Path("data/blue/1.png").write_text("no")
@@ -131,12 +138,14 @@ def test_intervals_have_their_textbook_values():
     assert of_mean([50, 50], [(20, 80), (10, 90)]) == (25, 75)
     errors = np.random.default_rng(0).normal(5, 2, 400)
     low, high = task_for("mnist-c8-reg").intervals(errors)["angle_error_deg"]
-    assert low < errors.mean() < high and high - low == pytest.approx(2 * 1.96 * 2 / 20, rel=0.15)
+    assert low < errors.mean() < high
+    assert high - low == pytest.approx(2 * 1.96 * 2 / 20, rel=0.15)
 
 
 def test_every_score_is_told_with_its_size_and_interval(filtra, images, segment_run):
     trained = filtra("train", "--data", images, *TINY, "--epochs", 1, "--out", "run")
-    assert "on 6 images (95% interval" in trained.err and "on 12 images (95% interval" in trained.out
+    assert "on 6 images (95% interval" in trained.err
+    assert "on 12 images (95% interval" in trained.out
     result = filtra("eval", "run", "--json").json
     assert result["intervals"]["accuracy"] == list(wilson(result["accuracy"], 12))
     assert result["intervals"]["recall"].keys() == result["samples_by_class"].keys() == result["recall"].keys()

@@ -58,7 +58,8 @@ def test_the_layouts_of_labelling_and_training_tools(filtra, image, mask, others
     facts, first = outcome.json, {"n": 0, "split": "train"}
     assert (facts["task"], facts["samples"], list(facts["classes"])) == ("segment", COUNT, ["background", "foreground"])
     assert f"{mask.format(**first)} as the mask of {image.format(**first)}" in outcome.err
-    assert "--task classify" in outcome.err and facts["refusal"] is None
+    assert "--task classify" in outcome.err
+    assert facts["refusal"] is None
     assert "{split}" not in image or facts["splits"]["test"] == 2
 
 
@@ -67,7 +68,8 @@ def test_the_other_reading_can_be_asked_for(filtra):
     assert "data.mask_names" in filtra("inspect", "data").err
     assert "7" in filtra("inspect", "data", *sets(data__mask_names="Object"), "--json").json["classes"]
     outcome = filtra("inspect", "data", "--task", "classify", "--json")
-    assert len(outcome.json["classes"]) == 3 and "--task segment" in outcome.err
+    assert len(outcome.json["classes"]) == 3
+    assert "--task segment" in outcome.err
 
 
 def test_pascal_vocs_lists_names_and_void_colour():
@@ -78,7 +80,8 @@ def test_pascal_vocs_lists_names_and_void_colour():
     Path("data/ImageSets/Segmentation/val.txt").write_text("2\n5\n")
     Path("data/labelmap.txt").write_text("# label:color_rgb:parts:actions\nbackground:0,0,0::\nspot:128,0,0::\n")
     data = dataset("segment", {"data.path": "data"})
-    assert data.spec.classes == ("background", "spot") and "unlabelled.jpg" in " ".join(data.warnings)
+    assert data.spec.classes == ("background", "spot")
+    assert "unlabelled.jpg" in " ".join(data.warnings)
     assert data.assignment["test"] == ["JPEGImages/2.jpg", "JPEGImages/5.jpg"]
 
 
@@ -94,7 +97,8 @@ def test_classes_whose_files_share_their_names_stay_classes(filtra):
     assert filtra("inspect", "data", "--json").json["task"] == "classify"
     write("mice/{n}.png", "sketches/{n}.png")
     outcome = filtra("inspect", "data", "--json")
-    assert outcome.json["task"] == "classify" and "data.mask_names=sketches" in outcome.err
+    assert outcome.json["task"] == "classify"
+    assert "data.mask_names=sketches" in outcome.err
 
 
 def test_yolos_text_labels_are_named(filtra):

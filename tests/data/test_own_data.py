@@ -16,7 +16,7 @@ from filtra_cli.config.datasets import DataSpec, eight_bit
 from filtra_cli.data.discovery.inputs import Inputs
 from filtra_cli.data.pixels import fitting
 from filtra_cli.errors import InputError
-from filtra_cli.io import images as readers
+from filtra_cli.io.images import read
 from filtra_cli.runs.resolve import resolve
 
 RGB = arrow(0, np.random.default_rng(0)) // 32 * 32
@@ -29,7 +29,7 @@ def load(path, **overrides):
 
 def tensor(path, channels=3, size=16):
     """As a run that was trained on 8-bit images sees a file."""
-    return fitting.fit(readers.read(Path(path)), DataSpec(channels, size, (), (), (), None, eight_bit(channels)))
+    return fitting.fit(read(Path(path)), DataSpec(channels, size, (), (), (), None, eight_bit(channels)))
 
 
 def turned_by_exif(path):
@@ -55,7 +55,7 @@ def turned_by_exif(path):
     ],
 )
 @pytest.mark.parametrize("channels", [1, 3])
-def test_a_picture_however_it_was_saved(name, save, clean, channels):
+def test_a_image_however_it_was_saved(name, save, clean, channels):
     save(name)
     Image.fromarray(clean).save("clean.png")
     assert np.array_equal(tensor(name, channels), tensor("clean.png", channels))
@@ -63,7 +63,7 @@ def test_a_picture_however_it_was_saved(name, save, clean, channels):
 
 def test_sixteen_bits_are_kept_and_hidden_colour_is_not():
     Image.fromarray(np.arange(256, dtype=np.uint16).reshape(16, 16)).save("dim.png")
-    assert readers.read(Path("dim.png")).values.flatten().tolist() == list(range(256))
+    assert read(Path("dim.png")).values.flatten().tolist() == list(range(256))
     Image.fromarray(np.dstack([RGB, 0 * GREY])).save("clear.png")
     assert (tensor("clear.png") == 65535).all()
 
@@ -72,7 +72,8 @@ def test_sixteen_bits_are_kept_and_hidden_colour_is_not():
 def test_fitting_commutes_with_quarter_turns(shape):
     image = torch.rand(3, *shape).numpy()
     upright, turned = (fitting.squared(x, 16) for x in (image, np.rot90(image, 1, (1, 2))))
-    assert upright.any() and np.abs(np.rot90(upright, 1, (1, 2)) - turned).max() <= 1 / 65535
+    assert upright.any()
+    assert np.abs(np.rot90(upright, 1, (1, 2)) - turned).max() <= 1 / 65535
 
 
 def test_training_and_prediction_see_the_same_tensor(tmp_path):
@@ -130,7 +131,7 @@ def test_too_many_pixels(monkeypatch):
         tensor("large.png")
 
 
-def test_pictures_without_classes_need_the_direction_task(filtra, images):
+def test_images_without_classes_need_the_direction_task(filtra, images):
     assert "--task direction" in filtra("train", "--data", images / "blue", status=2).err
     result = filtra("train", "--data", images / "blue", "--task", "direction", *TINY, "--epochs", 1, "--json").json
     assert result["samples"] == 4
@@ -203,7 +204,8 @@ def test_loaded_images_are_not_held_in_memory():
     data = load("data.npz")
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
-    assert len(data.train) == 1050 and held < 1500 * 64 * 64 * 3 / 10
+    assert len(data.train) == 1050
+    assert held < 1500 * 64 * 64 * 3 / 10
 
 
 def test_the_stored_split_outlives_changes_to_the_folder(filtra, images, tmp_path):

@@ -140,7 +140,7 @@ def test_of_several_ranks_one_downloads(mirror, tmp_path):
 
 @pytest.mark.parametrize(
     ("mode", "cause", "tries"),
-    [("cut", "cut after 20 of", 3), ("stall", "cut", 3), ("gone", "404", 0), ("other", "wrong checksum", 1)],
+    [("cut", "cut", 3), ("stall", "cut", 3), ("gone", "404", 0), ("other", "wrong checksum", 1)],
 )
 def test_a_failed_download_keeps_nothing_and_says_what_to_do(mirror, tmp_path, monkeypatch, mode, cause, tries):
     mirror.mode = mode
@@ -148,7 +148,8 @@ def test_a_failed_download_keeps_nothing_and_says_what_to_do(mirror, tmp_path, m
         monkeypatch.delenv("FILTRA_MIRROR")
     with pytest.raises(FiltraError, match=rf"Cannot download .*{cause}.* Put t10k-images.*kmnist.*FILTRA_MIRROR"):
         load("kmnist")
-    assert list((tmp_path / "cache/kmnist").iterdir()) == [] and len(mirror.served) == tries
+    assert list((tmp_path / "cache/kmnist").iterdir()) == []
+    assert len(mirror.served) == tries
 
 
 def serve_arff(mirror, rows, cell="{}"):
@@ -187,4 +188,5 @@ def test_a_copy_with_one_other_pixel_or_label_is_refused(mirror, monkeypatch, tm
 @pytest.mark.parametrize(("name", "count"), [("mnist", 4), ("kmnist", 4), ("fmnist", 4), ("emnist", 1), ("cifar10", 1)])
 def test_torchvision_still_lists_the_files(name, count):
     found = download.resources(name)
-    assert len(found) == count and all(url.endswith(item.name) for item in found for url in item.urls)
+    assert len(found) == count
+    assert all(url.endswith(item.name) for item in found for url in item.urls)

@@ -14,8 +14,7 @@ from scipy import ndimage
 from test_polygons import UTM, feature, write
 
 from filtra_cli.data.discovery import scenes
-from filtra_cli.io import images as readers
-from filtra_cli.io.images import Choice, tiff, windows
+from filtra_cli.io.images import Choice, read, tiff, windows
 from filtra_cli.io.images.raster import Box
 from filtra_cli.tasks import tiles
 from filtra_cli.tasks.objects.matching import match
@@ -69,7 +68,7 @@ def test_a_window_of_a_tiff_is_that_part_of_the_whole(options, request):
         "a.tif", np.moveaxis(values, 2, 0) if "planarconfig" in options else values, photometric="rgb", **options
     )
     choice = Choice(bands=(3, 1))
-    whole = readers.read(Path("a.tif"), choice).values
+    whole = read(Path("a.tif"), choice).values
     request.getfixturevalue("large")
     for box in (Box(0, 0, 1, 1), Box(15, 31, 33, 65), Box(60, 3, 70, 90)):
         assert np.array_equal(windows.read_window(Path("a.tif"), choice, box).values, whole[(..., *box.slices)])
@@ -86,9 +85,10 @@ def test_levels_of_pyramids_keep_their_place_and_pixel_size(filtra):
     group.attrs["multiscales"] = [{"axes": axes, "datasets": levels}]
     for name in ("a.tif", "b.zarr"):
         part = windows.read_window(Path(name), Choice(level=1), Box(3, 4, 20, 30))
-        assert np.array_equal(part.values[0], VALUES[6:40:2, 8:60:2, 0]) and part.geometry.size[:2] == (1, 1)
+        assert np.array_equal(part.values[0], VALUES[6:40:2, 8:60:2, 0])
+        assert part.geometry.size[:2] == (1, 1)
         assert "2 level(s)" in filtra("inspect", name, "--level", 2, status=2).err
-    assert readers.read(Path("a.tif"), Choice(level=1)).geometry.to_map[:, 2].tolist() == [500_000, 4_100_000]
+    assert read(Path("a.tif"), Choice(level=1)).geometry.to_map[:, 2].tolist() == [500_000, 4_100_000]
 
 
 def test_masks_and_polygons_of_the_finest_level_fit_a_coarser_one(filtra):
@@ -111,9 +111,8 @@ def test_one_scene_is_split_into_areas_that_lie_apart(filtra, name):
     result = filtra("train", "--data", "data", *QUICK, "--out", "run").json
     assert facts["areas"] == json.loads(Path("run/areas.json").read_text())["areas"]
     held = boxes("run", "test") + boxes("run", "val")
-    assert held and not any(
-        one.grown(4, (200, 230)).shared(other) for one, other in product(held, boxes("run", "train"))
-    )
+    assert held
+    assert not any(one.grown(4, (200, 230)).shared(other) for one, other in product(held, boxes("run", "train")))
     image, stored = spots()[0], dataset("segment", {"data.path": "data", "data.val_fraction": 0.1}).test.scenes
     assert np.array_equal(np.rint(255 * stored[0].window()[0]), image[boxes("run", "test")[0].slices])
     shutil.move("data", "moved")
@@ -155,9 +154,11 @@ def test_a_large_image_gives_the_result_of_the_whole(filtra, trained, request, t
     (parts,) = filtra(*command, "parts").json
     first, second = (tifffile.imread(row["mask"]).astype(int) for row in (whole, parts))
     pairs = match(first, second)
-    assert pairs.counts == ((pairs.iou > 0.98).sum(),) * 2 > (0, 0) and (second[:70, :90] == parts["no_data"]).all()
+    assert pairs.counts == ((pairs.iou > 0.98).sum(),) * 2 > (0, 0)
+    assert (second[:70, :90] == parts["no_data"]).all()
     with tifffile.TiffFile(parts["mask"]) as file:
-        assert file.pages[0].is_tiled and file.geotiff_metadata["ProjectedCSTypeGeoKey"] == 32616
+        assert file.pages[0].is_tiled
+        assert file.geotiff_metadata["ProjectedCSTypeGeoKey"] == 32616
     probabilities = np.moveaxis(np.atleast_3d(tifffile.imread(parts["probabilities"])), 2, 0).squeeze()
     np.testing.assert_allclose(probabilities, tifffile.imread(whole["probabilities"]), atol=1e-4)
 

@@ -1,1 +1,1 @@
-"""Decoded images on disk, and cropping and augmenting them in batches."""
+"""Cropping and augmenting images in batches."""

@@ -4,6 +4,7 @@ import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import final
 
 import numpy as np
 
@@ -15,11 +16,15 @@ from filtra_cli.data.splitting.history import History
 from filtra_cli.data.splitting.splits import Assignment
 from filtra_cli.io.disk_cache import DiskImages
 
-_PIECE = 64
+_CHUNK_IMAGES = 64  # read at a time, so that memory does not grow with the split
 
 
 class Split(ABC):
-    """`positions` are the images' places in the split before any limit; they fix how test images are turned."""
+    """The training, validation or test images.
+
+    Attributes:
+        positions: Each image's position in the split before `data.limit`. It fixes how a test image is rotated.
+    """
 
     positions: np.ndarray
 
@@ -28,12 +33,14 @@ class Split(ABC):
 
     @abstractmethod
     def moments(self) -> np.ndarray:
-        """Each channel's mean and variance, with all images counting alike."""
+        """Each channel's mean and variance, shaped (2, channel), with all images weighted equally."""
 
     @abstractmethod
-    def checksum(self, start: int = 0) -> int: ...
+    def checksum(self, start: int = 0) -> int:
+        """A CRC-32 of the pixels and labels, continued from `start`. Checkpoints store it."""
 
 
+@final
 @dataclass(frozen=True)
 class FittedSplit(Split):
     """Images that were fitted to one size, with a row of `labels` for each."""
@@ -43,18 +50,21 @@ class FittedSplit(Split):
     positions: np.ndarray
 
     def pieces(self) -> Iterator[np.ndarray]:
-        return (self.images[rows] for rows in np.split(np.arange(len(self)), range(_PIECE, len(self), _PIECE)))
+        """All images in order, a few at a time, as they are stored."""
+        for rows in np.split(np.arange(len(self)), range(_CHUNK_IMAGES, len(self), _CHUNK_IMAGES)):
+            yield self.images[rows]
 
     def moments(self) -> np.ndarray:
-        return pooled((len(piece), moments_of(to_unit(piece).numpy())) for piece in self.pieces())
+        return pooled((len(chunk), moments_of(to_unit(chunk).numpy())) for chunk in self.pieces())
 
     def checksum(self, start: int = 0) -> int:
         checksum = zlib.crc32(self.labels.tobytes(), start)
-        for piece in self.pieces():
-            checksum = zlib.crc32(piece.tobytes(), checksum)
+        for chunk in self.pieces():
+            checksum = zlib.crc32(chunk.tobytes(), checksum)
         return checksum
 
 
+@final
 @dataclass(frozen=True)
 class SceneSplit(Split):
     """Images at their own sizes, each with a label for every pixel."""
@@ -66,12 +76,19 @@ class SceneSplit(Split):
         return self.scenes.moments()
 
     def checksum(self, start: int = 0) -> int:
-        return zlib.crc32(bytes(8 * len(self)) + self.scenes.checksum.to_bytes(4), start)
+        zero_labels = bytes(8 * len(self))  # stored checksums count an int64 zero for each image
+        return zlib.crc32(zero_labels + self.scenes.checksum.to_bytes(4), start)
 
 
 @dataclass(frozen=True)
 class UnlabelledSet:
-    """Images without labels, in an order that their content decides. `labelled` has the class of others, by name."""
+    """Images without labels, in the order of their hashes.
+
+    Attributes:
+        labelled: By name, the class of each image that `data.more_labels` moved to the training split.
+        left_out: How many images were left out, by the reason.
+        checksum: A CRC-32 of the images' hashes.
+    """
 
     images: DiskImages
     names: list[str]
@@ -85,6 +102,15 @@ class UnlabelledSet:
 
 @dataclass(frozen=True)
 class Dataset:
+    """All the data of a run.
+
+    Attributes:
+        remake: For a benchmark that can be remade from other data, whether this is the remake.
+        history: Every image that the network will have seen. Public data sets have none.
+        areas: Where each area lies and its split, if large images were cut into areas.
+        pool: The unlabelled images, if there are any.
+    """
+
     spec: DataSpec
     assignment: Assignment
     train: Split
@@ -98,4 +124,5 @@ class Dataset:
 
     def fingerprint(self) -> int:
         """A checksum of the pixels and labels that training sees."""
-        return self.val.checksum(self.train.checksum(0 if self.pool is None else self.pool.checksum))
+        unlabelled_checksum = 0 if self.pool is None else self.pool.checksum
+        return self.val.checksum(self.train.checksum(unlabelled_checksum))

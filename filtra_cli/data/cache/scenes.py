@@ -1,8 +1,9 @@
-"""Images at their own resolution with their masks, on disk, read a window at a time."""
+"""Scenes: images at their own resolution with their masks, kept on disk and read a window at a time."""
 
+import math
 import zlib
 from collections.abc import Callable
-from typing import Protocol
+from typing import Protocol, final
 
 import numpy as np
 import torch
@@ -15,14 +16,23 @@ from filtra_cli.io.disk_cache import DiskCache
 from filtra_cli.io.images.raster import WHOLE
 from filtra_cli.symmetry.planar import turn
 
-_POOLS, _POOL, _CROPS = 4, 32, 48  # pools in an epoch, areas in a pool, and crops from an area
+_SHORT_ROW_BYTES = 2**14  # up to which one read of whole rows is cheaper than a read for each row of a window
+_OBJECT_NUMBER_SHIFT = 8  # a pixel's code holds its object's number above the lowest byte
+_SPOT_GRID = 4  # spots of classes are sought in every fourth row and column,
+_SPOT_STEP = 16  # and every sixteenth is kept: one in 256 pixels
+
+# Decoding an area costs more than a crop, so an epoch of `LazyScenes` takes many crops from a few areas at a time.
+_BUFFERS_PER_EPOCH = 4
+_AREAS_PER_BUFFER = 32
+_CROPS_PER_AREA = 48
 
 
 class Scene(Protocol):
     """An image that may be too large to hold as floats."""
 
     @property
-    def shape(self) -> tuple[int, ...]: ...
+    def shape(self) -> tuple[int, ...]:
+        """Its height and width."""
 
     @property
     def moments(self) -> np.ndarray:
@@ -33,67 +43,85 @@ class Scene(Protocol):
 
 
 class LabelledScene(Scene, Protocol):
+    """A scene with its mask. `table` has a row for each object, or is `None` if the mask holds only classes."""
+
     table: np.ndarray | None
 
-    def classes(self, rows: slice = WHOLE, cols: slice = WHOLE) -> np.ndarray: ...
+    def classes(self, rows: slice = WHOLE, cols: slice = WHOLE) -> np.ndarray:
+        """Each pixel's class, shaped (y, x); or with a `table`, its 32-bit object code."""
 
 
+@final
 class StoredScene:
-    """On disk it is the moments, then the pixels with their channels last, then the class of each.
+    """A `LabelledScene` in a disk cache. From `start` on lie its moments, its pixels (channels last) and its mask.
 
-    Where there is a `table` of objects, a pixel has a 32-bit code in place of its class. `spots` has the row and
-    column of some pixels that are worth a crop.
+    `spots` has the row and column of some pixels that are worth a crop.
     """
 
-    spots = np.empty((0, 2), np.int32)
-
     def __init__(
-        self, disk_cache: DiskCache, start: int, shape: tuple[int, int], spec: DataSpec, table: np.ndarray | None = None
+        self,
+        disk_cache: DiskCache,
+        start: int,
+        shape: tuple[int, int],
+        spec: DataSpec,
+        table: np.ndarray | None,
+        spots: np.ndarray,
     ) -> None:
-        self.disk_cache, self.start, self.shape, self.channels, self.table = (
-            disk_cache,
-            start,
-            shape,
-            spec.channels,
-            table,
-        )
-        self.dtype: np.dtype = np.dtype(fitting.stored_type(spec))
+        self.shape = shape
+        self.channels = spec.channels
+        self.table = table
+        self.spots = spots
+        self._disk_cache = disk_cache
+        self._pixel_type: np.dtype = np.dtype(fitting.stored_type(spec))
+        self._moments_start = start
+        self._pixels_start = start + 2 * spec.channels * np.dtype(np.float64).itemsize
+        self._mask_start = self._pixels_start + math.prod(shape) * spec.channels * self._pixel_type.itemsize
 
     @property
     def moments(self) -> np.ndarray:
-        return self.disk_cache.read_into(self.start, np.empty((2, self.channels)))
+        return self._disk_cache.read_into(self._moments_start, np.empty((2, self.channels)))
 
-    def _read(self, offset: int, depth: int, dtype: np.dtype, rows: slice, cols: slice) -> np.ndarray:
-        (top, bottom, _), (left, right, _) = rows.indices(self.shape[0]), cols.indices(self.shape[1])
-        start, step = self.start + 16 * self.channels + offset, depth * dtype.itemsize
-        line = self.shape[1] * step
-        if line <= 2**14 or right - left == self.shape[1]:  # one long read is cheaper than many short ones
-            return self.disk_cache.read_into(start + top * line, np.empty((bottom - top, self.shape[1], depth), dtype))[
-                :, cols
-            ]
+    def _read(self, start: int, depth: int, dtype: np.dtype, rows: slice, cols: slice) -> np.ndarray:
+        """A window of the array shaped (y, x, depth) that lies at `start`."""
+        height, width = self.shape
+        top, bottom, _ = rows.indices(height)
+        left, right, _ = cols.indices(width)
+        pixel_bytes = depth * dtype.itemsize
+        row_bytes = width * pixel_bytes
+        if row_bytes <= _SHORT_ROW_BYTES or right - left == width:
+            whole_rows = np.empty((bottom - top, width, depth), dtype)
+            return self._disk_cache.read_into(start + top * row_bytes, whole_rows)[:, cols]
         window = np.empty((bottom - top, right - left, depth), dtype)
-        for number, row in enumerate(window, top):
-            self.disk_cache.read_into(start + number * line + left * step, row)
+        for y, row in enumerate(window, top):
+            self._disk_cache.read_into(start + y * row_bytes + left * pixel_bytes, row)
         return window
 
     def window(self, rows: slice = WHOLE, cols: slice = WHOLE) -> np.ndarray:
-        return fitting.to_unit(self._read(0, self.channels, self.dtype, rows, cols)).numpy().transpose(2, 0, 1)
+        stored = self._read(self._pixels_start, self.channels, self._pixel_type, rows, cols)
+        return fitting.to_unit(stored).numpy().transpose(2, 0, 1)
 
     def classes(self, rows: slice = WHOLE, cols: slice = WHOLE) -> np.ndarray:
-        before = self.shape[0] * self.shape[1] * self.channels * self.dtype.itemsize
-        return self._read(before, 1, np.dtype(np.uint8 if self.table is None else np.int32), rows, cols)[..., 0]
+        dtype = np.dtype(np.uint8 if self.table is None else np.int32)
+        return self._read(self._mask_start, 1, dtype, rows, cols)[..., 0]
 
 
+@final
 class RotatedScene:
-    """A scene turned about its centre, in memory. What the turn brings into the frame is ignored."""
+    """A `LabelledScene` rotated about its centre, in memory. The corners get the mean colour, and are ignored."""
 
     def __init__(self, scene: LabelledScene, degrees: float) -> None:
-        classes = torch.from_numpy(scene.classes() + np.float64(1))[None, None]
-        self._classes = (turn(classes, degrees, mode="nearest")[0, 0].long() - 1).numpy()
+        self.moments = scene.moments
+        self.table = scene.table
+
+        # The rotation pads with zeros, so the classes count from 1 while it runs.
+        classes_from_1 = torch.from_numpy(scene.classes() + np.float64(1))[None, None]
+        self._classes = (turn(classes_from_1, degrees, mode="nearest")[0, 0].long() - 1).numpy()
         self._classes[self._classes < 0] = IGNORED
-        mean = scene.moments[0].astype(np.float32)[:, None, None]
-        self._image = turn(torch.from_numpy(scene.window() - mean)[None], degrees)[0].numpy() + mean
-        self.shape, self.moments, self.table = self._classes.shape, scene.moments, scene.table
+        self.shape = self._classes.shape
+
+        mean = self.moments[0].astype(np.float32)[:, None, None]
+        centred = torch.from_numpy(scene.window() - mean)[None]
+        self._image = turn(centred, degrees)[0].numpy() + mean
 
     def window(self, rows: slice = WHOLE, cols: slice = WHOLE) -> np.ndarray:
         return self._image[:, rows, cols]
@@ -102,92 +130,127 @@ class RotatedScene:
         return self._classes[rows, cols]
 
 
-def _spots(classes: np.ndarray, objects: bool) -> np.ndarray:
-    """A pixel of each object; or one in 256 of those that have a class but the first."""
-    if objects:
-        pixels = np.flatnonzero(classes > IGNORED)
-        order = np.argsort(numbers := classes.ravel()[pixels] >> 8, kind="stable")
-        _, starts, counts = np.unique(numbers[order], return_index=True, return_counts=True)
-        return np.stack(np.divmod(pixels[order[starts + counts // 2]], classes.shape[1]), 1).astype(np.int32)
-    coarse = classes[::4, ::4]
-    return 4 * np.argwhere((coarse > 0) & (coarse != IGNORED))[::16].astype(np.int32)
+def _object_spots(codes: np.ndarray) -> np.ndarray:
+    """The row and column of each object's middle pixel in reading order, shaped (object, 2)."""
+    pixels = np.flatnonzero(codes > IGNORED)
+    objects = codes.ravel()[pixels] >> _OBJECT_NUMBER_SHIFT
+    by_object = np.argsort(objects, kind="stable")
+    _, starts, areas = np.unique(objects[by_object], return_index=True, return_counts=True)
+    middle_pixels = pixels[by_object[starts + areas // 2]]
+    return np.stack(np.divmod(middle_pixels, codes.shape[1]), 1).astype(np.int32)
+
+
+def _class_spots(classes: np.ndarray) -> np.ndarray:
+    """The row and column of a regular sample of the foreground pixels, shaped (spot, 2)."""
+    coarse = classes[::_SPOT_GRID, ::_SPOT_GRID]
+    foreground = (coarse > 0) & (coarse != IGNORED)
+    return _SPOT_GRID * np.argwhere(foreground)[::_SPOT_STEP].astype(np.int32)
 
 
 class Scenes:
-    """`checksum` covers all their pixels and classes."""
+    """A list of scenes in one disk cache. `checksum` is a CRC-32 of all their pixels and labels."""
 
     def __init__(self, spec: DataSpec) -> None:
-        self.spec, self.disk_cache, self.checksum = spec, DiskCache(), 0
-        self.starts, self.shapes = list[int](), list[tuple[int, int]]()
-        self.tables, self.spots = list[np.ndarray | None](), list[np.ndarray]()
+        self.spec = spec
+        self.checksum = 0
+        self.shapes: list[tuple[int, int]] = []
+        self.tables: list[np.ndarray | None] = []
+        self.spots: list[np.ndarray] = []
+        self._disk_cache = DiskCache()
+        self._starts: list[int] = []
 
     def __len__(self) -> int:
         return len(self.shapes)
 
     def __getitem__(self, position: int) -> StoredScene:
-        scene = StoredScene(
-            self.disk_cache, self.starts[position], self.shapes[position], self.spec, self.tables[position]
+        return StoredScene(
+            self._disk_cache,
+            self._starts[position],
+            self.shapes[position],
+            self.spec,
+            self.tables[position],
+            self.spots[position],
         )
-        scene.spots = self.spots[position]
-        return scene
 
     def epoch(self, side: int, focus: float, generator: np.random.RandomState) -> np.ndarray:
-        """The image of each crop of that side: as many as would cover them, a share `focus` of them by the spots."""
-        counts = np.array([-(-height * width // side**2) for height, width in self.shapes])
-        if (spots := np.array([*map(len, self.spots)])).any():
-            counts = np.ceil((1 - focus) * counts + focus * counts.sum() * spots / spots.sum()).astype(int)
-        return generator.permutation(np.repeat(np.arange(len(self), dtype=np.int32), counts))
+        """The scene of each crop in an epoch, shuffled. There are as many crops of that side as would cover them all.
+
+        A fraction `focus` of the crops is shared out by the scenes' numbers of spots, and the rest by their areas.
+        """
+        crops = np.array([math.ceil(height * width / side**2) for height, width in self.shapes])
+        spots = np.array([len(scene_spots) for scene_spots in self.spots])
+        if spots.any():
+            crops = np.ceil((1 - focus) * crops + focus * crops.sum() * spots / spots.sum()).astype(int)
+        return generator.permutation(np.repeat(np.arange(len(self), dtype=np.int32), crops))
 
     def moments(self) -> np.ndarray:
+        """Each channel's mean and variance, shaped (2, channel), with all scenes weighted equally."""
         return pooled((1, self[position].moments) for position in range(len(self)))
 
-    def _keep(self, array: np.ndarray) -> None:
+    def _write(self, array: np.ndarray) -> None:
         array = np.ascontiguousarray(array)
         self.checksum = zlib.crc32(array.data, self.checksum)
-        self.disk_cache.append(array)
+        self._disk_cache.append(array)
 
     def append(self, scaled: Scaled, classes: np.ndarray, table: np.ndarray | None = None) -> None:
+        """Store an image with its `classes` and `table`, which are those of a `LabelledScene`."""
+        height, width = scaled.shape
+        self.shapes.append((height, width))
         self.tables.append(table)
-        self.spots.append(_spots(classes, table is not None))
-        self.starts.append(self.disk_cache.append(scaled.moments))
-        self.shapes.append((scaled.shape[0], scaled.shape[1]))
+        self.spots.append(_class_spots(classes) if table is None else _object_spots(classes))
+        self._starts.append(self._disk_cache.append(scaled.moments))
         for rows in scaled.image.strips():
-            self._keep(fitting.stored_window(scaled, rows).transpose(1, 2, 0))
-        self._keep(classes)
+            self._write(fitting.stored_window(scaled, rows).transpose(1, 2, 0))
+        self._write(classes)
         if table is not None:
             self.checksum = zlib.crc32(table.tobytes(), self.checksum)
 
 
+@final
 class LazyScenes(Scenes):
-    """Areas that are read from their files when they are needed, of which only the latest are kept.
+    """Areas that are read from their files when they are needed, behind a least-recently-used cache.
 
-    `marked` are those that are known to hold labels, and `store` appends one to some `Scenes`.
+    Args:
+        with_labels: The positions of the areas that are known to hold foreground.
+        store: Appends the area at a position to the `Scenes` that it is given.
     """
 
     def __init__(
         self,
         spec: DataSpec,
         shapes: list[tuple[int, int]],
-        marked: list[int],
+        with_labels: list[int],
         checksum: int,
         store: Callable[[Scenes, int], object],
     ) -> None:
-        self.spec, self.shapes, self.marked, self.checksum, self._store = spec, shapes, marked, checksum, store
-        self._kept: dict[int, StoredScene] = {}
+        self.spec = spec
+        self.shapes = shapes
+        self.checksum = checksum
+        self._with_labels = with_labels
+        self._store = store
+        self._recent: dict[int, StoredScene] = {}
 
     def __getitem__(self, position: int) -> StoredScene:
-        if (scene := self._kept.pop(position, None)) is None:
-            self._store(one := Scenes(self.spec), position)
-            scene = one[0]
-        self._kept[position] = scene
-        if len(self._kept) > 2 * _POOL:
-            del self._kept[next(iter(self._kept))]
+        scene = self._recent.pop(position, None)
+        if scene is None:
+            holder = Scenes(self.spec)
+            self._store(holder, position)
+            scene = holder[0]
+        self._recent[position] = scene
+        if len(self._recent) > 2 * _AREAS_PER_BUFFER:  # a batch may straddle two buffers
+            oldest = next(iter(self._recent))
+            del self._recent[oldest]
         return scene
 
     def epoch(self, side: int, focus: float, generator: np.random.RandomState) -> np.ndarray:
-        """Pools of areas, half of them marked. A pool gives all its crops before the next is read."""
-        halves = [generator.choice(among, (_POOLS, _POOL // 2)) for among in (len(self), self.marked or len(self))]
-        return np.concatenate([generator.permutation(pool.repeat(_CROPS)) for pool in np.hstack(halves)])
+        """The area of each crop, from one shuffle buffer after another. Half of a buffer's areas hold foreground."""
+        half_shape = (_BUFFERS_PER_EPOCH, _AREAS_PER_BUFFER // 2)
+        any_areas = generator.choice(len(self), half_shape)
+        foreground_areas = generator.choice(self._with_labels or len(self), half_shape)
+        buffers = np.hstack([any_areas, foreground_areas])
+        return np.concatenate([generator.permutation(areas.repeat(_CROPS_PER_AREA)) for areas in buffers])
 
     def moments(self) -> np.ndarray:
-        return pooled((1, self[position].moments) for position in range(0, len(self), -(-len(self) // _POOL)))
+        """Estimated from one buffer's worth of evenly spaced areas."""
+        step = math.ceil(len(self) / _AREAS_PER_BUFFER)
+        return pooled((1, self[position].moments) for position in range(0, len(self), step))

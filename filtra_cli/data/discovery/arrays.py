@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
@@ -20,23 +20,33 @@ from filtra_cli.io.images.arranging import arrange
 from filtra_cli.io.images.npz import StoredArray, array_names
 from filtra_cli.io.images.raster import ImageData, Raster, Unreadable, bands_lead, require_limits
 
+# Gives the labels of an array of images, from the array of labels beside it if there is one.
 ArrayReader = Callable[[StoredArray, StoredArray | None], list[Any]]
-_ROLES = dict.fromkeys(("x", "images", "imgs", "data"), "images") | dict.fromkeys(
-    ("y", "labels", "targets", "ans"), "labels"
-)
+
+_CONTENT_WORDS = {
+    **dict.fromkeys(("x", "images", "imgs", "data"), "images"),
+    **dict.fromkeys(("y", "labels", "targets", "ans"), "labels"),
+}
 
 
-def _role(name: str) -> tuple[str, str] | None:
-    """The split and the role of an array named as `x_train`, `train/images` or plain `x` is."""
+class _Role(NamedTuple):
+    split: str
+    content: str  # "images" or "labels"
+
+
+def _role(name: str) -> _Role | None:
+    """What an array's name says of it, as `x_train`, `train/images` or plain `x` do; or `None` for other names."""
     words = re.split(r"[_\-/ ]", name.lower())
-    roles = [_ROLES[word] for word in words if word in _ROLES]
+    contents = [_CONTENT_WORDS[word] for word in words if word in _CONTENT_WORDS]
     splits = [SPLIT_NAMES[word] for word in words if word in SPLIT_NAMES]
-    return (
-        (splits[0] if splits else "train", roles[0]) if len(roles) == 1 and len(splits) == len(words) - 1 <= 1 else None
-    )
+    has_other_words = len(contents) + len(splits) < len(words)
+    if len(contents) != 1 or len(splits) > 1 or has_other_words:
+        return None
+    return _Role(splits[0] if splits else "train", contents[0])
 
 
-def _stored(path: Path) -> dict[str, Callable[[], StoredArray]]:
+def _openers(path: Path) -> dict[str, Callable[[], StoredArray]]:
+    """For the name of each array in a file, a function that opens it."""
     if reader_for(path) != "hdf5":
         return {name: partial(StoredArray, path, name) for name in array_names(path)}
     try:
@@ -46,26 +56,53 @@ def _stored(path: Path) -> dict[str, Callable[[], StoredArray]]:
     return {name: partial(Hdf5Array, path, name) for name in hdf5_names(path)}
 
 
+def _arrays_by_role(openers: dict[str, Callable[[], StoredArray]]) -> dict[_Role, StoredArray]:
+    arrays = {}
+    for name, open_array in openers.items():
+        role = _role(name)
+        if role is not None:
+            arrays[role] = open_array()
+    return arrays
+
+
 def holds_many(path: Path) -> bool:
     """Whether a file is a whole data set: an `.npz` file, or an HDF5 one with a label for each of its images."""
-    if path.suffix.lower() == ".npz" or reader_for(path) != "hdf5":
-        return path.suffix.lower() == ".npz"
-    shapes = {role: array().shape for name, array in _stored(path).items() if (role := _role(name))}
-    beside = [(shape, shapes.get((split, "labels"), ())) for (split, role), shape in shapes.items() if role == "images"]
-    return any(len(images) > 2 and images[:1] == labels[:1] and math.prod(labels[2:]) == 1 for images, labels in beside)
+    if path.suffix.lower() == ".npz":
+        return True
+    if reader_for(path) != "hdf5":
+        return False
+    arrays = _arrays_by_role(_openers(path))
+    for role, images in arrays.items():
+        labels = arrays.get(_Role(role.split, "labels"))
+        if role.content != "images" or labels is None or len(images.shape) < 3:
+            continue
+        labels_are_masks = math.prod(labels.shape[2:]) != 1
+        if images.shape[:1] == labels.shape[:1] and not labels_are_masks:
+            return True
+    return False
 
 
-def _find_arrays(path: Path) -> dict[tuple[str, str], StoredArray]:
-    names = _stored(path)
-    found = {role: array() for name, array in names.items() if (role := _role(name))}
-    if len(names) == 1 and not found:  # as `np.savez(path, images)` writes it
-        found = {("train", "images"): next(iter(names.values()))()}
-    if not any(role == "images" for _, role in found):
+def _find_arrays(path: Path) -> dict[_Role, StoredArray]:
+    """A file's arrays of images and labels. It is an error if it has no images."""
+    openers = _openers(path)
+    arrays = _arrays_by_role(openers)
+    if len(openers) == 1 and not arrays:  # as `np.savez(path, images)` writes it
+        (open_array,) = openers.values()
+        return {_Role("train", "images"): open_array()}
+    if not any(role.content == "images" for role in arrays):
         raise InputError(
-            f"{path} holds {', '.join(names) or 'no arrays'}; expected x_train and y_train, "
+            f"{path} holds {', '.join(openers) or 'no arrays'}; expected x_train and y_train, "
             "or train_images and train_labels."
         )
-    return found
+    return arrays
+
+
+def _axes(shape: tuple[int, ...], config: DataConfig) -> str:
+    """The axes of one image in an array: Y and X, and C for channels, or P for planes if the user chose a plane."""
+    if len(shape) == 2:
+        return "YX"
+    third_axis = "P" if config.plane else "C"
+    return f"{third_axis}YX" if bands_lead(*shape) else f"YX{third_axis}"
 
 
 def images_in(array: StoredArray, config: DataConfig, spec: DataSpec | None = None) -> Iterator[ImageData]:
@@ -75,9 +112,10 @@ def images_in(array: StoredArray, config: DataConfig, spec: DataSpec | None = No
             f"{array} is {array.dtype} shaped {array.shape}; expected numbers shaped (N, height, width) "
             "or (N, height, width, channels)."
         )
-    shape, choice, third = array.shape[1:], choice_of(config, spec), "P" if config.plane else "C"
-    axes = "YX" if len(shape) == 2 else f"{third}YX" if bands_lead(*shape) else f"YX{third}"
+    shape = array.shape[1:]
+    axes = _axes(shape, config)
     lengths = dict(zip(axes, shape, strict=True))
+    choice = choice_of(config, spec)
     try:
         require_limits(lengths.get("C", 1), lengths["Y"] * lengths["X"], lengths.get("P", 1))
         if spec is not None and spec.reading.scale_by_file_type:
@@ -90,39 +128,45 @@ def images_in(array: StoredArray, config: DataConfig, spec: DataSpec | None = No
 
 
 def image_arrays(path: Path) -> dict[str, StoredArray]:
-    """The images of an `.npz` file, by split."""
-    return {split: array for (split, role), array in _find_arrays(path).items() if role == "images"}
+    """The images of an `.npz` or HDF5 file, by split."""
+    return {role.split: array for role, array in _find_arrays(path).items() if role.content == "images"}
 
 
 class ArraySource(Source):
-    """`read` gives the labels of an array of images, from the array beside it if there is one."""
+    """A file with an array of images for each split, and one of labels beside it."""
 
-    def __init__(self, path: Path, config: DataConfig, read: ArrayReader) -> None:
+    def __init__(self, path: Path, config: DataConfig, read_labels: ArrayReader) -> None:
         super().__init__(config)
         if config.labels:
             raise InputError(f"--labels is for a folder of images; {path} holds its own.")
         arrays = _find_arrays(path)
         self.images = image_arrays(path)
         for split, images in self.images.items():
-            next(images_in(images, config), None)  # a wrong shape is named before wrong labels are
-            labels = read(images, arrays.get((split, "labels")))
+            next(images_in(images, config), None)  # a wrong shape is reported before wrong labels are
+            labels = read_labels(images, arrays.get(_Role(split, "labels")))
             if len(labels) != images.shape[0]:
                 raise InputError(f"{images} has {images.shape[0]} images, but there are {len(labels)} labels.")
             self.parts[split] = row_keys(split, labels)
         if not self.everything():
             raise InputError(f"There are no images in {path}.")
-        for name in sorted(set(_stored(path)) - {array.name for array in arrays.values()}):
+        used_names = {array.name for array in arrays.values()}
+        for name in sorted(_openers(path).keys() - used_names):
             self.skipped[f"{path}:{name}"] = "an array that is not named as images or labels are"
 
     def class_order(self, names: Iterable[str]) -> tuple[str, ...]:
+        """Class numbers are sorted as numbers, so that 10 comes after 9."""
         names = super().class_order(names)
-        return tuple(sorted(names, key=int)) if all(re.fullmatch(r"-?[0-9]+", name) for name in names) else names
+        if all(re.fullmatch(r"-?[0-9]+", name) for name in names):
+            return tuple(sorted(names, key=int))
+        return names
 
     def name(self, key: str) -> str:
         split, row = key.split("/")
         return self.images[split].row_name(int(row))
 
     def read_images(self, keys: Sequence[str], spec: DataSpec | None = None) -> Iterator[tuple[int, ImageData]]:
-        for split, wanted in rows_by_split(keys).items():
-            rows = islice(images_in(self.images[split], self.config, spec), max(wanted) + 1)
-            yield from ((wanted[number], image) for number, image in enumerate(rows) if number in wanted)
+        for split, positions in rows_by_split(keys).items():
+            images = images_in(self.images[split], self.config, spec)
+            for row, image in enumerate(islice(images, max(positions) + 1)):
+                if row in positions:
+                    yield positions[row], image

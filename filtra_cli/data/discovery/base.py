@@ -19,15 +19,22 @@ from filtra_cli.messages import WarningLog
 
 T = TypeVar("T")
 
-# Each image's key, which stays the same when the data set moves, and its label, in the form that its kind reads.
+# The label of each image in a split, by key. A key names an image, and stays the same when the data set moves.
 Part = dict[str, Any]
 
 
 class Area(NamedTuple):
-    """A part of the image with that key, which counts as an image of its own."""
+    """A box in the image with that key. It counts as an image of its own."""
 
     image: str
     box: Box
+
+
+class SceneHashes(NamedTuple):
+    """Two hashes of an image that is cut into areas. Only `oriented` changes if the image is rotated or flipped."""
+
+    content: int
+    oriented: int
 
 
 class Untrainable(InputError):
@@ -35,12 +42,23 @@ class Untrainable(InputError):
 
 
 class Source(ABC):
-    """`skipped` has the reason for each file that is left out, and `groups` the group of each key that has one."""
+    """A data set's images and labels, before they are decoded.
 
-    fixed_spec: DataSpec | None = None  # of a public data set
-    samples = False  # whether a sample may stand for an image that is too large to hold
-    merges_grey = False  # whether three equal bands count as one
-    remake: bool | None = None  # for a benchmark that can be remade, whether this is the remake
+    Attributes:
+        parts: The labels by key, for each split that the data itself declares.
+        areas: The keys that stand for a part of an image.
+        groups: The group, such as a patient, of each key that has one.
+        skipped: The reason for each file that is left out.
+        fixed_spec: The spec of a public data set. That of other data follows from its images.
+        samples: Whether a sample may stand for an image that is too large to hold.
+        merges_grey: Whether three equal bands count as one.
+        remake: For a benchmark that can be remade from other data, whether this is the remake.
+    """
+
+    fixed_spec: DataSpec | None = None
+    samples = False
+    merges_grey = False
+    remake: bool | None = None
 
     def __init__(self, config: DataConfig) -> None:
         self.config = config
@@ -55,9 +73,11 @@ class Source(ABC):
         return self.parts.get(split, {})
 
     def everything(self) -> Part:
+        """The images of all splits."""
         return {key: label for split in SPLITS for key, label in self.part(split).items()}
 
     def class_order(self, names: Iterable[str]) -> tuple[str, ...]:
+        """The classes in the order of the network's outputs."""
         return tuple(sorted(names))
 
     def name(self, key: str) -> str:
@@ -65,19 +85,19 @@ class Source(ABC):
         return key
 
     def files(self) -> list[str]:
-        """The image files that it reads."""
+        """The files that it reads images and masks from."""
         return []
 
     def worth_reading(self, keys: Sequence[str]) -> Sequence[str]:
-        """Those that a survey should read."""
+        """The keys from which to gather statistics: all, or a sample if there are too many to read."""
         return keys
 
-    def scene_hashes(self, image: str) -> tuple[int, int]:
-        """For an image that has `areas`: the mark of its content, and one that also tells how it lies."""
+    def scene_hashes(self, image: str) -> SceneHashes:
+        """The hashes of an image that has `areas`."""
         raise NotImplementedError
 
     def settle(self, assignment: dict[str, list[str]]) -> list[dict[str, Any]]:
-        """Take note of the split, before it is loaded. It returns a record of each area."""
+        """Tell the source its split, before it is loaded. It returns a record of each area."""
         return []
 
     @abstractmethod
@@ -94,23 +114,25 @@ class Source(ABC):
 
 
 def progress(items: Iterable[T], total: int) -> Iterable[T]:
+    """The items, with a progress bar if there is a terminal."""
     return tqdm(items, "reading", total, leave=False, unit="image", disable=None)
 
 
 def row_keys(split: str, labels: Sequence[object]) -> Part:
-    """The part of a source that holds arrays."""
+    """The part of a source that holds arrays. Its keys are `SPLIT/ROW`."""
     return {f"{split}/{row}": label for row, label in enumerate(labels)}
 
 
 def rows_by_split(keys: Sequence[str]) -> dict[str, dict[int, int]]:
-    """For keys from `row_keys`: in each split, the position among the keys of each row that is wanted."""
-    wanted: dict[str, dict[int, int]] = {}
+    """For keys of the form `SPLIT/ROW`: by split and then by row, the key's position in `keys`."""
+    positions: dict[str, dict[int, int]] = {}
     for position, key in enumerate(keys):
         split, row = key.split("/")
-        wanted.setdefault(split, {})[int(row)] = position
-    return wanted
+        positions.setdefault(split, {})[int(row)] = position
+    return positions
 
 
 def spread(keys: list[str], count: int) -> list[str]:
-    """So many of the keys, evenly from the first to the last."""
-    return [keys[n] for n in np.unique(np.linspace(0, len(keys) - 1, min(count, len(keys))).round().astype(int))]
+    """At most `count` of the keys, evenly spaced from the first to the last."""
+    positions = np.linspace(0, len(keys) - 1, min(count, len(keys))).round().astype(int)
+    return [keys[position] for position in np.unique(positions)]

@@ -64,9 +64,9 @@ class FileSource(Source):
         return list(self.paths.values())
 
     def read_images(self, keys: Sequence[str], spec: DataSpec | None = None) -> Iterator[tuple[int, ImageData]]:
-        return enumerate(self._picture(key, spec) for key in keys)
+        return enumerate(self._read_image(key, spec) for key in keys)
 
-    def _picture(self, key: str, spec: DataSpec | None) -> ImageData:
+    def _read_image(self, key: str, spec: DataSpec | None) -> ImageData:
         if self.samples:
             return windows.read_or_sample(Path(self.paths[key]), fitting.choice_of(self.config, spec))
         return fitting.read(Path(self.paths[key]), self.config, spec)

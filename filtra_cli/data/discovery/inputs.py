@@ -15,8 +15,7 @@ from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.discovery.arrays import holds_many, image_arrays, images_in
 from filtra_cli.data.pixels import fitting
 from filtra_cli.errors import InputError
-from filtra_cli.io import images as readers
-from filtra_cli.io.images import ImageData, windows
+from filtra_cli.io.images import Choice, ImageData, is_single, read_frames, windows
 from filtra_cli.io.listing import find_images, skip_warnings
 from filtra_cli.limits import MAX_IMAGE_PIXELS
 from filtra_cli.messages import WarningLog, inert, some, warn
@@ -24,70 +23,94 @@ from filtra_cli.messages import WarningLog, inert, some, warn
 T = TypeVar("T")
 
 
-class Inputs:
-    """Reads as a run does. A file that cannot be read is named at once, is kept in `failed`, and stops no other."""
+def _is_read_in_windows(header: windows.Header, choice: Choice) -> bool:
+    """Whether a file is large, and either one plane is wanted or a whole frame is past the limit."""
+    is_one_plane = bool(choice.plane) or header.planes == 1
+    return header.large and (is_one_plane or math.prod(header.shape) > MAX_IMAGE_PIXELS)
 
-    doing: str | None = "predicting"  # the title of the progress bar, if there is one
+
+class Inputs:
+    """Files that are read as a run reads them. One that cannot be read is reported at once, and stops no other.
+
+    Attributes:
+        found: For each path that was given, itself or the image files below it.
+        files: All of those files.
+        failed: The files that could not be used so far.
+    """
+
+    progress_title: str | None = "predicting"  # `None` shows no progress bar
 
     def __init__(self, paths: Sequence[Path], config: DataConfig, spec: DataSpec) -> None:
-        self.config, self.spec, self.failed = config, spec, list[Path]()
-        self.found: dict[Path, list[Path]] = {}  # for each path given, itself or the images below it
-        skipped = dict[str, str]()
+        self.config = config
+        self.spec = spec
+        self.failed: list[Path] = []
+        self.found: dict[Path, list[Path]] = {}
+        skipped: dict[str, str] = {}
         for path in map(Path.expanduser, paths):
-            self.found[path] = [path] if readers.is_single(path) else list(find_images(path, skipped))
+            self.found[path] = [path] if is_single(path) else list(find_images(path, skipped))
             if not self.found[path]:
                 self._fail(path, f"There are no images in {path}.")
-        self._tell(*skip_warnings(skipped))
+        self._warn(*skip_warnings(skipped))
         self.files = [file for files in self.found.values() for file in files]
 
-    def _tell(self, *warnings: str) -> None:
-        warn(*warnings)
+    def _warn(self, *messages: str) -> None:
+        warn(*messages)
 
     def _fail(self, path: Path, message: str) -> None:
         self.failed.append(path)
         tqdm.write(f"Error: {inert(message)}", file=sys.stderr)
 
     def read_images(self, path: Path, frames: bool, samples: bool) -> Iterator[ImageData]:
-        """Those of an array; or the file's one, or with `frames` each of a stack. `samples` stand for large ones."""
+        """The images of one file.
+
+        Args:
+            frames: Give each frame of a stack, and not just one.
+            samples: Give a sample in place of an image that is too large to hold.
+        """
         if not os.path.lexists(path):
             raise InputError(f"There is no file or folder at {path}.")
         if holds_many(path):
             for array in image_arrays(path).values():
                 yield from images_in(array, self.config, self.spec)
-        elif frames and not self.spec.reading.scale_by_file_type:
-            choice = fitting.choice_of(self.config, self.spec)
-            found = windows.header(path, choice) if samples else None
-            if (
-                found
-                and found.large
-                and (choice.plane or found.planes == 1 or math.prod(found.shape) > MAX_IMAGE_PIXELS)
-            ):
-                yield windows.sample(path, choice, found.shape)
-            else:
-                yield from readers.read_frames(path, choice, self.spec.channels)
-        else:
+            return
+        if not frames or self.spec.reading.scale_by_file_type:
             yield fitting.read(path, self.config, self.spec)
+            return
+        choice = fitting.choice_of(self.config, self.spec)
+        if samples:
+            header = windows.header(path, choice)
+            if _is_read_in_windows(header, choice):
+                yield windows.sample(path, choice, header.shape)
+                return
+        yield from read_frames(path, choice, self.spec.channels)
 
     def each(
         self, work: Callable[[Path, Iterator[ImageData]], Iterator[T]], frames: bool = False, samples: bool = False
     ) -> Iterator[T]:
-        """What `work` makes of each file's images. Their notes are told at the end."""
-        notes = WarningLog()
+        """What `work` yields for each file and its images. The warnings about the images are shown at the end."""
+        warnings = WarningLog()
 
-        def noted(path: Path) -> Iterator[ImageData]:
+        def images_of(path: Path) -> Iterator[ImageData]:
             for image in self.read_images(path, frames, samples):
                 yield image
-                notes.add(image.name, image.notes)
+                warnings.add(image.name, image.notes)  # only now, since `work` may add some
 
-        for path in tqdm(self.files, self.doing, leave=False, unit="file", disable=None if self.doing else True):
+        hide_progress = None if self.progress_title else True  # `None` hides it unless there is a terminal
+        for path in tqdm(self.files, self.progress_title, leave=False, unit="file", disable=hide_progress):
             try:
-                yield from work(path, noted(path))
+                yield from work(path, images_of(path))
             except InputError as error:
                 self._fail(path, str(error))
-        self._tell(*notes.lines())
+        self._warn(*warnings.lines())
 
     def fitted(self, frames: bool = False) -> Iterator[tuple[ImageData, np.ndarray]]:
-        return self.each(lambda _, images: ((one, fitting.fit(one, self.spec)) for one in images), frames)
+        """Each image, and its pixels fitted to the network's size."""
+
+        def fit_all(_: Path, images: Iterator[ImageData]) -> Iterator[tuple[ImageData, np.ndarray]]:
+            for image in images:
+                yield image, fitting.fit(image, self.spec)
+
+        return self.each(fit_all, frames)
 
     def require_all_read(self) -> None:
         if self.failed:

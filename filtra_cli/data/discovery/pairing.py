@@ -17,8 +17,7 @@ import numpy as np
 
 from filtra_cli.data.split_names import SPLIT_NAMES, read_folder_name
 from filtra_cli.errors import InputError
-from filtra_cli.io import images as readers
-from filtra_cli.io.images import windows
+from filtra_cli.io.images import Choice, is_single, windows
 from filtra_cli.io.listing import find_images, stem
 from filtra_cli.messages import some
 from filtra_cli.text import nfc
@@ -159,7 +158,7 @@ def _apply(rule: Rule, words: dict[Parts, Words]) -> Pairing:
 @lru_cache(maxsize=256)
 def _look(path: Path, _changed: int) -> tuple[tuple[int, ...], float, bool]:
     """An image's height and width, the share of its pixels that differ from their neighbours, and if it is flat."""
-    image = windows.read_or_sample(path, readers.Choice(indices=True))
+    image = windows.read_or_sample(path, Choice(indices=True))
     values = np.nan_to_num(image.values[:, :: -(-image.values.shape[1] // 256), :4096].astype(np.float64))
     rough = (np.abs(np.diff(values)) > (6 if image.lossy else 0)).any(0).mean() if values.shape[2] > 1 else 1.0
     if image.lossy:  # a smooth photograph is flat too, but has more than a few levels
@@ -243,7 +242,7 @@ def pair_up(root: Path, files: Sequence[Parts], wanted: str | None = None, objec
 
 def has_masks(root: Path, wanted: str | None = None) -> bool:
     """Whether a folder holds images and their masks. One that cannot be read is named later."""
-    if readers.is_single(root):
+    if is_single(root):
         return False
     try:
         files = [path.parts[len(root.parts) :] for path in find_images(root, {})]

@@ -1,4 +1,7 @@
-"""How a run of format 1 reads and scales its pixels. Its answers depend on every step here."""
+"""Scaling each file by the range of its own number type, for runs with `ReadingRules.scale_by_file_type`.
+
+The stored answers of those runs depend on every step here.
+"""
 
 import contextlib
 import warnings
@@ -11,68 +14,106 @@ from PIL import ImageOps
 
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.errors import InputError
-from filtra_cli.io import images as readers
+from filtra_cli.io import images
 from filtra_cli.io.images import ImageData
 from filtra_cli.io.images.npz import StoredArray
 from filtra_cli.io.images.pillow import open_image
 
+_WHITE = {"uint8": 255, "uint16": 65535, "float32": 1}  # the value of white in an image file of each type
+_CONVENTIONAL_RANGES = ((0.0, 1.0), (0.0, 255.0), (0.0, 65535.0))
+_GREY_MODES = ("1", "L", "LA", "La")  # as Pillow names them
+_MAX_COLOUR_CHANNELS = 4  # RGBA
+_MIN_RANGE_WIDTH = 1e-6  # so that a constant image is not divided by zero
+_RAW_PIXELS = images.Choice(
+    pixels_only=True,
+    first_plane_of_stack=True,
+    trust_alpha_tag=True,
+    keep_monochrome1=True,
+    no_data_per_band=True,
+    palette_alpha_as_indices=True,
+)
 
-def _by_pillow(path: Path) -> np.ndarray:
-    """Upright, in 1 or 3 channels, over the range of its type, with anything transparent laid over white."""
+
+def _read_with_pillow(path: Path) -> np.ndarray:
+    """An upright image in [0, 1], shaped (1 or 3, y, x), with transparent parts composited over white."""
     with warnings.catch_warnings(action="ignore"), open_image(path) as image:
         ImageOps.exif_transpose(image, in_place=True)
         if image.mode.startswith(("I", "F")):
-            unit = np.asarray(image).astype(np.float32) / np.float32(1 if image.mode == "F" else 65535)
+            white = 1 if image.mode == "F" else 65535
+            unit = np.asarray(image).astype(np.float32) / np.float32(white)
             if not ((unit >= 0) & (unit <= 1)).all():
                 raise ValueError("outside its type's range")
             return unit[None]
-        mode = "L" if image.mode in ("1", "L", "LA", "La") else "RGB"
-        transparent = image.has_transparency_data
-        values = np.atleast_3d(np.array(image.convert(mode + "A" * transparent)))
-    image_data = torch.from_numpy(values).permute(2, 0, 1) / 255
-    return (image_data[:-1] * image_data[-1] + (1 - image_data[-1]) if transparent else image_data).numpy()
+        mode = "L" if image.mode in _GREY_MODES else "RGB"
+        has_alpha = image.has_transparency_data
+        if has_alpha:
+            mode += "A"
+        values = np.atleast_3d(np.array(image.convert(mode)))
+    channels = torch.from_numpy(values).permute(2, 0, 1) / 255
+    if not has_alpha:
+        return channels.numpy()
+    alpha = channels[-1]
+    return (channels[:-1] * alpha + (1 - alpha)).numpy()
 
 
-def _span(spec: DataSpec, dtype: np.dtype, pieces: Iterable[np.ndarray]) -> tuple[float, float]:
-    """The run's range; or else the conventional one that the values fit, or their own."""
-    if dtype == np.uint8 and spec.value_range in (None, (0.0, 1.0), (0.0, 255.0), (0.0, 65535.0)):
+def _value_range(spec: DataSpec, dtype: np.dtype, chunks: Iterable[np.ndarray]) -> tuple[float, float]:
+    """The values that map to 0 and 1: the run's own range, else a conventional one that fits, else the data's."""
+    if dtype == np.uint8 and spec.value_range in (None, *_CONVENTIONAL_RANGES):
         return 0.0, 255.0
     if spec.value_range:
         return spec.value_range
-    low, high = np.inf, -np.inf
-    for piece in pieces:
-        low, high = min(low, float(piece.min())), max(high, float(piece.max()))
-    top = next((top for top in ([65535.0] if dtype == np.uint16 else [1.0, 255.0]) if 0 <= low <= high <= top), None)
-    return (0.0, top) if top else (low, max(high, low + 1e-6))
+    low = np.inf
+    high = -np.inf
+    for chunk in chunks:
+        low = min(low, float(chunk.min()))
+        high = max(high, float(chunk.max()))
+    whites = [65535.0] if dtype == np.uint16 else [1.0, 255.0]
+    for white in whites:
+        if 0 <= low <= high <= white:
+            return 0.0, white
+    return low, max(high, low + _MIN_RANGE_WIDTH)
 
 
-def _scaled(name: str, values: np.ndarray, span: tuple[float, float]) -> ImageData:
+def _scaled(name: str, values: np.ndarray, value_range: tuple[float, float]) -> ImageData:
     if not np.isfinite(values).all():
         raise InputError(f"{name} holds NaN or infinite values, which this run cannot take. Replace them.")
-    return ImageData(
-        name, ((values.astype(np.float64) - span[0]) / (span[1] - span[0])).astype(np.float32), scaled=True
-    )
+    low, high = value_range
+    unit = (values.astype(np.float64) - low) / (high - low)
+    return ImageData(name, unit.astype(np.float32), scaled=True)
 
 
 def read(path: Path, spec: DataSpec) -> ImageData:
-    """A file that format 1 could not use is scaled as an array of its numbers would be."""
+    """A file's image in [0, 1]. One that Pillow cannot read is scaled as an array of its values would be."""
     if spec.channels in (1, 3):
-        with contextlib.suppress(Exception):  # today's readers name the cause, if there is one
-            return ImageData(str(path), _by_pillow(path), scaled=True)
-    values = readers.read(path, readers.Choice(pixels_only=True)).values
-    return _scaled(str(path), values, _span(spec, values.dtype, [values]))
+        with contextlib.suppress(Exception):  # the reader below names the cause, if there is one
+            return ImageData(str(path), _read_with_pillow(path), scaled=True)
+    values = images.read(path, _RAW_PIXELS).values
+    return _scaled(str(path), values, _value_range(spec, values.dtype, [values]))
 
 
 def as_if_read(image: ImageData, spec: DataSpec) -> ImageData:
     """An array, scaled as `read` would scale an image file of it."""
-    values, top = image.values, {"uint8": 255, "uint16": 65535, "float32": 1}.get(image.values.dtype.name, 0)
-    ordinary = top and spec.channels in (1, 3) and 0 <= values.min() <= values.max() <= top
-    return _scaled(image.name, values, (0, top) if ordinary else _span(spec, values.dtype, [values]))
+    values = image.values
+    white = _WHITE.get(values.dtype.name)
+    if white and spec.channels in (1, 3) and 0 <= values.min() <= values.max() <= white:
+        return _scaled(image.name, values, (0, white))
+    return _scaled(image.name, values, _value_range(spec, values.dtype, [values]))
+
+
+def _has_channels_first(shape: tuple[int, ...]) -> bool:
+    """Whether a stack of images is shaped (image, channel, y, x)."""
+    if len(shape) != 4:
+        return False
+    _, first, middle, last = shape
+    if first == middle:
+        return False
+    return middle == last or first <= _MAX_COLOUR_CHANNELS < last
 
 
 def rows(array: StoredArray, spec: DataSpec) -> Iterator[ImageData]:
-    first, middle, last = (*array.shape, 1)[1:4]
-    leading = len(array.shape) == 4 and first != middle and (middle == last or first <= 4 < last)
-    span = _span(spec, array.dtype, array.pieces())
+    """Each image of a stack, all scaled by one range."""
+    channels_first = _has_channels_first(array.shape)
+    value_range = _value_range(spec, array.dtype, array.pieces())
     for number, row in enumerate(array.rows()):
-        yield _scaled(array.row_name(number), row if leading else np.atleast_3d(row).transpose(2, 0, 1), span)
+        values = row if channels_first else np.atleast_3d(row).transpose(2, 0, 1)
+        yield _scaled(array.row_name(number), values, value_range)

@@ -1,5 +1,6 @@
-"""What numbers images hold, and the scaling that follows from them, whatever their container."""
+"""The range of values that images hold, and the scaling to [0, 1] that follows from it, whatever their file type."""
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -9,90 +10,148 @@ from filtra_cli.config.datasets import Scaling, eight_bit
 from filtra_cli.errors import InputError
 from filtra_cli.io.images import ImageData
 
-_SAMPLE = 1000  # images whose extents say what is typical
-_OUTLIER = 100  # typical spans beyond the typical extent
+_SAMPLE_SIZE = 1000  # images whose extents give the median extent; it bounds the memory
+_OUTLIER_WIDTHS = 100  # a value this many median widths outside the median extent is an outlier, such as a hot pixel
+_MAX_WIDTH_RATIO = 100  # channels have one range only if each spans at least a hundredth of it
 
 
 class Extent(NamedTuple):
-    """Each band's least and greatest value that is not missing; with none, they are +∞ and -∞.
+    """What values an image holds.
 
-    `top` is what stands for white in an ordinary image of this type and content: 255, 65535 or 1; or else 0.
+    Attributes:
+        low: Each band's least value that is not missing, or +∞ if all are missing.
+        high: Each band's greatest such value, or -∞.
+        integers: Whether all values are whole numbers.
+        white: The value of white in an ordinary image of this type and content: 255, 65535 or 1. Otherwise 0.
+        has_missing: Whether any value is NaN or a no-data value.
     """
 
     low: np.ndarray
     high: np.ndarray
-    whole: bool
-    top: int
-    gaps: bool
+    integers: bool
+    white: int
+    has_missing: bool
 
     def per_channel(self, channels: int) -> tuple[np.ndarray, np.ndarray]:
-        """The ends once grey has become colour, or colour grey."""
+        """`low` and `high` once the image is converted between grey and colour to have so many channels."""
         if len(self.low) == channels:
             return self.low, self.high
         return np.full(channels, self.low.min()), np.full(channels, self.high.max())
 
 
+def _white(dtype: np.dtype, low: np.ndarray, high: np.ndarray) -> int:
+    if dtype == np.uint8:
+        return 255
+    if dtype == np.uint16:
+        return 65535
+    if dtype.kind == "f" and low.min() >= 0 and high.max() <= 1:
+        return 1
+    return 0
+
+
 def extent_of(image: ImageData) -> Extent:
-    if image.values.dtype == np.uint8 and image.missing() is None:  # the common case, sooner
-        return Extent(image.values.min((1, 2)).astype(float), image.values.max((1, 2)).astype(float), True, 255, False)
-    dtype, whole, gaps = image.values.dtype, True, False
-    low, high = np.full(len(image.values), np.inf), np.full(len(image.values), -np.inf)
+    """Measure an image a strip at a time, so that a huge one is never copied."""
+    dtype = image.values.dtype
+    if dtype == np.uint8 and image.missing() is None:  # a fast path for the common case
+        low = image.values.min((1, 2)).astype(float)
+        high = image.values.max((1, 2)).astype(float)
+        return Extent(low, high, integers=True, white=255, has_missing=False)
+
+    bands = len(image.values)
+    low = np.full(bands, np.inf)
+    high = np.full(bands, -np.inf)
+    integers = True
+    has_missing = False
     for rows in image.strips():
-        values, missing = np.ascontiguousarray(image.values[:, rows]), image.missing(rows)
-        if missing is not None:
-            values, gaps = np.where(missing, np.nan, values.astype(np.float64)), True
-        flat = values.reshape(len(values), -1)
-        least, most = (np.fmin.reduce, np.fmax.reduce) if missing is not None else (np.min, np.max)
-        low, high = np.fmin(low, least(flat, 1)), np.fmax(high, most(flat, 1))
-        whole = whole and (dtype.kind != "f" or not (np.abs(values - np.rint(values)) > 0).any())
-    unit = dtype.kind == "f" and low.min() >= 0 and high.max() <= 1
-    return Extent(low, high, whole, 255 if dtype == np.uint8 else 65535 if dtype == np.uint16 else int(unit), gaps)
+        values = np.ascontiguousarray(image.values[:, rows]).reshape(bands, -1)
+        missing = image.missing(rows)
+        if missing is None:
+            low = np.fmin(low, values.min(1))
+            high = np.fmax(high, values.max(1))
+        else:
+            has_missing = True
+            values = np.where(missing.reshape(bands, -1), np.nan, values.astype(np.float64))
+            low = np.fmin(low, np.fmin.reduce(values, 1))
+            high = np.fmax(high, np.fmax.reduce(values, 1))
+        if integers and dtype.kind == "f":
+            integers = not (np.abs(values - np.rint(values)) > 0).any()  # NaN compares as false
+    return Extent(low, high, integers, _white(dtype, low, high), has_missing)
 
 
-def _fenced(low: np.ndarray, high: np.ndarray, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The extent without what lies far outside that of most images, as a hot pixel does."""
-    fenced = np.stack([low, high])
+def _without_outliers(low: np.ndarray, high: np.ndarray, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each channel's range, clipped to fences around the median extent of a sample shaped (image, 2, channel)."""
+    bounds = np.stack([low, high])
     for channel, (lows, highs) in enumerate(sample.transpose(2, 1, 0)):
-        if (known := lows <= highs).any():
-            first, last = np.median(lows[known]), np.median(highs[known])
-            if receptive_radius := _OUTLIER * (last - first):
-                fenced[:, channel] = fenced[:, channel].clip(first - receptive_radius, last + receptive_radius)
-    return fenced[0], fenced[1]
+        has_values = lows <= highs
+        if not has_values.any():
+            continue
+        median_low = np.median(lows[has_values])
+        median_high = np.median(highs[has_values])
+        margin = _OUTLIER_WIDTHS * (median_high - median_low)
+        if margin:
+            bounds[:, channel] = bounds[:, channel].clip(median_low - margin, median_high + margin)
+    return bounds[0], bounds[1]
 
 
-def _spanning(low: np.ndarray, high: np.ndarray) -> Scaling:
-    """Channels share a span, a conventional one if they can, where that leaves each of them a hundredth of it."""
-    narrowest, fill = (high - low)[high > low].min(initial=np.inf), tuple(low.tolist())
-    for first, last in ((0.0, 1.0), (0.0, 255.0), (float(low.min()), float(high.max()))):
-        if first <= low.min() <= high.max() <= last and 0 < last - first <= 100 * narrowest:
-            rule = "pictures" if (first, last) == (0, 1) else "numbers"
-            return Scaling((first,) * len(low), (last,) * len(low), fill, rule)
-    return Scaling(fill, tuple(np.where(high > low, high, low + np.maximum(1, np.abs(low))).tolist()), fill)
+def _min_max_scaling(low: np.ndarray, high: np.ndarray) -> Scaling:
+    """One range for all channels, a conventional one if possible; or else a range for each."""
+    channels = len(low)
+    fill = tuple(low.tolist())
+    narrowest = (high - low)[high > low].min(initial=np.inf)
+    for start, end in ((0.0, 1.0), (0.0, 255.0), (float(low.min()), float(high.max()))):
+        holds_all = start <= low.min() and high.max() <= end
+        if holds_all and 0 < end - start <= _MAX_WIDTH_RATIO * narrowest:
+            rule = "pictures" if (start, end) == (0, 1) else "numbers"
+            return Scaling((start,) * channels, (end,) * channels, fill, rule)
+    high_if_constant = low + np.maximum(1, np.abs(low))
+    return Scaling(fill, tuple(np.where(high > low, high, high_if_constant).tolist()), fill)
 
 
 def choose_scaling(extents: Iterable[Extent], count: int, channels: int) -> tuple[Scaling, list[str]]:
-    """The scaling for `count` training images, with what the user should know of it. docs/files.md has the rules."""
-    low, high = np.full(channels, np.inf), np.full(channels, -np.inf)
-    whole, tops, ordinary, sample = True, set[int](), True, []
+    """The scaling for `count` training images, and warnings about it. docs/files.md has the rules."""
+    low = np.full(channels, np.inf)
+    high = np.full(channels, -np.inf)
+    integers = True
+    all_have_a_white = True  # by their type, or by lying within 0 to 255
+    whites: set[int] = set()
+    sample = []
+    sample_step = math.ceil(count / _SAMPLE_SIZE)
     for number, extent in enumerate(extents):
-        ends = extent.per_channel(channels)
-        low, high, whole = np.minimum(low, ends[0]), np.maximum(high, ends[1]), whole and extent.whole
-        tops.add(extent.top)
-        ordinary = ordinary and (extent.top > 0 or (ends[0].min() >= 0 and ends[1].max() <= 255))
-        if number % -(-count // _SAMPLE) == 0:
-            sample.append(ends)
-    if not (known := low <= high).any():
+        image_low, image_high = extent.per_channel(channels)
+        low = np.minimum(low, image_low)
+        high = np.maximum(high, image_high)
+        integers = integers and extent.integers
+        whites.add(extent.white)
+        if not extent.white and (image_low.min() < 0 or image_high.max() > 255):
+            all_have_a_white = False
+        if number % sample_step == 0:
+            sample.append((image_low, image_high))
+
+    has_values = low <= high
+    if not has_values.any():
         raise InputError("Every value of the training images is missing: NaN, or a no-data value.")
-    warnings = [f"Channel {channel + 1} has only missing values." for channel in np.flatnonzero(~known)]
-    low, high = np.where(known, low, low.min()), np.where(known, high, high.max())
-    if 255 in tops and ordinary and (high.max() > 255 or (1 in tops and not whole)):
-        mixed = "8-bit images are mixed with 16-bit or floating-point ones; each is scaled by its type's range."
-        return eight_bit(channels, "type"), [*warnings, mixed]
-    if whole and low.min() >= 0 and high.max() <= 255:
-        return eight_bit(channels, "pictures" if 255 in tops and high.max() > 1 else "numbers"), warnings
-    if whole and low.min() >= 0 and high.max() <= 65535:
+    warnings = [f"Channel {channel + 1} has only missing values." for channel in np.flatnonzero(~has_values)]
+    low = np.where(has_values, low, low.min())
+    high = np.where(has_values, high, high.max())
+
+    has_8_bit = 255 in whites
+    has_other_depth = high.max() > 255 or (1 in whites and not integers)
+    if has_8_bit and has_other_depth and all_have_a_white:
+        warnings.append(
+            "8-bit images are mixed with 16-bit or floating-point ones; each is scaled by its type's range."
+        )
+        return eight_bit(channels, "type"), warnings
+
+    unsigned = integers and low.min() >= 0
+    if unsigned and high.max() <= 255:
+        rule = "pictures" if has_8_bit and high.max() > 1 else "numbers"
+        return eight_bit(channels, rule), warnings
+    if unsigned and high.max() <= 65535:
         return Scaling((0.0,) * channels, (65535.0,) * channels, tuple(low.tolist())), warnings
-    fenced = _fenced(low, high, np.array(sample))
-    if not np.array_equal(fenced, (low, high)):
-        warnings.append(f"Some values lie over {_OUTLIER} times further out than most images' do. They are clipped.")
-    return _spanning(*fenced), warnings
+
+    bounds = _without_outliers(low, high, np.array(sample))
+    if not np.array_equal(bounds, (low, high)):
+        warnings.append(
+            f"Some values lie over {_OUTLIER_WIDTHS} times further out than most images' do. They are clipped."
+        )
+    return _min_max_scaling(*bounds), warnings

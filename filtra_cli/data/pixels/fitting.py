@@ -1,4 +1,7 @@
-"""The one path by which any image becomes a network's input, in training and in prediction alike."""
+"""The one path by which any image becomes a network's input, in training and in prediction alike.
+
+A `unit` array is float32 in [0, 1], shaped (channel, y, x). A `stored` array is what the disk cache keeps of it.
+"""
 
 from pathlib import Path
 
@@ -7,73 +10,105 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from filtra_cli.config.datasets import DataSpec
+from filtra_cli.config.datasets import DataSpec, ReadingRules
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.pixels import by_type
 from filtra_cli.data.pixels.scaling import Scaled, unit_fill
-from filtra_cli.io import images as readers
+from filtra_cli.io import images
 from filtra_cli.io.images.raster import WHOLE, Choice, ImageData
+
+_8_TO_16_BITS = 257  # 65535 / 255
 
 
 def choice_of(config: DataConfig, spec: DataSpec | None = None) -> Choice:
-    pixels_only = spec is not None and spec.reading.pixels_only
+    """Which bands, plane, level and crop to read from each file. `spec` is that of a trained run, if there is one."""
+    rules = ReadingRules() if spec is None else spec.reading
     return Choice(
         config.bands,
         config.plane,
         crop=config.centre_crop,
         dataset=config.dataset,
-        pixels_only=pixels_only,
         level=config.level,
+        pixels_only=rules.pixels_only,
+        first_plane_of_stack=rules.first_plane_of_stack,
+        trust_alpha_tag=rules.trust_alpha_tag,
+        keep_monochrome1=rules.keep_monochrome1,
+        no_data_per_band=rules.no_data_per_band,
+        palette_alpha_as_indices=rules.palette_alpha_as_indices,
     )
 
 
 def read(path: Path, config: DataConfig, spec: DataSpec | None = None) -> ImageData:
-    """A file's image as that config asks for it, and as a run with that spec knows it."""
+    """Read a file as the config asks, under the reading rules of the run that has this spec."""
     if spec is not None and spec.reading.scale_by_file_type:
         return by_type.read(path, spec)
-    return readers.read(path, choice_of(config, spec))
+    return images.read(path, choice_of(config, spec))
 
 
 def squared(unit: np.ndarray, size: int, fill: np.ndarray | float = 0.0) -> np.ndarray:
-    """Scale the longer side to `size`, and pad the shorter equally at both ends, which commutes with turning."""
+    """Letterbox: resize the longer side to `size`, and pad the shorter equally at both ends.
+
+    Equal padding commutes with quarter turns and flips.
+    """
     height, width = unit.shape[1:]
-    margins = [min(round((size - side * size / max(height, width)) / 2), (size - 1) // 2) for side in (height, width)]
-    result = np.full((len(unit), size, size), fill, np.float32)
-    inner = result[:, margins[0] : size - margins[0], margins[1] : size - margins[1]]
-    given = torch.from_numpy(np.ascontiguousarray(unit))[None]
-    inner[:] = F.interpolate(given, inner.shape[1:], mode="bilinear", antialias=True)[0].numpy()
-    return result
+
+    def padding(side: int) -> int:
+        resized_side = side * size / max(height, width)
+        leaves_a_pixel = (size - 1) // 2
+        return min(round((size - resized_side) / 2), leaves_a_pixel)
+
+    top = padding(height)
+    left = padding(width)
+    square = np.full((len(unit), size, size), fill, np.float32)
+    inner = square[:, top : size - top, left : size - left]
+    batch = torch.from_numpy(np.ascontiguousarray(unit))[None]
+    inner[:] = F.interpolate(batch, inner.shape[1:], mode="bilinear", antialias=True)[0].numpy()
+    return square
 
 
-def _resampler(length: int, size: int, scale: float) -> np.ndarray:
-    """The matrix (size, length) of a centred, antialiased linear resize. A row sums to less than 1 at the edge."""
-    centres, width = (np.arange(size) - (size - 1) / 2) / scale + (length - 1) / 2, max(1.0, 1 / scale)
-    weights = (1 - np.abs(np.arange(length) - centres[:, None]) / width).clip(0)
-    inside = ((length / 2 - np.abs(centres - (length - 1) / 2)) * scale + 0.5).clip(0, 1)
-    return (weights * (inside / weights.sum(1).clip(1e-12))[:, None]).astype(np.float32)
+def _resize_matrix(length: int, size: int, scale: float) -> np.ndarray:
+    """The matrix (size, length) of a centred linear resize with a triangle filter against aliasing.
+
+    Each row sums to the fraction of its output pixel that the input covers.
+    """
+    centres = (np.arange(size) - (size - 1) / 2) / scale + (length - 1) / 2
+    filter_radius = max(1.0, 1 / scale)
+    weights = (1 - np.abs(np.arange(length) - centres[:, None]) / filter_radius).clip(0)
+    distance_to_edge = length / 2 - np.abs(centres - (length - 1) / 2)
+    coverage = (distance_to_edge * scale + 0.5).clip(0, 1)
+    return (weights * (coverage / weights.sum(1).clip(1e-12))[:, None]).astype(np.float32)
 
 
 def isotropic(unit: np.ndarray, size: int) -> np.ndarray:
-    """As `squared`, with one factor for both axes, so that angles stay. The padding is the mean of the rim."""
-    down, across = (_resampler(length, size, size / max(unit.shape[1:])) for length in unit.shape[1:])
-    fill = np.hstack([unit[:, 0], unit[:, -1], unit[:, :, 0], unit[:, :, -1]]).mean(1)[:, None, None]
-    return down @ (unit - fill) @ across.T + fill
+    """Letterbox with exactly one scale for both axes, so that angles are kept. The padding is the border's mean."""
+    height, width = unit.shape[1:]
+    scale = size / max(height, width)
+    resize_rows = _resize_matrix(height, size, scale)
+    resize_columns = _resize_matrix(width, size, scale)
+    border = np.hstack([unit[:, 0], unit[:, -1], unit[:, :, 0], unit[:, :, -1]])
+    fill = border.mean(1)[:, None, None]
+    return resize_rows @ (unit - fill) @ resize_columns.T + fill
 
 
 def stored_type(spec: DataSpec) -> type:
     """16-bit integers hold 8-bit values exactly, with room for what resizing makes of them. Others need floats."""
-    return np.uint16 if spec.scaling is None or spec.scaling.shared == (0, 255) else np.float32
+    if spec.reading.scale_by_file_type or spec.scaling is None or spec.scaling.shared == (0, 255):
+        return np.uint16
+    return np.float32
 
 
 def to_stored(unit: np.ndarray, spec: DataSpec) -> np.ndarray:
     unit = unit.clip(0, 1)
-    return unit if stored_type(spec) is np.float32 else np.rint(unit * np.float32(65535)).astype(np.uint16)
+    if stored_type(spec) is np.float32:
+        return unit
+    return np.rint(unit * np.float32(65535)).astype(np.uint16)
 
 
 def stored_window(scaled: Scaled, rows: slice = WHOLE) -> np.ndarray:
+    """Some rows of an image at its own resolution, as they are stored."""
     image = scaled.image
-    if scaled.ordinary and len(image.values) == scaled.spec.channels and image.missing(rows) is None:
-        return np.multiply(image.values[:, rows], 257, dtype=np.uint16)  # the same, sooner
+    if scaled.is_8_bit and len(image.values) == scaled.spec.channels and image.missing(rows) is None:
+        return np.multiply(image.values[:, rows], _8_TO_16_BITS, dtype=np.uint16)  # the same result, without floats
     return to_stored(scaled.window(rows), scaled.spec)
 
 
@@ -82,11 +117,12 @@ def fit(image: ImageData, spec: DataSpec) -> np.ndarray:
     scaled = Scaled(image, spec)
     if scaled.shape == (spec.size, spec.size):
         return stored_window(scaled)
-    unit = scaled.window()
-    return to_stored(isotropic(unit, spec.size) if spec.isotropic else squared(unit, spec.size, unit_fill(spec)), spec)
+    if spec.isotropic:
+        return to_stored(isotropic(scaled.window(), spec.size), spec)
+    return to_stored(squared(scaled.window(), spec.size, unit_fill(spec)), spec)
 
 
 def to_unit(stored: np.ndarray) -> Tensor:
     """Stored values as floats in [0, 1]."""
-    top = 1 if stored.dtype.kind == "f" else np.iinfo(stored.dtype).max
-    return torch.from_numpy(np.divide(stored, np.float32(top), dtype=np.float32))
+    white = 1 if stored.dtype.kind == "f" else np.iinfo(stored.dtype).max
+    return torch.from_numpy(np.divide(stored, np.float32(white), dtype=np.float32))

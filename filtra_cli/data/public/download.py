@@ -1,15 +1,11 @@
-"""Fetching a public data set once, into the cache."""
+"""Fetching a public data set once, into the cache. pooch and requests are imported only when a file is missing."""
 
-import hashlib
-import http.client
 import os
 import ssl
 import sys
 import time
-import urllib.error
-import urllib.request
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple, final
 
 from filelock import FileLock
 from tqdm import tqdm
@@ -21,21 +17,22 @@ from filtra_cli.machine.offline import offline
 from filtra_cli.messages import warn
 from filtra_cli.version import __version__
 
-TIMEOUT_SECONDS = 20.0
-MOST_BYTES = 2**30
+TIMEOUT_SECONDS = 20.0  # of silence, after which a host is given up on
+MOST_BYTES = 2**30  # the largest file, EMNIST's archive, has about half as many
 PAUSES = (1.0, 4.0, 10.0)  # seconds before each further try
+_CHUNK_BYTES = 2**16
 
 
-class _Failed(Exception):
+class _DownloadError(Exception):
     """This address will not give the file."""
 
 
-class _Broken(_Failed):
-    """This try did not, but another may."""
+class _TransientError(_DownloadError):
+    """This try failed, but another may succeed."""
 
 
 class Resource(NamedTuple):
-    """A file without an `md5` is judged by what it holds."""
+    """A file to download. One without an `md5` is checked later, by the values that it holds."""
 
     name: str
     md5: str | None
@@ -50,87 +47,115 @@ def resources(dataset: str) -> list[Resource]:
         return [Resource(datasets.CIFAR10.filename, datasets.CIFAR10.tgz_md5, [datasets.CIFAR10.url])]
     if dataset == "emnist":
         return [Resource("gzip.zip", datasets.EMNIST.md5, [datasets.EMNIST.url])]
-    known = {"mnist": datasets.MNIST, "kmnist": datasets.KMNIST, "fmnist": datasets.FashionMNIST}[dataset]
-    return [Resource(name, md5, [mirror + name for mirror in known.mirrors]) for name, md5 in known.resources]
+    listing = {"mnist": datasets.MNIST, "kmnist": datasets.KMNIST, "fmnist": datasets.FashionMNIST}[dataset]
+    return [Resource(name, md5, [mirror + name for mirror in listing.mirrors]) for name, md5 in listing.resources]
 
 
-def _open(url: str) -> http.client.HTTPResponse:
+@final
+class _LimitedFile:
+    """A file for pooch to write to, which shows the progress and refuses an endless answer."""
+
+    def __init__(self, file: BinaryIO, progress_bar: tqdm) -> None:
+        self._file = file
+        self._progress_bar = progress_bar
+
+    def write(self, data: bytes) -> None:
+        self._progress_bar.update(self._file.write(data))
+        if self._file.tell() > MOST_BYTES:
+            raise _DownloadError("far too large, so another file")
+
+    def flush(self) -> None:
+        self._file.flush()
+
+
+def _download_once(url: str, md5: str | None, path: Path) -> None:
+    """One try. pooch's `retrieve` is not used, as it can neither limit the size nor tell which failures may pass."""
+    import pooch
+    import requests
+
+    responses: list[requests.Response] = []
+    downloader = pooch.HTTPDownloader(
+        chunk_size=_CHUNK_BYTES,
+        timeout=TIMEOUT_SECONDS,
+        headers={"User-Agent": f"filtra/{__version__}", "Accept-Encoding": "identity"},
+        hooks={"response": lambda response, **_: responses.append(response)},
+        verify=ssl.get_default_verify_paths().cafile or True,  # SSL_CERT_FILE, or the system's certificates
+    )
     try:
-        request = urllib.request.Request(url, headers={"User-Agent": f"filtra/{__version__}"})
-        return urllib.request.urlopen(request, timeout=TIMEOUT_SECONDS)
-    except urllib.error.HTTPError as error:
-        raise (_Broken if error.code >= 500 else _Failed)(first_line(error)) from error
-    except (OSError, ValueError, http.client.HTTPException) as error:
-        cause = getattr(error, "reason", error)
-        if isinstance(cause, ssl.SSLCertVerificationError) and url.startswith("https:"):
-            raise _Failed("Python does not trust the host's certificate; SSL_CERT_FILE can name more") from error
-        cut = isinstance(cause, ConnectionResetError | http.client.BadStatusLine)
-        raise (_Broken("the connection was cut") if cut else _Failed(cause)) from error
+        with path.open("wb") as file, tqdm(unit="B", unit_scale=True, leave=False, disable=None) as progress_bar:
+            downloader(url, _LimitedFile(file, progress_bar), None)
+    except requests.RequestException as error:
+        raise _explained(error, has_answered=bool(responses)) from error
+    if md5 is None or pooch.file_hash(str(path), "md5") == md5:
+        return
+    if "Content-Length" in responses[-1].headers:
+        raise _DownloadError("wrong checksum")
+    raise _TransientError("incomplete, or another file")  # without a stated length, the two look alike
 
 
-def _receive(url: str, md5: str | None, path: Path) -> None:
-    digest = hashlib.md5(usedforsecurity=False)
-    with _open(url) as response, path.open("wb") as file:
-        expected = getattr(response, "length", None)
-        with tqdm(total=expected, unit="B", unit_scale=True, leave=False, disable=None) as bar:
-            while True:
-                try:
-                    data = response.read(2**16)
-                except (OSError, http.client.HTTPException) as error:
-                    raise _Broken(f"the connection was cut: {first_line(error)}") from error
-                if not data:
-                    break
-                digest.update(data)
-                bar.update(file.write(data))
-                if file.tell() > MOST_BYTES:
-                    raise _Failed("far too large, so another file")
-        if expected is not None and file.tell() < expected:
-            raise _Broken(f"the connection was cut after {file.tell():,} of {expected:,} bytes")
-    if md5 is not None and digest.hexdigest() != md5:
-        # Without a stated length, a cut cannot be told from another file.
-        raise _Broken("incomplete, or another file") if expected is None else _Failed("wrong checksum")
+def _explained(error: Exception, has_answered: bool) -> _DownloadError:
+    """An error of requests in plain words, as one that is worth another try or one that is not."""
+    import requests
+    import urllib3
+
+    if isinstance(error, requests.HTTPError):
+        is_server_fault = error.response is not None and error.response.status_code >= 500
+        return _TransientError(first_line(error)) if is_server_fault else _DownloadError(first_line(error))
+    if isinstance(error, requests.exceptions.SSLError) and "CERTIFICATE_VERIFY_FAILED" in str(error):
+        return _DownloadError("Python does not trust the host's certificate; SSL_CERT_FILE can name more")
+    if isinstance(error, requests.Timeout):
+        return _DownloadError(f"no answer in {TIMEOUT_SECONDS:g} seconds")
+    cause = error.args[0] if error.args else error
+    if has_answered or isinstance(cause, urllib3.exceptions.ProtocolError):
+        return _TransientError("the connection was cut")
+    return _DownloadError(getattr(cause, "reason", None) or first_line(error))
 
 
-def _fetch(resource: Resource, urls: list[str], target: Path) -> None:
-    failure = ""
+def _fetch(resource: Resource, target: Path) -> None:
+    """Try each address in turn, and again after a pause if the failure may pass."""
+    last_error = None
     with replacing(target) as staged:
-        for url in urls:
+        for url in resource.urls:
             for pause in (0, *PAUSES):
                 time.sleep(pause)
                 print(f"Downloading {url}", file=sys.stderr)
                 try:
-                    return _receive(url, resource.md5, staged)
-                except _Failed as error:
-                    failure = str(error)
-                    if not isinstance(error, _Broken):
-                        break
-        raise FiltraError(f"Cannot download {resource.name} ({failure}).")
+                    _download_once(url, resource.md5, staged)
+                    return
+                except _TransientError as error:
+                    last_error = str(error)
+                except _DownloadError as error:
+                    last_error = str(error)
+                    break
+        raise FiltraError(f"Cannot download {resource.name} ({last_error}).")
 
 
-def _fetch_copy(copy: openml.Copy, folder: Path) -> None:
+def _fetch_from_openml(copy: openml.Copy, folder: Path) -> None:
+    """Download OpenML's table, and write the official files from it."""
     with staging(folder) as scratch:
         table = scratch / copy.url.rpartition("/")[2]
-        _fetch(Resource(table.name, None, [copy.url]), [copy.url], table)
+        _fetch(Resource(table.name, None, [copy.url]), table)
         for name, data in openml.idx_files(table, copy).items():
             write_bytes(folder / name, data)
 
 
-def _fetch_all(dataset: str, wanted: list[Resource], folder: Path) -> None:
-    """Someone who names a mirror wants no other host to be asked."""
+def _fetch_missing(dataset: str, wanted: list[Resource], folder: Path) -> None:
+    """From the official hosts, and failing those from OpenML. With `FILTRA_MIRROR`, no other host is asked."""
     mirror = os.environ.get("FILTRA_MIRROR")
     try:
         for resource in wanted:
+            if mirror:
+                resource = resource._replace(urls=[f"{mirror.rstrip('/')}/{resource.name}"])
             if not (folder / resource.name).exists():
-                urls = [f"{mirror.rstrip('/')}/{resource.name}"] if mirror else resource.urls
-                _fetch(resource, urls, folder / resource.name)
+                _fetch(resource, folder / resource.name)
     except FiltraError as error:
         if mirror or dataset not in openml.COPIES or isinstance(error, WriteError):
             raise
         warn(f"{error} Trying OpenML's copy.")
         try:
-            _fetch_copy(openml.COPIES[dataset], folder)
-        except FiltraError as second:
-            raise FiltraError(f"{error} {second}") from second
+            _fetch_from_openml(openml.COPIES[dataset], folder)
+        except FiltraError as openml_error:
+            raise FiltraError(f"{error} {openml_error}") from openml_error
 
 
 def download(dataset: str, folder: Path) -> None:
@@ -146,6 +171,8 @@ def download(dataset: str, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         # Of the ranks or runs that share a cache, one downloads; the others wait, and then find the files.
         with FileLock(folder.with_name(f".{folder.name}.lock")):
-            _fetch_all(dataset, wanted, folder)
+            _fetch_missing(dataset, wanted, folder)
+    except ModuleNotFoundError as error:
+        raise InputError(f"Downloading {dataset} needs {error.name}: `pip install pooch`. {remedy}") from error
     except (FiltraError, OSError) as error:
         raise FiltraError(f"{error} {remedy}") from error

@@ -5,33 +5,41 @@ import io
 import math
 import pickle
 import zlib
-from typing import Any
+from typing import Any, final
 
 import numpy as np
 
 from filtra_cli.errors import InputError, first_line
 
+IDX_MAGIC = b"\0\0\x08"  # of unsigned bytes. The number of axes follows, and then each length in four bytes
+_GZIP_MAGIC = b"\x1f\x8b"
+_CIFAR_SHAPE = (3, 32, 32)
+_AMAT_TOLERANCE = 0.001  # by which a printed pixel may lie outside [0, 1]
+
 
 def read_idx(data: bytes, source: str) -> np.ndarray:
-    """An IDX file of unsigned bytes, gzipped or not, whatever its name says."""
+    """An IDX file of unsigned bytes, gzipped or not, whatever its name says. `source` names it in errors."""
     try:
-        while data.startswith(b"\x1f\x8b"):  # a browser may have compressed it again
+        while data.startswith(_GZIP_MAGIC):  # a browser may have compressed it again
             data = gzip.decompress(data)
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"Cannot read {source}: {first_line(error)}. Fetch the file again.") from error
-    if len(data) < 4 or data[:3] != b"\0\0\x08":
+    if len(data) < 4 or not data.startswith(IDX_MAGIC):
         raise InputError(f"{source} is no IDX file of bytes. Fetch the file again.")
-    start = 4 + 4 * data[3]
-    shape = [int.from_bytes(data[at : at + 4], "big") for at in range(4, start, 4)]
-    if len(data) - start != math.prod(shape):
+    axis_count = data[3]
+    header_length = 4 + 4 * axis_count
+    shape = [int.from_bytes(data[start : start + 4], "big") for start in range(4, header_length, 4)]
+    if len(data) - header_length != math.prod(shape):
         raise InputError(f"{source} is truncated or corrupt: its length does not match its header. Fetch it again.")
-    return np.frombuffer(data, np.uint8, offset=start).reshape(shape)
+    return np.frombuffer(data, np.uint8, offset=header_length).reshape(shape)
 
 
+@final
 class _ArrayUnpickler(pickle.Unpickler):
     """Rebuilds NumPy arrays and nothing else, so a batch file cannot run code."""
 
     def find_class(self, module: str, name: str) -> Any:
+        # NumPy's rebuilding functions are private and have moved, so an array is asked for them.
         allowed = {
             ("numpy", "ndarray"): np.ndarray,
             ("numpy", "dtype"): np.dtype,
@@ -46,25 +54,30 @@ class _ArrayUnpickler(pickle.Unpickler):
 
 
 def read_cifar_batch(data: bytes, source: str) -> tuple[np.ndarray, np.ndarray]:
-    """The images and labels of one batch, of the Python version or, if named `.bin`, the binary one."""
+    """The images and labels of one batch: of the binary version if `source` ends in `.bin`, else of the Python one."""
     try:
-        if source.endswith(".bin"):
-            rows = np.frombuffer(data, np.uint8).reshape(-1, 3073)
-            return rows[:, 1:].reshape(-1, 3, 32, 32), rows[:, 0]
+        if source.endswith(".bin"):  # each row has a label and then the pixels
+            rows = np.frombuffer(data, np.uint8).reshape(-1, 1 + math.prod(_CIFAR_SHAPE))
+            return rows[:, 1:].reshape(-1, *_CIFAR_SHAPE), rows[:, 0]
         batch = _ArrayUnpickler(io.BytesIO(data), encoding="latin1").load()
         batch = {key.decode() if isinstance(key, bytes) else key: value for key, value in batch.items()}
-        return np.asarray(batch["data"], np.uint8).reshape(-1, 3, 32, 32), np.asarray(batch["labels"], np.int64)
+        images = np.asarray(batch["data"], np.uint8).reshape(-1, *_CIFAR_SHAPE)
+        return images, np.asarray(batch["labels"], np.int64)
     except Exception as error:  # a damaged pickle can raise anything
         raise InputError(f"{source} is no CIFAR-10 batch: {first_line(error)}.") from error
 
 
 def read_amat(data: bytes, source: str, side: int) -> tuple[np.ndarray, np.ndarray]:
-    """Text with a line for each image: its pixels from 0 to 1, then its label. They are rounded to 8 bits."""
+    """8-bit images and their labels, from text with a line for each: its pixels from 0 to 1, and then its label."""
     try:
         rows = np.loadtxt(io.TextIOWrapper(io.BytesIO(data), "utf-8-sig"), np.float32, ndmin=2)
     except ValueError as error:
         raise InputError(f"Cannot read {source}: {first_line(error)} Fetch the file again.") from error
-    pixels, labels = rows[:, :-1], rows[:, -1:]
-    if pixels.shape[1] != side**2 or not (np.abs(pixels - 0.5) < 0.501).all() or not (labels % 1 == 0).all():
+    pixels = rows[:, :-1]
+    labels = rows[:, -1:]
+    pixels_in_range = ((pixels > -_AMAT_TOLERANCE) & (pixels < 1 + _AMAT_TOLERANCE)).all()
+    labels_are_whole = (labels % 1 == 0).all()
+    if pixels.shape[1] != side**2 or not pixels_in_range or not labels_are_whole:
         raise InputError(f"Each line of {source} must hold {side**2} numbers from 0 to 1, and then a label.")
-    return np.rint(pixels * 255).astype(np.uint8).reshape(-1, side, side), labels[:, 0].astype(np.int64)
+    images = np.rint(pixels * 255).astype(np.uint8).reshape(-1, side, side)
+    return images, labels[:, 0].astype(np.int64)

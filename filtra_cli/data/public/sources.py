@@ -3,9 +3,10 @@
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
+from typing import NamedTuple, final
 
 import numpy as np
 
@@ -22,46 +23,73 @@ from filtra_cli.io.images.npz import StoredArray, array_names
 from filtra_cli.messages import WarningLog
 
 SAMPLE = Path(__file__).parents[1] / "sample" / "fashion-mnist-sample.npz"
-_TORCHVISION = {
+
+# The folder in which torchvision keeps a data set, or into which its archive unpacks.
+_USUAL_FOLDERS = {
     "mnist": "MNIST",
     "kmnist": "KMNIST",
     "emnist": "EMNIST",
     "cifar10": "cifar-10-batches-py",
     "rotmnist": "mnist_rotation_new",
 }
+
+# A split's images and its labels.
 Arrays = tuple[np.ndarray, np.ndarray]
 
 
+class FileContents(NamedTuple):
+    """`origin` names the file in errors."""
+
+    data: bytes
+    origin: str
+
+
 def find(root: Path, dataset: str, names: Sequence[str]) -> Path | None:
-    own = _TORCHVISION.get(dataset, "FashionMNIST")
-    folders = (f"{own}/raw", own, ".", "raw", "gzip", "cifar-10-batches-bin")
-    return next((path for folder in folders for name in names if (path := root / folder / name).is_file()), None)
+    """The first file with one of these names, in `root` or in a folder below it that is usual for the data set."""
+    usual_folder = _USUAL_FOLDERS.get(dataset, "FashionMNIST")
+    for folder in (f"{usual_folder}/raw", usual_folder, ".", "raw", "gzip", "cifar-10-batches-bin"):
+        for name in names:
+            path = root / folder / name
+            if path.is_file():
+                return path
+    return None
 
 
-def read_files(root: Path, dataset: str, wanted: list[list[str]], archive_name: str) -> list[tuple[bytes, str]] | None:
-    """The bytes and origin of each wanted file, under any of its names, loose or inside the official archive."""
-    loose = [path for names in wanted if (path := find(root, dataset, names))]
+def _read_members(archive: Path, names: Collection[str]) -> dict[str, bytes]:
+    """The files with these names, from any folder of a zip or tar archive."""
+    members = {}
+    if zipfile.is_zipfile(archive):
+        with zipfile.ZipFile(archive) as zip_file:
+            for path in zip_file.namelist():
+                name = PurePosixPath(path).name
+                if name in names:
+                    members[name] = zip_file.read(path)
+        return members
+    with tarfile.open(archive) as tar_file:
+        for member in tar_file:
+            name = PurePosixPath(member.name).name
+            file = tar_file.extractfile(member) if name in names else None
+            if file is not None:
+                members[name] = file.read()
+    return members
+
+
+def read_files(root: Path, dataset: str, wanted: list[list[str]], archive_name: str) -> list[FileContents] | None:
+    """Each wanted file under any of its names, loose or inside the official archive; or `None` if one is missing."""
+    paths = [find(root, dataset, names) for names in wanted]
+    loose_paths = [path for path in paths if path is not None]
     archive = find(root, dataset, [archive_name])
+    all_names = [name for names in wanted for name in names]
     try:
-        if len(loose) == len(wanted):
-            return [(path.read_bytes(), str(path)) for path in loose]
+        if len(loose_paths) == len(wanted):
+            return [FileContents(path.read_bytes(), str(path)) for path in loose_paths]
         if archive is None:
             return None
-        every, held = {name for names in wanted for name in names}, {}
-        if zipfile.is_zipfile(archive):
-            with zipfile.ZipFile(archive) as zipped:
-                held = {
-                    name: zipped.read(item) for item in zipped.namelist() if (name := PurePosixPath(item).name) in every
-                }
-        else:
-            with tarfile.open(archive) as tar:
-                for member in tar:
-                    if (name := PurePosixPath(member.name).name) in every and (file := tar.extractfile(member)):
-                        held[name] = file.read()
+        members = _read_members(archive, all_names)
     except (OSError, EOFError, zlib.error, tarfile.TarError, zipfile.BadZipFile) as error:
         raise InputError(f"Cannot read {archive or root}: {first_line(error)}. Fetch it again.") from error
-    packed = [(held[name], f"{archive}: {name}") for names in wanted for name in names if name in held]
-    return packed if len(packed) == len(wanted) else None
+    files = [FileContents(members[name], f"{archive}: {name}") for name in all_names if name in members]
+    return files if len(files) == len(wanted) else None
 
 
 def _file_names(dataset: str, split: str) -> list[list[str]]:
@@ -69,63 +97,91 @@ def _file_names(dataset: str, split: str) -> list[list[str]]:
     if dataset == "cifar10":
         batches = ["test_batch"] if split == "test" else [f"data_batch_{number}" for number in range(1, 6)]
         return [[name, f"{name}.bin"] for name in batches]
-    prefix = f"emnist-balanced-{split}" if dataset == "emnist" else "t10k" if split == "test" else "train"
-    return [
-        [f"{prefix}-{role}{joint}idx{axes}-ubyte{end}" for joint in "-." for end in (".gz", "")]
-        for role, axes in (("images", 3), ("labels", 1))
-    ]
+    prefix = "t10k" if split == "test" else "train"
+    if dataset == "emnist":
+        prefix = f"emnist-balanced-{split}"
+    files = []
+    for content, ending in (("images", "idx3-ubyte"), ("labels", "idx1-ubyte")):
+        dashed = f"{prefix}-{content}-{ending}"
+        dotted = f"{prefix}-{content}.{ending}"
+        files.append([f"{dashed}.gz", dashed, f"{dotted}.gz", dotted])
+    return files
 
 
-def _read_split(root: Path, dataset: str, split: str) -> Arrays | None:
-    if dataset == "cifar10":
-        files = read_files(root, dataset, _file_names(dataset, split), "cifar-10-python.tar.gz")
-        if files is None:
-            return None
-        images, labels = zip(*(read_cifar_batch(*file) for file in files), strict=True)
-        return np.concatenate(images), np.concatenate(labels)
+def _read_cifar_split(root: Path, split: str) -> Arrays | None:
+    files = read_files(root, "cifar10", _file_names("cifar10", split), "cifar-10-python.tar.gz")
+    if files is None:
+        return None
+    batches = [read_cifar_batch(file.data, file.origin) for file in files]
+    return np.concatenate([images for images, _ in batches]), np.concatenate([labels for _, labels in batches])
+
+
+def _read_idx_split(root: Path, dataset: str, split: str) -> Arrays | None:
     files = read_files(root, dataset, _file_names(dataset, split), "gzip.zip")
-    if files is not None:
-        loaded, numbers = (read_idx(*file) for file in files)
-        # EMNIST stores its images transposed, which is a mirror.
-        return (loaded.swapaxes(-1, -2) if dataset == "emnist" and loaded.ndim == 3 else loaded), numbers
-    paths = [path for role in ("imgs", "labels") if (path := find(root, dataset, [f"{dataset}-{split}-{role}.npz"]))]
-    arrays = [StoredArray(path, name).read() for path in paths for name in array_names(path)[:1]]
-    return (arrays[0], arrays[1]) if len(arrays) == 2 else None
+    if files is None:
+        return None
+    images, labels = (read_idx(file.data, file.origin) for file in files)
+    if dataset == "emnist" and images.ndim == 3:  # it stores its images transposed, which flips them
+        images = images.swapaxes(-1, -2)
+    return images, labels
+
+
+def _read_npz_split(root: Path, dataset: str, split: str) -> Arrays | None:
+    """From a file of images and one of labels, as KMNIST is also published."""
+    arrays = []
+    for content in ("imgs", "labels"):
+        path = find(root, dataset, [f"{dataset}-{split}-{content}.npz"])
+        if path is None or not array_names(path):
+            return None
+        arrays.append(StoredArray(path, array_names(path)[0]).read())
+    images, labels = arrays
+    return images, labels
 
 
 class PublicSource(Source):
-    """A public data set in its own file format. A split is read when it is first asked for."""
+    """A public data set in its own file format. A split is read when it is first asked for.
+
+    Without a `root`, the files are sought in the cache, and downloaded if they are not there.
+    """
 
     def __init__(self, root: Path | None, config: DataConfig) -> None:
         super().__init__(config)
-        self.dataset, self.spec = config.name, PUBLIC[config.name]
+        self.dataset = config.name
+        self.spec = PUBLIC[config.name]
         self.fixed_spec = self.spec
-        self.root, self.may_download = root or cache_folder() / config.name, root is None
-        self.splits: dict[str, Arrays] = {}
+        self.root = root or cache_folder() / config.name
+        self._may_download = root is None
+        self._arrays: dict[str, Arrays] = {}
+
+    def _read_if_present(self, split: str) -> Arrays | None:
+        if self.dataset == "cifar10":
+            return _read_cifar_split(self.root, split)
+        return _read_idx_split(self.root, self.dataset, split) or _read_npz_split(self.root, self.dataset, split)
 
     def read(self, split: str) -> Arrays:
-        found = _read_split(self.root, self.dataset, split)
-        if found is None and self.may_download:
+        """A split's images and labels, as its files hold them."""
+        arrays = self._read_if_present(split)
+        if arrays is None and self._may_download:
             download(self.dataset, self.root)
-            found = _read_split(self.root, self.dataset, split)
-        if found is None:
-            names = ", ".join(names[0] for names in _file_names(self.dataset, split))
+            arrays = self._read_if_present(split)
+        if arrays is None:
+            official_names = ", ".join(names[0] for names in _file_names(self.dataset, split))
             raise InputError(
-                f"{self.root} lacks the {split} files of {self.dataset}. Put {names} there. "
+                f"{self.root} lacks the {split} files of {self.dataset}. Put {official_names} there. "
                 "For your own images, use --preset images."
             )
-        return found
+        return arrays
 
     def arrays(self, split: str) -> Arrays:
-        """A split's images and labels, once they are known to be of this data set."""
-        if split in self.splits:
-            return self.splits[split]
-        found, spec = self.read(split), self.spec
-        images, labels = found
-        images = images[:, None] if images.ndim == 3 else images
-        if labels.ndim != 1 or images.shape != (len(labels), spec.channels, spec.size, spec.size) or not len(labels):
+        """A split's 8-bit images, shaped (image, channel, y, x), and its labels, checked to be of this data set."""
+        if split in self._arrays:
+            return self._arrays[split]
+        spec = self.spec
+        stored_images, labels = self.read(split)
+        images = stored_images[:, None] if stored_images.ndim == 3 else stored_images
+        if labels.ndim != 1 or not len(labels) or images.shape != (len(labels), spec.channels, spec.size, spec.size):
             raise InputError(
-                f"The {split} files in {self.root} hold images shaped {found[0].shape} and labels shaped "
+                f"The {split} files in {self.root} hold images shaped {stored_images.shape} and labels shaped "
                 f"{labels.shape}; {self.dataset} has one label for each {spec.size}x{spec.size} image."
             )
         if images.dtype != np.uint8 or labels.min() < 0 or labels.max() >= len(spec.classes):
@@ -133,33 +189,43 @@ class PublicSource(Source):
                 f"The {split} files in {self.root} are not {self.dataset}, which has 8-bit images and labels "
                 f"from 0 to {len(spec.classes) - 1}."
             )
-        self.splits[split] = images, labels.astype(np.int64)
-        return self.splits[split]
+        self._arrays[split] = images, labels.astype(np.int64)
+        return self._arrays[split]
 
     def part(self, split: str) -> Part:
-        return {} if split == "val" else row_keys(split, [self.spec.classes[n] for n in self.arrays(split)[1]])
+        if split == "val":
+            return {}
+        _, labels = self.arrays(split)
+        return row_keys(split, [self.spec.classes[label] for label in labels])
 
     def read_images(self, keys: Sequence[str], spec: DataSpec | None = None) -> Iterator[tuple[int, ImageData]]:
-        return enumerate(map(ImageData, keys, self.load(keys, self.spec, WarningLog())))
+        images = self.load(keys, self.spec, WarningLog())
+        return enumerate(ImageData(key, values) for key, values in zip(keys, images, strict=True))
 
     def load(self, keys: Sequence[str], spec: DataSpec, notes: WarningLog) -> np.ndarray:
-        result = np.empty((len(keys), spec.channels, spec.size, spec.size), np.uint8)
-        for split, wanted in rows_by_split(keys).items():
-            result[list(wanted.values())] = self.arrays(split)[0][list(wanted)]
-        return result
+        selected = np.empty((len(keys), spec.channels, spec.size, spec.size), np.uint8)
+        for split, position_by_row in rows_by_split(keys).items():
+            images, _ = self.arrays(split)
+            selected[list(position_by_row.values())] = images[list(position_by_row)]
+        return selected
 
 
+@final
 class PublicArraySource(ArraySource):
     """A public data set, or part of one, saved as an `.npz` file with the usual class numbers."""
 
-    def __init__(self, path: Path, config: DataConfig, read: ArrayReader) -> None:
-        super().__init__(path, config, read)
+    def __init__(self, path: Path, config: DataConfig, read_labels: ArrayReader) -> None:
+        super().__init__(path, config, read_labels)
         self.fixed_spec = PUBLIC[config.name]
-        names = {str(number): name for number, name in enumerate(self.fixed_spec.classes)}
-        if unknown := set(self.everything().values()) - names.keys():
+        class_names = {str(number): name for number, name in enumerate(self.fixed_spec.classes)}
+        unknown = set(self.everything().values()) - class_names.keys()
+        if unknown:
             raise InputError(f"{path} has the label {min(unknown)}, which {config.name} lacks. Use --preset images.")
-        self.parts = {split: {key: names[label] for key, label in part.items()} for split, part in self.parts.items()}
+        for split, part in self.parts.items():
+            self.parts[split] = {key: class_names[number] for key, number in part.items()}
 
     def read_images(self, keys: Sequence[str], spec: DataSpec | None = None) -> Iterator[tuple[int, ImageData]]:
-        """These sets are 8-bit, whatever type holds them: format 1's rule for arrays says just that."""
-        return super().read_images(keys, spec and replace(spec, scaling=None))
+        """These sets are 8-bit, whatever type holds them, and scaling by the file's type treats them so."""
+        if spec is not None:
+            spec = replace(spec, reading=replace(spec.reading, scale_by_file_type=True))
+        return super().read_images(keys, spec)

@@ -1,11 +1,16 @@
-"""Deciding which images train, validate and test."""
+"""Stratified group splitting: deciding which images train, validate and test.
+
+Here a `Part` maps each key to its stratum, which is as a rule its class. A unit is a list of keys that may not be
+divided. Runs without a stored split repeat theirs from the seed, so the order of every step matters.
+"""
 
 import statistics
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
 
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.discovery.base import Part, Untrainable
@@ -16,44 +21,46 @@ Assignment = dict[str, list[str]]
 # Sets of keys that must stay in one split.
 RelatedGroups = Sequence[Sequence[str]]
 Label = TypeVar("Label", bound=Hashable)
-LOPSIDED = 3  # a class is rare if the largest has this many times its images
-PLENTY = 500  # images, from which on three tenths can be spared
+
+_RARE_RATIO = 3  # a class is rare if the largest has this many times its images
+_ENOUGH_IMAGES = 500  # from which on the full default fractions can be spared
+_TEST_FRACTION = 0.2
+_MIN_TEST_FRACTION = 0.1
+_VAL_FRACTION = 0.1
+_LATER_SPLITS = {"test": 2, "val": 1}  # in the order in which they are taken: how many splits still need a unit
 
 
 def stratified_order(labels: list[str], seed: int) -> np.ndarray:
     """A shuffle of positions of which every prefix holds the classes in proportion."""
-    shuffled = np.random.RandomState(seed).permutation(len(labels))  # this generator's stream is frozen
-    totals, seen = Counter(labels), Counter[str]()
-    progress = np.empty(len(labels))
+    shuffled = np.random.RandomState(seed).permutation(len(labels))  # NumPy never changes this generator's stream
+    totals = Counter(labels)
+    counts_so_far: Counter[str] = Counter()
+    quantiles = np.empty(len(labels))  # of each image within its class
     for rank, position in enumerate(shuffled.tolist()):
         label = labels[position]
-        progress[rank] = (seen[label] + 0.5) / totals[label]
-        seen[label] += 1
-    return shuffled[np.argsort(progress, kind="stable")]
+        quantiles[rank] = (counts_so_far[label] + 0.5) / totals[label]
+        counts_so_far[label] += 1
+    return shuffled[np.argsort(quantiles, kind="stable")]
 
 
-def _units(part: Part, related: RelatedGroups) -> list[list[str]]:
-    """The part's keys in sets that may not be divided. Bonds that share a key join up."""
-    leaders: dict[str, str] = {}
-
-    def leader(key: str) -> str:
-        while (above := leaders.get(key, key)) != key:
-            leaders[key] = key = leaders.get(above, above)
-        return key
-
+def connected_units(keys: Iterable[str], related: RelatedGroups) -> list[list[str]]:
+    """The keys in connected components, by union-find: groups that have a key in common are joined."""
+    components = DisjointSet(key for group in related for key in group)
     for first, *others in related:
         for other in others:
-            leaders[leader(other)] = leader(first)
-    units: dict[str, list[str]] = {}
-    for key in part:
-        units.setdefault(leader(key), []).append(key)
+            components.merge(first, other)
+    units = defaultdict(list)
+    for key in keys:
+        components.add(key)
+        units[components[key]].append(key)
     return list(units.values())
 
 
 def rare_classes(labels: Iterable[Label]) -> set[Label]:
+    """The classes that have at most a third as many images as the largest."""
     counts = Counter(labels)
-    most = max(counts.values())
-    return {label for label, count in counts.items() if count * LOPSIDED <= most}
+    largest = max(counts.values())
+    return {label for label, count in counts.items() if count * _RARE_RATIO <= largest}
 
 
 def by_rarest(labels: Mapping[str, Collection[str]]) -> Part:
@@ -61,81 +68,127 @@ def by_rarest(labels: Mapping[str, Collection[str]]) -> Part:
     counts = Counter(name for names in labels.values() for name in names)
     strata = {key: min(sorted(names), key=counts.__getitem__, default="") for key, names in labels.items()}
     sizes = Counter(strata.values())
-    spread = 2 * len(sizes) > len(strata)  # each stratum keeps an image for training, and some must be left
-    return {key: "" if spread and sizes[name] == 1 else name for key, name in strata.items()}
+    if 2 * len(sizes) <= len(strata):
+        return strata
+    # Each stratum keeps an image for training. With so many strata too few would be left, so the single ones merge.
+    return {key: "" if sizes[stratum] == 1 else stratum for key, stratum in strata.items()}
 
 
-def _carve(part: Part, count: float, seed: int, related: RelatedGroups | None, spare: int) -> tuple[Part, Part]:
-    """The rest, and about `count` images taken out. No class gives up its last image.
+def _commonest_stratum(part: Part, unit: list[str]) -> str:
+    if len(unit) == 1:  # a fast path for the common case
+        return part[unit[0]]
+    return statistics.mode(part[key] for key in unit)
 
-    Unless `related` is `None`, a rare class or one in groups is represented if it has `spare` units besides.
+
+def _hold_out(
+    part: Part, count: float, seed: int, related: RelatedGroups | None, later_splits: int
+) -> tuple[Part, Part]:
+    """The images that remain, and about `count` that are held out. No stratum gives up its last image.
+
+    Unless `related` is `None`, a stratum that is rare or mostly in groups gives at least one unit, provided that it
+    keeps one for each of the `later_splits`.
     """
-    units, wanted = _units(part, related or []), max(1, round(count))
-    labels = [part[unit[0]] if len(unit) == 1 else statistics.mode(map(part.__getitem__, unit)) for unit in units]
-    order, totals = stratified_order(labels, seed).tolist(), Counter(part.values())
-    left, taken = totals.copy(), set[str]()
+    units = connected_units(part, related or [])
+    unit_strata = [_commonest_stratum(part, unit) for unit in units]
+    order = stratified_order(unit_strata, seed).tolist()
+    totals = Counter(part.values())
+    remaining = totals.copy()
+    held_out: set[str] = set()
 
     def take(unit: list[str]) -> None:
-        going = Counter(map(part.__getitem__, unit))
-        if unit[0] not in taken and all(left[label] > number for label, number in going.items()):
-            left.subtract(going)
-            taken.update(unit)
+        if unit[0] in held_out:
+            return
+        leaving = Counter(part[key] for key in unit)
+        if all(remaining[stratum] > number for stratum, number in leaving.items()):
+            remaining.subtract(leaving)
+            held_out.update(unit)
 
-    for number in order:
-        if len(units[number]) < 2 * (wanted - len(taken)):  # it brings us nearer to the count
-            take(units[number])
+    target = max(1, round(count))
+    for index in order:
+        shortfall = target - len(held_out)
+        if len(units[index]) < 2 * shortfall:  # taking it brings the count nearer to the target
+            take(units[index])
+
     if related is not None:
-        rare, pieces = rare_classes(part.values()), Counter(labels)
-        for number in sorted(order, key=lambda number: len(units[number])):
-            label = labels[number]
-            needy = (label in rare or pieces[label] < totals[label] / 2) and pieces[label] > spare
-            if not taken or (needy and left[label] == totals[label]):
-                take(units[number])
-    return {key: part[key] for key in part if key not in taken}, {key: part[key] for key in part if key in taken}
+        rare = rare_classes(part.values())
+        unit_counts = Counter(unit_strata)
+        for index in sorted(order, key=lambda index: len(units[index])):
+            stratum = unit_strata[index]
+            mostly_grouped = unit_counts[stratum] < totals[stratum] / 2
+            can_spare_one = unit_counts[stratum] > later_splits
+            unrepresented = remaining[stratum] == totals[stratum]
+            is_needed = (stratum in rare or mostly_grouped) and can_spare_one and unrepresented
+            if is_needed or not held_out:
+                take(units[index])
+
+    rest = {key: stratum for key, stratum in part.items() if key not in held_out}
+    return rest, {key: stratum for key, stratum in part.items() if key in held_out}
 
 
-def _held(part: Part, seen: dict[str, str], related: RelatedGroups) -> dict[str, Part]:
-    """The images that an earlier run has dealt, by split, each with its copies and its group."""
-    held: dict[str, Part] = {split: {} for split in SPLITS}
-    for unit in _units(part, related) if seen else ():
-        if splits := [seen[key] for key in unit if key in seen]:
-            held[min(splits, key=SPLITS.index)].update({key: part[key] for key in unit})
-    return held
+def _inherited_splits(part: Part, seen: dict[str, str], related: RelatedGroups) -> dict[str, str]:
+    """The split of each image that has one already. A whole unit gets the earliest split of any of its images."""
+    inherited: dict[str, str] = {}
+    if not seen:
+        return inherited
+    for unit in connected_units(part, related):
+        splits = [seen[key] for key in unit if key in seen]
+        if splits:
+            inherited.update(dict.fromkeys(unit, min(splits, key=SPLITS.index)))
+    return inherited
+
+
+def _fractions(config: DataConfig, image_count: int) -> dict[str, float]:
+    """The fractions to hold out. With few images the defaults shrink, and validation's does so fastest."""
+    abundance = min(1, image_count / _ENOUGH_IMAGES)
+    return {
+        "test": config.test_fraction or max(_MIN_TEST_FRACTION, _TEST_FRACTION * abundance),
+        "val": config.val_fraction or _VAL_FRACTION * abundance**2,
+    }
 
 
 def assign(
     parts: dict[str, Part], config: DataConfig, related: RelatedGroups | None = None, seen: dict[str, str] | None = None
 ) -> Assignment:
-    """The data's own splits, with missing ones taken from its training images, whose labels are the strata.
+    """The data's own splits, with the missing ones taken from its training images.
 
-    With few images, an unset share shrinks: validation's fastest, since nothing can be chosen on a handful.
-    Data that holds out only one split is scored on it, whatever it is called. Without `related`, not even an
-    empty list of them, this is the split of format 1 and of the public data sets. The images that a network has
-    `seen` keep their split, and only the others are dealt; there may then be none to test on.
+    Data that holds out only one split is tested on it, whatever it is called.
+
+    Args:
+        parts: The stratum of each image, by the split in which the data puts it.
+        related: The groups that stay together. `None`, unlike an empty list, asks for the plain stratified split
+            that public data sets have.
+        seen: The images that keep the split which they have. There may then be none to test on.
     """
-    train, val, test = (parts.get(split, {}) for split in SPLITS)
-    whole, plenty, held = train, min(1, len(train) / PLENTY), _held(train, seen or {}, related or [])
-    if not train:
+    candidates = parts.get("train", {})
+    if not candidates:
         raise Untrainable(f"{config.path} has no training images.")
-    if not test:
-        val, test = {}, val
-    shares = {"test": config.test_fraction or max(0.1, 0.2 * plenty), "val": config.val_fraction or 0.1 * plenty**2}
-    new = {key: label for key, label in train.items() if not any(key in part for part in held.values())}
-    splits, total = {"test": test, "val": val}, len(new)
-    for (split, own), spare in zip(splits.items(), (2, 1), strict=True):
-        if not own:
-            count, dealt = total * shares[split], dict[str, Any]()
-            if new and (count >= 0.5 or not held[split]):
-                new, dealt = _carve(new, count, config.split_seed, related, spare)
-            splits[split] = {key: whole[key] for key in whole if key in dealt or key in held[split]}
-    train = {key: label for key, label in whole.items() if not any(key in part for part in splits.values())}
+    held_out = {"test": parts.get("test", {}), "val": parts.get("val", {})}
+    if not held_out["test"]:
+        held_out = {"test": held_out["val"], "val": {}}
+
+    fractions = _fractions(config, len(candidates))
+    inherited = _inherited_splits(candidates, seen or {}, related or [])
+    unassigned = {key: stratum for key, stratum in candidates.items() if key not in inherited}
+    new_count = len(unassigned)
+    for split, later_splits in _LATER_SPLITS.items():
+        if held_out[split]:
+            continue
+        count = new_count * fractions[split]
+        drawn: Part = {}
+        if unassigned and (count >= 0.5 or split not in inherited.values()):
+            unassigned, drawn = _hold_out(unassigned, count, config.split_seed, related, later_splits)
+        held_out[split] = {key: candidates[key] for key in candidates if key in drawn or inherited.get(key) == split}
+
+    val = held_out["val"]
+    test = held_out["test"]
+    train = {key: stratum for key, stratum in candidates.items() if key not in val and key not in test}
     if seen and not train:  # all were held out before, and some must now be learned from
         return assign(parts, config, related)
-    if seen and not splits["val"]:
-        train, splits["val"] = _carve(train, len(train) * shares["val"], config.split_seed, related, 1)
-    if not splits["val"] or not (splits["test"] or seen):
-        what = "images, with their copies and groups kept together," if related else "images"
+    if seen and not val:
+        train, val = _hold_out(train, len(train) * fractions["val"], config.split_seed, related, _LATER_SPLITS["val"])
+    if not val or not (test or seen):
+        images = "images, with their copies and groups kept together," if related else "images"
         raise Untrainable(
-            f"{len(whole)} {what} are too few to train, validate and test on. Give each class at least three."
+            f"{len(candidates)} {images} are too few to train, validate and test on. Give each class at least three."
         )
-    return {"train": list(train), "val": list(splits["val"]), "test": list(splits["test"])}
+    return {"train": list(train), "val": list(val), "test": list(test)}

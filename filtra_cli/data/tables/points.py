@@ -1,5 +1,6 @@
 """A table with a row for each object: its image, a point on it, and its angle or class."""
 
+import math
 import re
 from typing import NamedTuple
 
@@ -8,12 +9,13 @@ from filtra_cli.errors import InputError
 from filtra_cli.io.tables.numbers import read_numbers
 from filtra_cli.messages import some
 
-# As Fiji, napari, CellProfiler, scikit-image and QuPath call them, without spaces and punctuation.
-_AXES = {
-    "x": r"(centroid|centre|center|locationcenter|pos|position|c)?xm?(px|pixels?)?|x(centroid|centre|center)|col(umn)?"
-    r"|(axis|centroid)1",
-    "y": r"(centroid|centre|center|locationcenter|pos|position|c)?ym?(px|pixels?)?|y(centroid|centre|center)|row"
-    r"|(axis|centroid)0",
+# The headings of Fiji, napari, CellProfiler, scikit-image and QuPath, in lower case without spaces or punctuation.
+_PREFIX = "(centroid|centre|center|locationcenter|pos|position|c)?"
+_UNIT = "m?(px|pixels?)?"
+_SUFFIX = "(centroid|centre|center)"
+_HEADINGS = {
+    "x": f"{_PREFIX}x{_UNIT}|x{_SUFFIX}|col(umn)?|(axis|centroid)1",
+    "y": f"{_PREFIX}y{_UNIT}|y{_SUFFIX}|row|(axis|centroid)0",
 }
 
 
@@ -27,23 +29,29 @@ class Point(NamedTuple):
     label: str
 
 
-def _axis(columns: Columns, name: str) -> dict[int, float]:
+def _coordinates(columns: Columns, axis: str) -> dict[int, float]:
+    """By line, the numbers in the column of `x` or `y`. A heading that is just that letter wins over the others."""
     headings = [re.sub(r"[\W_]", "", heading.casefold()) for heading in columns.header]
-    found = [n for n, text in enumerate(headings) if text == name]
-    found = found or [n for n, text in enumerate(headings) if re.fullmatch(_AXES[name], text)]
-    if len(found) != 1:
+    pattern = axis if axis in headings else _HEADINGS[axis]
+    matches = [column for column, heading in enumerate(headings) if re.fullmatch(pattern, heading)]
+    if len(matches) != 1:
         raise InputError(
-            f"{columns.path} needs one column '{name}', for a point on each object, in pixels from the image's top "
+            f"{columns.path} needs one column '{axis}', for a point on each object, in pixels from the image's top "
             f"left corner. It has {some(columns.header, 12)}."
         )
-    return read_numbers(columns.cells(found[0]), lambda line: columns.where(line, found[0]))
+    (column,) = matches
+    return read_numbers(columns.cells(column), lambda line: columns.where(line, column))
 
 
 def read_points(columns: Columns, angles: dict[int, float]) -> dict[int, Point]:
-    """By line, without the rows that say nothing of their object."""
-    named = columns.named(columns.config.target)
-    across, down, labels = _axis(columns, "x"), _axis(columns, "y"), {} if named is None else columns.cells(named)
-    lines = sorted(angles.keys() | labels.keys())
-    if lost := [line for line in lines if line not in across or line not in down]:
-        raise InputError(f"{columns.path}, line {lost[0]}: 'x' or 'y' is empty, so the row belongs to no object.")
-    return {n: Point(n, across[n], down[n], angles.get(n, float("nan")), labels.get(n, "")) for n in lines}
+    """The point in each line that has an angle or a class. `angles` are by line too."""
+    label_column = columns.named(columns.config.target)
+    labels = {} if label_column is None else columns.cells(label_column)
+    x = _coordinates(columns, "x")
+    y = _coordinates(columns, "y")
+    points = {}
+    for line in sorted(angles.keys() | labels.keys()):
+        if line not in x or line not in y:
+            raise InputError(f"{columns.path}, line {line}: 'x' or 'y' is empty, so the row belongs to no object.")
+        points[line] = Point(line, x[line], y[line], angles.get(line, math.nan), labels.get(line, ""))
+    return points

@@ -14,13 +14,18 @@ from filtra_cli.io.tables.cells import read_table
 from filtra_cli.messages import some
 
 NAME = "to-label.csv"
-_HEADER = ("path", "label", "guess", "probability")
+_HEADER = ["path", "label", "guess", "probability"]
+
+
+def _safe_path(name: str) -> str:
+    """A path that starts as a spreadsheet's formula does gets a `./`, so that it needs no escaping."""
+    return name if text.no_formula(name) == name else f"./{name}"
 
 
 def write(path: Path, rows: Iterable[Sequence[object]]) -> None:
-    """A path that starts as a formula does gets a `./`, and so stays a path."""
-    safe = ([name if text.no_formula(str(name)) == name else f"./{name}", *rest] for name, *rest in rows)
-    text.write_csv(table := io.StringIO(), _HEADER, safe)
+    """Write rows of an image's path, its label, the network's guess and that guess's probability."""
+    table = io.StringIO()
+    text.write_csv(table, _HEADER, ([_safe_path(str(name)), *cells] for name, *cells in rows))
     files.write_text(path, table.getvalue())
 
 
@@ -32,34 +37,54 @@ def is_ours(path: Path, encoding: str | None = None) -> bool:
 
 
 def may_replace(path: Path) -> bool:
-    """Only a table that has no labels, and still has our columns."""
+    """Whether nothing would be lost: there is no file, or it has exactly our columns and no labels."""
     if not path.exists():
         return True
-    header, *rows = [row.cells for row in read_table(path).rows] if is_ours(path) else [[]]
-    return header == [*_HEADER] and not any(cells[1] for cells in rows)
+    try:
+        rows = [row.cells for row in read_table(path).rows]
+    except InputError:
+        return False
+    if not rows or rows[0] != _HEADER:
+        return False
+    label_column = _HEADER.index("label")
+    return not any(cells[label_column] for cells in rows[1:])
 
 
-def read(config: DataConfig, known: list[str], classes: Sequence[str], warnings: list[str]) -> dict[str, str]:
-    """The label of each of the `known` names that has one in `data.more_labels`."""
+def _class_named(cell: str, classes: Sequence[str]) -> str:
+    """The known class that a cell means, in any case and even if escaped for a spreadsheet; or else a new class."""
+    if cell in classes:
+        return cell
+    spellings = {text.no_formula(name).casefold(): name for name in classes}
+    return spellings.get(cell.casefold(), cell)
+
+
+def read(config: DataConfig, image_names: list[str], classes: Sequence[str], warnings: list[str]) -> dict[str, str]:
+    """The label of each of these unlabelled images that has one in `data.more_labels`. It adds to `warnings`."""
     table = read_table(Path(config.more_labels or ""), config.encoding)
-    names = Names([tuple(name.split("/")) for name in known])
-    plain = replace(DataConfig(), path=config.unlabelled, split_column="none", group_column="none")
-    columns, labels, orphans = Columns(table, names, plain), dict[str, str](), []
-    as_written = {text.no_formula(name).casefold(): name for name in classes} | {name: name for name in classes}
-    for row in (row for row in columns.rows if row.cells[columns.target()]):
-        name, cell = row.cells[columns.name], row.cells[columns.target()]
-        label, found = as_written.get(cell, as_written.get(cell.casefold(), cell)), names.find(name)
-        if len(found) > 1:
+    names = Names([tuple(name.split("/")) for name in image_names])
+    plain_config = replace(DataConfig(), path=config.unlabelled, split_column="none", group_column="none")
+    columns = Columns(table, names, plain_config)
+    labels: dict[str, str] = {}
+    unmatched_rows = []
+    for row in columns.rows:
+        cell = row.cells[columns.target()]
+        if not cell:
+            continue
+        name = row.cells[columns.name]
+        matches = names.find(name)
+        if len(matches) > 1:
             raise InputError(f"{table.path}, line {row.line}: '{name}' fits several images. Write its path.")
-        if not found:
-            orphans.append(f"'{name}' (line {row.line})")
-        elif labels.setdefault(known[found[0]], label) != label:
+        if not matches:
+            unmatched_rows.append(f"'{name}' (line {row.line})")
+            continue
+        label = _class_named(cell, classes)
+        if labels.setdefault(image_names[matches[0]], label) != label:
             raise InputError(f"{table.path}, line {row.line}: '{name}' has another label in an earlier row.")
     if not labels:
         raise InputError(
-            f"No row of {table.path} has both an image of the pool and a label. Fill in its column 'label'."
+            f"No row of {table.path} has both an unlabelled image and a label. Fill in its column 'label'."
         )
-    warnings += table.warnings + [f"{len(orphans):,} row(s) of {table.path} name no image: {some(orphans)}."] * bool(
-        orphans
-    )
+    warnings += table.warnings
+    if unmatched_rows:
+        warnings.append(f"{len(unmatched_rows):,} row(s) of {table.path} name no image: {some(unmatched_rows)}.")
     return labels
