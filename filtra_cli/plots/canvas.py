@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from matplotlib.text import Text
 
 from filtra_cli import files
 from filtra_cli.messages import inert
@@ -56,8 +57,15 @@ class Overview(NamedTuple):
     text: str
 
 
-def save(figure: Figure, path: Path) -> None:
-    """Write PNG, SVG or PDF, by the path's suffix."""
+def save(figure: Figure, path: Path, math: bool = False) -> None:
+    """Write PNG, SVG or PDF, by the path's suffix.
+
+    All text is drawn as typed, whatever `$` and backslashes it holds. Only a figure that shows no user's text may ask
+    for `math`.
+    """
+    for text in figure.findobj(Text):
+        text.set_usetex(False)
+        text.set_parse_math(math)
     with files.replacing(path) as staged, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a class name in a script that the font lacks
         figure.savefig(staged, format=path.suffix[1:].lower(), dpi=_DPI, bbox_inches="tight", facecolor="white")
@@ -85,7 +93,7 @@ def _draw_overview(axes: Axes, overview: Overview) -> None:
         areas = PolyCollection(rectangles, label=split, facecolor=(colour, 0.25), edgecolor=colour, lw=line_width)
         axes.add_collection(areas)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=8, frameon=False)
-    axes.set_title(caption(overview.text, 48), fontsize=9, parse_math=False)
+    axes.set_title(caption(overview.text, 48), fontsize=9)
     axes.tick_params(labelsize=7)
 
 
@@ -107,8 +115,17 @@ def _draw_tile(axes: Axes, tile: Tile, side: float) -> None:
         _draw_arrow(axes, tile.image, degrees, _TRUE_ARROW, TRUE)
     for degrees in tile.guesses:
         _draw_arrow(axes, tile.image, degrees, _PREDICTED_ARROW, GUESSED)
-    axes.set_title(tile.text, fontsize=3.5 + 2.5 * side, parse_math=False)
+    axes.set_title(tile.text, fontsize=3.5 + 2.5 * side)
     axes.set_axis_off()
+
+
+def _draw_legend(figure: Figure, colours: Mapping[str, Any]) -> None:
+    # The names are filled in afterwards, since matplotlib may leave out a label that starts with an underscore.
+    patches = [Patch(color=colour, label="class") for colour in colours.values()]
+    legend = figure.legend(handles=patches, loc="outside lower center", ncols=_LEGEND_COLUMNS, fontsize=8)
+    legend.set_frame_on(False)
+    for text, name in zip(legend.get_texts(), colours, strict=True):
+        text.set_text(name)
 
 
 def _row_height(tiles: Sequence[Tile], side: float) -> float:
@@ -139,8 +156,7 @@ def draw_tiles(
     for row, tiles in enumerate(rows):
         for column, tile in enumerate(tiles):
             _draw_tile(figure.add_subplot(grid[row, column]), tile, side)
-    figure.suptitle(title, fontsize=10, parse_math=False)
+    figure.suptitle(title, fontsize=10)
     if legend:
-        patches = [Patch(color=colour, label=name) for name, colour in legend.items()]
-        figure.legend(handles=patches, loc="outside lower center", ncols=_LEGEND_COLUMNS, fontsize=8, frameon=False)
+        _draw_legend(figure, legend)
     save(figure, path)

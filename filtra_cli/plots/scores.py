@@ -47,8 +47,8 @@ def draw_confusion(matrix: Sequence[Sequence[int]], classes: Sequence[str], coun
     figure.colorbar(heatmap, label="% of the true class", shrink=0.8)
     if len(classes) <= _MAX_NAMED_CLASSES:
         names = [caption(name) for name in classes]
-        axes.set_xticks(range(len(names)), names, rotation=45, ha="right", rotation_mode="anchor", parse_math=False)
-        axes.set_yticks(range(len(names)), names, parse_math=False)
+        axes.set_xticks(range(len(names)), names, rotation=45, ha="right", rotation_mode="anchor")
+        axes.set_yticks(range(len(names)), names)
     if len(classes) <= _MAX_COUNTED_CLASSES:
         for row, column in np.argwhere(counts):
             colour = "white" if percentages[row, column] > _DARK_CELL else "black"

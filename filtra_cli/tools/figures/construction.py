@@ -147,4 +147,4 @@ def draw_construction(irrep: Irrep, patch: torch.Tensor, path: Path) -> None:
     axes.set(xlim=(0, width), ylim=(height, 0))
     axes.set_axis_off()
     draw_colour_bar(figure.add_axes(((width + 0.15) / full_width, 0.2, 0.2 / full_width, 0.6)))
-    save(figure, path)
+    save(figure, path, math=True)

@@ -82,7 +82,7 @@ def _draw_panel(axes: Axes, cells: Sequence[Cell], key: str) -> None:
         )
         lines.append(line)
     labels = [caption(as_typed(value)) for value in values]
-    axes.set_xticks(list(positions.values()), labels, parse_math=False)
+    axes.set_xticks(list(positions.values()), labels)
     axes.minorticks_off()
     axes.grid(alpha=0.3)
     axes.set(xlabel=key, ylabel=score_heading(cells[0]))
@@ -90,9 +90,7 @@ def _draw_panel(axes: Axes, cells: Sequence[Cell], key: str) -> None:
         axes.set_title("mean ± standard deviation over seeds", fontsize=9)
     if len(series) > 1:
         names = [caption(label, _LABEL_LENGTH) for label in series]
-        legend = axes.legend(lines, names, loc="upper center", bbox_to_anchor=(0.5, -0.16), fontsize=8, frameon=False)
-        for text in legend.get_texts():
-            text.set_parse_math(False)
+        axes.legend(lines, names, loc="upper center", bbox_to_anchor=(0.5, -0.16), fontsize=8, frameon=False)
 
 
 def draw_scores(cells: Sequence[Cell], against: str | None, path: Path) -> None:
