@@ -7,24 +7,51 @@ import typer
 
 from filtra_cli import files
 from filtra_cli.cli import options, output
+from filtra_cli.config.schema import Config
 from filtra_cli.errors import InputError
 from filtra_cli.runs.resolve import resolve
 
+_NETWORK = "a run or preset"
+# What the command can draw, and the flags that apply to each.
+_FLAGS_OF = {
+    "Figure 1": {"--figure", "--patch"},
+    "Figure 2": {"--figure", "--group"},
+    "Figure 3": {"--figure", "--group", "--irrep", "--patch"},
+    "a network's filters": {_NETWORK, "--layer", "--channel"},
+    "an animation": {_NETWORK, "--animate", "--layer"},
+    "a network's block": {_NETWORK, "--block", "--layer", "--in-field", "--out-field"},
+    "a block without a run or preset": {"--block", "--group"},
+}
 
-def _refuse_flags(flags: dict[str, object], when: str) -> None:
-    """Stop if any of these flags was given. `when` ends the sentence "FLAG does not apply ..."."""
+
+def _check_flags(flags: dict[str, object]) -> None:
+    """Refuse a flag that does not apply to what the others ask for. A flag that was not given is `None`."""
+    if flags["--figure"] is not None:
+        subject = f"Figure {flags['--figure']}"
+    elif flags["--animate"] is not None:
+        subject = "an animation"
+    elif flags["--block"] is not None:
+        subject = "a network's block" if flags[_NETWORK] else "a block without a run or preset"
+    else:
+        subject = "a network's filters" if flags[_NETWORK] else "Figure 3"
     for flag, value in flags.items():
-        if value is not None:
-            raise InputError(f"{flag} does not apply {when}.")
+        if value is not None and flag not in _FLAGS_OF[subject]:
+            raise InputError(f"In visualize-filters, {flag} does not apply to {subject}.")
 
 
-def _draw_figure_3(group_name: str, irrep: str | None, patch: Path | None, out: Path) -> None:
+def _draw_block(
+    source: Path | Config | None, layer_name: str | None, group: str, in_field: int, out_field: int, out: Path
+) -> None:
     from filtra_cli.symmetry.groups import Group
-    from filtra_cli.tools.figures import construction
+    from filtra_cli.tools.figures import block
+    from filtra_cli.tools.inference.loading import trained_or_seeded_network
 
-    representation = construction.parse_irrep(Group.parse(group_name), irrep)
-    base_filter = construction.sailing_boat() if patch is None else construction.read_patch(patch)
-    construction.draw_construction(representation, base_filter, out)
+    if source is None:
+        name = "the paper's kernel, with random base filters"
+        layer = block.example_layer(Group.parse(group))
+    else:
+        name, layer = block.steerable_layer(trained_or_seeded_network(source), layer_name)
+    block.draw_block(name, layer, in_field, out_field, out)
 
 
 def visualize(
@@ -35,32 +62,50 @@ def visualize(
     assignments: options.Assignments = None,
     layer: Annotated[str | None, typer.Option(metavar="NAME", help="A convolution's name or number.")] = None,
     channel: Annotated[int | None, typer.Option(metavar="N", help="The input channel to show; 0 by default.")] = None,
+    block: Annotated[bool, typer.Option("--block", help="Draw all filters from one field to another.")] = False,
+    in_field: Annotated[int | None, typer.Option(metavar="N", help="The block's input field; 0 by default.")] = None,
+    out_field: Annotated[int | None, typer.Option(metavar="N", help="Its output field; 0 by default.")] = None,
     animate: Annotated[Path | None, typer.Option(metavar="IMAGE", help="Rotate this image in a GIF.")] = None,
-    group: Annotated[str | None, typer.Option(metavar="NAME", help="Figure 3's group; d8 by default.")] = None,
+    figure: Annotated[int | None, typer.Option(metavar="N", min=1, max=3, help="That figure of the paper.")] = None,
+    group: Annotated[str | None, typer.Option(metavar="NAME", help="The group of Figure 2 or 3, or a block.")] = None,
     irrep: Annotated[str | None, typer.Option(metavar="J,K", help="Figure 3's irrep; 1,1 by default.")] = None,
-    patch: Annotated[Path | None, typer.Option(metavar="IMAGE", help="Figure 3's base filter.")] = None,
+    patch: Annotated[Path | None, typer.Option(metavar="IMAGE", help="The image in Figure 1 or 3.")] = None,
     as_json: options.Json = False,
 ) -> None:
-    """Draw a network's filters; with no network, the paper's Figure 3."""
+    """Draw a network's filters, or a figure of the paper; by default its Figure 3."""
     untrained_config = options.untrained(run, preset, config, assignments)
     source = run or untrained_config
+    flags: dict[str, object] = {
+        _NETWORK: source,
+        "--layer": layer,
+        "--channel": channel,
+        "--block": block or None,
+        "--in-field": in_field,
+        "--out-field": out_field,
+        "--animate": animate,
+        "--figure": figure,
+        "--group": group,
+        "--irrep": irrep,
+        "--patch": patch,
+    }
+    _check_flags(flags)
     out = files.prepare_output(out, (".gif",) if animate else options.PLOT_SUFFIXES)
     if out.resolve() in [path.resolve() for path in (patch, animate) if path]:
         raise InputError(f"{out} is the image to be read. Choose another --out.")
-    if source is None and animate is None:
-        _refuse_flags({"--layer": layer, "--channel": channel}, "without a run or preset")
-        _draw_figure_3(group or "d8", irrep, patch, out)
-    else:
-        _refuse_flags({"--group": group, "--irrep": irrep, "--patch": patch}, "to a network, only to Figure 3")
-        from filtra_cli.tools.figures import animation, learned
-        from filtra_cli.tools.inference.loading import trained_or_seeded_network
 
+    from filtra_cli.tools.figures import animation, learned, paper
+    from filtra_cli.tools.inference.loading import trained_or_seeded_network
+
+    if block:
+        _draw_block(source, layer, group or "c8", in_field or 0, out_field or 0, out)
+    elif animate is not None:
         network = trained_or_seeded_network(source or resolve("quickstart"))
-        if animate is None:
-            learned.draw_filters(network, layer or "1", channel or 0, out)
-        else:
-            _refuse_flags({"--channel": channel}, "to --animate")
-            animation.draw_animation(network, layer or "1", animate, out)
+        animation.draw_animation(network, layer or "1", animate, out)
+    elif source is not None:
+        learned.draw_filters(trained_or_seeded_network(source), layer or "1", channel or 0, out)
+    else:
+        paper.draw_figure(figure or 3, out, group, irrep, patch)
+
     if as_json:
         output.show_json({"out": str(out)})
     else:

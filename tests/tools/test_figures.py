@@ -7,11 +7,61 @@ from PIL import Image
 
 from filtra_cli import build_model
 from filtra_cli.models.filters import filter_grid
-from filtra_cli.nn import Group
+from filtra_cli.nn import Element, FieldType, Group, SteerableConv2d
 from filtra_cli.symmetry.planar import disk
 from filtra_cli.symmetry.probes import smooth_images
 from filtra_cli.symmetry.representations import Irrep
-from filtra_cli.tools.figures import animation, construction
+from filtra_cli.tools.figures import animation, block, construction, decomposition, field_types
+
+
+def test_figure_1_ends_at_the_gradient_of_the_rotated_image():
+    boat = construction.sailing_boat()
+    _, moved, mixed = field_types.rotation_steps(field_types.gradient(boat), FieldType.vector("c4"))
+    expected = field_types.gradient(boat.rot90(1, (2, 3)))
+    torch.testing.assert_close(mixed, expected)
+    assert (moved - expected).abs().max() > 0.1
+
+
+@pytest.mark.parametrize("name", ["c1", "d1", "c5", "c6", "d5", "d6"])
+def test_the_matrices_of_figure_2_multiply_out(name):
+    group = Group.parse(name)
+    for element in group.elements:
+        regular, basis, irreps = decomposition.decompose(group, element)
+        np.testing.assert_allclose(basis @ irreps @ basis.T, regular, atol=1e-12)
+
+
+def test_figure_2_has_the_papers_order():
+    v = decomposition.decompose(Group(6), Element(0, 1)).basis
+    regular, w, _ = decomposition.decompose(Group(6, True), Element(0, 1))
+    np.testing.assert_allclose(w * 2**0.5, np.block([[v, v], [v, -v]]), atol=1e-12)
+    assert np.array_equal(regular, np.kron(np.eye(2), np.roll(np.eye(6), 1, 0)))
+
+
+def test_a_block_is_what_the_layer_applies_between_two_fields():
+    mixed = FieldType.trivial("d4", 2) + FieldType.regular("d4", 3)
+    layer = SteerableConv2d(mixed, FieldType.regular("d4", 2), 3, bias=False)
+    filters = block.kernel_block(layer, in_field=3, out_field=1)
+    assert filters.shape == (8, 8, 3, 3)
+
+    # The paper's component 5 is the flip with one quarter turn. It is stored fourth.
+    x = torch.zeros(1, mixed.channels, 3, 3)
+    x[0, 2 + 3 * 3 + 1, 0, 2] = 1
+    response = layer(x).detach().view(4, 2, 2)[:, :, 1]  # (rotation, flip) of output field 1
+    np.testing.assert_allclose(filters[:, 5, 0, 2], response.T.flatten(), atol=1e-6)
+
+
+def test_each_row_of_a_regular_block_is_the_one_above_rotated_and_shifted():
+    filters = block.kernel_block(block.example_layer(Group(4)), 0, 0)
+    np.testing.assert_allclose(filters[1], np.roll(np.rot90(filters[0], 1, (1, 2)), 1, 0), atol=1e-6)
+
+
+def test_the_command_draws_each_figure_and_block(filtra):
+    network = ["--preset", "quickstart", "--set", "model.width=0.3", "--block"]
+    requests = [["--figure", 1], ["--figure", 2], ["--figure", 3, "--group", "c2"], ["--block"], network]
+    requests.append([*network, "--layer", 1, "--out-field", 1])
+    for number, flags in enumerate(requests):
+        filtra("visualize-filters", *flags, "--out", f"{number}.png")
+    assert len({path.read_bytes() for path in Path().glob("*.png")}) == len(requests)
 
 
 def test_figure_3_shows_the_boxed_kernels():
@@ -82,6 +132,11 @@ def test_by_angle_and_confusion(filtra, class_run, direction_run):
         (["--out", "f.png", "--irrep", "1,9"], "no irrep"),
         (["--out", "f.png", "--patch", "missing.png"], "missing.png"),
         (["--out", "f.png", "--layer", 2], "does not apply"),
+        (["--out", "f.png", "--figure", 4], "--figure"),
+        (["--out", "f.png", "--figure", 1, "--group", "c8"], "--group does not apply to Figure 1"),
+        (["--out", "f.png", "--figure", 2, "--preset", "quickstart"], "does not apply to Figure 2"),
+        (["--out", "f.png", "--block", "--preset", "quickstart", "--in-field", 99], "input fields 0 to"),
+        (["--out", "f.png", "--block", "--preset", "mnist-c8-cls-conv"], "plain convolution"),
         (["--out", "f.png", "--preset", "quickstart", "--layer", "conv99"], "no layer 'conv99'"),
     ],
 )
