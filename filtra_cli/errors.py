@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Iterable
 
+_MIN_SIMILARITY = 0.5  # of difflib's ratio, from 0 to 1, for a word to be suggested
+
 
 class FiltraError(Exception):
     """The work failed."""
@@ -33,7 +35,7 @@ class Interrupted(FiltraError):
 
 def suggest(word: str, known: Iterable[str]) -> str:
     """A sentence, with a leading space, that offers the nearest known word; empty if none is near."""
-    nearest = difflib.get_close_matches(word.lower(), list(known), n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(word.lower(), list(known), n=1, cutoff=_MIN_SIMILARITY)
     return f" Did you mean '{nearest[0]}'?" if nearest else ""
 
 
@@ -43,9 +45,10 @@ def first_line(error: BaseException) -> str:
     return lines[0] if lines else type(error).__name__
 
 
-def missing_extra(subject: str, error: ImportError, extra: str) -> InputError:
-    library = str(error.name).partition(".")[0]
-    return InputError(
-        f'{subject} needs {library}. Install it with `pip install ".[{extra}]"` in the clone, '
-        f"or `pip install {library}`."
-    )
+def missing_extra(subject: str, error: ImportError, extra: str | None) -> InputError:
+    """The error for a package that is not installed. `extra` is ours that has it, or None for a main dependency."""
+    package = str(error.name).partition(".")[0]
+    command = f"`pip install {package}`"
+    if extra is not None:
+        command = f'`pip install ".[{extra}]"` in the clone, or {command}'
+    return InputError(f"{subject} needs {package}. Install it with {command}.")

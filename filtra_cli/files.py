@@ -13,16 +13,17 @@ from typing import Any
 from filtra_cli.errors import FiltraError, InputError
 
 STAGING_PREFIX = ".partial-"
-PATIENCE_SECONDS = 30.0
-_HELD_OPEN = (5, 32)  # the Windows errors for a file that another program is reading
+PATIENCE_SECONDS = 30.0  # how long to wait for another program to close a file
+_RETRY_SECONDS = 0.05
+_WINDOWS_FILE_IN_USE = (5, 32)  # ERROR_ACCESS_DENIED and ERROR_SHARING_VIOLATION
 
 
 class WriteError(FiltraError):
-    """The disk is full, or refuses us."""
+    """A file cannot be written, as when the disk is full or read-only."""
 
 
 @contextmanager
-def _writing(path: Path) -> Iterator[None]:
+def _as_write_error(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -30,21 +31,22 @@ def _writing(path: Path) -> Iterator[None]:
 
 
 def _replace(staged: Path, path: Path) -> None:
-    """Windows will not replace a file while a reader, such as `eval` or a virus scanner, has it open."""
+    """Rename, and retry for a while: Windows refuses as long as a reader, such as a virus scanner, has `path` open."""
     deadline = time.monotonic() + PATIENCE_SECONDS
     while True:
         try:
             staged.replace(path)
             return
         except PermissionError as error:
-            if getattr(error, "winerror", None) not in _HELD_OPEN or time.monotonic() > deadline:
+            in_use = getattr(error, "winerror", None) in _WINDOWS_FILE_IN_USE
+            if not in_use or time.monotonic() > deadline:
                 raise
-        time.sleep(0.05)
+        time.sleep(_RETRY_SECONDS)
 
 
 @contextmanager
 def staging(parent: Path) -> Iterator[Path]:
-    """A folder that vanishes again. On Windows, a file made in one of `tempfile`'s would stay closed to other users."""
+    """A temporary folder in `parent`. On Windows, files made in one of `tempfile`'s stay unreadable to other users."""
     folder = parent / f"{STAGING_PREFIX}{secrets.token_hex(8)}"
     folder.mkdir()
     try:
@@ -55,8 +57,8 @@ def staging(parent: Path) -> Iterator[Path]:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A temporary path that takes the place of `path` if the block succeeds, and vanishes if it does not."""
-    with _writing(path), staging(path.parent) as folder:
+    """A temporary path that takes the place of `path` if the block succeeds, and is deleted if it does not."""
+    with _as_write_error(path), staging(path.parent) as folder:
         staged = folder / path.name
         yield staged
         with staged.open("rb+") as file:
@@ -66,7 +68,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 def append(path: Path, data: bytes) -> None:
     """Add to a log. This alone is not atomic: a resumed run rewrites or overrides its logs."""
-    with _writing(path):
+    with _as_write_error(path):
         path.parent.mkdir(exist_ok=True)
         with path.open("ab") as file:
             file.write(data)
@@ -89,8 +91,10 @@ def read_json(path: Path, newest_format: int) -> dict[str, Any]:
     """Read one of our JSON files, all of which carry a format version."""
     try:
         value = json.loads(path.read_bytes())
-    except (OSError, ValueError) as error:
-        raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', None) or 'it is not JSON'}.") from error
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    except ValueError as error:
+        raise InputError(f"Cannot read {path}: it is not JSON.") from error
     if not isinstance(value, dict):
         raise InputError(f"{path} was not written by filtra.")
     check_format(value.get("format"), newest_format, path)
@@ -98,6 +102,7 @@ def read_json(path: Path, newest_format: int) -> dict[str, Any]:
 
 
 def check_format(version: object, newest: int, source: object) -> None:
+    """Refuse a stored format version that is invalid or too new. `source` names the file in the message."""
     if not isinstance(version, int) or version < 1:
         raise InputError(f"{source} has no valid format version.")
     if version > newest:

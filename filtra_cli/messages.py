@@ -1,15 +1,17 @@
-"""Telling the user of something that does not stop the work."""
+"""Warnings: telling the user of something that does not stop the work."""
 
 import re
 import sys
+from collections import Counter
 from collections.abc import Iterable, Sequence
+from typing import final
 
-_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")  # all but the newline
 
 
 def inert(value: object) -> str:
-    """Text with its control characters spelled out, so that a terminal will not act on them."""
-    return _CONTROL.sub(lambda match: repr(match[0])[1:-1], str(value))
+    """Text with its control characters escaped, so that a terminal will not act on them."""
+    return _CONTROL_CHARACTER.sub(lambda match: match[0].encode("unicode_escape").decode(), str(value))
 
 
 def warn(*messages: str) -> None:
@@ -18,24 +20,31 @@ def warn(*messages: str) -> None:
 
 
 def some(names: Sequence[object], most: int = 3) -> str:
-    """The first few names, and how many more there are."""
-    more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(map(str, names[:most])) + more
+    """The first few names and the number of the others, as in "a, b, c and 7 more"."""
+    shown = ", ".join(str(name) for name in names[:most])
+    if len(names) <= most:
+        return shown
+    return f"{shown} and {len(names) - most:,} more"
 
 
+@final
 class WarningLog:
-    """What is worth saying of images, said once for all that share it."""
+    """Collects warnings about files, so that each is reported once, with its first file and a count."""
 
     def __init__(self) -> None:
-        self._seen: dict[str, tuple[str, int]] = {}
+        self._first_names: dict[str, str] = {}
+        self._counts: Counter[str] = Counter()
 
-    def add(self, name: str, notes: Iterable[str]) -> None:
-        for note in notes:
-            first, count = self._seen.get(note, (name, 0))
-            self._seen[note] = first, count + 1
+    def add(self, name: str, warnings: Iterable[str]) -> None:
+        """Each warning completes the sentence "NAME has ..."."""
+        for warning in warnings:
+            self._first_names.setdefault(warning, name)
+            self._counts[warning] += 1
 
     def lines(self) -> list[str]:
-        return [
-            f"{first} and {count - 1:,} more have {note}." if count > 1 else f"{first} has {note}."
-            for note, (first, count) in self._seen.items()
-        ]
+        lines = []
+        for warning, name in self._first_names.items():
+            others = self._counts[warning] - 1
+            subject = f"{name} and {others:,} more have" if others else f"{name} has"
+            lines.append(f"{subject} {warning}.")
+        return lines

@@ -7,6 +7,8 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import TextIO
 
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_SIGNED_NUMBER = re.compile(r"[-+][0-9.]+(e[-+]?[0-9]+)?")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -24,17 +26,19 @@ def decode(data: bytes) -> str:
 
 
 def no_formula(cell: str) -> str:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    risky = cell.startswith(("=", "+", "-", "@", "\t", "\r")) and not re.fullmatch(r"[-+][0-9.]+(e[-+]?[0-9]+)?", cell)
-    return f"'{cell}" if risky else cell
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe, against CSV injection."""
+    if cell.startswith(_FORMULA_STARTS) and not _SIGNED_NUMBER.fullmatch(cell):
+        return f"'{cell}"
+    return cell
 
 
 def write_csv(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     writer = csv.writer(file, lineterminator="\n")
     writer.writerow(header)
-    writer.writerows([no_formula(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
+    for row in rows:
+        writer.writerow([no_formula(cell) if isinstance(cell, str) else cell for cell in row])
 
 
 def nfc(name: str) -> str:
-    """macOS stores accents as separate characters; the same name must be the same class everywhere."""
+    """Unicode's composed form. macOS stores accents separately, but a name must be the same class everywhere."""
     return unicodedata.normalize("NFC", name)

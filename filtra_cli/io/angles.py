@@ -1,4 +1,4 @@
-"""Angles in a file's own convention, and in ours: degrees counter-clockwise from up."""
+"""Converting angles between a file's convention and ours, which is degrees counter-clockwise from up."""
 
 import math
 
@@ -6,13 +6,27 @@ from filtra_cli.config.schema import DataConfig
 
 
 def from_table(angle: float, config: DataConfig) -> float:
+    """An angle in the user's convention, as one in ours."""
     degrees = math.degrees(angle) if config.angle_unit == "radians" else angle
-    return ((-degrees if config.angle_clockwise else degrees) - 90 * (config.angle_zero == "right")) % config.period
+    if config.angle_clockwise:
+        degrees = -degrees
+    if config.angle_zero == "right":
+        degrees -= 90
+    return degrees % config.period
+
+
+def _to_table(degrees: float, config: DataConfig) -> float:
+    """The inverse of `from_table`."""
+    if config.angle_zero == "right":
+        degrees += 90
+    if config.angle_clockwise:
+        degrees = -degrees
+    degrees %= config.period
+    return math.radians(degrees) if config.angle_unit == "radians" else degrees
 
 
 def reported(degrees: float, config: DataConfig) -> dict[str, float]:
-    """An angle by its JSON keys: ours, and the table's own if that has another convention."""
-    if (config.angle_zero, config.angle_clockwise, config.angle_unit) == ("up", False, "degrees"):
+    """An angle's JSON keys: `angle_deg` in our convention, and `angle` in the user's if that differs."""
+    if config.angle_zero == "up" and not config.angle_clockwise and config.angle_unit == "degrees":
         return {"angle_deg": degrees}
-    own = (degrees + 90 * (config.angle_zero == "right")) * (-1 if config.angle_clockwise else 1) % config.period
-    return {"angle_deg": degrees, "angle": math.radians(own) if config.angle_unit == "radians" else own}
+    return {"angle_deg": degrees, "angle": _to_table(degrees, config)}

@@ -7,7 +7,7 @@ import tempfile
 import weakref
 from collections.abc import Iterable
 from pathlib import Path
-from typing import IO
+from typing import IO, final
 
 import numpy as np
 
@@ -16,9 +16,10 @@ from filtra_cli.errors import FiltraError
 
 def cache_folder() -> Path:
     """Where downloads and decoded images go."""
-    if chosen := os.environ.get("FILTRA_CACHE"):
-        return Path(chosen).expanduser()
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "filtra"
+    if folder := os.environ.get("FILTRA_CACHE"):
+        return Path(folder).expanduser()
+    user_cache = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    return Path(user_cache) / "filtra"
 
 
 def _close(file: IO[bytes]) -> None:
@@ -26,10 +27,12 @@ def _close(file: IO[bytes]) -> None:
         file.close()
 
 
+@final
 class DiskCache:
-    """A nameless temporary file in the cache folder, since the system's temporary folder is often memory itself.
+    """Arrays in an anonymous temporary file.
 
-    It is read, not mapped, so what the process holds does not grow with the data.
+    The file is in the cache folder, since the system's temporary folder is often in memory. It is read and not
+    memory-mapped, so the process's resident memory does not grow with the data.
     """
 
     def __init__(self) -> None:
@@ -40,42 +43,49 @@ class DiskCache:
         except OSError:
             self.folder = Path(tempfile.gettempdir())
             self.file = tempfile.TemporaryFile()  # noqa: SIM115
-        self.size, self._writing = 0, True
+        self.size = 0
+        self._at_end = True  # seeking flushes the buffer, so appending avoids it
         weakref.finalize(self, _close, self.file)
 
     def append(self, array: np.ndarray) -> int:
-        """Add an array's values in C order, and return where they start."""
+        """Add an array's values in C order, and return their offset in bytes."""
         start = self.size
         try:
-            if not self._writing:
+            if not self._at_end:
                 self.file.seek(start)
-            self.size, self._writing = start + array.nbytes, True
+                self._at_end = True
+            self.size += array.nbytes
             self.file.write(np.ascontiguousarray(array).data)
         except OSError as error:
-            raise self._full(error) from error
+            raise self._write_error(error) from error
         return start
 
     def read_into(self, start: int, array: np.ndarray) -> np.ndarray:
+        """Fill `array` from the byte offset `start`, and return it."""
         try:
-            self._writing = False
+            self._at_end = False
             self.file.seek(start)  # which writes out what is pending
         except OSError as error:
-            raise self._full(error) from error
+            raise self._write_error(error) from error
         self.file.readinto(array.data)
         return array
 
-    def _full(self, error: OSError) -> FiltraError:
+    def _write_error(self, error: OSError) -> FiltraError:
         return FiltraError(
             f"Cannot keep {self.size / 1e6:.0f} MB of decoded images in {self.folder}: {error.strerror}. "
             "Set FILTRA_CACHE to a roomier folder, or lower data.size."
         )
 
 
+@final
 class DiskImages:
     """Rows of equal shape in a `DiskCache`, indexed like an array."""
 
     def __init__(self, count: int, shape: tuple[int, ...], dtype: type) -> None:
-        self.shape, self.dtype, self.disk_cache, self.starts = shape, dtype, DiskCache(), np.zeros(count, np.int64)
+        self.shape = shape
+        self.dtype = dtype
+        self.disk_cache = DiskCache()
+        self.starts = np.zeros(count, np.int64)  # each row's offset in bytes
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -90,13 +100,14 @@ class DiskImages:
         return batch
 
     def extended(self, rows: Iterable[np.ndarray]) -> "DiskImages":
-        """Its own rows and then these, in the same file."""
+        """A copy with these rows added. It shares the file."""
+        new_starts = np.array([self.disk_cache.append(row) for row in rows], np.int64)
         longer = copy.copy(self)
-        longer.starts = np.append(self.starts, np.fromiter(map(self.disk_cache.append, rows), np.int64))
+        longer.starts = np.append(self.starts, new_starts)
         return longer
 
     def select(self, positions: list[int]) -> "DiskImages":
-        """Some of the rows, in the same file."""
-        chosen = copy.copy(self)
-        chosen.starts = self.starts[positions]
-        return chosen
+        """A copy with only these rows. It shares the file."""
+        subset = copy.copy(self)
+        subset.starts = self.starts[positions]
+        return subset

@@ -1,93 +1,113 @@
-"""Finding the images below a folder, and noting what else is there."""
+"""Finding the images below a folder, and recording why each other file is skipped."""
 
 import os
 from collections.abc import Iterator
 from pathlib import Path
 
 from filtra_cli.errors import InputError
-from filtra_cli.io import images as readers
+from filtra_cli.io import images
+from filtra_cli.io.images.zarr import is_store
 from filtra_cli.messages import some
 from filtra_cli.text import nfc
 
-# What systems and tools leave behind. It is never data, and is passed over in silence.
-_LITTER = {
-    *("__macosx", "__pycache__", "@eadir", "$recycle.bin", "thumbs.db", "desktop.ini"),
-    *(".ds_store", ".git", ".gitkeep", ".gitignore", ".gitattributes", ".ipynb_checkpoints"),
+# What operating systems and tools leave behind. It is never data, and is skipped without a warning.
+_SYSTEM_FILES = {
+    "$recycle.bin",
+    ".ds_store",
+    ".git",
+    ".gitattributes",
+    ".gitignore",
+    ".gitkeep",
+    ".ipynb_checkpoints",
+    "@eadir",
+    "__macosx",
+    "__pycache__",
+    "desktop.ini",
+    "thumbs.db",
 }
-_ARRAYS = (".nii.gz", ".ome.zarr", ".zarr", ".h5", ".hdf5")
-_SLIDES = (".svs", ".ndpi", ".scn", ".qptiff", ".btf", ".tf8")  # all of them TIFF
-_COMPANIONS = (".ovr", ".msk", "dicomdir")  # in an image's format, but about other images
+_APPLE_DOUBLE_PREFIX = "._"
+_SIDECAR_ENDINGS = (".ovr", ".msk", "dicomdir")  # in an image's format, but about other images
 
 
-def _entries(folder: Path) -> list[os.DirEntry[str]]:
+def _suffixes_longest_first() -> list[str]:
+    suffixes: list[str] = []
+    for image_format in images.FORMATS:
+        suffixes += image_format.suffixes + image_format.other_suffixes + image_format.unsigned_suffixes
+    return sorted(suffixes, key=len, reverse=True)
+
+
+_ALL_SUFFIXES = _suffixes_longest_first()
+
+
+def _sorted_entries(folder: Path) -> list[os.DirEntry[str]]:
     try:
         entries = sorted(os.scandir(folder), key=lambda entry: nfc(entry.name))
     except OSError as error:
         raise InputError(f"Cannot list the folder {folder}: {error.strerror}.") from error
-    return [entry for entry in entries if entry.name.lower() not in _LITTER and not entry.name.startswith("._")]
+    return [entry for entry in entries if not _is_system_file(entry.name)]
 
 
-def _why_not(entry: os.DirEntry[str]) -> str | None:
+def _is_system_file(name: str) -> bool:
+    return name.lower() in _SYSTEM_FILES or name.startswith(_APPLE_DOUBLE_PREFIX)
+
+
+def _skip_reason(entry: os.DirEntry[str]) -> str | None:
+    """Why an entry that is no folder is skipped, or None if it is an image."""
     name = entry.name.lower()
-    if name.endswith(_COMPANIONS):
+    if name.endswith(_SIDECAR_ENDINGS):
         return "an overview, mask or index of other files"
-    if name.endswith(readers.SUFFIXES) and (entry.is_file() or not os.path.exists(entry)):
+    if name.endswith(images.SUFFIXES) and (entry.is_file() or not os.path.exists(entry)):
         return None  # a broken link is reported when it is read
     if name.endswith(".npz"):
         return "an .npz file, which is read only when it is named by itself"
+    unknown = "not an image in a format that we read"
+    if not entry.is_file():
+        return unknown
     try:
-        if entry.is_file() and readers.reader_for(Path(entry)):
+        if images.reader_for(Path(entry)):
             return None
-        return (entry.is_file() and readers.known_as(Path(entry))) or "not an image in a format that we read"
+        return images.known_as(Path(entry)) or unknown
     except InputError:
         return "cannot be opened"
 
 
-def find_images(folder: Path, skipped: dict[str, str], above: frozenset[str] = frozenset()) -> Iterator[Path]:
-    """Every image below a folder, in a fixed order, through links but not around loops of them.
+def find_images(folder: Path, skipped: dict[str, str], ancestors: frozenset[str] = frozenset()) -> Iterator[Path]:
+    """Every image below a folder, in a fixed order. Each other path is added to `skipped`, with the reason.
 
-    All else is entered in `skipped`, with the reason.
+    Links are followed. `ancestors` has the real paths of the folders above, so that a loop of links ends.
     """
-    real = os.path.realpath(folder)
-    if real in above:
+    real_path = os.path.realpath(folder)
+    if real_path in ancestors:
         return
-    entries = _entries(folder)
-    if above and not entries:
+    entries = _sorted_entries(folder)
+    if ancestors and not entries:
         skipped[str(folder)] = "an empty folder"
     for entry in entries:
+        path = Path(entry)
         if entry.name.startswith("."):
             skipped[entry.path] = "hidden"
-        elif entry.is_dir() and readers.is_store(Path(entry)):
-            yield Path(entry)
+        elif entry.is_dir() and is_store(path):
+            yield path
         elif entry.is_dir():
-            yield from find_images(Path(entry), skipped, above | {real})
-        elif reason := _why_not(entry):
+            yield from find_images(path, skipped, ancestors | {real_path})
+        elif reason := _skip_reason(entry):
             skipped[entry.path] = reason
         else:
-            yield Path(entry)
+            yield path
 
 
 def skip_warnings(skipped: dict[str, str]) -> list[str]:
-    by_reason: dict[str, list[str]] = {}
+    """One warning for each reason in a mapping from path to reason."""
+    paths_by_reason: dict[str, list[str]] = {}
     for path, reason in skipped.items():
-        by_reason.setdefault(reason, []).append(path)
-    return [f"Left out {len(paths):,} ({reason}): {some(paths)}." for reason, paths in by_reason.items()]
+        paths_by_reason.setdefault(reason, []).append(path)
+    return [f"Left out {len(paths):,} ({reason}): {some(paths)}." for reason, paths in paths_by_reason.items()]
 
 
 def stem(name: str) -> str:
-    """A file's name without its ending, be that double, as in `.ome.tif`. A dot within an id stays."""
-    lower = name.lower()
-    for ending in (
-        ".ome.tif",
-        ".ome.tiff",
-        ".fits.gz",
-        ".fit.gz",
-        ".fits.fz",
-        ".dicom",
-        *_ARRAYS,
-        *_SLIDES,
-        *readers.SUFFIXES,
-    ):
-        if lower.endswith(ending):
-            return name[: -len(ending)]
+    """A file's name without an image ending, which may be double, as `.ome.tif` is. A dot within an id stays."""
+    lower_name = name.lower()
+    for suffix in _ALL_SUFFIXES:
+        if lower_name.endswith(suffix):
+            return name[: -len(suffix)]
     return name

@@ -174,7 +174,6 @@ def test_a_stack_in_each_extra_format(filtra, name):
 )
 def test_a_missing_extra_gives_the_line_that_installs_it(monkeypatch, name, library, extra):
     EXTRAS[name](name)
-    monkeypatch.delitem(sys.modules, f"filtra_cli.io.images.{extra}", raising=False)
     monkeypatch.setitem(sys.modules, library, None)
     with pytest.raises(InputError, match=rf'pip install "\.\[{extra}\]".*pip install {library}`'):
         values(name)

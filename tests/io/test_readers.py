@@ -217,7 +217,6 @@ def test_arrays_that_are_no_pictures(array, words):
 @pytest.mark.parametrize(("name", "library", "extra"), [("x.fits", "astropy", "fits"), ("x.dcm", "pydicom", "dicom")])
 def test_a_missing_extra_gives_its_install_command(monkeypatch, name, library, extra):
     SAVERS[name](name, numbers(3, "u2"))
-    monkeypatch.delitem(sys.modules, f"filtra_cli.io.images.{extra}", raising=False)
     for module in [module for module in sys.modules if module.partition(".")[0] == library]:
         monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(InputError, match=rf'pip install "\.\[{extra}\]".*pip install {library}`'):

@@ -1,10 +1,8 @@
-"""Reading an image's own numbers from a file. A format is one module here, and one line of `_FORMATS`.
+"""Reading an image's own numbers from a file.
 
-Each module has `opened(path, choice)`, a context that reads the header and gives a `Raster`. Its library is imported
-only when a file of its kind is met.
+To add a format, write a module here that defines a `FORMAT`, as npy.py does, and list it in `FORMATS`.
 """
 
-import importlib
 import os
 import re
 import warnings
@@ -14,91 +12,86 @@ from dataclasses import replace
 from pathlib import Path
 
 from filtra_cli.errors import InputError, first_line, missing_extra
+from filtra_cli.io.images import dicom, fits, hdf5, jpeg2000, netpbm, nifti, npy, pillow, png16, tiff, zarr
 from filtra_cli.io.images.arranging import arrange, frames
-from filtra_cli.io.images.foreign import foreign
-from filtra_cli.io.images.geometry import read_world
-from filtra_cli.io.images.raster import Choice, ImageData, Raster, Unreadable
+from filtra_cli.io.images.geometry import read_world_file
+from filtra_cli.io.images.raster import UPRIGHT, Choice, ImageData, ImageFormat, Raster, Unreadable
+from filtra_cli.io.images.unsupported import conversion_advice
 
-__all__ = ["SUFFIXES", "Choice", "Picture", "opened", "read", "reader_for"]
-
-# Each reader, with the first bytes of its files. The first match counts.
-_FORMATS = {
-    "dicom": rb".{128}DICM",
-    "tiff": rb"II[*+]\0|MM\0[*+]",
-    "png16": rb"\x89PNG.{20}\x10[\x02\x04\x06]",
-    "jpeg2000": rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51",
-    "netpbm": rb"P[56]\s+(#|[0-9]+\s+[0-9])",
-    "npy": rb"\x93NUMPY",
-    "fits": rb"SIMPLE  =",
-    "hdf5": rb"\x89HDF\r\n",
-    "nifti": rb".{344}n\+1\0|.{4}n\+2\0",
-    "pillow": rb"\x89PNG|\xff\xd8\xff|BM.{12}[\x0c-\x7c]\0\0\0"
-    rb"|GIF8[79]a|RIFF....WEBP|P[1-4f]\s+(#|[0-9]+\s+[0-9])|....ftyp(avi[fs]|m[is]f1)",
-}
-_PATTERNS = {name: re.compile(pattern, re.S) for name, pattern in _FORMATS.items()}
-# What only its name tells: a gzipped file, and a DICOM file without its preamble.
-_BY_NAME = {"fits": (".fits.gz", ".fit.gz", ".fts.gz"), "dicom": (".dcm", ".dicom"), "nifti": (".nii.gz",)}
-# The readers that need an extra of their own name.
-_EXTRAS = ("fits", "dicom", "hdf5", "nifti", "zarr")
-# A file with one of these endings must be a readable image. Any other file is one if it starts as one.
-SUFFIXES = tuple(
-    f".{name}"
-    for name in "png jpg jpeg jpe jfif tif tiff bmp gif webp ppm pgm pbm jp2 avif npy fits fit fts fz dcm nii".split()
+# The first format whose signature matches opens the file, so the special cases come before Pillow.
+FORMATS = (
+    dicom.FORMAT,
+    tiff.FORMAT,
+    png16.FORMAT,
+    jpeg2000.FORMAT,
+    netpbm.FORMAT,
+    npy.FORMAT,
+    fits.FORMAT,
+    hdf5.FORMAT,
+    nifti.FORMAT,
+    zarr.FORMAT,
+    pillow.FORMAT,
 )
-
-
-def is_store(path: Path) -> bool:
-    """Whether a folder is one image, as OME-Zarr keeps them."""
-    return any(os.path.isfile(os.path.join(path, name)) for name in ("zarr.json", ".zgroup", ".zarray"))
+# A file with one of these endings must be a readable image. Any other file is an image if it starts like one.
+SUFFIXES = tuple(suffix for image_format in FORMATS for suffix in image_format.suffixes)
+_HEAD_BYTES = 348  # NIfTI's signature, the farthest from the start, ends here
 
 
 def is_single(path: Path) -> bool:
-    return not path.is_dir() or is_store(path)
+    """Whether a path is one image, and not a folder of images."""
+    return not path.is_dir() or zarr.is_store(path)
 
 
 def _head(path: Path) -> bytes:
     try:
         with open(path, "rb") as file:
-            return file.read(348)
+            return file.read(_HEAD_BYTES)
     except OSError as error:
         raise InputError(f"Cannot read the image {path}: {error.strerror}. Remove or replace it.") from error
 
 
-def reader_for(path: Path) -> str | None:
+def _format_of(path: Path) -> ImageFormat | None:
     if os.path.isdir(path):
-        return "zarr" if is_store(path) else None
+        return zarr.FORMAT if zarr.is_store(path) else None
     head = _head(path)
-    found = next((name for name, pattern in _PATTERNS.items() if pattern.match(head)), None)
-    return found or next((name for name, ends in _BY_NAME.items() if path.name.lower().endswith(ends)), None)
+    for image_format in FORMATS:
+        if image_format.signature and re.match(image_format.signature, head, re.DOTALL):
+            return image_format
+    for image_format in FORMATS:
+        if path.name.lower().endswith(image_format.unsigned_suffixes):
+            return image_format
+    return None
+
+
+def reader_for(path: Path) -> str | None:
+    """The name of a file's format, such as "tiff", or None if we do not read it."""
+    image_format = _format_of(path)
+    return image_format.name if image_format else None
 
 
 def known_as(path: Path) -> str | None:
-    """For a file without a reader: its format and how to convert it, if we know."""
-    return foreign(path, _head(path))
+    """For a file that we do not read: its format and how to convert it, or None if we do not know."""
+    return conversion_advice(path, _head(path))
 
 
 @contextmanager
 def opened(path: Path, choice: Choice) -> Iterator[Raster]:
-    """A file's header. Whatever goes wrong within the block, as in decoding, is an error that names the file."""
-    reader = reader_for(path)
-    if reader is None:
-        raise InputError(
-            f"{path} is {known_as(path) or 'corrupt, or no image that we can read. Remove or convert it'}."
-        )
+    """Open a file and read its header. Any error within the block becomes an `InputError` that names the file."""
+    image_format = _format_of(path)
+    if image_format is None:
+        description = known_as(path) or "corrupt, or no image that we can read. Remove or convert it"
+        raise InputError(f"{path} is {description}.")
     try:
-        module = importlib.import_module(f"{__name__}.{reader}")
-        with warnings.catch_warnings(action="ignore"), module.opened(path, choice) as raster:
-            if reader in ("pillow", "png16", "tiff", "jpeg2000") and not raster.geometry.tags and raster.turned == 1:
-                raster.geometry = replace(raster.geometry, world=read_world(path))
+        with warnings.catch_warnings(action="ignore"), image_format.open(path, choice) as raster:
+            if image_format.world_file and not raster.geometry.tags and raster.applied_orientation == UPRIGHT:
+                raster.geometry = replace(raster.geometry, world=read_world_file(path))
             if choice.level >= raster.levels:
                 raise Unreadable(f"has {raster.levels} level(s), counted from 0, so no level {choice.level}")
             yield raster
     except Unreadable as error:
         raise InputError(f"{path} {error}.") from error
     except ModuleNotFoundError as error:
-        if reader not in _EXTRAS:
-            raise
-        raise missing_extra(f"{path} is a {reader.upper()} file, which", error, reader) from error
+        raise missing_extra(f"Reading {path}", error, image_format.extra) from error
     except MemoryError:
         raise
     except Exception as error:  # decoders raise many types
@@ -106,11 +99,13 @@ def opened(path: Path, choice: Choice) -> Iterator[Raster]:
 
 
 def read(path: Path, choice: Choice | None = None) -> ImageData:
-    """Decode a file upright. The limits are checked from its header, before any pixel is decoded."""
-    with opened(path, choice := choice or Choice()) as raster:
+    """Decode a file, upright. The limits are checked from its header, before any pixel is decoded."""
+    choice = choice or Choice()
+    with opened(path, choice) as raster:
         return arrange(raster, choice, str(path))
 
 
 def read_frames(path: Path, choice: Choice, channels: int) -> Iterator[ImageData]:
+    """Decode each plane of a stack, for a network with that many input channels."""
     with opened(path, choice) as raster:
         yield from frames(raster, choice, str(path), channels)

@@ -1,95 +1,151 @@
-"""DICOM, in its rescaled units, such as Hounsfield's. Windows and inversion are for display, and are not applied."""
+"""DICOM, in its rescaled units, such as Hounsfield's. Display windows are not applied."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import imagecodecs
 import numpy as np
-import pydicom
-from pydicom import encaps, pixels, uid
 
-from filtra_cli.io.images.geometry import Geometry
-from filtra_cli.io.images.raster import Choice, Index, Raster, Unreadable
+from filtra_cli.io.images.geometry import Geometry, PixelSize
+from filtra_cli.io.images.raster import Choice, ImageFormat, Index, Raster, Unreadable
 
-# What pydicom decodes only with further plug-ins, by the last number of the transfer syntax.
-_SYNTAX = "1.2.840.10008.1.2.4."
+_PIXEL_ELEMENTS = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
+_DEFER_BYTES = 2**16  # larger elements, such as the pixels, are read only when they are used
+
+# The transfer syntaxes that pydicom decodes only with plug-ins, by the last number of their UID.
+_SYNTAX_PREFIX = "1.2.840.10008.1.2.4."
+_LOSSY_JPEG = ("50", "51")
+_JPEG_2000 = ("90", "91")
 _CODECS = {
-    **dict.fromkeys(("50", "51", "57", "70"), "jpeg8"),
+    **dict.fromkeys((*_LOSSY_JPEG, "57", "70"), "jpeg8"),
     **dict.fromkeys(("80", "81"), "jpegls"),
-    **dict.fromkeys(("90", "91", "201", "202", "203"), "jpeg2k"),
+    **dict.fromkeys((*_JPEG_2000, "201", "202", "203"), "jpeg2k"),
     **dict.fromkeys(("110", "111", "112"), "jpegxl"),
 }
 
 
-def _by_imagecodecs(data: Any, codec: str, frame: bytes) -> np.ndarray:
-    coloured = data.get("SamplesPerPixel", 1) == 3
-    as_stored = {"colorspace": "RGB", "outcolorspace": "RGB"} if coloured and codec == "jpeg8" else {}
-    values = getattr(imagecodecs, f"{codec}_decode")(frame, **as_stored)
-    if coloured and values.shape[-1] != 3:
+def _decode_with_imagecodecs(dataset: Any, codec: str, encoded: bytes) -> np.ndarray:
+    import imagecodecs
+    from pydicom.pixels import convert_color_space
+
+    is_colour = dataset.get("SamplesPerPixel", 1) == 3
+    options = {}
+    if is_colour and codec == "jpeg8":  # no conversion: the header, not the JPEG stream, names the colour space
+        options = {"colorspace": "RGB", "outcolorspace": "RGB"}
+    values = getattr(imagecodecs, f"{codec}_decode")(encoded, **options)
+    if is_colour and values.shape[-1] != 3:
         values = np.moveaxis(values, 0, -1)
-    if data.PhotometricInterpretation in ("YBR_FULL", "YBR_FULL_422") and codec != "jpegxl":
-        return pixels.convert_color_space(values, "YBR_FULL", "RGB")
-    if data.PixelRepresentation:  # signed, in as many bits as are stored
-        spare = 8 * values.itemsize - data.BitsStored
-        return (values << spare).view(f"i{values.itemsize}") >> spare
+    if dataset.PhotometricInterpretation in ("YBR_FULL", "YBR_FULL_422") and codec != "jpegxl":
+        return convert_color_space(values, "YBR_FULL", "RGB")
+    if dataset.PixelRepresentation:  # signed: extend the sign over the unused high bits
+        unused_bits = 8 * values.itemsize - dataset.BitsStored
+        return (values << unused_bits).view(f"i{values.itemsize}") >> unused_bits
     return values
 
 
-def _stored(data: Any, number: int, frames: int) -> np.ndarray:
-    syntax = data.file_meta.TransferSyntaxUID.removeprefix(_SYNTAX)
-    by_pillow = syntax in ("90", "91") or (syntax in ("50", "51") and data.BitsStored == 8)
-    if syntax not in _CODECS or (by_pillow and (data.BitsStored <= 8 or data.get("SamplesPerPixel", 1) == 1)):
-        return pixels.pixel_array(data, index=number)
-    return _by_imagecodecs(data, _CODECS[syntax], encaps.get_frame(data.PixelData, number, number_of_frames=frames))
+def _pillow_decodes(dataset: Any, syntax: str) -> bool:
+    """Whether pydicom's Pillow plug-in decodes this file with all its bits."""
+    if syntax in _LOSSY_JPEG:
+        return dataset.BitsStored == 8
+    if syntax in _JPEG_2000:
+        return dataset.BitsStored <= 8 or dataset.get("SamplesPerPixel", 1) == 1
+    return False
 
 
-def _pixel_size(data: Any) -> tuple[float, float, str] | None:
-    shared = (data.get("SharedFunctionalGroupsSequence") or [{}])[0].get("PixelMeasuresSequence") or [data]
-    spacing = np.ravel(shared[0].get("PixelSpacing") or data.get("ImagerPixelSpacing") or [])
-    return (float(spacing[1]), float(spacing[0]), "mm") if len(spacing) == 2 and all(spacing) else None
+def _frame_count(dataset: Any) -> int:
+    return int(dataset.get("NumberOfFrames") or 1)
 
 
-def _rescaling(data: Any, number: int) -> Any:
-    """An enhanced file keeps its slope and intercept with the frame, or with what its frames share."""
-    for name, item in (("PerFrameFunctionalGroupsSequence", number), ("SharedFunctionalGroupsSequence", 0)):
-        if (groups := data.get(name)) and (found := groups[item].get("PixelValueTransformationSequence")):
-            return found[0]
-    return data
+def _stored_values(dataset: Any, frame: int) -> np.ndarray:
+    from pydicom.encaps import get_frame
+    from pydicom.pixels import pixel_array
+
+    syntax = dataset.file_meta.TransferSyntaxUID.removeprefix(_SYNTAX_PREFIX)
+    if syntax not in _CODECS or _pillow_decodes(dataset, syntax):
+        return pixel_array(dataset, index=frame)
+    encoded = get_frame(dataset.PixelData, frame, number_of_frames=_frame_count(dataset))
+    return _decode_with_imagecodecs(dataset, _CODECS[syntax], encoded)
 
 
-def _frame(data: Any, number: int, frames: int) -> np.ndarray:
-    stored = _stored(data, number, frames)
-    if data.get("PhotometricInterpretation") == "PALETTE COLOR":
-        return pixels.apply_color_lut(stored, data)[..., :3]
-    rescaling = _rescaling(data, number)
-    slope, intercept = float(rescaling.get("RescaleSlope") or 1), float(rescaling.get("RescaleIntercept") or 0)
-    if rescaling.get("ModalityLUTSequence"):
-        values = pixels.apply_modality_lut(stored, rescaling)
-    else:
-        values = stored if (slope, intercept) == (1, 0) else stored * np.float64(slope) + intercept
-    if isinstance(padding := data.get("PixelPaddingValue"), int):
-        ends = np.array([padding, data.get("PixelPaddingRangeLimit", padding)]).astype(stored.dtype)
-        values = np.where((stored >= ends.min()) & (stored <= ends.max()), np.nan, values)
+def _functional_group(dataset: Any, sequence: str, item: int, group: str) -> Any:
+    """One group of attributes of an enhanced multi-frame file, or None if it has no such group."""
+    items = dataset.get(sequence)
+    if not items or not items[item].get(group):
+        return None
+    return items[item].get(group)[0]
+
+
+def _pixel_size(dataset: Any) -> PixelSize | None:
+    measures = _functional_group(dataset, "SharedFunctionalGroupsSequence", 0, "PixelMeasuresSequence") or dataset
+    spacing = np.ravel(measures.get("PixelSpacing") or dataset.get("ImagerPixelSpacing") or [])
+    if len(spacing) != 2 or not all(spacing):
+        return None
+    return PixelSize(width=float(spacing[1]), height=float(spacing[0]), unit="mm")
+
+
+def _rescale(stored: np.ndarray, dataset: Any, frame: int) -> np.ndarray:
+    """Apply the modality LUT, or the slope and intercept, wherever the file keeps them."""
+    from pydicom.pixels import apply_modality_lut
+
+    group = "PixelValueTransformationSequence"
+    per_frame = _functional_group(dataset, "PerFrameFunctionalGroupsSequence", frame, group)
+    shared = _functional_group(dataset, "SharedFunctionalGroupsSequence", 0, group)
+    transformation = per_frame or shared or dataset
+    if transformation.get("ModalityLUTSequence"):
+        return apply_modality_lut(stored, transformation)
+    slope = float(transformation.get("RescaleSlope") or 1)
+    intercept = float(transformation.get("RescaleIntercept") or 0)
+    if slope == 1 and intercept == 0:
+        return stored
+    return stored * np.float64(slope) + intercept
+
+
+def _read_frame(dataset: Any, frame: int, choice: Choice) -> np.ndarray:
+    """One frame, shaped (y, x, band), with NaN for padding."""
+    from pydicom.pixels import apply_color_lut
+
+    stored = _stored_values(dataset, frame)
+    if dataset.get("PhotometricInterpretation") == "PALETTE COLOR":
+        return apply_color_lut(stored, dataset)[..., :3]
+    values = _rescale(stored, dataset, frame)
+    padding = dataset.get("PixelPaddingValue")
+    if isinstance(padding, int):
+        padding_range = np.array([padding, dataset.get("PixelPaddingRangeLimit", padding)]).astype(stored.dtype)
+        is_padding = (stored >= padding_range.min()) & (stored <= padding_range.max())
+        values = np.where(is_padding, np.nan, values)
     return np.atleast_3d(values)
 
 
 @contextmanager
-def opened(path: Path, choice: Choice) -> Iterator[Raster]:
-    data = pydicom.dcmread(path, defer_size=2**16, force=True)
-    if "Rows" not in data or not any(name in data for name in ("PixelData", "FloatPixelData", "DoubleFloatPixelData")):
+def open_dicom(path: Path, choice: Choice) -> Iterator[Raster]:
+    import pydicom
+
+    dataset = pydicom.dcmread(path, defer_size=_DEFER_BYTES, force=True)
+    if "Rows" not in dataset or not any(name in dataset for name in _PIXEL_ELEMENTS):
         raise Unreadable("is corrupt, or a DICOM file without an image. Move it elsewhere")
-    if "TransferSyntaxUID" not in data.file_meta:
-        data.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian
-    frames = int(data.get("NumberOfFrames") or 1)
-    bands = 3 if data.get("PhotometricInterpretation") == "PALETTE COLOR" else int(data.get("SamplesPerPixel", 1))
+    if "TransferSyntaxUID" not in dataset.file_meta:
+        dataset.file_meta.TransferSyntaxUID = pydicom.uid.ImplicitVRLittleEndian
+    frames = _frame_count(dataset)
+    bands = int(dataset.get("SamplesPerPixel", 1))
+    if dataset.get("PhotometricInterpretation") == "PALETTE COLOR":
+        bands = 3
 
     def decode(index: Index) -> np.ndarray:
         if isinstance(index[0], int):
-            return _frame(data, index[0], frames)
-        return np.stack([_frame(data, number, frames) for number in range(frames)])
+            return _read_frame(dataset, index[0], choice)
+        return np.stack([_read_frame(dataset, frame, choice) for frame in range(frames)])
 
-    shape = (frames, int(data.Rows), int(data.Columns), bands)
-    patient = str(data.get("PatientID") or "").strip() or None
-    yield Raster("PYXC", shape, decode, geometry=Geometry(_pixel_size(data)), patient=patient)
+    shape = (frames, int(dataset.Rows), int(dataset.Columns), bands)
+    patient = str(dataset.get("PatientID") or "").strip()
+    yield Raster("PYXC", shape, decode, geometry=Geometry(_pixel_size(dataset)), patient=patient or None)
+
+
+FORMAT = ImageFormat(
+    "dicom",
+    open_dicom,
+    signature=rb".{128}DICM",
+    suffixes=(".dcm",),
+    unsigned_suffixes=(".dcm", ".dicom"),
+    extra="dicom",
+)

@@ -1,100 +1,165 @@
-"""Where an image's pixels lie: their size, and their place on the map, in the sky or in a scanner."""
+"""Where an image's pixels lie: their size, and their place on a map, in the sky or in a scanner."""
 
-import contextlib
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, final
 
 import numpy as np
 
-_SCALE, _TIES, _MATRIX, _KEYS = 33550, 33922, 34264, 34735
-_POINT_RASTER, _GEOGRAPHIC, _PROJECTED, _UNITS, _OWN = (1025, 2), 2048, 3072, 3076, 32767
+# GeoTIFF's tags, keys and values (OGC 19-008).
+_PIXEL_SCALE_TAG = 33550
+_TIE_POINT_TAG = 33922
+_TRANSFORMATION_TAG = 34264
+_KEY_DIRECTORY_TAG = 34735
+_RASTER_TYPE_KEY = 1025
+_GEOGRAPHIC_CRS_KEY = 2048
+_PROJECTED_CRS_KEY = 3072
+_LINEAR_UNITS_KEY = 3076
+_PIXEL_IS_POINT = 2
+_USER_DEFINED = 32767
+_METRE = 9001
+_LINEAR_UNITS = {_METRE: "m", 9002: "ft", 9003: "ft"}
+_TIFF_DOUBLE = 12
 
 
+class PixelSize(NamedTuple):
+    """The physical size of one pixel. The unit is spelled as the file has it."""
+
+    width: float
+    height: float
+    unit: str
+
+
+@final
 @dataclass(frozen=True)
 class Geometry:
-    """All that an output should carry over, each part as its own format has it.
+    """What an output carries over from its image, each part in the form that its own format has.
 
-    `pixel` is a pixel's width, height and unit. `tags` are GeoTIFF's, `world` the six numbers of a world file,
-    `sky` the text of FITS's coordinate cards, and `nifti` a NIfTI header. `steps` has ImageJ's keys for a stack.
-    A pixel is `zoom` pixels of its pyramid's finest level wide and high.
+    Attributes:
+        pixel: The declared pixel size. `size` also covers maps.
+        tags: GeoTIFF's tags, as tifffile's `extratags`.
+        world: The six numbers of a world file.
+        sky: The text of FITS's coordinate cards.
+        nifti: A NIfTI header.
+        steps: The distances between the planes of a stack, under ImageJ's keys.
+        zoom: The width and height of a pixel, in pixels of the pyramid's finest level.
     """
 
-    pixel: tuple[float, float, str] | None = None
+    pixel: PixelSize | None = None
     tags: tuple[Any, ...] = ()
     world: tuple[float, ...] = ()
     sky: str = ""
     nifti: Any = None
     steps: tuple[tuple[str, Any], ...] = ()
-
     zoom: tuple[float, float] = (1.0, 1.0)
 
-    def coarser(self, across: float, down: float) -> "Geometry":
-        """That of a level whose pixels are so many times as large."""
-        if across == down == 1:
+    def coarser(self, x_factor: float, y_factor: float) -> "Geometry":
+        """The geometry of a pyramid level whose pixels are larger by these factors."""
+        if x_factor == 1 and y_factor == 1:
             return self
-        tags, pixel = self.tags, self.pixel and (self.pixel[0] * across, self.pixel[1] * down, self.pixel[2])
-        if tags and (placed := self.to_map) is not None:
-            matrix = np.diag([0.0, 0, 0, 1])
-            matrix[:2, [0, 1, 3]] = placed * [across, down, 1]
-            matrix[:2, 3] += (_POINT_RASTER in self._keys().items()) * matrix[:2, :2].sum(1) / 2
-            kept = [tag for tag in tags if tag[0] not in (_SCALE, _TIES, _MATRIX)]
-            tags = (*kept, (_MATRIX, 12, 16, tuple(matrix.ravel().tolist()), True))
-        return replace(self, pixel=pixel, tags=tags, zoom=(across, down))
-
-    def _tag(self, code: int) -> tuple[Any, ...]:
-        return next((tuple(tag[3]) for tag in self.tags if tag[0] == code), ())
-
-    def _keys(self) -> dict[int, int]:
-        keys = self._tag(_KEYS)
-        return {keys[at]: keys[at + 3] for at in range(4, len(keys) - 3, 4) if not keys[at + 1]}
+        pixel = None
+        if self.pixel is not None:
+            width, height, unit = self.pixel
+            pixel = PixelSize(width * x_factor, height * y_factor, unit)
+        tags = self.tags
+        to_map = self.to_map
+        if tags and to_map is not None:
+            tags = self._tags_with_transform(to_map * [x_factor, y_factor, 1])
+        return replace(self, pixel=pixel, tags=tags, zoom=(x_factor, y_factor))
 
     @property
     def epsg(self) -> int | None:
-        code = self._keys().get(_PROJECTED) or self._keys().get(_GEOGRAPHIC)
-        return None if code == _OWN else code
+        """The EPSG code of a GeoTIFF's coordinate system."""
+        keys = self._geo_keys()
+        code = keys.get(_PROJECTED_CRS_KEY) or keys.get(_GEOGRAPHIC_CRS_KEY)
+        return None if code == _USER_DEFINED else code
 
     @property
     def to_map(self) -> np.ndarray | None:
-        """The matrix (2, 3) from (x, y, 1), in pixels from the top left corner, to the map."""
-        scale, ties, matrix, centred = (
-            self._tag(_SCALE),
-            self._tag(_TIES),
-            self._tag(_MATRIX),
-            _POINT_RASTER in self._keys().items(),
-        )
-        if len(matrix) == 16:
-            result = np.array(matrix, float).reshape(4, 4)[:2, [0, 1, 3]]
-        elif len(scale) >= 2 and len(ties) == 6:
-            result = np.array(
-                [[scale[0], 0, ties[3] - ties[0] * scale[0]], [0, -scale[1], ties[4] + ties[1] * scale[1]]], float
-            )
-        elif self.world:
-            result = np.array(self.world).reshape(3, 2).T.copy()
-            result[:, 2] -= result[:, :2].sum(1) / 2
-            result, centred = result * [*self.zoom, 1], False
-        else:
+        """The affine matrix (2, 3) from (x, y, 1), in pixels from the top left corner, to map coordinates."""
+        matrix = self._geotiff_transform()
+        if matrix is None and self.world:
+            matrix = np.array(self.world).reshape(3, 2).T.copy()
+            matrix[:, 2] -= _half_pixel(matrix)  # a world file places the first pixel's centre
+            matrix = matrix * [*self.zoom, 1]
+        if matrix is None or np.linalg.det(matrix[:, :2]) == 0:
             return None
-        result[:, 2] -= centred * result[:, :2].sum(1) / 2
-        return result if np.linalg.det(result[:, :2]) else None
+        return matrix
 
     @property
-    def size(self) -> tuple[float, float, str] | None:
-        """`pixel`, or that of a projected map."""
-        unit = {9001: "m", 9002: "ft", 9003: "ft"}.get(self._keys().get(_UNITS, 9001))
-        if (matrix := self.to_map) is None or _PROJECTED not in self._keys() or unit is None:
+    def size(self) -> PixelSize | None:
+        """The pixel size of a projected map, or else the declared one."""
+        keys = self._geo_keys()
+        unit = _LINEAR_UNITS.get(keys.get(_LINEAR_UNITS_KEY, _METRE))
+        matrix = self.to_map
+        if matrix is None or unit is None or _PROJECTED_CRS_KEY not in keys:
             return self.pixel
-        return float(np.hypot(*matrix[:, 0])), float(np.hypot(*matrix[:, 1])), unit
+        return PixelSize(float(np.hypot(*matrix[:, 0])), float(np.hypot(*matrix[:, 1])), unit)
+
+    def _tag_value(self, wanted_code: int) -> tuple[Any, ...]:
+        for code, _dtype, _count, value, *_ in self.tags:
+            if code == wanted_code:
+                return tuple(value)
+        return ()
+
+    def _geo_keys(self) -> dict[int, int]:
+        """The GeoTIFF keys whose value is stored in the key directory itself."""
+        directory = self._tag_value(_KEY_DIRECTORY_TAG)
+        keys = {}
+        for start in range(4, len(directory) - 3, 4):  # a header, then entries, of four numbers each
+            key, stored_in_tag, _count, value = directory[start : start + 4]
+            if not stored_in_tag:
+                keys[key] = value
+        return keys
+
+    def _places_pixel_centres(self) -> bool:
+        return self._geo_keys().get(_RASTER_TYPE_KEY) == _PIXEL_IS_POINT
+
+    def _geotiff_transform(self) -> np.ndarray | None:
+        transformation = self._tag_value(_TRANSFORMATION_TAG)
+        scale = self._tag_value(_PIXEL_SCALE_TAG)
+        tie_point = self._tag_value(_TIE_POINT_TAG)
+        if len(transformation) == 16:
+            matrix = np.array(transformation, float).reshape(4, 4)[:2, [0, 1, 3]]
+        elif len(scale) >= 2 and len(tie_point) == 6:
+            col, row, _, east, north, _ = tie_point
+            matrix = np.array([[scale[0], 0, east - col * scale[0]], [0, -scale[1], north + row * scale[1]]], float)
+        else:
+            return None
+        if self._places_pixel_centres():
+            matrix[:, 2] -= _half_pixel(matrix)
+        return matrix
+
+    def _tags_with_transform(self, to_map: np.ndarray) -> tuple[Any, ...]:
+        """The GeoTIFF tags, with this (2, 3) matrix in place of their own placement."""
+        transformation = np.diag([0.0, 0, 0, 1])
+        transformation[:2, [0, 1, 3]] = to_map
+        if self._places_pixel_centres():
+            transformation[:2, 3] += _half_pixel(to_map)
+        others = [tag for tag in self.tags if tag[0] not in (_PIXEL_SCALE_TAG, _TIE_POINT_TAG, _TRANSFORMATION_TAG)]
+        return (*others, (_TRANSFORMATION_TAG, _TIFF_DOUBLE, 16, tuple(transformation.ravel().tolist()), True))
 
 
-def world_file(path: Path) -> Path:
-    """The usual name of one: `.tfw` beside `.tif`, and `.pgw` beside `.png`."""
-    return path.with_suffix(f".{path.suffix[1:2]}{path.suffix[-1:]}w")
+def _half_pixel(to_map: np.ndarray) -> np.ndarray:
+    """The step on the map from a pixel's top left corner to its centre."""
+    return to_map[:, :2].sum(1) / 2
 
 
-def read_world(path: Path) -> tuple[float, ...]:
-    for sidecar in (world_file(path), path.with_name(path.name + "w"), path.with_suffix(".wld")):
-        with contextlib.suppress(OSError, ValueError):
-            if len(numbers := tuple(map(float, sidecar.read_text("utf-8-sig").replace(",", ".").split()))) == 6:
-                return numbers
+def world_file(image: Path) -> Path:
+    """The usual name of an image's world file: `.tfw` beside `.tif`, and `.pgw` beside `.png`."""
+    first_letter = image.suffix[1:2]
+    last_letter = image.suffix[-1:]
+    return image.with_suffix(f".{first_letter}{last_letter}w")
+
+
+def read_world_file(image: Path) -> tuple[float, ...]:
+    """The six numbers of the world file beside an image, or none."""
+    for path in (world_file(image), image.with_name(image.name + "w"), image.with_suffix(".wld")):
+        try:
+            words = path.read_text("utf-8-sig").replace(",", ".").split()
+            numbers = tuple(float(word) for word in words)
+        except (OSError, ValueError):
+            continue
+        if len(numbers) == 6:
+            return numbers
     return ()

@@ -1,4 +1,7 @@
-"""One array of an HDF5 file. Its axes are named as ilastik or HDF5's own labels name them, or else not at all."""
+"""HDF5: one array as an image, or arrays that hold a whole data set.
+
+An image's axes are named by ilastik's `axistags` or by HDF5's own dimension labels.
+"""
 
 import json
 import math
@@ -6,55 +9,84 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, final
 
-import h5py
 import numpy as np
 
-from filtra_cli.errors import InputError, first_line
-from filtra_cli.io.images.geometry import Geometry
-from filtra_cli.io.images.npz import StoredArray
-from filtra_cli.io.images.raster import Choice, Raster, Unreadable, by_names
+from filtra_cli.errors import InputError, first_line, missing_extra
+from filtra_cli.io.images.axes import raster_from_axis_names
+from filtra_cli.io.images.geometry import Geometry, PixelSize
+from filtra_cli.io.images.npz import PIECE_VALUES, StoredArray
+from filtra_cli.io.images.raster import Choice, ImageFormat, Raster, Unreadable
 from filtra_cli.messages import some
 
-_PICTURES, _MASKS = re.compile(r"raw|images?|img|data|volume", re.I), re.compile(r"labels?|masks?|seg\w*|gt", re.I)
+_IMAGE_NAME = re.compile(r"raw|images?|img|data|volume", re.IGNORECASE)
+_MASK_NAME = re.compile(r"labels?|masks?|seg\w*|gt", re.IGNORECASE)
 
 
-def arrays_in(file: h5py.File) -> dict[str, Any]:
-    """By their paths. Links to other files are not followed."""
-    found: dict[str, Any] = {}
-    file.visititems(lambda name, item: found.update({name: item}) if isinstance(item, h5py.Dataset) else None)
-    return found
+def _arrays_in(file: Any) -> dict[str, Any]:
+    """Every array of an open file, by its path. Links to other files are not followed."""
+    import h5py
+
+    arrays = {}
+
+    def visit(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset):
+            arrays[name] = item
+
+    file.visititems(visit)
+    return arrays
 
 
-def _chosen(file: h5py.File, choice: Choice) -> tuple[Any, list[str]]:
-    arrays = {name: item for name, item in arrays_in(file).items() if item.ndim >= 2 and item.dtype.kind in "biuf"}
-    if (wanted := (choice.dataset or "").strip("/")) in arrays:
-        return arrays[wanted], []
-    usual = [name for name in arrays if (_MASKS if choice.indices else _PICTURES).fullmatch(name.rpartition("/")[2])]
-    if (wanted and not choice.indices) or len(names := usual or list(arrays)) != 1:
-        raise Unreadable(f"holds the image arrays {some(list(arrays), 12) or 'none'}. Name one in data.dataset")
-    return arrays[names[0]], [f"several arrays, of which '{names[0]}' is read; data.dataset chooses"] * (
-        len(arrays) > 1
-    )
+def _default_name(names: list[str], choice: Choice) -> str:
+    """The only array with a usual name for an image or a mask, or else the only array."""
+    usual_name = _MASK_NAME if choice.indices else _IMAGE_NAME
+    candidates = [name for name in names if usual_name.fullmatch(name.rpartition("/")[2])] or names
+    # `data.dataset` names the image's array, so a mask's file need not have it.
+    named_another = bool((choice.dataset or "").strip("/")) and not choice.indices
+    if named_another or len(candidates) != 1:
+        raise Unreadable(f"holds the image arrays {some(names, 12) or 'none'}. Name one in data.dataset")
+    return candidates[0]
+
+
+def _axis_names(array: Any) -> list[str]:
+    ilastik_axes = json.loads(array.attrs.get("axistags", "{}")).get("axes")
+    if ilastik_axes:
+        return [axis["key"] for axis in ilastik_axes]
+    return [dimension.label for dimension in array.dims]
 
 
 @contextmanager
-def opened(path: Path, choice: Choice) -> Iterator[Raster]:
+def open_hdf5(path: Path, choice: Choice) -> Iterator[Raster]:
+    import h5py
+
     with h5py.File(path, "r") as file:
-        array, notes = _chosen(file, choice)
-        tags = json.loads(array.attrs.get("axistags", "{}")).get("axes", [])
-        names = [tag["key"] for tag in tags] or [dimension.label for dimension in array.dims]
-        raster = by_names(names, array.shape, lambda index: np.asarray(array[index]))
+        names = [name for name, array in _arrays_in(file).items() if array.ndim >= 2 and array.dtype.kind in "biuf"]
+        name = (choice.dataset or "").strip("/")
+        warnings = []
+        if name not in names:
+            name = _default_name(names, choice)
+            if len(names) > 1:
+                warnings.append(f"several arrays, of which '{name}' is read; data.dataset chooses")
+        array = file[name]
+        raster = raster_from_axis_names(_axis_names(array), array.shape, lambda index: np.asarray(array[index]))
         raster.windowed = True
-        if len(size := array.attrs.get("element_size_um", ())) >= 2:
-            raster.geometry = Geometry((float(size[-1]), float(size[-2]), "µm"))
-        raster.notes = notes
+        raster.warnings = warnings
+        voxel_size = array.attrs.get("element_size_um", ())
+        if len(voxel_size) >= 2:
+            raster.geometry = Geometry(PixelSize(float(voxel_size[-1]), float(voxel_size[-2]), "µm"))
         yield raster
 
 
+FORMAT = ImageFormat("hdf5", open_hdf5, signature=rb"\x89HDF\r\n", other_suffixes=(".h5", ".hdf5"), extra="hdf5")
+
+
 @contextmanager
-def _reading(path: Path) -> Iterator[h5py.File]:
+def _open_data_set(path: Path) -> Iterator[Any]:
+    try:
+        import h5py
+    except ModuleNotFoundError as error:
+        raise missing_extra(f"Reading {path}", error, FORMAT.extra) from error
     try:
         with h5py.File(path, "r") as file:
             yield file
@@ -63,24 +95,28 @@ def _reading(path: Path) -> Iterator[h5py.File]:
 
 
 def hdf5_names(path: Path) -> list[str]:
-    with _reading(path) as file:
-        return [name for name, array in arrays_in(file).items() if array.shape]
+    """The paths of a file's arrays, without the scalars."""
+    with _open_data_set(path) as file:
+        return [name for name, array in _arrays_in(file).items() if array.shape]
 
 
+@final
 class Hdf5Array(StoredArray):
     """One array of a file that holds a whole data set, with a row for each image."""
 
     def __init__(self, path: Path, name: str) -> None:
-        self.path, self.name = path, name
-        with _reading(path) as file:
-            self.shape, self.dtype = (
-                file[name].shape,
-                np.dtype("S1") if file[name].dtype.hasobject else file[name].dtype,
-            )
+        self.path = path
+        self.name = name
+        with _open_data_set(path) as file:
+            array = file[name]
+            self.shape = array.shape
+            # h5py gives strings of varying length as Python objects.
+            self.dtype = np.dtype("S1") if array.dtype.hasobject else array.dtype
 
     def pieces(self) -> Iterator[np.ndarray]:
-        with _reading(self.path) as file:
-            step = max(1, 2**21 // max(1, math.prod(self.shape[1:])))
+        row_values = max(1, math.prod(self.shape[1:]))
+        step = max(1, PIECE_VALUES // row_values)
+        with _open_data_set(self.path) as file:
             for start in range(0, self.shape[0], step):
                 piece = file[self.name][start : start + step]
                 yield piece.astype("S") if piece.dtype.hasobject else piece

@@ -7,19 +7,30 @@ from pathlib import Path
 
 import numpy as np
 
-from filtra_cli.io.images import pillow
-from filtra_cli.io.images.raster import Choice, Raster
+from filtra_cli.io.images.pillow import open_with_pillow
+from filtra_cli.io.images.raster import Choice, ImageFormat, Index, Raster
 
-_HEADER = re.compile(rb"P([56])" + rb"(?:\s|#[^\n]*\n)+([0-9]+)" * 3 + rb"\s")
+_NUMBER = rb"(?:\s|#[^\n]*\n)+([0-9]+)"  # after white space or comments
+_HEADER = re.compile(rb"P([56])" + _NUMBER + _NUMBER + _NUMBER + rb"\s")  # type, width, height, largest value
+_MAX_HEADER_BYTES = 2**16
+_PGM = 5
 
 
 @contextmanager
-def opened(path: Path, choice: Choice) -> Iterator[Raster]:
+def open_netpbm(path: Path, choice: Choice) -> Iterator[Raster]:
     with path.open("rb") as file:
-        header = _HEADER.match(file.read(2**16))
-    if header is None or int(header[4]) < 256:
-        with pillow.opened(path, choice) as raster:
+        header = _HEADER.match(file.read(_MAX_HEADER_BYTES))
+    if header is None or int(header[4]) <= 255:
+        with open_with_pillow(path, choice) as raster:
             yield raster
         return
-    shape = int(header[3]), int(header[2]), 1 if header[1] == b"5" else 3
-    yield Raster("YXC", shape, lambda _: np.array(np.memmap(path, ">u2", "r", header.end(), shape)))
+    file_type, width, height, _ = map(int, header.groups())
+    shape = (height, width, 1 if file_type == _PGM else 3)
+
+    def decode(index: Index) -> np.ndarray:
+        return np.array(np.memmap(path, ">u2", "r", offset=header.end(), shape=shape))
+
+    yield Raster("YXC", shape, decode)
+
+
+FORMAT = ImageFormat("netpbm", open_netpbm, signature=rb"P[56]\s+(#|[0-9]+\s+[0-9])", suffixes=(".ppm", ".pgm"))

@@ -1,31 +1,53 @@
-"""NIfTI, in its scaled units. The first two axes run across and down, as stored; the others are a stack."""
+"""NIfTI, in its scaled units. The first two axes are x and y, as stored, and the others are a stack."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import nibabel
 import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured
 
-from filtra_cli.io.images.geometry import Geometry
-from filtra_cli.io.images.raster import Choice, Index, Raster, Unreadable
+from filtra_cli.io.images.geometry import Geometry, PixelSize
+from filtra_cli.io.images.raster import Choice, ImageFormat, Index, Raster, no_image
+
+_AXES = "XYPPCPP"  # the standard's x, y, z, time, vector components, and two more
+_STACK_AXES = "ZT??"
+
+
+def _pixel_size(header: Any) -> PixelSize | None:
+    width, height = header.get_zooms()[:2]
+    unit, _time_unit = header.get_xyzt_units()
+    return None if unit == "unknown" else PixelSize(float(width), float(height), unit)
 
 
 @contextmanager
-def opened(path: Path, choice: Choice) -> Iterator[Raster]:
-    image: Any = nibabel.load(path, mmap=False)
-    shape, colours = image.shape, image.get_data_dtype().names or ()
-    if len(shape) < 2:
-        raise Unreadable(f"holds an array shaped {shape}, which is no image. Move it elsewhere")
+def open_nifti(path: Path, choice: Choice) -> Iterator[Raster]:
+    import nibabel
+
+    volume: Any = nibabel.load(path, mmap=False)
+    if volume.ndim < 2:
+        raise no_image(volume.shape)
+    axes = _AXES[: volume.ndim]
+    shape = volume.shape
+    colour_fields = volume.get_data_dtype().names  # RGB is stored as a record in each voxel
+    if colour_fields:
+        axes += "C"
+        shape += (len(colour_fields),)
 
     def decode(index: Index) -> np.ndarray:
-        values = np.asarray(image.dataobj[index[: len(shape)]])
-        return structured_to_unstructured(values) if colours else values
+        values = np.asarray(volume.dataobj[index[: volume.ndim]])
+        return structured_to_unstructured(values) if colour_fields else values
 
-    axes = "XYPPCPP"[: len(shape)] + "C" * bool(colours)
-    raster = Raster(axes, shape + (len(colours),) * bool(colours), decode, stack="ZT??"[: axes.count("P")])
-    (width, height), unit = map(float, image.header.get_zooms()[:2]), image.header.get_xyzt_units()[0]
-    raster.geometry = Geometry(None if unit == "unknown" else (width, height, unit), nifti=image.header)
-    yield raster
+    geometry = Geometry(_pixel_size(volume.header), nifti=volume.header)
+    yield Raster(axes, shape, decode, geometry=geometry, stack_axes=_STACK_AXES[: axes.count("P")])
+
+
+FORMAT = ImageFormat(
+    "nifti",
+    open_nifti,
+    signature=rb".{344}n\+1\0|.{4}n\+2\0",
+    suffixes=(".nii",),
+    unsigned_suffixes=(".nii.gz",),
+    extra="nifti",
+)

@@ -9,15 +9,15 @@ from pathlib import Path
 from typing import IO
 
 import numpy as np
-from numpy.lib import format as npy
+from numpy.lib import format as npy_format
 
 from filtra_cli.errors import InputError, first_line
 
-_PIECE_VALUES = 2**21
+PIECE_VALUES = 2**21  # read at once: a few megabytes
 
 
 @contextmanager
-def _archive(path: Path) -> Iterator[zipfile.ZipFile]:
+def _open_archive(path: Path) -> Iterator[zipfile.ZipFile]:
     try:
         with zipfile.ZipFile(path) as archive:
             yield archive
@@ -28,7 +28,7 @@ def _archive(path: Path) -> Iterator[zipfile.ZipFile]:
 
 
 def array_names(path: Path) -> list[str]:
-    with _archive(path) as archive:
+    with _open_archive(path) as archive:
         return [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
 
 
@@ -36,8 +36,9 @@ class StoredArray:
     """One array of an `.npz` file. Only its header has been read."""
 
     def __init__(self, path: Path, name: str) -> None:
-        self.path, self.name = path, name
-        with self._opened():
+        self.path = path
+        self.name = name
+        with self._opened():  # reads and checks the header
             pass
 
     def __str__(self) -> str:
@@ -45,9 +46,11 @@ class StoredArray:
 
     @contextmanager
     def _opened(self) -> Iterator[IO[bytes]]:
-        with _archive(self.path) as archive, archive.open(f"{self.name}.npy") as file:
-            read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-            self.shape, self.fortran_order, self.dtype = read(file)
+        """The array's file, positioned at its first value."""
+        with _open_archive(self.path) as archive, archive.open(f"{self.name}.npy") as file:
+            version = npy_format.read_magic(file)
+            read_header = npy_format.read_array_header_1_0 if version == (1, 0) else npy_format.read_array_header_2_0
+            self.shape, self.fortran_order, self.dtype = read_header(file)
             if self.dtype.hasobject:
                 raise InputError(f"{self} holds Python objects. Save it as an array of numbers or strings.")
             if not self.shape or 0 in self.shape[1:]:
@@ -62,15 +65,19 @@ class StoredArray:
             if self.fortran_order:
                 yield np.frombuffer(file.read(), self.dtype).reshape(self.shape, order="F")
                 return
-            values = math.prod(self.shape[1:])
-            while data := file.read(max(1, _PIECE_VALUES // values) * values * self.dtype.itemsize):
+            row_values = math.prod(self.shape[1:])
+            piece_rows = max(1, PIECE_VALUES // row_values)
+            while data := file.read(piece_rows * row_values * self.dtype.itemsize):
                 yield np.frombuffer(data, self.dtype).reshape(-1, *self.shape[1:])
 
     def rows(self) -> Iterator[np.ndarray]:
-        return (row for piece in self.pieces() for row in piece)
+        for piece in self.pieces():
+            yield from piece
 
     def row_name(self, number: int) -> str:
         return f"{self.path}:{self.name}[{number}]"
 
     def read(self) -> np.ndarray:
-        return np.concatenate([*self.pieces(), np.empty((0, *self.shape[1:]), self.dtype)])
+        """The whole array, which may have no rows."""
+        no_rows = np.empty((0, *self.shape[1:]), self.dtype)
+        return np.concatenate([*self.pieces(), no_rows])

@@ -4,21 +4,30 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import imagecodecs
-
 from filtra_cli.io.images.geometry import Geometry
-from filtra_cli.io.images.pillow import open_image, orientation_of, pixel_size
-from filtra_cli.io.images.raster import Choice, Raster
+from filtra_cli.io.images.pillow import exif_orientation, open_image, upright_pixel_size
+from filtra_cli.io.images.raster import Choice, ImageFormat, Raster
+
+_COLOUR_TYPE_OFFSET = 25
+_BANDS_BY_COLOUR_TYPE = {2: 3, 4: 2, 6: 4}  # RGB, grey with alpha, RGBA
 
 
 @contextmanager
-def opened(path: Path, choice: Choice) -> Iterator[Raster]:
+def open_png16(path: Path, choice: Choice) -> Iterator[Raster]:
+    import imagecodecs
+
     with open_image(path) as image:
         data = path.read_bytes()
-        bands = {2: 3 + image.has_transparency_data, 4: 2, 6: 4}[data[25]]
-        shape, alpha = (image.height, image.width, bands), None if bands == 3 else bands - 1
-        raster = Raster(
-            "YXC", shape, lambda _: imagecodecs.png_decode(data), alpha=alpha, orientation=orientation_of(image)
-        )
-        raster.geometry = Geometry(pixel_size(image, raster.turned))
+        bands = _BANDS_BY_COLOUR_TYPE[data[_COLOUR_TYPE_OFFSET]]
+        if bands == 3 and image.has_transparency_data:  # a transparent colour is decoded as alpha
+            bands = 4
+        raster = Raster("YXC", (image.height, image.width, bands), lambda _: imagecodecs.png_decode(data))
+        if bands != 3:
+            raster.alpha = bands - 1
+        raster.orientation = exif_orientation(image)
+        raster.geometry = Geometry(upright_pixel_size(image, raster.applied_orientation))
         yield raster
+
+
+# The signature ends with the bit depth, 16, and the colour type.
+FORMAT = ImageFormat("png16", open_png16, signature=rb"\x89PNG.{20}\x10[\x02\x04\x06]", world_file=True)

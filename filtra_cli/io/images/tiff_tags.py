@@ -1,4 +1,4 @@
-"""What a TIFF's tags say of its pixels' place, size and units."""
+"""What a TIFF's tags declare: the place, size and units of its pixels."""
 
 import re
 from typing import Any
@@ -6,61 +6,111 @@ from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
+from tifffile import DATATYPE, RESUNIT
 
-from filtra_cli.io.images.geometry import Geometry
-from filtra_cli.io.images.pillow import from_dpi
+from filtra_cli.io.images.geometry import Geometry, PixelSize
+from filtra_cli.io.images.pillow import pixel_size_from_dpi
+from filtra_cli.io.images.raster import UPRIGHT
 
+GDAL_NO_DATA_TAG = 42113
+_GDAL_METADATA_TAG = 42112
+_ORIENTATION_TAG = 274
 # Pixel scale, tie points, transformation, the keys with their numbers and text, and rational coefficients.
 _MAP_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 50844)
-_GDAL_METADATA = 42112
+_UNITS_PER_INCH = {RESUNIT.INCH: 1, RESUNIT.CENTIMETER: 2.54, RESUNIT.MILLIMETER: 25.4, RESUNIT.MICROMETER: 25400}
+# The distances between a stack's planes: ImageJ's keys, and OME's attributes for the same.
+_IMAGEJ_STEP_KEYS = ("spacing", "finterval", "fps", "tunit", "zunit")
+_OME_STEPS = {"spacing": "PhysicalSizeZ", "finterval": "TimeIncrement"}
+_OME_STEP_UNITS = {"zunit": "PhysicalSizeZUnit", "tunit": "TimeIncrementUnit"}
+
+
+def orientation(page: Any) -> int:
+    return int(page.tags.valueof(_ORIENTATION_TAG, UPRIGHT))
 
 
 def map_tags(page: Any) -> tuple[Any, ...]:
-    """As tifffile writes them. Text stays bytes, since it need not be ASCII, and the keys count those."""
-    tags = filter(None, map(page.tags.get, _MAP_TAGS))
-    return tuple(tag.astuple() if tag.dtype == 2 else (tag.code, tag.dtype, tag.count, tag.value, True) for tag in tags)
+    """A page's GeoTIFF tags, as tifffile's `extratags`."""
+    extratags = []
+    for code in _MAP_TAGS:
+        tag = page.tags.get(code)
+        if tag is None:
+            continue
+        if tag.dtype == DATATYPE.ASCII:  # kept as bytes: it need not be ASCII, and the keys count its bytes
+            extratags.append(tag.astuple())
+        else:
+            extratags.append((tag.code, tag.dtype, tag.count, tag.value, True))
+    return tuple(extratags)
+
+
+def _ome_pixels(file: tifffile.TiffFile) -> ElementTree.Element:
+    """The first Pixels element of an OME-TIFF, or an empty one."""
+    pixels = ElementTree.fromstring(file.ome_metadata or "<OME/>").find(".//{*}Pixels")
+    return ElementTree.Element("Pixels") if pixels is None else pixels
+
+
+def _ome_pixel_size(ome: dict[str, str]) -> PixelSize | None:
+    width = float(ome.get("PhysicalSizeX", 0))
+    if not width:
+        return None
+    return PixelSize(width, float(ome.get("PhysicalSizeY", width)), ome.get("PhysicalSizeXUnit", "µm"))
+
+
+def _aperio_pixel_size(page: Any) -> PixelSize | None:
+    match = re.search(r"^Aperio.*\|MPP = ([0-9]*\.?[0-9]+)", page.description, re.DOTALL)  # microns per pixel
+    return PixelSize(float(match[1]), float(match[1]), "µm") if match else None
+
+
+def _imagej_pixel_size(imagej: dict[str, Any], page: Any) -> PixelSize | None:
+    x_resolution, y_resolution = map(float, page.resolution)
+    unit = str(imagej.get("unit", "pixel")).replace("\\u00B5", "µ")
+    if x_resolution > 0 and y_resolution > 0 and unit not in ("pixel", "pixels"):
+        return PixelSize(1 / x_resolution, 1 / y_resolution, unit)
+    return None
+
+
+def _baseline_pixel_size(page: Any) -> PixelSize | None:
+    x_resolution, y_resolution = map(float, page.resolution)
+    units_per_inch = _UNITS_PER_INCH.get(page.resolutionunit, 0)
+    return pixel_size_from_dpi(x_resolution * units_per_inch, y_resolution * units_per_inch)
 
 
 def geometry_of(file: tifffile.TiffFile, page: Any) -> Geometry:
-    imagej, pixel, steps = file.imagej_metadata or {}, None, dict[str, Any]()
-    across, down = map(float, page.resolution)
+    imagej = file.imagej_metadata or {}
+    steps: dict[str, Any] = {}
     if file.is_ome:
-        ome = next(
-            (
-                item.attrib
-                for item in ElementTree.fromstring(file.ome_metadata or "").iter()
-                if item.tag.endswith("Pixels")
-            ),
-            {},
-        )
-        if width := float(ome.get("PhysicalSizeX", 0)):
-            pixel = width, float(ome.get("PhysicalSizeY", width)), ome.get("PhysicalSizeXUnit", "µm")
-        steps = {
-            key: float(ome[name])
-            for key, name in (("spacing", "PhysicalSizeZ"), ("finterval", "TimeIncrement"))
-            if name in ome
-        }
-        steps |= {
-            key: ome[name]
-            for key, name in (("zunit", "PhysicalSizeZUnit"), ("tunit", "TimeIncrementUnit"))
-            if name in ome
-        }
-    elif microns := re.search(r"^Aperio.*\|MPP = ([0-9]*\.?[0-9]+)", page.description, re.S):
-        pixel = float(microns[1]), float(microns[1]), "µm"
-    elif across > 0 < down and (unit := str(imagej.get("unit", "pixel")).replace("\\u00B5", "µ")) not in (
-        "pixel",
-        "pixels",
-    ):
-        pixel = 1 / across, 1 / down, unit
-    steps |= {key: imagej[key] for key in ("spacing", "finterval", "fps", "tunit", "zunit") if key in imagej}
-    inch = {2: 1, 3: 2.54, 4: 25.4, 5: 25400}.get(page.resolutionunit, 0)
-    return Geometry(pixel or from_dpi(across * inch, down * inch), map_tags(page), steps=tuple(steps.items()))
+        ome = _ome_pixels(file).attrib
+        pixel_size = _ome_pixel_size(ome)
+        steps |= {key: float(ome[name]) for key, name in _OME_STEPS.items() if name in ome}
+        steps |= {key: ome[name] for key, name in _OME_STEP_UNITS.items() if name in ome}
+    else:
+        pixel_size = _aperio_pixel_size(page) or _imagej_pixel_size(imagej, page)
+    steps |= {key: imagej[key] for key in _IMAGEJ_STEP_KEYS if key in imagej}
+    return Geometry(pixel_size or _baseline_pixel_size(page), map_tags(page), steps=tuple(steps.items()))
 
 
-def gdal_units(page: Any) -> np.ndarray | None:
-    """Each band's scale and offset, shaped (2, band), if GDAL has stored any."""
-    units = np.array([[1.0], [0.0]]).repeat(page.samplesperpixel, 1)
-    for item in ElementTree.fromstring(page.tags.valueof(_GDAL_METADATA) or "<none/>"):
-        if (role := item.get("role")) in ("scale", "offset") and int(item.get("sample", 0)) < units.shape[1]:
-            units[int(role == "offset"), int(item.get("sample", 0))] = float(item.text or "")
-    return units if (units != [[1], [0]]).any() and units[0].all() else None
+def gdal_no_data(page: Any) -> float | None:
+    declared = page.tags.valueof(GDAL_NO_DATA_TAG)
+    words = [] if declared is None else str(declared).split()
+    return float(words[0].replace(",", ".")) if words else None
+
+
+def _gdal_band_items(page: Any, role: str) -> dict[int, str]:
+    """The text of GDAL's metadata items with that role, by band from 0."""
+    items = {}
+    for item in ElementTree.fromstring(page.tags.valueof(_GDAL_METADATA_TAG) or "<GDALMetadata/>"):
+        if item.get("role") == role:
+            items[int(item.get("sample", 0))] = item.text or ""
+    return items
+
+
+def gdal_scales_and_offsets(page: Any) -> tuple[np.ndarray, np.ndarray] | None:
+    """Each band's scale and offset, or None if they would change nothing or a scale is zero."""
+    declared_scales = _gdal_band_items(page, "scale")
+    declared_offsets = _gdal_band_items(page, "offset")
+    bands = range(page.samplesperpixel)
+    scales = np.array([float(declared_scales.get(band, 1)) for band in bands])
+    offsets = np.array([float(declared_offsets.get(band, 0)) for band in bands])
+    changes_nothing = (scales == 1).all() and not offsets.any()
+    if changes_nothing or not scales.all():
+        return None
+    return scales, offsets

@@ -1,73 +1,124 @@
-"""Decoding only the tiles or strips of a TIFF page that a window needs."""
+"""Decoding only the segments of a TIFF page, its tiles or strips, that a window needs."""
 
 import math
 import os
 from collections import OrderedDict
-from typing import Any
+from itertools import product
+from typing import Any, final
 
 import numpy as np
+from tifffile import COMPRESSION
 
-from filtra_cli.io.images.raster import Box
+from filtra_cli.io.images.box import Box
 
-_KEPT_BYTES = 2**26  # of decoded tiles, and the most that one tile or strip may hold
-_KEPT_ROWS, _MOST_BYTES = 1400, 2**29  # strips are kept until the windows beside this one have been read
-
-
-class _Recent(OrderedDict[tuple[object, ...], np.ndarray]):
-    size = 0
-
-    def keep(self, key: tuple[object, ...], values: np.ndarray, room: int) -> None:
-        self[key], self.size = values, self.size + values.nbytes
-        while self.size > room and len(self) > 1:
-            self.size -= self.popitem(last=False)[1].nbytes
+FAX_COMPRESSIONS = (COMPRESSION.CCITTRLE, COMPRESSION.CCITTFAX3, COMPRESSION.CCITTFAX4)
+_CACHE_BYTES = 2**26  # of decoded tiles, and the most that one segment may hold
+# A strip is as wide as the image, so enough of them are kept to serve the windows beside this one.
+_CACHED_STRIP_ROWS = 1400
+_MAX_CACHE_BYTES = 2**29
 
 
-_recent = _Recent()
+@final
+class _SegmentCache:
+    """Decoded segments. The least recently used go first."""
+
+    def __init__(self) -> None:
+        self._segments: OrderedDict[object, np.ndarray] = OrderedDict()
+        self._bytes = 0
+
+    def get(self, key: object) -> np.ndarray | None:
+        if key not in self._segments:
+            return None
+        self._segments.move_to_end(key)
+        return self._segments[key]
+
+    def add(self, key: object, segment: np.ndarray, capacity_bytes: int) -> None:
+        self._segments[key] = segment
+        self._bytes += segment.nbytes
+        while self._bytes > capacity_bytes and len(self._segments) > 1:
+            _, oldest = self._segments.popitem(last=False)
+            self._bytes -= oldest.nbytes
 
 
-def has_windows(page: Any) -> bool:
-    small = math.prod(page.chunks) * (page.bitspersample / 8) <= _KEPT_BYTES
-    return page.dtype is not None and page.imagedepth == 1 and (small or page.is_final)
+_cache = _SegmentCache()
 
 
-def _segment(page: Any, number: int, version: tuple[object, ...], room: int) -> np.ndarray | None:
-    """Shaped (y, x, sample). A sparse file leaves empty ones out."""
-    key, handle = (*version, page.dataoffsets[number]), page.parent.filehandle
-    if not (page.databytecounts[number] and page.dataoffsets[number]):
+def supports_windows(page: Any) -> bool:
+    """Whether a window can be read without decoding much more than itself."""
+    if page.compression in FAX_COMPRESSIONS or page.dtype is None or page.imagedepth != 1:
+        return False
+    segment_bytes = math.prod(page.chunks) * page.bitspersample / 8
+    return segment_bytes <= _CACHE_BYTES or page.is_final  # "final" pages need no decoding, and are memory-mapped
+
+
+def _cache_capacity(keyframe: Any) -> int:
+    if keyframe.is_tiled:
+        return _CACHE_BYTES
+    row_bytes = keyframe.nbytes // keyframe.imagelength
+    return min(_MAX_CACHE_BYTES, max(_CACHE_BYTES, _CACHED_STRIP_ROWS * row_bytes))
+
+
+def _read_segment(page: Any, number: int, file_version: object) -> np.ndarray | None:
+    """Shaped (y, x, sample), or None for an empty segment that a sparse file leaves out."""
+    offset = page.dataoffsets[number]
+    size = page.databytecounts[number]
+    if not offset or not size:
         return None
-    if key not in _recent:
-        tables = {"jpegtables": page.jpegtables, "jpegheader": page.keyframe.jpegheader}
-        decode = page.keyframe.decode  # before seeking, since these may read the file too
-        handle.seek(page.dataoffsets[number])
-        _recent.keep(key, decode(handle.read(page.databytecounts[number]), number, **tables)[0][0], room)
-    _recent.move_to_end(key)
-    return _recent[key]
+    segment = _cache.get((file_version, offset))
+    if segment is None:
+        # These attributes may read the file too, so get them before seeking.
+        jpeg_options = {"jpegtables": page.jpegtables, "jpegheader": page.keyframe.jpegheader}
+        decode = page.keyframe.decode
+        file = page.parent.filehandle
+        file.seek(offset)
+        volume, *_ = decode(file.read(size), number, **jpeg_options)
+        segment = volume[0]
+        _cache.add((file_version, offset), segment, _cache_capacity(page.keyframe))
+    return segment
 
 
-def window_of(page: Any, box: Box) -> np.ndarray:
-    """With the page's own axes."""
-    first, path = page.keyframe, page.parent.filehandle.path
-    planes, _, height, width, samples = first.shaped
-    if first.is_final:
-        stored = np.memmap(
-            path, first.dtype.newbyteorder(page.parent.byteorder), "r", page.dataoffsets[0], first.shaped
-        )
-        values = np.array(stored[(slice(None), 0, *box.slices)])
+def _map_window(page: Any, box: Box) -> np.ndarray:
+    """A window of an uncompressed page, shaped (separate sample, y, x, interleaved sample)."""
+    dtype = page.keyframe.dtype.newbyteorder(page.parent.byteorder)
+    stored = np.memmap(page.parent.filehandle.path, dtype, "r", page.dataoffsets[0], page.keyframe.shaped)
+    rows, cols = box.slices
+    return np.array(stored[:, 0, rows, cols])
+
+
+def _decode_window(page: Any, box: Box) -> np.ndarray:
+    """A window from its segments, shaped (separate sample, y, x, interleaved sample)."""
+    keyframe = page.keyframe
+    separate_samples, _depth, height, width, interleaved_samples = keyframe.shaped
+    if keyframe.is_tiled:
+        segment_height = keyframe.tilelength
+        segment_width = keyframe.tilewidth
     else:
-        values = np.full((planes, *box.shape, samples), first.nodata, first.dtype)
-        down, across = (
-            (first.tilelength, first.tilewidth) if first.is_tiled else (min(height, first.rowsperstrip), width)
-        )
-        rows, cols, status = -(-height // down), -(-width // across), os.stat(path)
-        line = 0 if first.is_tiled else first.nbytes // height
-        version, room = (path, status.st_ino, status.st_mtime_ns), min(_MOST_BYTES, max(_KEPT_BYTES, _KEPT_ROWS * line))
-        for plane, row, col in np.ndindex(
-            planes, -(-box.bottom // down) - box.top // down, -(-box.right // across) - box.left // across
-        ):
-            row, col = row + box.top // down, col + box.left // across
-            held = Box(row * down, col * across, (row + 1) * down, (col + 1) * across)
-            segment, part = _segment(page, (plane * rows + row) * cols + col, version, room), held.shared(box)
-            if segment is not None and part is not None:
-                values[plane][part.within(box)] = segment[part.within(held)]
-    lengths = dict(zip("YX", box.shape, strict=True))
-    return values.reshape([lengths.get(axis, n) for axis, n in zip(first.axes, first.shape, strict=True)])
+        segment_height = min(height, keyframe.rowsperstrip)
+        segment_width = width
+    grid_rows = math.ceil(height / segment_height)
+    grid_cols = math.ceil(width / segment_width)
+    needed_rows = range(box.top // segment_height, math.ceil(box.bottom / segment_height))
+    needed_cols = range(box.left // segment_width, math.ceil(box.right / segment_width))
+    path = page.parent.filehandle.path
+    status = os.stat(path)
+    file_version = (path, status.st_ino, status.st_mtime_ns)
+
+    window = np.full((separate_samples, *box.shape, interleaved_samples), keyframe.nodata, keyframe.dtype)
+    for sample, row, col in product(range(separate_samples), needed_rows, needed_cols):
+        segment = _read_segment(page, (sample * grid_rows + row) * grid_cols + col, file_version)
+        top = row * segment_height
+        left = col * segment_width
+        segment_box = Box(top, left, top + segment_height, left + segment_width)
+        overlap = segment_box.shared(box)
+        if segment is not None and overlap is not None:
+            window[sample][overlap.within(box)] = segment[overlap.within(segment_box)]
+    return window
+
+
+def read_page_window(page: Any, box: Box) -> np.ndarray:
+    """A window of a page, with the page's own axes."""
+    keyframe = page.keyframe
+    window = _map_window(page, box) if keyframe.is_final else _decode_window(page, box)
+    lengths = dict(zip(keyframe.axes, keyframe.shape, strict=True))
+    lengths["Y"], lengths["X"] = box.shape
+    return window.reshape([lengths[axis] for axis in keyframe.axes])

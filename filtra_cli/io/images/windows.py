@@ -1,4 +1,4 @@
-"""Reading a part of an image, or a sample of one that is too large to hold."""
+"""Reading a window of an image, or a sample of an image that is too large for memory."""
 
 import math
 import os
@@ -11,17 +11,23 @@ from typing import NamedTuple
 import numpy as np
 
 from filtra_cli import limits
-from filtra_cli.io import images as readers
-from filtra_cli.io.images.arranging import arrange, takes_windows
+from filtra_cli.io import images
+from filtra_cli.io.images.arranging import arrange
+from filtra_cli.io.images.axes import with_named_axes
+from filtra_cli.io.images.box import Box
 from filtra_cli.io.images.geometry import Geometry
-from filtra_cli.io.images.raster import Box, Choice, ImageData, Large, Unreadable, named, require_limits
+from filtra_cli.io.images.raster import UPRIGHT, Choice, ImageData, Large, Raster, Unreadable, require_limits
 
 LARGE = 2**24  # pixels, beyond which a file is read in windows if it can be
-_SAMPLES, _SAMPLE_SIDE = 8, 128
-_BLOCK = 1024
+# Checkpoints know a large image by the hash of its sample, so these two are part of their format.
+_SAMPLES_PER_SIDE = 8
+_SAMPLE_SIDE = 128
+_BLOCK_SIDE = 1024  # bounds the memory that a strided read needs
 
 
 class Header(NamedTuple):
+    """What a file says of itself. `shape` is the upright (height, width), and `levels` counts a pyramid's."""
+
     shape: tuple[int, int]
     geometry: Geometry
     windowed: bool
@@ -30,14 +36,20 @@ class Header(NamedTuple):
 
     @property
     def large(self) -> bool:
+        """Whether it is read in windows."""
         return self.windowed and math.prod(self.shape) > LARGE
 
 
+def _supports_windows(raster: Raster, choice: Choice) -> bool:
+    return raster.windowed and raster.applied_orientation == UPRIGHT and choice.crop is None
+
+
 def header(path: Path, choice: Choice) -> Header:
-    """What is past a limit is refused here, before any pixel is decoded."""
-    with readers.opened(path, choice) as raster:
-        raster = replace(raster, axes=named(raster, choice))
-        (height,), (width,), windowed = raster.lengths("Y"), raster.lengths("X"), takes_windows(raster, choice)
+    """Read a file's header, and refuse an image that is past a limit before any pixel is decoded."""
+    with images.opened(path, choice) as raster:
+        raster = with_named_axes(raster, choice)
+        height, width = raster.upright_shape
+        windowed = _supports_windows(raster, choice)
         if not windowed:
             require_limits(1, height * width)
         elif max(height, width) > limits.MAX_SCENE_SIDE and height * width > LARGE:
@@ -45,54 +57,77 @@ def header(path: Path, choice: Choice) -> Header:
                 f"is {height:,}x{width:,} pixels, past the limit of {limits.MAX_SCENE_SIDE:,} a side. Choose a coarser "
                 "--level, or cut it up, as `gdal_retile` does"
             )
-        shape = (width, height) if raster.turned > 4 else (height, width)
-        return Header(shape, raster.geometry, windowed, math.prod(raster.lengths("P")), raster.levels)
+        return Header((height, width), raster.geometry, windowed, math.prod(raster.lengths("P")), raster.levels)
 
 
 @lru_cache(maxsize=1)
-def _whole(path: Path, choice: Choice, _changed: int) -> ImageData:
-    return readers.read(path, choice)
+def _read_cached(path: Path, choice: Choice, modified_ns: int) -> ImageData:
+    """`modified_ns` is only a part of the cache's key."""
+    return images.read(path, choice)
 
 
-def rebuilt(image: ImageData, arrays: Callable[[str], np.ndarray]) -> ImageData:
-    """A copy in which each array that has a value for each pixel is replaced, by its name."""
-    names = [name for name in ("values", "absent", "clear") if getattr(image, name) is not None]
-    return replace(image, notes=list(image.notes), **{name: arrays(name) for name in names})  # type: ignore[arg-type]
+def _with_pixel_arrays(image: ImageData, make_array: Callable[[str], np.ndarray]) -> ImageData:
+    """A copy in which each per-pixel array is replaced by `make_array(attribute name)`."""
+    copy = replace(image, notes=list(image.notes))
+    for name in ("values", "masked_out", "transparent"):
+        if getattr(image, name) is not None:
+            setattr(copy, name, make_array(name))
+    return copy
+
+
+def select_pixels(image: ImageData, rows: slice | np.ndarray, cols: slice | np.ndarray) -> ImageData:
+    """A copy with only these rows and columns. It keeps the geometry of the whole."""
+    return _with_pixel_arrays(image, lambda name: getattr(image, name)[..., rows, cols])
 
 
 def read_window(path: Path, choice: Choice, box: Box) -> ImageData:
-    """Of a format that has no windows, the whole is kept for the next call. The geometry is the whole image's."""
-    with readers.opened(path, choice) as raster:
-        if takes_windows(raster, choice):
+    """A window, with the geometry of the whole image. A file that must be decoded whole is kept for the next call."""
+    with images.opened(path, choice) as raster:
+        if _supports_windows(raster, choice):
             return arrange(raster, replace(choice, window=box), str(path))
-    whole = _whole(path, choice, os.stat(path).st_mtime_ns)
-    return rebuilt(whole, lambda name: getattr(whole, name)[(..., *box.slices)])
+    whole = _read_cached(path, choice, os.stat(path).st_mtime_ns)
+    return select_pixels(whole, *box.slices)
+
+
+def _sample_spans(length: int) -> list[tuple[int, int]]:
+    """The start and end of each sampled window, evenly spaced along one axis."""
+    side = min(_SAMPLE_SIDE, length)
+    starts = [(length - side) * (2 * number + 1) // (2 * _SAMPLES_PER_SIDE) for number in range(_SAMPLES_PER_SIDE)]
+    return [(start, start + side) for start in starts]
 
 
 def sample(path: Path, choice: Choice, shape: tuple[int, int]) -> ImageData:
-    """Windows from all over a large image, side by side. Checkpoints know the image by their hash."""
-    sides = [min(_SAMPLE_SIDE, length) for length in shape]
-    tops, lefts = (
-        [(length - side) * (2 * n + 1) // (2 * _SAMPLES) for n in range(_SAMPLES)]
-        for length, side in zip(shape, sides, strict=True)
-    )
-    grid = [[read_window(path, choice, Box(y, x, y + sides[0], x + sides[1])) for x in lefts] for y in tops]
-    joined = rebuilt(grid[0][0], lambda name: np.block([[getattr(part, name) for part in row] for row in grid]))
-    return replace(joined, sample_of=Large(path, choice, shape))
+    """A mosaic of windows from all over a large image of that (height, width)."""
+    height, width = shape
+    grid = []
+    for top, bottom in _sample_spans(height):
+        grid.append([read_window(path, choice, Box(top, left, bottom, right)) for left, right in _sample_spans(width)])
+
+    def mosaic(name: str) -> np.ndarray:
+        return np.block([[getattr(window, name) for window in row] for row in grid])
+
+    return replace(_with_pixel_arrays(grid[0][0], mosaic), sample_of=Large(path, choice, shape))
 
 
 def read_or_sample(path: Path, choice: Choice) -> ImageData:
-    found = header(path, choice)
-    return sample(path, choice, found.shape) if found.large else readers.read(path, choice)
+    """The whole image, or a sample if it is large."""
+    file_header = header(path, choice)
+    if file_header.large:
+        return sample(path, choice, file_header.shape)
+    return images.read(path, choice)
 
 
 def strided(read: Callable[[Box], np.ndarray], rows: slice, cols: slice, shape: tuple[int, ...]) -> np.ndarray:
-    """A window whose slices may have steps, from a function that reads boxes. It holds a block at a time."""
-    box, down, across = Box.of(rows, cols, shape), rows.step or 1, cols.step or 1
-    if down == across == 1:
+    """`image[..., rows, cols]` for slices that may have steps, from a function that reads boxes of the image."""
+    box = Box.of(rows, cols, shape)
+    row_step = rows.step or 1
+    col_step = cols.step or 1
+    if row_step == 1 and col_step == 1:
         return read(box)
-    lines: dict[int, list[np.ndarray]] = {}
-    for cell in box.cells(_BLOCK):
-        first = (box.top - cell.top) % down, (box.left - cell.left) % across
-        lines.setdefault(cell.top, []).append(read(cell)[..., first[0] :: down, first[1] :: across].copy())
-    return np.block(list(lines.values()))
+    blocks_by_top: dict[int, list[np.ndarray]] = {}
+    for block in box.cells(_BLOCK_SIDE):
+        first_row = (box.top - block.top) % row_step
+        first_col = (box.left - block.left) % col_step
+        values = read(block)[..., first_row::row_step, first_col::col_step]
+        blocks_by_top.setdefault(block.top, []).append(values.copy())  # a view would keep the whole block alive
+    return np.block(list(blocks_by_top.values()))

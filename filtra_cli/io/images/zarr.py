@@ -1,53 +1,94 @@
 """A level of an OME-Zarr image, or a bare Zarr array, from a local folder."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import zarr
 
-from filtra_cli.io.images.geometry import Geometry
-from filtra_cli.io.images.raster import Choice, Raster, Unreadable, by_names
+from filtra_cli.io.images.axes import raster_from_axis_names
+from filtra_cli.io.images.geometry import Geometry, PixelSize
+from filtra_cli.io.images.raster import Choice, ImageFormat, Raster, Unreadable
+
+_UNIT_SYMBOLS = {"micrometer": "µm", "nanometer": "nm", "millimeter": "mm"}
+_DEFAULT_AXES = "tczyx"  # before OME-Zarr 0.3, an image has these and does not list them
 
 
-def _multiscales(node: Any) -> list[Any]:
+def is_store(folder: Path) -> bool:
+    """Whether a folder is a Zarr group or array, and so one image."""
+    return any(os.path.isfile(os.path.join(folder, name)) for name in ("zarr.json", ".zgroup", ".zarray"))
+
+
+def _ome_metadata(node: Any) -> dict[str, Any]:
     attributes = dict(node.attrs)
-    return attributes.get("ome", attributes).get("multiscales", [])
+    return attributes.get("ome", attributes)  # OME-Zarr 0.5 nests it
 
 
-def _pixel_size(scales: dict[str, Any], axes: list[dict[str, str]]) -> tuple[float, float, str] | None:
-    steps = [*scales["datasets"][0].get("coordinateTransformations", []), *scales.get("coordinateTransformations", [])]
-    sizes = np.prod([step["scale"] for step in steps if "scale" in step] or [np.ones(len(axes))], 0).tolist()
+def _pixel_size(multiscale: dict[str, Any], axes: list[dict[str, str]]) -> PixelSize | None:
+    """That of the finest level."""
     unit = axes[-1].get("unit")
-    return (
-        (sizes[-1], sizes[-2], {"micrometer": "µm", "nanometer": "nm", "millimeter": "mm"}.get(unit, unit))
-        if unit
-        else None
-    )
+    if not unit:
+        return None
+    scale = np.ones(len(axes))
+    for owner in (multiscale["datasets"][0], multiscale):
+        for transformation in owner.get("coordinateTransformations", []):
+            scale = scale * transformation.get("scale", 1)
+    return PixelSize(float(scale[-1]), float(scale[-2]), _UNIT_SYMBOLS.get(unit, unit))
+
+
+def _array_raster(array: Any, axis_names: list[str]) -> Raster:
+    raster = raster_from_axis_names(axis_names, array.shape, lambda index: np.asarray(array[index]))
+    raster.windowed = True
+    return raster
+
+
+def _multiscale_raster(group: Any, choice: Choice) -> Raster:
+    multiscale = _ome_metadata(group)["multiscales"][0]
+    # OME-Zarr 0.3 lists bare names.
+    axes = [{"name": axis} if isinstance(axis, str) else axis for axis in multiscale.get("axes", _DEFAULT_AXES)]
+    level_paths = [level["path"] for level in multiscale["datasets"]]
+    finest = group[level_paths[0]]
+    array = group[level_paths[min(choice.level, len(level_paths) - 1)]]
+    raster = _array_raster(array, [axis["name"] for axis in axes])
+    raster.levels = len(level_paths)
+    x_factor = finest.shape[-1] / array.shape[-1]
+    y_factor = finest.shape[-2] / array.shape[-2]
+    raster.geometry = Geometry(_pixel_size(multiscale, axes)).coarser(x_factor, y_factor)
+    return raster
+
+
+def _image_in(group: Any, choice: Choice, warnings: list[str]) -> Any:
+    """The member that `data.dataset` names, or else the group's own image or its first one."""
+    if choice.dataset and choice.dataset in group:
+        return group[choice.dataset]
+    if not choice.dataset and _ome_metadata(group).get("multiscales"):
+        return group
+    # bioformats2raw numbers the images of a file from 0.
+    if "1" in group:
+        warnings.append("several images in one file, of which only the first is read")
+    return group.get("0", group)
 
 
 @contextmanager
-def opened(path: Path, choice: Choice) -> Iterator[Raster]:
-    node: Any = zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r")  # a bare name might be an address
-    pixel, notes, levels, zoom = None, [], 1, (1.0, 1.0)
-    if isinstance(node, zarr.Group) and (choice.dataset or not _multiscales(node)):
-        name = (
-            choice.dataset if choice.dataset and choice.dataset in node else "0"
-        )  # as bioformats2raw numbers the images of a file
-        notes += ["several images in one file, of which only the first is read"] * (name == "0" and "1" in node)
-        node = node[name] if name in node else node  # noqa: SIM401
+def open_zarr(path: Path, choice: Choice) -> Iterator[Raster]:
+    import zarr
+
+    store = zarr.storage.LocalStore(path, read_only=True)  # a bare name might be taken for a URL
+    node: Any = zarr.open(store, mode="r")
+    warnings: list[str] = []
+    if isinstance(node, zarr.Group):
+        node = _image_in(node, choice, warnings)
     if isinstance(node, zarr.Array):
-        array, names = node, list(getattr(node.metadata, "dimension_names", None) or ())
-    elif scales := _multiscales(node):
-        axes = [{"name": axis} if isinstance(axis, str) else axis for axis in scales[0].get("axes", "tczyx")]
-        paths, names = [level["path"] for level in scales[0]["datasets"]], [axis["name"] for axis in axes]
-        array, finest, levels = node[paths[min(choice.level, len(paths) - 1)]], node[paths[0]].shape, len(paths)
-        zoom = finest[-1] / array.shape[-1], finest[-2] / array.shape[-2]
-        pixel = _pixel_size(scales[0], axes)
+        axis_names = getattr(node.metadata, "dimension_names", None) or ()
+        raster = _array_raster(node, list(axis_names))
+    elif _ome_metadata(node).get("multiscales"):
+        raster = _multiscale_raster(node, choice)
     else:
         raise Unreadable("is a Zarr group, but no OME-Zarr image. Give the folder of one image or array within it")
-    raster = by_names(names, array.shape, lambda index: np.asarray(array[index]))
-    raster.geometry, raster.notes, raster.levels, raster.windowed = Geometry(pixel).coarser(*zoom), notes, levels, True
+    raster.warnings = warnings
     yield raster
+
+
+FORMAT = ImageFormat("zarr", open_zarr, signature=None, other_suffixes=(".ome.zarr", ".zarr"), extra="zarr")

@@ -1,129 +1,215 @@
-"""Laying a mask over its image: by size, by the orientation tag, and by their places on the map."""
+"""Reading a mask so that it lies exactly over its image: same size, same orientation, same place on the map."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import final
 
 import numpy as np
 
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.errors import InputError
-from filtra_cli.io import images as readers
-from filtra_cli.io.images import Choice, ImageData, windows
+from filtra_cli.io import images
+from filtra_cli.io.images import windows
 from filtra_cli.io.images.arranging import arrange, upright
+from filtra_cli.io.images.axes import with_named_axes
+from filtra_cli.io.images.box import Box
 from filtra_cli.io.images.geometry import Geometry
-from filtra_cli.io.images.raster import Box, Raster, named
-from filtra_cli.io.masks.values import Mask, flattened, mask_of
+from filtra_cli.io.images.raster import UPRIGHT, Choice, ImageData, Raster
+from filtra_cli.io.masks.values import MISSING, Mask, flatten_bands, mask_of
+
+_MAX_SHIFT_PIXELS = 0.51  # half a pixel, as between the corner and centre conventions, and rounding
+_EDGE_MATCH_FACTOR = 1.5  # a mask is rotated only if it then fits the image's edges this much better
 
 
-def _misplacement(mask: Geometry, image: Geometry, height: int, width: int) -> str | None:
-    """A mask that was saved without a place has none, or one pixel to a unit from the origin."""
-    if mask.epsg and image.epsg and mask.epsg != image.epsg:
-        return f"is in the coordinate system EPSG:{mask.epsg}, but its image in EPSG:{image.epsg}"
-    ours, theirs = mask.to_map, image.to_map
-    if ours is not None and theirs is not None and not np.allclose(np.abs(ours), np.eye(2, 3)):
-        apart = (ours - theirs) @ [[0, width, 0, width], [0, 0, height, height], [1, 1, 1, 1]]
-        if (pixels := np.abs(np.linalg.solve(theirs[:, :2], apart)).max()) > 0.51:
-            east, north = apart[:, np.abs(apart).sum(0).argmax()]
-            return f"is shifted on the map by {east:g} east and {north:g} north ({pixels:.1f} pixels) from its image"
-    if mask.nifti is not None and image.nifti is not None and mask.nifti["sform_code"] + mask.nifti["qform_code"]:
-        ours, theirs = (header.get_best_affine()[:3, :3] for header in (mask.nifti, image.nifti))
-        if not np.allclose(ours, np.eye(3)) and ((ours * theirs).sum(0) <= 0).any():
-            return "has its axes in other directions than its image"
-    return None
+@final
+@dataclass(frozen=True)
+class _Image:
+    """The image that a mask belongs to. `header` has named axes, and its file is closed."""
 
-
-def _fit(mask: np.ndarray, image: np.ndarray) -> float:
-    """How much the image changes where the mask does."""
-    mask, image = mask[0], np.nan_to_num(image.mean(0, np.float32))
-    steps = [np.abs(np.diff(image, axis=axis))[np.diff(mask, axis=axis) != 0] for axis in (0, 1)]
-    return float(np.concatenate(steps).sum())
-
-
-def _turn(mask: ImageData, name: Path, shape: tuple[int, ...], orientation: int, asked: str, choice: Choice) -> None:
-    """A mask without a tag was drawn on the image as it is shown, or as it is stored. Its size or its edges tell."""
-    turned = upright(mask.values, orientation)
-    stored = asked == "stored" or (asked == "auto" and mask.values.shape[1:] != shape)
-    if asked == "auto" and mask.values.shape[1:] == turned.shape[1:] == shape:
-        image = readers.read(name, choice).values
-        stored = _fit(turned, image) > 1.5 * _fit(mask.values, image)
-        mask.notes.append(
-            "no EXIF orientation tag, where the image has one that rotates it. By its edges, such a mask fits the "
-            f"{'stored' if stored else 'upright'} image. Check with `filtra inspect --out FILE`; "
-            "data.mask_orientation=upright or stored settles it"
-        )
-    if stored:
-        mask.values, mask.clear = turned, None if mask.clear is None else upright(mask.clear, orientation)
-
-
-def _other_size(path: Path, own: Sequence[int], name: Path, shape: Sequence[int]) -> InputError:
-    return InputError(f"The mask {path} is {own[0]}x{own[1]} pixels, but its image {name} is {shape[0]}x{shape[1]}.")
-
-
-def _part(path: Path, own: Choice, level: int, image: Geometry, shape: tuple[int, ...], box: Box) -> ImageData | None:
-    """Under a window of an image, at that image's level or at its finest one; or `None` if it has neither size."""
-    found = windows.header(path, own)
-    if level < found.levels and windows.header(path, replace(own, level=level)).shape == shape:
-        return windows.read_window(path, replace(own, level=level), box)
-    if found.shape != (round(shape[0] * image.zoom[1]), round(shape[1] * image.zoom[0])):
-        return None
-    rows, cols = (((np.arange(box[n], box[n + 2]) + 0.5) * image.zoom[1 - n]).astype(int) for n in (0, 1))
-    fine = windows.read_window(path, own, Box(rows[0], cols[0], rows[-1] + 1, cols[-1] + 1))
-    mask = windows.rebuilt(fine, lambda name: getattr(fine, name)[(..., *np.ix_(rows - rows[0], cols - cols[0]))])
-    return replace(mask, geometry=mask.geometry.coarser(*image.zoom))
-
-
-def _read(path: Path, image: Raster, name: Path, choice: Choice, config: DataConfig, box: Box | None) -> ImageData:
-    # A mask for a projected stack is flat, and one for a single plane may be a stack too. A flat image's has classes.
-    plane = None if choice.plane == "all" else "max" if choice.plane == "mean" else choice.plane
-    plane = "all" if math.prod(image.lengths("P")) == 1 and not choice.pixels_only else plane
-    own = Choice(plane=plane, indices=True, dataset=choice.dataset, pixels_only=choice.pixels_only)
-    shape = (image.lengths("Y")[0], image.lengths("X")[0])[:: -1 if image.turned > 4 else 1]
-    if (box or choice.level) and image.turned == 1:
-        part, tagged = _part(path, own, choice.level, image.geometry, shape, box or Box(0, 0, *shape)), False
-        if part is None:
-            raise _other_size(path, windows.header(path, own).shape, name, shape)
-        mask, fits, box = part, True, None
-    else:
-        with readers.opened(path, own) as raster:
-            mask, tagged, fits = arrange(raster, own, str(path)), raster.turned != 1, False
-    if not choice.pixels_only:
-        if fault := _misplacement(mask.geometry, image.geometry, *shape):
-            raise InputError(f"The mask {path} {fault} {name}. Resample it to the image's grid, as gdalwarp does.")
-        if image.turned != 1 and not tagged:
-            _turn(mask, name, shape, image.turned, config.mask_orientation, choice)
-    if not fits and mask.values.shape[1:] != shape:
-        raise _other_size(path, mask.values.shape[1:], name, shape)
-    if image.notes and 1 < len(mask.values) == math.prod(image.lengths("C")) and not choice.pixels_only:
-        raise InputError(
-            f"The mask {path} has {len(mask.values)} planes or bands, as its image has. "
-            "If both are stacks, choose with --plane."
-        )
-    return mask if box is None else windows.rebuilt(mask, lambda part: getattr(mask, part)[(..., *box.slices)])
+    path: Path
+    choice: Choice
+    header: Raster
+    bands_may_be_planes: bool
 
 
 def aligned_mask(
     paths: Sequence[Path],
-    name: Path,
+    image_path: Path,
     choice: Choice,
     config: DataConfig,
     no_data_mask: np.ndarray | None,
     box: Box | None = None,
 ) -> Mask:
-    """The mask of the image `name`, from one file or one for each object, missing under `no_data_mask`."""
-    with readers.opened(name, choice) as raster:
-        raster.notes = []  # so that any is about its unnamed axes
-        image = replace(raster, axes=named(raster, choice))
-    first = _read(paths[0], image, name, choice, config, box)
-    values, coloured = flattened(first)
-    if len(paths) > 1:
-        values, coloured, first.palette = (values > 0).astype(np.int32), False, None
+    """The mask of an image, or of its window `box`, from one file or from one file for each object.
+
+    `choice` is how the image is read. Pixels under the image's `no_data_mask` are missing in the mask too.
+    """
+    with images.opened(image_path, choice) as raster:
+        header = with_named_axes(replace(raster, warnings=[]), choice)
+    image = _Image(image_path, choice, header, bands_may_be_planes=bool(header.warnings))
+
+    first = _read_mask(paths[0], image, config, box)
+    values, is_colour = flatten_bands(first)
+    by_object = len(paths) > 1
+    if by_object:
+        values = (values > 0).astype(np.int32)
+        is_colour = False
+        first.palette = None
         for number, path in enumerate(paths[1:], 2):
-            values[flattened(_read(path, image, name, choice, config, box))[0] > 0] = number
-    return mask_of(
-        first,
-        values if no_data_mask is None else np.where(no_data_mask, -1, values.astype(np.int64)),
-        coloured,
-        len(paths) > 1,
+            object_values, _ = flatten_bands(_read_mask(path, image, config, box))
+            values[object_values > 0] = number
+    if no_data_mask is not None:
+        values = np.where(no_data_mask, MISSING, values.astype(np.int64))
+    return mask_of(first, values, is_colour, by_object)
+
+
+def _mask_choice(image: _Image) -> Choice:
+    """How to read a mask, given how its image is read."""
+    choice = image.choice
+    plane = choice.plane
+    if math.prod(image.header.lengths("P")) == 1 and not choice.pixels_only:
+        plane = "all"  # the image is flat, so the mask's planes are classes
+    elif plane == "mean":
+        plane = "max"  # a mean of labels is no label
+    elif plane == "all":
+        plane = None  # the image's planes become channels, which share one mask
+    return Choice(plane=plane, indices=True, dataset=choice.dataset, pixels_only=choice.pixels_only)
+
+
+def _read_mask(path: Path, image: _Image, config: DataConfig, box: Box | None) -> ImageData:
+    shape = image.header.upright_shape
+    orientation = image.header.applied_orientation
+    mask_choice = _mask_choice(image)
+    if (box or image.choice.level) and orientation == UPRIGHT:
+        mask = _read_window(path, mask_choice, image, box or Box(0, 0, *shape))
+        _require_same_place(mask, image)
+        _require_not_a_stack(mask, image)
+        return mask
+
+    with images.opened(path, mask_choice) as raster:
+        mask = arrange(raster, mask_choice, str(path))
+        has_orientation = raster.applied_orientation != UPRIGHT
+    _require_same_place(mask, image)
+    if orientation != UPRIGHT and not has_orientation and not image.choice.pixels_only:
+        _match_orientation(mask, image, config.mask_orientation)
+    if mask.shape != shape:
+        raise _size_error(path, mask.shape, image)
+    _require_not_a_stack(mask, image)
+    return mask if box is None else windows.select_pixels(mask, *box.slices)
+
+
+def _read_window(path: Path, mask_choice: Choice, image: _Image, box: Box) -> ImageData:
+    """The mask under a window of the image. The mask has the image's pyramid level, or the size of its finest one."""
+    height, width = image.header.upright_shape
+    finest = windows.header(path, mask_choice)
+    same_level = replace(mask_choice, level=image.choice.level)
+    if same_level.level < finest.levels and windows.header(path, same_level).shape == (height, width):
+        return windows.read_window(path, same_level, box)
+
+    x_zoom, y_zoom = image.header.geometry.zoom
+    if finest.shape != (round(height * y_zoom), round(width * x_zoom)):
+        raise _size_error(path, finest.shape, image)
+    # Nearest-neighbour sampling, at the centres of the image's pixels.
+    rows = ((np.arange(box.top, box.bottom) + 0.5) * y_zoom).astype(int)
+    cols = ((np.arange(box.left, box.right) + 0.5) * x_zoom).astype(int)
+    fine = windows.read_window(path, mask_choice, Box(rows[0], cols[0], rows[-1] + 1, cols[-1] + 1))
+    mask = windows.select_pixels(fine, (rows - rows[0])[:, None], cols - cols[0])
+    return replace(mask, geometry=mask.geometry.coarser(x_zoom, y_zoom))
+
+
+def _size_error(path: Path, mask_shape: Sequence[int], image: _Image) -> InputError:
+    height, width = image.header.upright_shape
+    return InputError(
+        f"The mask {path} is {mask_shape[0]}x{mask_shape[1]} pixels, but its image {image.path} is {height}x{width}."
     )
+
+
+def _require_not_a_stack(mask: ImageData, image: _Image) -> None:
+    """If the image's unnamed bands are as many as the mask's, both are probably stacks."""
+    if not image.bands_may_be_planes or image.choice.pixels_only:
+        return
+    bands = len(mask.values)
+    if bands > 1 and bands == math.prod(image.header.lengths("C")):
+        raise InputError(
+            f"The mask {mask.name} has {bands} planes or bands, as its image has. "
+            "If both are stacks, choose with --plane."
+        )
+
+
+def _require_same_place(mask: ImageData, image: _Image) -> None:
+    if image.choice.pixels_only:
+        return
+    geometry = image.header.geometry
+    mismatch = _map_mismatch(mask.geometry, geometry, *image.header.upright_shape)
+    mismatch = mismatch or _nifti_mismatch(mask.geometry, geometry)
+    if mismatch:
+        raise InputError(
+            f"The mask {mask.name} {mismatch} {image.path}. Resample it to the image's grid, as gdalwarp does."
+        )
+
+
+def _map_mismatch(mask: Geometry, image: Geometry, height: int, width: int) -> str | None:
+    """How the mask's place on the map differs from the image's, or None if it does not."""
+    if mask.epsg and image.epsg and mask.epsg != image.epsg:
+        return f"is in the coordinate system EPSG:{mask.epsg}, but its image in EPSG:{image.epsg}"
+    mask_to_map = mask.to_map
+    image_to_map = image.to_map
+    if mask_to_map is None or image_to_map is None:
+        return None
+    if np.allclose(np.abs(mask_to_map), np.eye(2, 3)):  # what programs write for a mask that has no place
+        return None
+    corners = np.array([[0, width, 0, width], [0, 0, height, height], [1, 1, 1, 1]])
+    shifts = (mask_to_map - image_to_map) @ corners
+    shift_pixels = np.abs(np.linalg.solve(image_to_map[:, :2], shifts)).max()
+    if shift_pixels <= _MAX_SHIFT_PIXELS:
+        return None
+    east, north = shifts[:, np.abs(shifts).sum(0).argmax()]
+    return f"is shifted on the map by {east:g} east and {north:g} north ({shift_pixels:.1f} pixels) from its image"
+
+
+def _nifti_mismatch(mask: Geometry, image: Geometry) -> str | None:
+    if mask.nifti is None or image.nifti is None:
+        return None
+    mask_axes = mask.nifti.get_best_affine()[:3, :3]
+    image_axes = image.nifti.get_best_affine()[:3, :3]
+    declares_affine = mask.nifti["sform_code"] or mask.nifti["qform_code"]
+    if not declares_affine or np.allclose(mask_axes, np.eye(3)):  # saved without a place
+        return None
+    dot_products = (mask_axes * image_axes).sum(0)
+    return "has its axes in other directions than its image" if (dot_products <= 0).any() else None
+
+
+def _edge_match(mask: np.ndarray, image: np.ndarray) -> float:
+    """The sum of the image's gradient along the mask's edges. Both are shaped (band, y, x)."""
+    grey = np.nan_to_num(image.mean(0, np.float32))
+    gradients = []
+    for axis in (0, 1):
+        is_edge = np.diff(mask[0], axis=axis) != 0
+        gradients.append(np.abs(np.diff(grey, axis=axis))[is_edge])
+    return float(np.concatenate(gradients).sum())
+
+
+def _match_orientation(mask: ImageData, image: _Image, drawn_on: str) -> None:
+    """Rotate a mask without an EXIF orientation, in place, if it was drawn on the image as stored.
+
+    `drawn_on` is "stored", "upright", or "auto" to tell by its size, or else by its edges.
+    """
+    orientation = image.header.applied_orientation
+    rotated = upright(mask.values, orientation)
+    if drawn_on == "auto" and mask.shape != image.header.upright_shape:
+        drawn_on = "stored"
+    elif drawn_on == "auto" and rotated.shape == mask.values.shape:
+        pixels = images.read(image.path, image.choice).values
+        fits_better_rotated = _edge_match(rotated, pixels) > _EDGE_MATCH_FACTOR * _edge_match(mask.values, pixels)
+        drawn_on = "stored" if fits_better_rotated else "upright"
+        mask.notes.append(
+            "no EXIF orientation tag, where the image has one that rotates it. By its edges, such a mask fits the "
+            f"{drawn_on} image. Check with `filtra inspect --out FILE`; "
+            "data.mask_orientation=upright or stored settles it"
+        )
+    if drawn_on == "stored":
+        mask.values = rotated
+        if mask.transparent is not None:
+            mask.transparent = upright(mask.transparent, orientation)

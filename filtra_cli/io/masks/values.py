@@ -1,28 +1,43 @@
-"""A mask's values, and turning them into class numbers."""
+"""A mask's values, and turning them into class numbers.
 
+A value is read in one of three spaces: "index" is the stored number, "grey" a grey level, and "colour" 0xRRGGBB.
+"""
+
+import math
 from dataclasses import dataclass, replace
+from typing import final
 
 import numpy as np
 
 from filtra_cli.config.datasets import IGNORED, MaskCoding
 from filtra_cli.errors import InputError
-from filtra_cli.io.images import ImageData
+from filtra_cli.io.images.raster import ImageData
 
-GREY = 0x010101  # the colour of the grey level 1
+MISSING = -1
+GREY = 0x010101  # times a grey level, this is its colour
 CHANNELS = "a channel or page for each class, which are numbered from 1"
+_BLURRED_EDGE_PIXELS = 5  # the width of the neighbourhood in which a blurred edge is looked for
+_MID_GREY = 127
+_STRIP_PIXELS = 2**22  # few enough that a temporary copy of a strip is small
 
 
-def _packed(red: np.ndarray, green: np.ndarray, blue: np.ndarray) -> np.ndarray:
-    return red.astype(np.int32) << 16 | green.astype(np.int32) << 8 | blue
-
-
+@final
 @dataclass(frozen=True)
 class Mask:
-    """Each pixel's code is a place in `numbers`, which has the distinct values, and in their `counts`.
+    """A mask as its distinct values, and for each pixel the position of its value among them.
 
-    `colours` has those of a palette or colour mask, as 0xRRGGBB. The number of a missing pixel is -1.
-    `by_object` says that it was put together from a file for each object. One that was drawn from polygons has
-    a code for each of them, and their `angles`; its numbers then need not be distinct.
+    Attributes:
+        codes: For each pixel, an index into `numbers`, `counts`, `colours` and `angles`.
+        numbers: The stored values, with `MISSING` for no-data. A mask drawn from polygons has an entry for each
+            polygon, so that values may repeat.
+        counts: The number of pixels with each code.
+        colours: Each code's colour as 0xRRGGBB, in a palette or colour mask.
+        indexed: Whether the file has a palette.
+        lossy: Whether the file's compression changes values.
+        zero_is_no_data: Whether the file declares zero as its no-data value.
+        by_object: Whether it was put together from a file for each object.
+        notes: Warnings. Each completes the sentence "NAME has ...".
+        angles: Each polygon's angle in degrees.
     """
 
     name: str
@@ -38,47 +53,58 @@ class Mask:
     angles: np.ndarray | None = None
 
     def values(self, space: str) -> np.ndarray:
-        """The distinct values, as a `MaskCoding` with that space knows them."""
+        """Each code's value in the space "index", "grey" or "colour"."""
         if space == "index" or (space == "grey" and self.colours is None):
             return self.numbers
-        colours = self.numbers * GREY if self.colours is None else self.colours
-        return np.where(self.numbers < 0, -1, colours if space == "colour" else -(-colours // GREY))
+        values = self.numbers * GREY if self.colours is None else self.colours
+        if space == "grey":
+            values = np.ceil(values / GREY).astype(values.dtype)  # rounded up, so that only black is zero
+        return np.where(self.numbers < 0, MISSING, values)
 
     def classes(self, coding: MaskCoding) -> np.ndarray:
+        """Each pixel's class number or `IGNORED`, as uint8 shaped (y, x)."""
         classes = class_table(self.values(coding.space), coding, self.name)[self.codes]
-        if coding.rule == "nearest" and len(coding.values) > 2:  # a blurred edge may pass through a third class
-            levels = np.append(points(np.array(coding.values), coding.space).sum(1), np.zeros(256)).astype(np.int32)
-            classes[between(levels[classes], 5)] = IGNORED
+        if coding.rule == "nearest" and len(coding.values) > 2:
+            # A blurred edge between two classes passes through the brightness of a third. Ignore such pixels.
+            brightness = np.zeros(IGNORED + 1, np.int32)
+            brightness[: len(coding.values)] = points(np.array(coding.values), coding.space).sum(1)
+            classes[between(brightness[classes], _BLURRED_EDGE_PIXELS)] = IGNORED
         return classes
 
 
 def class_table(values: np.ndarray, coding: MaskCoding, name: str) -> np.ndarray:
-    """The class of each of a mask's distinct values."""
+    """The class number, or `IGNORED`, of each of the distinct values of the mask `name`."""
     ignored = (values < 0) | np.isin(values, coding.ignored)
     if coding.rule == "exact":
-        numbers = {value: number for number, value in enumerate(coding.values)}
-        if unknown := set(values[~ignored].tolist()) - numbers.keys():
+        class_by_value = {value: number for number, value in enumerate(coding.values)}
+        unknown = set(values[~ignored].tolist()) - class_by_value.keys()
+        if unknown:
             value = value_name(min(unknown), coding.space)
             raise InputError(f"The mask {name} has the value {value}, which the network was not trained on.")
-        table = np.array([numbers.get(value, 0) for value in values.tolist()])
+        classes = np.array([class_by_value.get(value, 0) for value in values.tolist()])
     elif coding.rule == "nearest":
-        table = (
-            np.abs(points(values, coding.space)[:, None] - points(np.array(coding.values), coding.space))
-            .sum(2)
-            .argmin(1)
-        )
+        differences = points(values, coding.space)[:, None] - points(np.array(coding.values), coding.space)
+        classes = np.abs(differences).sum(2).argmin(1)  # by Manhattan distance
+    elif coding.rule == "bright":
+        classes = values > _MID_GREY
     else:
-        table = values > 127 if coding.rule == "bright" else values != coding.values[0]
-    return np.where(ignored, IGNORED, table).astype(np.uint8)
+        classes = values != coding.values[0]
+    return np.where(ignored, IGNORED, classes).astype(np.uint8)
 
 
 def points(values: np.ndarray, space: str) -> np.ndarray:
-    """Values with their channels on a new last axis."""
-    return values[..., None] >> np.array([16, 8, 0]) & 255 if space == "colour" else values[..., None]
+    """Values with their components on a new last axis: red, green and blue for colours, and otherwise one."""
+    if space == "colour":
+        return (values[..., None] >> np.array([16, 8, 0])) & 255
+    return values[..., None]
+
+
+def _pack_colours(red: np.ndarray, green: np.ndarray, blue: np.ndarray) -> np.ndarray:
+    return (red.astype(np.int32) << 16) | (green.astype(np.int32) << 8) | blue
 
 
 def between(values: np.ndarray, side: int) -> np.ndarray:
-    """The pixels with both a lower and a higher one in the square around them."""
+    """Which pixels have both a lower and a higher value in the square of that side around them."""
     from scipy import ndimage
 
     return (ndimage.minimum_filter(values, side) < values) & (values < ndimage.maximum_filter(values, side))
@@ -88,52 +114,80 @@ def value_name(value: int, space: str) -> str:
     return f"#{value:06x}" if space == "colour" else str(value)
 
 
-def _whole(values: np.ndarray, name: str) -> np.ndarray:
+def _as_integers(values: np.ndarray, name: str) -> np.ndarray:
+    """Fractions from 0 to 1 become grey levels."""
     if values.dtype.kind != "f":
         return values
     if (values != np.rint(values)).any():
-        if not 0 <= values.min() <= values.max() <= 1:
+        if values.min() < 0 or values.max() > 1:
             raise InputError(f"The mask {name} holds fractions beyond 0 to 1, which name no classes. Was it resized?")
         values = np.rint(values * 255)
     return values.astype(np.int64)
 
 
-def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """As `np.unique` with inverse and counts, but a few rows at a time, since a mask may be huge."""
-    strips = np.array_split(values, -(-values.size // 2**22))
-    numbers = np.unique(np.concatenate([np.unique(strip) for strip in strips]))
-    parts = [np.searchsorted(numbers, strip).astype(np.min_scalar_type(len(numbers))) for strip in strips]
-    counts = np.sum([np.bincount(part.ravel(), minlength=len(numbers)) for part in parts], 0)
-    return numbers.astype(np.int64), np.concatenate(parts), counts
-
-
-def _by_channel(image: ImageData, values: np.ndarray) -> np.ndarray:
+def _from_one_hot(image: ImageData, values: np.ndarray) -> np.ndarray:
+    """For each pixel, the number from 1 of the last band that is set, or 0. It adds warnings to `image`."""
     if any(len(np.unique(band[band != 0])) > 1 for band in values):
         raise InputError(
             f"The mask {image.name} has {len(values)} bands. Give it one, 8-bit colours, or one of 0 and 1 for each "
             "class. If it is a stack, choose with --plane."
         )
-    marked = values != 0
-    image.notes += [CHANNELS, *["channels that overlap; the last one counts"] * bool((marked.sum(0) > 1).any())]
-    return np.where(marked.any(0), len(values) - marked[::-1].argmax(0), 0)
+    is_set = values != 0
+    image.notes.append(CHANNELS)
+    if (is_set.sum(0) > 1).any():
+        image.notes.append("channels that overlap; the last one counts")
+    last_band = len(values) - is_set[::-1].argmax(0)
+    return np.where(is_set.any(0), last_band, 0)
 
 
-def flattened(image: ImageData) -> tuple[np.ndarray, bool]:
-    """One whole number for each pixel, or -1 where it is missing; and whether the numbers are colours."""
-    if image.clear is not None and image.palette is None:  # nothing is drawn where a mask is clear
-        image.values = np.where(image.clear, 0, image.values)
-    kept = replace(image, no_data=image.no_data or None)  # whether zero is missing, all masks together must tell
-    missing, grey = kept.missing(), image.is_grey()
+def flatten_bands(image: ImageData) -> tuple[np.ndarray, bool]:
+    """One integer or `MISSING` for each pixel of a mask file; and whether the integers are colours."""
+    if image.transparent is not None and image.palette is None:  # nothing is drawn where a mask is transparent
+        image.values = np.where(image.transparent, 0, image.values)
+    # A no-data value of zero may just be the background. That is decided later, from all the masks together.
+    no_data = None if image.no_data == 0 else image.no_data
+    missing = replace(image, no_data=no_data).missing()
     values = image.values if missing is None else np.where(missing, 0, image.values)
-    coloured = not grey and len(values) == 3 and values.dtype == np.uint8
-    flat = _packed(*values) if coloured else _whole(values[0], image.name) if grey else _by_channel(image, values)
-    return flat if missing is None else np.where(missing[0], -1, flat.astype(np.int64)), coloured
+
+    is_colour = False
+    if image.is_grey():
+        flat = _as_integers(values[0], image.name)
+    elif len(values) == 3 and values.dtype == np.uint8:
+        flat = _pack_colours(*values)
+        is_colour = True
+    else:
+        flat = _from_one_hot(image, values)
+    if missing is not None:
+        flat = np.where(missing[0], MISSING, flat.astype(np.int64))
+    return flat, is_colour
 
 
-def mask_of(image: ImageData, values: np.ndarray, coloured: bool, by_object: bool = False) -> Mask:
-    numbers, codes, counts = _distinct(values)
-    colours = numbers if coloured else None
+def _unique(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `np.unique` with inverse and counts, but a strip at a time, since a mask may be huge."""
+    strips = np.array_split(values, math.ceil(values.size / _STRIP_PIXELS))
+    numbers = np.unique(np.concatenate([np.unique(strip) for strip in strips]))
+    code_type = np.min_scalar_type(len(numbers))
+    code_strips = [np.searchsorted(numbers, strip).astype(code_type) for strip in strips]
+    counts = np.sum([np.bincount(codes.ravel(), minlength=len(numbers)) for codes in code_strips], 0)
+    return numbers.astype(np.int64), np.concatenate(code_strips), counts
+
+
+def mask_of(image: ImageData, values: np.ndarray, is_colour: bool, by_object: bool = False) -> Mask:
+    """A mask with these (y, x) integers, and the palette and other facts of the file `image`."""
+    numbers, codes, counts = _unique(values)
+    colours = numbers if is_colour else None
     if image.palette is not None:
-        colours = _packed(*image.palette[numbers.clip(0), :3].T)
-    facts = image.palette is not None, image.lossy, image.no_data == 0, by_object
-    return Mask(image.name, codes, numbers, counts, colours, *facts, tuple(image.notes))
+        rgb = image.palette[numbers.clip(0), :3]
+        colours = _pack_colours(*rgb.T)
+    return Mask(
+        image.name,
+        codes,
+        numbers,
+        counts,
+        colours,
+        indexed=image.palette is not None,
+        lossy=image.lossy,
+        zero_is_no_data=image.no_data == 0,
+        by_object=by_object,
+        notes=tuple(image.notes),
+    )

@@ -1,6 +1,5 @@
 """Writing masks as the training masks were written, with their images' frames, pixel size and place."""
 
-import contextlib
 import gzip
 import math
 import shutil
@@ -15,22 +14,32 @@ from tqdm import tqdm
 
 from filtra_cli import files
 from filtra_cli.config.datasets import IGNORED, MaskCoding
-from filtra_cli.io.images import ImageData
+from filtra_cli.io.images.box import Box
 from filtra_cli.io.images.geometry import Geometry, world_file
-from filtra_cli.io.images.raster import Box, Frame
+from filtra_cli.io.images.pillow import MM_PER_INCH
+from filtra_cli.io.images.raster import Frame, ImageData
+from filtra_cli.io.images.tiff_tags import GDAL_NO_DATA_TAG
 from filtra_cli.io.masks.canvas import TILE, Canvas
+from filtra_cli.io.masks.values import points
 
+# Each format has a field for the program that wrote it.
 SOFTWARE = "filtra"
-GENERATOR = f'"generator": "{SOFTWARE}"'
-_CENTIMETRES = {"nm": 1e-7, "µm": 1e-4, "um": 1e-4, "micron": 1e-4, "mm": 0.1, "cm": 1, "m": 100}
-_NO_DATA = 42113
+GEOJSON_SIGNATURE = f'"generator": "{SOFTWARE}"'
+_PNG_SIGNATURE = f"tEXtSoftware\0{SOFTWARE}"
+_FITS_SIGNATURE = f"ORIGIN  = '{SOFTWARE}"
+_NIFTI_DESCRIPTION = f"made by {SOFTWARE}"
+_SIGNATURE_BYTES = 2880  # one block of a FITS header; the other signatures come earlier
 
+_CENTIMETRES_PER_UNIT = {"nm": 1e-7, "µm": 1e-4, "um": 1e-4, "micron": 1e-4, "mm": 0.1, "cm": 1, "m": 100}
+_BIGTIFF_BYTES = 2**31  # safely below the 4 GB that a classic TIFF can address
+_PNG_COMPRESSION = 3  # faster than the default of 6
+_PREFERRED_NO_DATA = (255, 127)
 
-Storing = Callable[[np.ndarray], np.ndarray]
+ValueMap = Callable[[np.ndarray], np.ndarray]
 
 
 class Layout(NamedTuple):
-    """What a result takes over from its image, which is called `name`."""
+    """What a result takes over from its image. `name` is the image's path, and a `large` one is read in windows."""
 
     name: str = ""
     geometry: Geometry = Geometry()
@@ -39,101 +48,167 @@ class Layout(NamedTuple):
 
     @staticmethod
     def of(image: ImageData) -> "Layout":
-        return Layout(image.name, image.geometry, image.frame, image.sample_of is not None)
+        return Layout(image.name, image.geometry, image.frame, large=image.sample_of is not None)
 
     @property
     def ending(self) -> str | None:
-        """The format that it needs, if a PNG will not do."""
+        """The suffix of the format that can hold all this, or None if a PNG can."""
         if self.large:
             return ".tif"
         if self.geometry.nifti is not None:
             return ".nii.gz"
-        exact = self.geometry.pixel is None or self.geometry.pixel[2] == "mm"  # a PNG counts whole pixels in a metre
-        return ".fits" if self.geometry.sky else ".tif" if self.frame or self.geometry.tags or not exact else None
+        if self.geometry.sky:
+            return ".fits"
+        if self.frame or self.geometry.tags:
+            return ".tif"
+        if self.geometry.pixel and self.geometry.pixel.unit != "mm":  # a PNG has only whole pixels per metre
+            return ".tif"
+        return None
 
 
 def is_ours(path: Path) -> bool:
-    """Whether we wrote a file, and so may write it again."""
-    with contextlib.suppress(Exception):  # whatever cannot be read is not ours
+    """Whether a file names filtra as the program that wrote it."""
+    try:
         if path.suffix == ".tif":
-            with tifffile.TiffFile(path) as file:
-                return file.pages.first.software == SOFTWARE
-        with (gzip.open if path.suffix == ".gz" else open)(path, "rb") as stream:
-            head = stream.read(2880)
-        signs = f"tEXtSoftware\0{SOFTWARE}", f"ORIGIN  = '{SOFTWARE}", f"made by {SOFTWARE}\0", GENERATOR
-        return any(sign.encode() in head for sign in signs)
-    return False
+            with tifffile.TiffFile(path) as tiff:
+                return tiff.pages.first.software == SOFTWARE
+        open_file = gzip.open if path.suffix == ".gz" else open
+        with open_file(path, "rb") as file:
+            head = file.read(_SIGNATURE_BYTES)
+    except Exception:  # whatever cannot be read is not ours
+        return False
+    signatures = (_PNG_SIGNATURE, _FITS_SIGNATURE, f"{_NIFTI_DESCRIPTION}\0", GEOJSON_SIGNATURE)
+    return any(signature.encode() in head for signature in signatures)
 
 
-def write_png(path: Path, image: Image.Image, *later: Image.Image, **options: Any) -> None:
+def write_png(path: Path, image: Image.Image, *later_frames: Image.Image, **options: Any) -> None:
+    """Write a PNG, which is animated if there are later frames. `options` are Pillow's."""
     info = PngImagePlugin.PngInfo()
     info.add_text("Software", SOFTWARE)
+    options.update(save_all=bool(later_frames), append_images=later_frames)
     with files.replacing(path) as staged:
-        image.save(staged, "PNG", pnginfo=info, compress_level=3, save_all=bool(later), append_images=later, **options)
+        image.save(staged, "PNG", pnginfo=info, compress_level=_PNG_COMPRESSION, **options)
+
+
+def _write_png_mask(
+    path: Path, values: np.ndarray, geometry: Geometry, no_data: float | None, palette: np.ndarray | None
+) -> None:
+    image = Image.fromarray(values)
+    if palette is not None:
+        image.putpalette(palette.tobytes())
+    options: dict[str, Any] = {}
+    if no_data is not None:
+        options["transparency"] = int(no_data)
+    if geometry.pixel:
+        options["dpi"] = (MM_PER_INCH / geometry.pixel.width, MM_PER_INCH / geometry.pixel.height)
+    write_png(path, image, **options)
 
 
 def _tiff_options(geometry: Geometry, no_data: float | None, palette: np.ndarray | None) -> dict[str, Any]:
-    tags = [*geometry.tags, *([] if no_data is None else [(_NO_DATA, "s", 0, f"{no_data:.10g}", True)])]
-    colours = {} if palette is None else {"colormap": palette.T.astype(np.uint16) * 257, "photometric": None}
-    return {"compression": "zlib", "software": SOFTWARE, "extratags": tags, **colours}
+    """The arguments of `tifffile.imwrite` that all our TIFFs share."""
+    tags = list(geometry.tags)
+    if no_data is not None:
+        tags.append((GDAL_NO_DATA_TAG, "s", 0, f"{no_data:.10g}", True))
+    options: dict[str, Any] = {"compression": "zlib", "software": SOFTWARE, "extratags": tags, "metadata": None}
+    if palette is None:
+        options["photometric"] = "minisblack"
+    else:
+        options["colormap"] = palette.T.astype(np.uint16) * 257  # from 8 bits to 16
+    return options
+
+
+def _imagej_metadata(geometry: Geometry, stack_axes: str) -> dict[str, Any]:
+    metadata: dict[str, Any] = {"axes": f"{stack_axes}CYX"}
+    if geometry.pixel:
+        metadata["unit"] = geometry.pixel.unit
+    metadata.update(geometry.steps)
+    # The description must be ASCII.
+    return {key: value.replace("µ", "u") if isinstance(value, str) else value for key, value in metadata.items()}
 
 
 def _write_tiff(
     path: Path, values: np.ndarray, layout: Layout, no_data: float | None, palette: np.ndarray | None
 ) -> None:
-    """A map's bands are samples, as GDAL reads them. Any other stack or calibrated image is ImageJ's."""
-    geometry, frame = layout.geometry, layout.frame
-    options: dict[str, Any] = {"metadata": None, "photometric": "minisblack"}
+    """Write (frame, band, y, x). A stack or a calibrated image is for ImageJ; a map's bands are samples, for GDAL."""
+    geometry = layout.geometry
+    options = _tiff_options(geometry, no_data, palette)
     if geometry.pixel:
-        options["resolution"] = 1 / geometry.pixel[0], 1 / geometry.pixel[1]
-    if (geometry.pixel or frame) and not geometry.tags and values.dtype != np.uint32:
-        axes, shape = (frame.axes, frame.shape) if frame and frame.axes in ("T", "Z", "TZ") else ("Z", (len(values),))
-        unit = {"unit": geometry.pixel[2].replace("µ", "u")} if geometry.pixel else {}
-        steps = {key: value.replace("µ", "u") if isinstance(value, str) else value for key, value in geometry.steps}
-        options |= {"imagej": True, "metadata": {"axes": f"{axes}CYX", **unit, **steps}}
-        values = values.reshape(*shape, *values.shape[1:])
+        options["resolution"] = (1 / geometry.pixel.width, 1 / geometry.pixel.height)
+    imagej_can_hold = not geometry.tags and values.dtype != np.uint32
+    if imagej_can_hold and (geometry.pixel or layout.frame):
+        stack_axes = "Z"
+        if layout.frame and layout.frame.axes in ("T", "Z", "TZ"):
+            stack_axes = layout.frame.axes
+            values = values.reshape(*layout.frame.shape, *values.shape[1:])
+        options["imagej"] = True
+        options["metadata"] = _imagej_metadata(geometry, stack_axes)
     else:
-        options["planarconfig"] = "separate" if values.shape[1] > 1 else None
         options["resolutionunit"] = "NONE"
-        values = values[:, 0] if values.shape[1] == 1 else values
-    tifffile.imwrite(path, values, **options | _tiff_options(geometry, no_data, palette))
+        if values.shape[1] > 1:
+            options["planarconfig"] = "separate"
+        else:
+            values = values[:, 0]
+    tifffile.imwrite(path, values, **options)
 
 
-def _write_tiles(
-    path: Path, canvas: Canvas, stored: Storing, layout: Layout, no_data: float | None, palette: np.ndarray | None
+def _write_tiled_tiff(
+    path: Path, canvas: Canvas, stored: ValueMap, geometry: Geometry, no_data: float | None, palette: np.ndarray | None
 ) -> None:
-    boxes, pixel = Box(0, 0, *canvas.shape).cells(TILE), layout.geometry.pixel
-    tiles = (stored(canvas.read(box)).transpose(1, 2, 0) for box in tqdm(boxes, "writing", leave=False, disable=None))
-    shape, dtype = (*canvas.shape, canvas.bands), stored(np.zeros(1, canvas.dtype)).dtype
-    options: dict[str, Any] = {"metadata": None, "photometric": "minisblack", "maxworkers": 1, "tile": (TILE, TILE)}
-    options |= {"planarconfig": "contig"} if canvas.bands > 1 else {}
-    if pixel and (unit := _CENTIMETRES.get(pixel[2])):
-        options |= {"resolution": (1 / pixel[0] / unit, 1 / pixel[1] / unit), "resolutionunit": "CENTIMETER"}
-    options |= {"bigtiff": math.prod(shape) * dtype.itemsize > 2**31} | _tiff_options(layout.geometry, no_data, palette)
-    tifffile.imwrite(path, tiles, shape=shape[: 2 + (canvas.bands > 1)], dtype=dtype, **options)
+    """Write a canvas a tile at a time, so that it is never whole in memory."""
+    options = _tiff_options(geometry, no_data, palette)
+    shape = canvas.shape
+    if canvas.bands > 1:
+        shape = (*shape, canvas.bands)
+        options["planarconfig"] = "contig"
+    if geometry.pixel and geometry.pixel.unit in _CENTIMETRES_PER_UNIT:
+        centimetres = _CENTIMETRES_PER_UNIT[geometry.pixel.unit]
+        options["resolution"] = (1 / geometry.pixel.width / centimetres, 1 / geometry.pixel.height / centimetres)
+        options["resolutionunit"] = "CENTIMETER"
+    dtype = stored(np.zeros(1, canvas.dtype)).dtype
+    options["bigtiff"] = math.prod(shape) * dtype.itemsize > _BIGTIFF_BYTES
+    boxes = tqdm(Box(0, 0, *canvas.shape).cells(TILE), "writing", leave=False, disable=None)
+    tiles = (stored(canvas.read(box)).transpose(1, 2, 0) for box in boxes)
+    tifffile.imwrite(path, tiles, shape=shape, dtype=dtype, tile=(TILE, TILE), maxworkers=1, **options)
 
 
 def _write_fits(path: Path, values: np.ndarray, layout: Layout, no_data: float | None) -> None:
     from astropy.io import fits
 
-    unit = fits.PrimaryHDU(values[:, 0] if layout.frame else values[0, 0])
-    unit.header["ORIGIN"] = SOFTWARE
+    hdu = fits.PrimaryHDU(values[:, 0] if layout.frame else values[0, 0])
+    hdu.header["ORIGIN"] = SOFTWARE
     if no_data is not None:
-        unit.header["BLANK"] = int(no_data) - unit.header.get("BZERO", 0)
-    unit.header.extend(fits.Header.fromstring(layout.geometry.sky))
-    unit.writeto(path, output_verify="silentfix")
+        hdu.header["BLANK"] = int(no_data) - hdu.header.get("BZERO", 0)  # BLANK is a stored value
+    hdu.header.extend(fits.Header.fromstring(layout.geometry.sky))
+    hdu.writeto(path, output_verify="silentfix")
 
 
 def _write_nifti(path: Path, values: np.ndarray, layout: Layout) -> None:
     import nibabel
 
     header = layout.geometry.nifti.copy()
-    volume = values.reshape(*(layout.frame.shape if layout.frame else (1,)), *values.shape[2:])
-    volume = np.moveaxis(volume, (-1, -2), (0, 1))
     header.set_data_dtype(values.dtype)
-    header["descrip"], header["cal_min"], header["cal_max"] = f"made by {SOFTWARE}", 0, 0
-    same = volume.size == np.prod(header.get_data_shape())
-    nibabel.save(nibabel.Nifti1Image(volume.reshape(header.get_data_shape()) if same else volume, None, header), path)
+    header["descrip"] = _NIFTI_DESCRIPTION
+    header["cal_min"] = header["cal_max"] = 0  # the image's display range does not suit a mask
+    stack_shape = layout.frame.shape if layout.frame else (1,)
+    volume = values.reshape(*stack_shape, *values.shape[2:])
+    volume = np.moveaxis(volume, (-1, -2), (0, 1))  # NIfTI's first axes are x and y
+    if volume.size == math.prod(header.get_data_shape()):
+        volume = volume.reshape(header.get_data_shape())
+    nibabel.save(nibabel.Nifti1Image(volume, None, header), path)
+
+
+def _write_world_file(path: Path, layout: Layout) -> None:
+    """If the image is placed by a world file, write one beside `path`, and copy its .prj file."""
+    to_map = layout.geometry.to_map
+    if not layout.geometry.world or to_map is None:
+        return
+    first_pixel_centre = to_map @ (0.5, 0.5, 1)
+    numbers = [*to_map[:, 0], *to_map[:, 1], *first_pixel_centre]
+    files.write_text(world_file(path), "".join(f"{number:.15g}\n" for number in numbers))
+    image_projection = Path(layout.name).with_suffix(".prj")
+    projection = path.with_suffix(".prj")
+    if image_projection.is_file() and not projection.exists():
+        shutil.copyfile(image_projection, projection)
 
 
 def write_raster(
@@ -142,56 +217,52 @@ def write_raster(
     layout: Layout,
     no_data: float | None = None,
     palette: np.ndarray | None = None,
-    stored: Storing = np.asarray,
+    stored: ValueMap = np.asarray,
 ) -> None:
-    """In the format of the path's ending. `stored` gives the numbers to write for those of the canvas."""
-    if frames[0].on_disk:
-        with files.replacing(path) as staged:
-            _write_tiles(staged, frames[0], stored, layout, no_data, palette)
-        return _write_world(path, layout)
-    geometry, values = layout.geometry, stored(np.stack([frame.window() for frame in frames]))
-    if path.suffix == ".png":
-        image, options = Image.fromarray(values[0, 0]), {} if no_data is None else {"transparency": int(no_data)}
-        if palette is not None:
-            image.putpalette(palette.tobytes())
-        dpi = {"dpi": tuple(25.4 / side for side in geometry.pixel[:2])} if geometry.pixel else {}
-        write_png(path, image, **options, **dpi)
+    """Write frames in the format of the path's suffix. `stored` maps a canvas's values to those in the file."""
+
+    def all_values() -> np.ndarray:
+        return stored(np.stack([frame.window() for frame in frames]))
+
+    if path.suffix == ".png" and not frames[0].on_disk:
+        _write_png_mask(path, all_values()[0, 0], layout.geometry, no_data, palette)
     else:
         with files.replacing(path) as staged:
-            if path.suffix == ".tif":
-                _write_tiff(staged, values, layout, no_data, palette)
+            if frames[0].on_disk:
+                _write_tiled_tiff(staged, frames[0], stored, layout.geometry, no_data, palette)
+            elif path.suffix == ".tif":
+                _write_tiff(staged, all_values(), layout, no_data, palette)
             elif path.suffix == ".fits":
-                _write_fits(staged, values, layout, no_data)
+                _write_fits(staged, all_values(), layout, no_data)
             else:
-                _write_nifti(staged, values, layout)
-    _write_world(path, layout)
-
-
-def _write_world(path: Path, layout: Layout) -> None:
-    if layout.geometry.world and (placed := layout.geometry.to_map) is not None:
-        numbers = np.column_stack([placed[:, :2], placed @ (0.5, 0.5, 1)]).T.ravel().tolist()
-        files.write_text(world_file(path), "".join(f"{number:.15g}\n" for number in numbers))
-        if (projection := Path(layout.name).with_suffix(".prj")).is_file() and not path.with_suffix(".prj").exists():
-            shutil.copyfile(projection, path.with_suffix(".prj"))
+                _write_nifti(staged, all_values(), layout)
+    _write_world_file(path, layout)
 
 
 def mask_values(coding: MaskCoding) -> tuple[np.ndarray, np.ndarray | None]:
-    """The value to write for each class number, with the no-data value for `IGNORED`; and any palette."""
-    by_number = (coding.space == "colour" and coding.rule in ("exact", "nearest")) or max(coding.values) > 65535
-    values = list(range(len(coding.values)) if by_number else coding.values)
-    usual = [*(value for value in coding.ignored if 0 <= value <= 255 and not by_number), 255, 127, *range(256)]
-    no_data = next(value for value in usual if value not in values)
-    table, palette = np.full(IGNORED + 1, no_data, np.uint8 if max(values) < 256 else np.uint16), None
+    """The value to write for each class number, with the no-data value at `IGNORED`; and a (256, 3) palette if any."""
+    is_colour_mask = coding.space == "colour" and coding.rule in ("exact", "nearest")
+    if is_colour_mask or max(coding.values) > np.iinfo(np.uint16).max:
+        values = list(range(len(coding.values)))
+        ignored_in_training = []
+    else:
+        values = list(coding.values)
+        ignored_in_training = [value for value in coding.ignored if 0 <= value <= 255]
+    no_data_candidates = [*ignored_in_training, *_PREFERRED_NO_DATA, *range(256)]
+    no_data = next(value for value in no_data_candidates if value not in values)
+
+    table = np.full(IGNORED + 1, no_data, np.uint8 if max(values) <= 255 else np.uint16)
     table[: len(values)] = values
-    if coding.colours and table.dtype == np.uint8:
-        palette = np.zeros((256, 3), np.uint8)
-        palette[values] = np.array(coding.colours)[:, None] >> [16, 8, 0] & 255
+    if not coding.colours or table.dtype != np.uint8:
+        return table, None
+    palette = np.zeros((256, 3), np.uint8)
+    palette[values] = points(np.array(coding.colours), "colour")
     return table, palette
 
 
 def write_mask(path: Path, classes: Sequence[Canvas], coding: MaskCoding, layout: Layout, gaps: bool) -> int | None:
-    """It returns the no-data value, if there are `gaps` that have it."""
+    """Write frames of class numbers. If `gaps` says that pixels are missing, return the no-data value that they got."""
     table, palette = mask_values(coding)
     no_data = int(table[IGNORED]) if gaps else None
-    write_raster(path, classes, layout, no_data, palette, table.__getitem__)
+    write_raster(path, classes, layout, no_data, palette, stored=lambda numbers: table[numbers])
     return no_data

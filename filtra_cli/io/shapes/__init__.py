@@ -1,6 +1,6 @@
 """Labels as polygons: reading the labelling tools' files, drawing them as masks, and writing outlines.
 
-All of it needs the extra `geo`. GDAL is never given a user's file or address, so no file can make it fetch another.
+All of it needs the extra `geo`. GDAL is never given a user's file or URL, so no file can make it fetch another.
 """
 
 import os

@@ -1,34 +1,59 @@
-"""What all the formats of polygons come to, and reading their JSON."""
+"""The types that all readers of shapes share, and parsing their JSON."""
 
 import json
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import Enum, auto
+from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, final
+
+import shapely
 
 from filtra_cli import limits, text
+from filtra_cli.config.schema import DataConfig
 from filtra_cli.errors import InputError
 from filtra_cli.text import nfc
 
-# What a shape is: a thing to learn, a crowd of things, a part that counts for nothing, or the part that has labels.
-THING, CROWD, IGNORE, AREA = range(4)
+_GEOMETRY_TYPES = ("Point", "MultiPoint", "LineString", "MultiLineString", "Polygon", "MultiPolygon")
+_KEYS_OF_A_SHAPE = ('"geometry"', '"segmentation"', '"shape_type"')  # in GeoJSON, COCO and labelme
+_SEPARATORS = " \t\r\n\x1e\x1a\ufeff"  # white space, record separator, DOS end of file, byte-order mark
+
+
+class Role(Enum):
+    THING = auto()  # an object or region to learn
+    CROWD = auto()  # several objects that are not told apart, as COCO's iscrowd
+    IGNORE = auto()  # pixels that count for nothing
+    AREA = auto()  # the part of the image that was labelled
+
+
+THING = Role.THING
+CROWD = Role.CROWD
+IGNORE = Role.IGNORE
+AREA = Role.AREA
+# Class names with a special meaning in labelme and QuPath.
+_ROLES_BY_LABEL = {"__ignore__": IGNORE, "Ignore*": IGNORE, "Region*": AREA}
 
 
 class Shape(NamedTuple):
-    """`outline` is shapely's. `label` is empty if it has no class, and `angle` is in its file's convention."""
+    """`outline` is a shapely geometry. `label` is empty if it has no class. `angle` is in its file's convention."""
 
     outline: Any
     label: str = ""
-    role: int = THING
+    role: Role = THING
     angle: float = math.nan
 
 
+@final
 @dataclass
 class Drawing:
-    """The shapes that a file has for the `image` that it names, which it says has that `size` (height, width).
+    """The shapes that one file has for one image.
 
-    GeoJSON names none. `system` is the coordinate system that it states, and is `None` if it is surely in pixels.
+    Attributes:
+        image: The image's name, if the file gives it. GeoJSON does not.
+        size: The image's (height, width), if the file gives it.
+        system: The name of the coordinate system. Empty if the file states none, and None if it is surely in pixels.
+        notes: Warnings. Each completes the sentence "PATH has ...".
     """
 
     path: Path
@@ -39,53 +64,95 @@ class Drawing:
     notes: list[str] = field(default_factory=list)
 
 
-def role_of(label: str) -> int:
-    """labelme and QuPath each have a class that is to be ignored, and QuPath one for the region that was labelled."""
-    return {"__ignore__": IGNORE, "Ignore*": IGNORE, "Region*": AREA}.get(label, THING)
+@final
+@dataclass
+class ShapeFile:
+    """A file that is offered to each reader in turn. With `objects`, each shape is to be an instance."""
+
+    path: Path
+    config: DataConfig
+    objects: bool
+
+    @cached_property
+    def json(self) -> Any:
+        """Its contents, parsed once, with each GeoJSON geometry as shapely's."""
+        return read_json(self.path, self.config.encoding)
+
+
+def role_of(label: str) -> Role:
+    return _ROLES_BY_LABEL.get(label, THING)
 
 
 def label_of(value: object) -> str:
     """A class as text, whether it was saved as 2, 2.0 or "2"."""
-    name = (
-        "" if value is None else str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
-    )
-    return "background" if name.casefold().strip("_") == "background" else nfc(name)
+    if value is None:
+        return ""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    name = str(value).strip()
+    if name.casefold().strip("_") == "background":  # labelme writes _background_
+        return "background"
+    return nfc(name)
 
 
-def size_of(record: dict[str, Any], height: str, width: str) -> tuple[int, int] | None:
-    size = int(float(record.get(height) or 0)), int(float(record.get(width) or 0))
-    return size if all(size) else None
+def size_of(record: dict[str, Any], height_key: str, width_key: str) -> tuple[int, int] | None:
+    """The (height, width) that a JSON object states, or None if it lacks either."""
+    height = int(float(record.get(height_key) or 0))
+    width = int(float(record.get(width_key) or 0))
+    return (height, width) if height and width else None
 
 
 def require_few(count: int, path: Path) -> None:
+    """Refuse a file or folder with more shapes than the limit."""
     if count > limits.MAX_POLYGONS:
         raise InputError(f"{path} has {count:,} shapes, past the limit of {limits.MAX_POLYGONS:,}. Use a part of them.")
 
 
-def read_json(path: Path, encoding: str | None, hook: Callable[[dict[str, Any]], Any]) -> Any:
-    """Several values, each on a line of its own, come as a list. `hook` is given each object as it is read."""
+def _as_geometry(value: dict[str, Any]) -> Any:
+    """A GeoJSON geometry as shapely's, which takes far less memory, or False if it is broken. Other objects stay."""
+    geometry_type = value.get("type")
+    if geometry_type == "GeometryCollection" and isinstance(value.get("geometries"), list):
+        return shapely.GeometryCollection([part for part in value["geometries"] if isinstance(part, shapely.Geometry)])
+    if geometry_type not in _GEOMETRY_TYPES or "coordinates" not in value:
+        return value
+    try:
+        return shapely.geometry.shape(value)
+    except (ValueError, TypeError, IndexError, shapely.errors.ShapelyError):
+        return False
+
+
+def read_json(path: Path, encoding: str | None, hook: Any = _as_geometry) -> Any:
+    """A file's JSON value. A sequence of values, each on a line of its own, comes as a list."""
     try:
         if path.stat().st_size > limits.MAX_POLYGON_BYTES:
             raise InputError(f"{path} is past the limit of {limits.MAX_POLYGON_BYTES >> 30} GB. Use a part of it.")
         data = path.read_bytes()
         try:
-            whole = data.decode(encoding) if encoding else text.decode(data)
+            content = data.decode(encoding) if encoding else text.decode(data)
         except UnicodeDecodeError:
-            whole = data.decode("cp1252", "replace")
+            content = data.decode("cp1252", "replace")
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
     del data
-    require_few(max(map(whole.count, ('"geometry"', '"segmentation"', '"shape_type"'))), path)
-    decoder, values, at = json.JSONDecoder(object_hook=hook, strict=False), [], 0
+    require_few(max(content.count(key) for key in _KEYS_OF_A_SHAPE), path)  # before the parser takes the memory
     try:
-        while at < len(whole):
-            if whole[at] in " \t\r\n\x1e\x1a\ufeff":
-                at += 1
-            else:
-                value, at = decoder.raw_decode(whole, at)
-                values.append(value)
+        values = _parse_sequence(content, hook)
     except json.JSONDecodeError as error:
         raise InputError(f"{path} is not whole JSON, at line {error.lineno}: {error.msg}. Export it again.") from None
     if not values:
         raise InputError(f"{path} is empty.")
     return values[0] if len(values) == 1 else values
+
+
+def _parse_sequence(content: str, hook: Any) -> list[Any]:
+    """JSON values that follow each other, as in JSON Lines or a GeoJSON text sequence (RFC 8142)."""
+    decoder = json.JSONDecoder(object_hook=hook, strict=False)
+    values = []
+    position = 0
+    while position < len(content):
+        if content[position] in _SEPARATORS:
+            position += 1
+        else:
+            value, position = decoder.raw_decode(content, position)
+            values.append(value)
+    return values

@@ -3,106 +3,165 @@
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import shapely
 
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.errors import InputError, suggest
-from filtra_cli.io.shapes.base import AREA, THING, Drawing, Shape, label_of, require_few, role_of
+from filtra_cli.io.shapes.base import AREA, Drawing, Shape, ShapeFile, _as_geometry, label_of, require_few, role_of
 from filtra_cli.io.tables.numbers import read_numbers
 from filtra_cli.messages import some
 
-_GEOMETRIES = {"Point", "MultiPoint", "LineString", "MultiLineString", "Polygon", "MultiPolygon"}
-_CLASSES = ("classification", "class_name", "classname", "class", "label", "category", "class_id")
+as_geometry = _as_geometry
+# The properties that may hold a class, in order of preference.
+_CLASS_PROPERTIES = ("classification", "class_name", "classname", "class", "label", "category", "class_id")
+_OTHER_QUPATH_PROPERTIES = {"objecttype", "islocked", "measurements"}
+_ITEMS_TO_CHECK = 5  # of a list, to tell whether it is GeoJSON
 
 
-def as_geometry(value: dict[str, Any]) -> Any:
-    """A JSON object as shapely's, if it is a geometry, which takes far less memory. A broken one becomes `False`."""
-    kind = value.get("type")
-    if kind == "GeometryCollection" and isinstance(parts := value.get("geometries"), list):
-        return shapely.GeometryCollection([part for part in parts if isinstance(part, shapely.Geometry)])
-    if not (isinstance(kind, str) and kind in _GEOMETRIES and "coordinates" in value):
-        return value
-    try:
-        return shapely.geometry.shape(value)
-    except (ValueError, TypeError, IndexError, shapely.errors.ShapelyError):
-        return False
+class _Feature(NamedTuple):
+    outline: Any
+    properties: dict[str, Any]
+
+    @property
+    def qupath_type(self) -> str:
+        """Such as "annotation", "detection" or "cell". Empty if the file is not QuPath's."""
+        return str(self.properties.get("objectType") or self.properties.get("object_type") or "")
 
 
-def _features(value: Any) -> Iterator[tuple[Any, dict[str, Any]]]:
-    if isinstance(value, dict) and "features" not in value:
-        yield value.get("geometry"), value.get("properties") or {}
-    elif isinstance(value, dict | list):
-        for item in value["features"] if isinstance(value, dict) else value:
-            yield from _features(item)
-    else:
-        yield value, {}
+def read(file: ShapeFile) -> list[Drawing] | None:
+    return [read_geojson(file.json, file.path, file.config, file.objects)] if is_geojson(file.json) else None
 
 
-def is_geojson(value: Any) -> bool:
+def is_geojson(contents: Any) -> bool:
+    if isinstance(contents, list):
+        return all(is_geojson(item) for item in contents[:_ITEMS_TO_CHECK])
+    if isinstance(contents, dict):
+        return contents.get("type") in ("Feature", "FeatureCollection")
+    return isinstance(contents, shapely.Geometry)
+
+
+def read_geojson(contents: Any, path: Path, config: DataConfig, objects: bool) -> Drawing:
+    drawing = Drawing(path, [], system=_system_name(contents))
+    features = list(_features_in(contents))
+    require_few(len(features), path)
+    features = _drawable(features, config, drawing)
+
+    # QuPath works in pixels. Our own files have its properties too, but may be on a map.
+    written_by_us = isinstance(contents, dict) and "generator" in contents
+    if any(feature.qupath_type for feature in features) and not drawing.system and not written_by_us:
+        drawing.system = None
+    features = _resolve_qupath_types(features, objects, drawing)
+
+    angles = _angles(features, config.angle_column, path) if config.angle_column else {}
+    labels = _labels(features, config.target, drawing)
+    for number, (feature, label) in enumerate(zip(features, labels, strict=True)):
+        drawing.shapes.append(Shape(feature.outline, label, role_of(label), angles.get(number, math.nan)))
+    return drawing
+
+
+def _features_in(value: Any) -> Iterator[_Feature]:
+    """Those of a collection, a list, a single feature or a bare geometry."""
     if isinstance(value, list):
-        return all(map(is_geojson, value[:5]))
-    kind = value.get("type") if isinstance(value, dict) else None
-    return kind in ("Feature", "FeatureCollection") or isinstance(value, shapely.Geometry)
+        for item in value:
+            yield from _features_in(item)
+    elif not isinstance(value, dict):
+        yield _Feature(value, {})
+    elif "features" in value:
+        yield from _features_in(list(value["features"]))
+    else:
+        yield _Feature(value.get("geometry"), value.get("properties") or {})
 
 
-def _value(value: Any) -> Any:
-    """QuPath's class is an object, with one name or several."""
-    return value.get("name") or ": ".join(value.get("names", ())) if isinstance(value, dict) else value
+def _system_name(contents: Any) -> str:
+    """The coordinate system in the `crs` member, in any of its forms, or an empty string."""
+    crs = contents.get("crs") if isinstance(contents, dict) else None
+    if not isinstance(crs, dict):
+        return str(crs or "")
+    properties = crs.get("properties") or {}
+    name = properties.get("name") or properties.get("href")
+    if name:
+        return str(name)
+    return f"EPSG:{properties['code']}" if "code" in properties else ""
 
 
-def _column(rows: list[dict[str, Any]], wanted: str, path: Path) -> list[Any]:
-    keys = list(dict.fromkeys(key for row in rows for key in row))
-    key = wanted if wanted in keys else next((key for key in keys if key.casefold() == wanted.casefold()), None)
-    if key is None and rows:
-        raise InputError(f"No feature of {path} has '{wanted}'.{suggest(wanted, keys)} They have {some(keys, 12)}.")
-    return [_value(row.get(key or "")) for row in rows]
+def _drawable(features: list[_Feature], config: DataConfig, drawing: Drawing) -> list[_Feature]:
+    """Those with a geometry. Beside polygons, points and lines count only if `data.line_width` is set."""
+    valid = [each for each in features if isinstance(each.outline, shapely.Geometry) and not each.outline.is_empty]
+    if len(valid) < len(features):
+        drawing.notes.append("features with no geometry or a broken one, which are left out")
+    polygons = [feature for feature in valid if shapely.get_dimensions(feature.outline) == 2]
+    if config.line_width is not None or not polygons:
+        return valid
+    if len(polygons) < len(valid):
+        drawing.notes.append("points or lines, which are left out; data.line_width draws them")
+    return polygons
 
 
-def _labels(rows: list[dict[str, Any]], target: str | None, drawing: Drawing) -> list[str]:
+def _resolve_qupath_types(features: list[_Feature], objects: bool, drawing: Drawing) -> list[_Feature]:
+    """The features to learn, where QuPath has both annotations and detections. Labelled areas go to `drawing`."""
+    annotations = [feature for feature in features if feature.qupath_type == "annotation"]
+    if not annotations or not any(feature.qupath_type in ("detection", "cell") for feature in features):
+        return features
+    if not objects:
+        drawing.notes.append(
+            "annotations and detections; the annotations are the labels, and the detections are left out"
+        )
+        return annotations
+    drawing.notes.append("annotations and detections; the annotations are the area that was labelled")
+    drawing.shapes += [Shape(annotation.outline, role=AREA) for annotation in annotations]
+    return [feature for feature in features if feature.qupath_type != "annotation"]
+
+
+def _property(feature: _Feature, key: str) -> Any:
+    value = feature.properties.get(key)
+    if isinstance(value, dict):  # QuPath's class, with one name or several
+        return value.get("name") or ": ".join(value.get("names", ()))
+    return value
+
+
+def _property_names(features: list[_Feature]) -> list[str]:
+    """In order of first appearance."""
+    return list(dict.fromkeys(key for feature in features for key in feature.properties))
+
+
+def _named_property(features: list[_Feature], name: str, path: Path) -> list[Any]:
+    """Each feature's value of a property that the user named, in any letter case."""
+    if not features:
+        return []
+    keys = _property_names(features)
+    matches = [name] if name in keys else [key for key in keys if key.casefold() == name.casefold()]
+    if not matches:
+        raise InputError(f"No feature of {path} has '{name}'.{suggest(name, keys)} They have {some(keys, 12)}.")
+    return [_property(feature, matches[0]) for feature in features]
+
+
+def _angles(features: list[_Feature], name: str, path: Path) -> dict[int, float]:
+    """The angles by feature number, from 0, of the features that have one."""
+    values = _named_property(features, name, path)
+    cells = {number: str(value) for number, value in enumerate(values) if value is not None}
+    return read_numbers(cells, lambda number: f"{path}, feature {number + 1}, '{name}'")
+
+
+def _labels(features: list[_Feature], target: str | None, drawing: Drawing) -> list[str]:
+    """Each feature's class, from the property `target`, or else from a usual one. It is empty for no class."""
+    no_labels = [""] * len(features)
     if target is not None:
-        return [""] * len(rows) if target.lower() == "none" else [*map(label_of, _column(rows, target, drawing.path))]
-    keys = {key.casefold(): key for row in rows for key in row}
-    for key in (keys[name] for name in _CLASSES if name in keys):
-        labels = [label_of(_value(row.get(key))) for row in rows]
-        if key == "classification" or 2 * sum(map(bool, labels)) > len(rows):
+        if target.lower() == "none":
+            return no_labels
+        return [label_of(value) for value in _named_property(features, target, drawing.path)]
+
+    keys_by_name = {key.casefold(): key for key in _property_names(features)}
+    for name in _CLASS_PROPERTIES:
+        if name not in keys_by_name:
+            continue
+        key = keys_by_name[name]
+        labels = [label_of(_property(feature, key)) for feature in features]
+        most_have_one = sum(map(bool, labels)) > len(features) / 2
+        if key == "classification" or most_have_one:
             drawing.notes.append(f"classes in the property '{key}'; --target names another, or none")
             return labels
-    if keys.keys() - {"objecttype", "islocked", "measurements"}:
+    if keys_by_name.keys() - _OTHER_QUPATH_PROPERTIES:
         drawing.notes.append("no property that is known as a class, so all shapes are one class; --target names one")
-    return [""] * len(rows)
-
-
-def _system(value: Any) -> str:
-    member = value.get("crs") if isinstance(value, dict) else None
-    stated = member.get("properties") or {} if isinstance(member, dict) else {"name": member or ""}
-    return str(stated.get("name") or stated.get("href") or (f"EPSG:{stated['code']}" if "code" in stated else ""))
-
-
-def read_geojson(value: Any, path: Path, config: DataConfig, objects: bool) -> Drawing:
-    every = list(_features(value))
-    require_few(len(every), path)
-    found = [(outline, row) for outline, row in every if isinstance(outline, shapely.Geometry) and not outline.is_empty]
-    drawing = Drawing(path, [], system=_system(value))
-    drawing.notes += ["features with no geometry or a broken one, which are left out"] * (len(found) < len(every))
-    if config.line_width is None and (flat := [item for item in found if shapely.get_dimensions(item[0]) == 2]):
-        drawing.notes += ["points or lines, which are left out; data.line_width draws them"] * (len(flat) < len(found))
-        found = flat
-    kinds = [str(row.get("objectType") or row.get("object_type") or "") for _, row in found]
-    if any(kinds) and not drawing.system and not (isinstance(value, dict) and "generator" in value):
-        drawing.system = None
-    if "annotation" in kinds and {"detection", "cell"} & set(kinds):
-        use = "the area that was labelled" if objects else "the labels, and the detections are left out"
-        drawing.notes.append(f"annotations and detections; the annotations are {use}")
-        drawing.shapes += [
-            Shape(item[0], role=AREA) for item, k in zip(found, kinds, strict=True) if k == "annotation" and objects
-        ]
-        found = [item for item, kind in zip(found, kinds, strict=True) if (kind == "annotation") != objects]
-    rows, angles = [row for _, row in found], dict[int, float]()
-    if config.angle_column:
-        cells = {n: str(cell) for n, cell in enumerate(_column(rows, config.angle_column, path)) if cell is not None}
-        angles = read_numbers(cells, lambda n: f"{path}, feature {n + 1}, '{config.angle_column}'")
-    for number, ((outline, _), label) in enumerate(zip(found, _labels(rows, config.target, drawing), strict=True)):
-        drawing.shapes.append(Shape(outline, label, role_of(label) if label else THING, angles.get(number, math.nan)))
-    return drawing
+    return no_labels

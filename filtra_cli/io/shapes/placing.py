@@ -1,121 +1,171 @@
-"""Laying a file's shapes over an image: in which coordinates they are, and which pixels they cover."""
+"""Laying a file's shapes over an image: which coordinates they are in, and which pixels they cover."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, final
 
 import numpy as np
 import rasterio.features
 import shapely
 from rasterio import Affine
+from rasterio.crs import CRS
 
 from filtra_cli.errors import InputError
-from filtra_cli.io.images.raster import Box
+from filtra_cli.io.images.box import Box
 from filtra_cli.io.images.windows import Header
 from filtra_cli.io.shapes import maps
 from filtra_cli.io.shapes.base import Drawing, Shape
 
 LINE_WIDTH = 10  # pixels, as labelme draws them
+_DEGREE_LIMITS = (360, 90, 360, 90)  # of west, south, east and north
+_MIN_PIXEL_EXTENT = 2  # shapes that all lie within less than this are not in pixels
+_MAX_SYSTEM_NAME = 40  # characters to show, since a system without a code is named by its whole WKT
 
 
 class Placed(NamedTuple):
-    """Shapes whose outlines are in a `tree`, in the coordinates that `matrix` brings the image's pixels to."""
+    """Shapes in one interpretation of their coordinates.
+
+    Attributes:
+        tree: A shapely STRtree of the outlines, in the order of `shapes`.
+        matrix: Maps the image's pixels to the coordinates of the tree.
+        how: The interpretation in words, such as "pixels".
+    """
 
     shapes: list[Shape]
     tree: Any
     matrix: Affine
     how: str = ""
 
-    def frame(self, box: Box) -> Any:
-        corners = (box.left, box.top), (box.right, box.top), (box.right, box.bottom), (box.left, box.bottom)
-        matrix = np.reshape(self.matrix, (3, 3))
-        return shapely.Polygon(corners @ matrix[:2, :2].T + matrix[:2, 2])
-
     def near(self, box: Box, line_width: float | None = None) -> np.ndarray:
-        """The numbers of the shapes whose bounds reach into a window, or whose lines may."""
+        """The indices of the shapes whose bounds reach into a window, also if their lines are drawn that wide."""
         margin = 0 if line_width is None else int(line_width / 2 + 1)
-        return np.sort(self.tree.query(self.frame(Box(*np.add(box, [-margin, -margin, margin, margin])))))
+        padded = Box(box.top - margin, box.left - margin, box.bottom + margin, box.right + margin)
+        return np.sort(self.tree.query(_footprint(padded, np.reshape(self.matrix, (3, 3)))))
 
-    def in_pixels(self, numbers: np.ndarray) -> np.ndarray:
-        back = np.reshape(~self.matrix, (3, 3))
-        return shapely.transform(self.tree.geometries[numbers], lambda points: points @ back[:2, :2].T + back[:2, 2])
+    def in_pixels(self, indices: np.ndarray) -> np.ndarray:
+        """The outlines of these shapes, in the image's pixels."""
+        to_pixels = np.reshape(~self.matrix, (3, 3))
+        return shapely.transform(self.tree.geometries[indices], lambda points: maps.apply_affine(to_pixels, points))
 
 
-def _widened(outline: Any, width: float) -> list[Any]:
+def _footprint(box: Box, matrix: np.ndarray) -> Any:
+    """The polygon that an affine matrix maps a window to."""
+    corners = np.array([(box.left, box.top), (box.right, box.top), (box.right, box.bottom), (box.left, box.bottom)])
+    return shapely.Polygon(maps.apply_affine(matrix, corners))
+
+
+def _as_polygons(outline: Any, line_width: float) -> list[Any]:
+    """The parts of an outline, with its points and lines widened to polygons."""
     if outline.geom_type == "GeometryCollection":
-        return [part for member in outline.geoms for part in _widened(member, width)]
-    return [] if outline.is_empty else [outline if "Polygon" in outline.geom_type else outline.buffer(width / 2)]
+        return [polygon for member in outline.geoms for polygon in _as_polygons(member, line_width)]
+    if outline.is_empty:
+        return []
+    if outline.geom_type in ("Polygon", "MultiPolygon"):
+        return [outline]
+    return [outline.buffer(line_width / 2)]
 
 
 def painted(outlines: np.ndarray, box: Box, line_width: float) -> np.ndarray:
-    """For each pixel, the place from 1 of the smallest outline over its centre; or 0. They are in pixels."""
-    parts = [(part, code) for code, outline in enumerate(outlines, 1) for part in _widened(outline, line_width)]
-    if not parts:
+    """Rasterize outlines that are in pixels. Each pixel gets the number, from 1, of the smallest over it, or 0."""
+    numbered_polygons = []
+    for number, outline in enumerate(outlines, 1):
+        numbered_polygons += [(polygon, number) for polygon in _as_polygons(outline, line_width)]
+    if not numbered_polygons:
         return np.zeros(box.shape, np.int32)
-    parts.sort(key=lambda item: -item[0].area)
-    return rasterio.features.rasterize(parts, box.shape, transform=Affine.translation(box.left, box.top), dtype="int32")
+    numbered_polygons.sort(key=lambda item: item[0].area, reverse=True)  # later ones are painted over earlier ones
+    to_image = Affine.translation(box.left, box.top)
+    return rasterio.features.rasterize(numbered_polygons, box.shape, transform=to_image, dtype="int32")
 
 
-def _extent(bounds: Any) -> str:
-    return "x {0:.8g} to {2:.8g}, y {1:.8g} to {3:.8g}".format(*bounds)
+def _describe_bounds(bounds: Any) -> str:
+    min_x, min_y, max_x, max_y = bounds
+    return f"x {min_x:.8g} to {max_x:.8g}, y {min_y:.8g} to {max_y:.8g}"
 
 
+@final
 class Placer:
-    """One drawing, for any number of images. Its shapes are converted once for each coordinate system."""
+    """Places one drawing on any number of images. Its shapes are converted once for each coordinate system."""
 
     def __init__(self, drawing: Drawing) -> None:
-        self.drawing, self._trees = drawing, dict[str | None, Any]()
+        self.drawing = drawing
         self.outlines = np.array([shape.outline for shape in drawing.shapes], object)
         if not np.isfinite(shapely.get_coordinates(self.outlines)).all():
             raise InputError(f"{drawing.path} has a coordinate that is NaN or infinite. Correct or remove that shape.")
-        self.bounds = shapely.total_bounds(self.outlines) if len(self.outlines) else np.zeros(4)
-        self.stated = maps.named_system(drawing.system) if drawing.system else None
-        if drawing.system and self.stated is None:
+        self._bounds = shapely.total_bounds(self.outlines) if len(self.outlines) else np.zeros(4)
+        self._declared_system = maps.named_system(drawing.system) if drawing.system else None
+        if drawing.system and self._declared_system is None:
             raise InputError(
                 f"{drawing.path} is in the coordinate system '{drawing.system}', which has no EPSG code that we know. "
                 "Save it again in WGS 84, or in the system of its image."
             )
-
-    def _tree(self, source: Any = None, target: Any = None) -> Any:
-        name = None if source is None or target is None or source == target else target.to_wkt()
-        if name not in self._trees:
-            moved = shapely.transform(self.outlines, lambda p: maps.converted(p, source, target)) if name else None
-            self._trees[name] = shapely.STRtree(self.outlines if moved is None else moved)
-        return self._trees[name]
+        self._tree = shapely.STRtree(self.outlines)
+        self._trees_by_system: dict[str, Any] = {}
 
     def readings(self, image: Header, path: Path) -> list[Placed]:
-        """The ways in which it may lie on that image, the likeliest first. What it states is the only one."""
-        shapes, (across, down), matrix = self.drawing.shapes, image.geometry.zoom, image.geometry.to_map
-        pixels = Placed(shapes, self._tree(), Affine.scale(across, down), "pixels")
+        """The ways in which the shapes may lie on an image, the likeliest first. A declared system is the only one."""
+        shapes = self.drawing.shapes
+        x_zoom, y_zoom = image.geometry.zoom
+        in_pixels = Placed(shapes, self._tree, Affine.scale(x_zoom, y_zoom), "pixels")
         if self.drawing.system is None:
-            return [pixels]
-        if matrix is None:  # QGIS shows an image that has no place below the x axis
-            below = pixels._replace(matrix=Affine.scale(across, -down), how="pixels with y negative")
-            return [] if self.stated else [pixels, below]
-        system, on_map = maps.system_of(image.geometry, path), Affine(*matrix.ravel())
-        if self.stated:
-            return [Placed(shapes, self._tree(self.stated, system), on_map, self.stated.to_string())]
-        readings = [Placed(shapes, self._tree(), on_map, "the image's own map units"), pixels]
-        if system is not None and (np.abs(self.bounds) <= [360, 90, 360, 90]).all():
-            readings.insert(0, Placed(shapes, self._tree(maps.LONGITUDES, system), on_map, "longitude and latitude"))
-            if not np.array_equal(self.bounds, np.rint(self.bounds)) or max(self.bounds[2:] - self.bounds[:2]) < 2:
-                return readings[:2]  # degrees that miss the map would fall on its first few pixels
-        return readings
+            return [in_pixels]
+
+        matrix = image.geometry.to_map
+        if matrix is None:
+            if self._declared_system:
+                return []
+            # QGIS shows an image that has no place below the x axis.
+            return [in_pixels, Placed(shapes, self._tree, Affine.scale(x_zoom, -y_zoom), "pixels with y negative")]
+
+        to_map = Affine(*matrix.ravel())
+        image_system = maps.image_system(image.geometry, path)
+        if self._declared_system:
+            tree = self._reprojected_tree(self._declared_system, image_system)
+            return [Placed(shapes, tree, to_map, self._declared_system.to_string())]
+
+        in_map_units = Placed(shapes, self._tree, to_map, "the image's own map units")
+        if image_system is None or (np.abs(self._bounds) > _DEGREE_LIMITS).any():
+            return [in_map_units, in_pixels]
+        in_degrees = Placed(shapes, self._reprojected_tree(maps.WGS84, image_system), to_map, "longitude and latitude")
+        if self._looks_like_pixels():
+            return [in_degrees, in_map_units, in_pixels]
+        return [in_degrees, in_map_units]  # as pixels, degrees that miss the map would land in its corner
 
     def missed(self, image: Header, path: Path) -> InputError:
-        """The error for shapes that cover no pixel of this image."""
-        whole, geometry, own = Box(0, 0, *image.shape), image.geometry, ""
-        if (matrix := geometry.to_map) is None:
-            place = f"{_extent((0, 0, *np.multiply(image.shape[::-1], geometry.zoom)))} in pixels, and is on no map"
-        else:
-            frame, system = Placed([], None, Affine(*matrix.ravel())).frame(whole), maps.system_of(geometry, path)
-            place = f"{_extent(frame.bounds)} in {system.to_string()[:40] if system else 'an unnamed system'}"
-            if system and system != (theirs := self.stated or maps.LONGITUDES):
-                own = (
-                    f" That is {_extent(shapely.transform(frame, lambda p: maps.converted(p, system, theirs)).bounds)}"
-                )
-                own += f" in {theirs.to_string()}."
-        stated = f" in {self.stated.to_string()}" if self.stated else ""
+        """The error for shapes that cover no pixel of this image, with the extents of both."""
+        extent = _describe_bounds(self._bounds)
+        if self._declared_system:
+            extent += f" in {self._declared_system.to_string()}"
         return InputError(
-            f"The polygons of {self.drawing.path} miss the image {path}. They have the extent {_extent(self.bounds)}"
-            f"{stated}; the image has {place}.{own} Check that the two belong together, and their coordinate systems."
+            f"The polygons of {self.drawing.path} miss the image {path}. They have the extent {extent}; the image has "
+            f"{self._describe_image(image, path)} Check that the two belong together, and their coordinate systems."
         )
+
+    def _looks_like_pixels(self) -> bool:
+        bounds_are_whole = np.array_equal(self._bounds, np.rint(self._bounds))
+        longer_side = max(self._bounds[2:] - self._bounds[:2])
+        return bounds_are_whole and longer_side >= _MIN_PIXEL_EXTENT
+
+    def _reprojected_tree(self, source: CRS, target: CRS | None) -> Any:
+        if target is None or source == target:
+            return self._tree
+        key = target.to_wkt()
+        if key not in self._trees_by_system:
+            self._trees_by_system[key] = shapely.STRtree(maps.reproject_shapes(self.outlines, source, target))
+        return self._trees_by_system[key]
+
+    def _describe_image(self, image: Header, path: Path) -> str:
+        """The image's extent in its own coordinates, and in those of the shapes if they differ."""
+        height, width = image.shape
+        matrix = image.geometry.to_map
+        if matrix is None:
+            x_zoom, y_zoom = image.geometry.zoom
+            return f"{_describe_bounds((0, 0, width * x_zoom, height * y_zoom))} in pixels, and is on no map."
+        footprint = _footprint(Box(0, 0, height, width), matrix)
+        image_system = maps.image_system(image.geometry, path)
+        if image_system is None:
+            return f"{_describe_bounds(footprint.bounds)} in an unnamed system."
+        description = f"{_describe_bounds(footprint.bounds)} in {image_system.to_string()[:_MAX_SYSTEM_NAME]}."
+        shapes_system = self._declared_system or maps.WGS84
+        if image_system != shapes_system:
+            converted = maps.reproject_shapes(footprint, image_system, shapes_system)
+            description += f" That is {_describe_bounds(converted.bounds)} in {shapes_system.to_string()}."
+        return description

@@ -1,1 +1,1 @@
-"""Label tables: their cells, their columns, and the files that they name."""
+"""Reading label tables: their cells, and the numbers in them."""

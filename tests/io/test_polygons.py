@@ -260,7 +260,7 @@ def test_from_one_scene_and_its_polygons_to_outlines_on_the_map(filtra, monkeypa
     write([feature(on_map(house, 4326), label="=house") for house in houses])
     flags = "--labels", "labels.geojson", "--task", task, *SMALL, *sets(model__channels="16,16"), "--max-steps", 60
     filtra("train", "--data", "scene.tif", *flags, "--out", "run")
-    monkeypatch.setattr("filtra_cli.io.shapes.writing._BLOCK", 64)
+    monkeypatch.setattr("filtra_cli.io.shapes.writing.BLOCK_SIDE", 64)
     (row,) = filtra("predict", "run", "scene.tif", "--out", "out", "--polygons", "--json").json
     written = json.loads(Path(row["polygons"]).read_text())
     outlines = [shapely.geometry.shape(item["geometry"]) for item in written["features"]]
