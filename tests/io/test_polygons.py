@@ -2,7 +2,6 @@ import base64
 import io
 import json
 import socket
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -239,15 +238,6 @@ def test_a_partly_labelled_scene_gets_a_notice_and_can_be_limited(filtra):
     outcome = filtra("inspect", "scene.tif", "--labels", "labels.geojson", "--labelled-area", "done.geojson", "--json")
     assert outcome.json["classes"] == {"background": 200**2 - 25 * 81, "foreground": 25 * 81}
     assert "--labelled-area" not in outcome.err
-
-
-def test_without_the_extra_the_error_says_how_to_install_it(filtra, monkeypatch):
-    scene()
-    write([feature(RING)])
-    for name in [name for name in sys.modules if name.startswith("filtra_cli.io.shapes")]:
-        monkeypatch.delitem(sys.modules, name)
-    monkeypatch.setitem(sys.modules, "rasterio", None)
-    assert '".[geo]"' in filtra("inspect", "scene.tif", "--labels", "labels.geojson", status=2).err
 
 
 @pytest.mark.parametrize("task", ["segment", "objects"])

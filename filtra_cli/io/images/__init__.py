@@ -95,6 +95,8 @@ def opened(path: Path, choice: Choice) -> Iterator[Raster]:
     except MemoryError:
         raise
     except Exception as error:  # decoders raise many types
+        if "'imagecodecs' package" in str(error):  # how tifffile says that a compression needs it
+            raise missing_extra(f"Reading {path}", ImportError(name="imagecodecs"), None) from error
         raise InputError(f"Cannot read the image {path}: {first_line(error)}. Remove or replace it.") from error
 
 
