@@ -10,7 +10,7 @@ from torch import nn
 from torch.nn.utils import fuse_conv_bn_eval
 
 from filtra_cli.nn import FieldBatchNorm2d, FieldPool2d, FieldReLU, GroupPool
-from filtra_cli.nn.plain import in_order, is_sequence
+from filtra_cli.nn.plain import is_sequence, sequence_steps
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
 
@@ -29,7 +29,7 @@ def use_ordinary_layers(network: nn.Module) -> None:
 
 def _fold_sequence(sequence: nn.Module) -> None:
     conv = None
-    for parent, name, layer in list(in_order(sequence)):
+    for parent, name, layer in sequence_steps(sequence):
         if isinstance(layer, FieldPool2d) and not layer.padding:
             continue  # a shift and a positive scale pass through a pool that has no padding
         if conv is not None and type(layer) is nn.BatchNorm2d and bool((layer.weight > 0).all()):
