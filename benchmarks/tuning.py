@@ -18,12 +18,12 @@ import torch
 
 from filtra_cli.machine.allocator import keep_freed_memory
 from filtra_cli.machine.devices import hardware
-from filtra_cli.nn.engines import choice, memory, products, winograd
+from filtra_cli.nn.engines import products
 from filtra_cli.runs.resolve import resolve
 from filtra_cli.tools.bench.workloads import variant_training_step
 
 CPU = torch.device("cpu")
-ROUNDS = {"images": 9, "objects": 9, "kmnist-d8-reg": 3}
+ROUNDS = {"images": 9, "kmnist-d8-reg": 3}
 
 
 class Tuning(NamedTuple):
@@ -33,8 +33,6 @@ class Tuning(NamedTuple):
 
 TUNINGS = {
     "malloc": Tuning(["images", "kmnist-d8-reg"]),
-    "huge-pages": Tuning(["kmnist-d8-reg"]),
-    "winograd": Tuning(["images", "objects"], lambda: choice.AVX2),
     "onednn": Tuning(["kmnist-d8-reg"], products.onednn_keeps_float32),
 }
 
@@ -43,10 +41,6 @@ def serve_steps(preset: str, without: str | None, connection: Connection) -> Non
     """With all tuning but one, take a step whenever asked, and answer with its seconds."""
     if without != "malloc":
         keep_freed_memory()
-    if without == "huge-pages":
-        memory.HUGE_PAGE_MIN_BYTES = sys.maxsize
-    if without == "winograd":
-        winograd.AVX2 = False
     if without == "onednn":
         products.MIN_ONEDNN_VALUES = sys.maxsize
     step = variant_training_step(resolve(preset, None, {"train.precision": "float32"}), "filtra", CPU)

@@ -18,7 +18,10 @@ def outputs_and_gradients(layer, engine, x):
     return y, *torch.autograd.grad(y, [x, *layer.parameters()], weights)
 
 
-@pytest.mark.parametrize("path", ["blocked", "onednn", "direct"])
+NO_ONEDNN = pytest.mark.skipif(not products.onednn_keeps_float32(), reason="the same as blocked on this CPU")
+
+
+@pytest.mark.parametrize("path", ["blocked", pytest.param("onednn", marks=NO_ONEDNN), "direct"])
 @settings(max_examples=60)
 @given(
     st.sampled_from(["c2", "c4", "c6", "c8", "c16", "d2", "d4", "d6", "d8"]),
@@ -81,14 +84,6 @@ def test_gradients_under_autocast_are_close():
     actual = y, *torch.autograd.grad(y, [x, *layer.parameters()], weights.bfloat16())
     for result, reference in zip(actual, expected, strict=True):
         assert relative_error(result.float(), reference) < 0.02
-
-
-def test_large_buffers_are_aligned_ordinary_tensors():
-    buffer = memory.allocate(torch.empty(0), 3, 2**19)
-    assert buffer.shape == (3, 2**19)
-    assert buffer.is_contiguous()
-    assert buffer.data_ptr() % 64 == 0
-    assert buffer.fill_(1).sum() == 3 * 2**19
 
 
 def test_the_rule_is_spectral_for_heavy_layers_and_dense_for_light_ones():

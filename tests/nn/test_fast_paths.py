@@ -4,12 +4,9 @@ import copy
 
 import pytest
 import torch
-import torch.nn.functional as F
 from helpers import randomise, relative_error
 
-from filtra_cli.models.encoder import Encoder
 from filtra_cli.nn import FieldBatchNorm2d, FieldType, fused_norm
-from filtra_cli.nn.engines import winograd
 from filtra_cli.nn.freezing import freeze
 from filtra_cli.runs.resolve import resolve
 from filtra_cli.tasks.build import build_network
@@ -41,35 +38,6 @@ def test_the_fused_norm_has_the_outputs_gradients_and_statistics_of_the_stepwise
     assert "Normalise" in fused[0].grad_fn.name()
     assert "Normalise" not in stepwise[0].grad_fn.name()
     torch.testing.assert_close(fused, stepwise)
-
-
-@pytest.mark.parametrize("size", [(8, 8), (9, 14)])
-def test_winograd_has_the_gradients_of_a_convolution(monkeypatch, size):
-    monkeypatch.setattr(winograd, "BLOCK_VALUES", 1000)
-    inputs = [torch.randn(shape, dtype=torch.float64, requires_grad=True) for shape in ((5, 3, *size), (4, 3, 3, 3))]
-    results = winograd.Convolve.apply(*inputs), F.conv2d(*inputs, padding=1)
-    torch.testing.assert_close(*(torch.autograd.grad(y.sin().sum(), inputs) for y in results))
-
-
-def test_a_pretrained_encoder_trains_by_winograd_with_the_same_gradients(monkeypatch):
-    encoder = Encoder("resnet18", 3, 8)
-    x = torch.rand(16, 3, 64, 64)
-    calls = []
-    filter_gradient = winograd.filter_gradient
-
-    def recorded(*arguments):
-        calls.append(1)
-        return filter_gradient(*arguments)
-
-    monkeypatch.setattr(winograd, "filter_gradient", recorded)
-
-    def gradients(with_winograd):
-        monkeypatch.setattr(winograd, "AVX2", with_winograd)
-        by_weight = torch.autograd.grad(encoder(x).sin().sum(), list(encoder.parameters()))
-        assert bool(calls) == with_winograd
-        return torch.cat([gradient.flatten() for gradient in by_weight])
-
-    assert relative_error(gradients(False), gradients(True)) < 1e-4
 
 
 @pytest.mark.parametrize("preset", ["images", "objects", "kmnist-d8-reg-fast"])

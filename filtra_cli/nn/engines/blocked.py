@@ -16,7 +16,7 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
-from filtra_cli.nn.engines.memory import allocate, blocks
+from filtra_cli.nn.engines.memory import blocks
 from filtra_cli.nn.engines.transforms import Span, Transform
 
 
@@ -41,7 +41,7 @@ def _in_blocks(images: Tensor, spectrum: Tensor, transform: Transform) -> Iterat
 def analyse(images: Tensor, transform: Transform, frequencies: int) -> Tensor:
     """The spectrum of contiguous images."""
     tile_count = len(transform.cols) * len(transform.rows)
-    spectrum = allocate(images, frequencies, tile_count * len(images) * 2, images.shape[3])
+    spectrum = images.new_empty(frequencies, tile_count * len(images) * 2, images.shape[3])
     for image_block, spectrum_block in _in_blocks(images, spectrum, transform):
         _analyse_block(image_block, transform, out=spectrum_block)
     return spectrum
@@ -68,7 +68,7 @@ def synthesise(spectrum: Tensor, transform: Transform) -> Tensor:
     """Images from a spectrum: the transpose of `analyse`. Where tiles overlap, their parts add up."""
     tile_count = len(transform.cols) * len(transform.rows)
     batch_size = spectrum.shape[1] // (2 * tile_count)
-    images = allocate(spectrum, batch_size, transform.height, transform.width, spectrum.shape[2])
+    images = spectrum.new_empty(batch_size, transform.height, transform.width, spectrum.shape[2])
     for image_block, spectrum_block in _in_blocks(images, spectrum, transform):
         _synthesise_block(spectrum_block, transform, out=image_block)
     return images

@@ -16,7 +16,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from filtra_cli.nn.engines.memory import allocate, blocks
+from filtra_cli.nn.engines.memory import blocks
 
 
 def all_matrices(table: Tensor, kernel: Tensor) -> Tensor:
@@ -35,7 +35,7 @@ def _frequency_blocks(frequencies: int, kernel: Tensor) -> Iterator[slice]:
 def forward(spectrum: Tensor, table: Tensor, kernel: Tensor, matrices: Tensor | None = None) -> Tensor:
     """The output's spectrum from the input's. `matrices` is the result of `all_matrices`, if that is at hand."""
     frequencies, rows, _ = spectrum.shape
-    result = allocate(spectrum, frequencies, rows, 2 * kernel.shape[4])
+    result = spectrum.new_empty(frequencies, rows, 2 * kernel.shape[4])
     if matrices is not None:
         return torch.bmm(spectrum, matrices, out=result)
     for block in _frequency_blocks(frequencies, kernel):
@@ -46,8 +46,8 @@ def forward(spectrum: Tensor, table: Tensor, kernel: Tensor, matrices: Tensor | 
 def backward(gradient: Tensor, spectrum: Tensor, table: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor]:
     """The gradients of the input's spectrum and of the kernel, from the gradient of the output's spectrum."""
     taps, inputs, outputs = kernel.shape[2:]
-    spectrum_gradient = allocate(spectrum, *spectrum.shape)
-    kernel_gradient = allocate(kernel, 4, taps, inputs * outputs)  # (s out · s in, t, i · o)
+    spectrum_gradient = spectrum.new_empty(spectrum.shape)
+    kernel_gradient = kernel.new_empty(4, taps, inputs * outputs)  # (s out · s in, t, i · o)
     for block in _frequency_blocks(len(spectrum), kernel):
         block_table = table[:, :, block]
         matrices = all_matrices(block_table, kernel).contiguous()
