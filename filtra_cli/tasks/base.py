@@ -1,10 +1,14 @@
-"""What every task says about itself. A task builds on `per_image.py` or `per_pixel.py`."""
+"""The interface of a task, in three parts: architecture, training and evaluation. Prediction is in `predictors.py`.
 
+A new task derives from `ImageTask` (per_image.py) or `PixelTask` (per_pixel.py), which implement most of this.
+"""
+
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -19,158 +23,191 @@ from filtra_cli.data.discovery.inputs import Inputs
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldType, Group
+from filtra_cli.tasks.info import Metrics, PrimaryMetric, Row
 from filtra_cli.tasks.intervals import bootstrap
 from filtra_cli.tasks.labels import Labels
 from filtra_cli.tasks.outputs import PredictOptions
+from filtra_cli.tasks.predictors import Predictor
 from filtra_cli.tasks.registry import primary_metric_of
 
-S = TypeVar("S", bound=Split)
-Row = dict[str, Any]  # what `predict` says of one image
-Metrics = dict[str, Any]
+SplitT = TypeVar("SplitT", bound=Split)
+
+_MIN_AUTOMATIC_EPOCHS = 8  # so that a large data set is still seen several times
 
 
 class Batch(NamedTuple):
-    images: Tensor
+    images: Tensor  # (batch, channel, y, x)
     targets: Tensor
-    moments: Tensor | None = None  # of the images that these are crops of
+    moments: Tensor | None = None  # for crops: each whole image's mean and variance, (batch, 2, channel)
 
 
 @dataclass(frozen=True)
 class Score:
-    """`metrics`, `records` and `intervals` are those of the task."""
+    """The result of evaluating a network on one split."""
 
     metrics: Metrics
-    loss: float
-    samples: int
-    records: np.ndarray
-    intervals: Metrics = field(default_factory=dict)
+    loss: float  # the mean over the images
+    samples: int  # the number of images
+    records: np.ndarray  # a row for each image, from which the metrics were computed
+    intervals: Metrics = field(default_factory=dict)  # 95% intervals, under the keys of `metrics`
 
 
-class Task(ABC, Generic[S]):
-    kind: ClassVar[type[Labels]]  # what the data has to supply
+class TaskArchitecture(ABC):
+    """The parts of a network that depend on its task."""
+
+    config: Config
     output: ClassVar[str]  # the name of an export's output
-    taken: ClassVar[str]  # what a batch is made of
-    shown: ClassVar[str] = ".3f"  # how a table writes a prediction
-    by_class: ClassVar[dict[str, str]] = {}  # the figures that have a value for each class, with their headings
-    confuses: ClassVar[bool] = False  # whether it chooses one of several classes
-    plot_file: ClassVar[str | None] = None  # the name of the file that `draw` makes
-    enough_to_choose: ClassVar[int] = 100  # validation images; on fewer, the best score is mostly luck
-
-    def __init__(self, config: Config, spec: DataSpec) -> None:
-        self.config, self.spec, self.primary_metric, self.labels = (
-            config,
-            spec,
-            primary_metric_of(config),
-            self.kind(config.data),
-        )
-
-    @classmethod
-    def check(cls, config: Config) -> None:
-        """Refuse settings that cannot serve this task."""
-
-    @abstractmethod
-    def describe(self) -> str: ...
-
-    # The network
 
     @property
     def masked(self) -> bool:
-        """Whether the network sees only the inscribed disk."""
+        """Whether the network sees only the disk that is inscribed in the image."""
         return self.config.model.mask
 
     @abstractmethod
     def head(self, make: LayerFactory, source: FieldType) -> nn.Module:
-        """The layers after the backbone. The last one with weights is called `output`."""
+        """The layers after the backbone, whose features have the type `source`.
+
+        The last layer with weights must be named `output`.
+        """
 
     @abstractmethod
     def out_type(self, group: Group) -> FieldType:
-        """How the network's output turns with the image."""
+        """How the network's output transforms when the image is rotated or flipped."""
 
-    # Batches
 
-    def epoch(self, split: S, generator: np.random.RandomState) -> np.ndarray:
-        """The rows of one epoch, in order. Every epoch has equally many."""
+class TaskTraining(ABC, Generic[SplitT]):
+    """Epochs, batches and losses."""
+
+    config: Config
+    spec: DataSpec
+    taken: ClassVar[str]  # what a batch is made of, for messages: "images" or "crops"
+
+    def epoch(self, split: SplitT, generator: np.random.RandomState) -> np.ndarray:
+        """The indices into the split of one epoch's samples, in order. Every epoch has equally many."""
         return generator.permutation(len(split))
 
     def automatic_epochs(self, steps_per_epoch: int) -> int:
-        """A number of steps, so that a small data set still learns, in at least 8 epochs."""
+        """The epochs to train if the user names none. It aims at a number of steps, so a small data set gets more."""
         train = self.config.train
-        usual = min(train.auto_epochs, max(8, round(train.auto_steps / steps_per_epoch)))
-        return max(usual, -(-train.auto_least // steps_per_epoch))
+        epochs = round(train.auto_steps / steps_per_epoch)
+        epochs = max(epochs, _MIN_AUTOMATIC_EPOCHS)
+        epochs = min(epochs, train.auto_epochs)
+        return max(epochs, math.ceil(train.auto_least / steps_per_epoch))
 
     def training_transforms(self, count: int, step: int) -> Transforms:
+        """The seeded augmentation of the `count` samples of a training step."""
         return augment.training_transforms(self.config.augment, self.spec.size, count, self.config.train.seed, step)
 
-    @property
-    def rotates_test(self) -> bool:
-        return self.config.data.turn_test
-
-    def held_out_transforms(self, split: Split, degrees: float | None = None) -> Transforms:
-        mirrors = self.rotates_test and self.config.augment.mirror
-        return augment.held_out_transforms(split.positions, self.rotates_test, mirrors, degrees)
+    @abstractmethod
+    def batch(self, split: SplitT, rows: np.ndarray, transforms: Transforms, device: torch.device) -> Batch:
+        """The samples at the indices `rows` with their targets, both transformed, on the device."""
 
     @abstractmethod
-    def batch(self, split: S, rows: np.ndarray, transforms: Transforms, device: torch.device) -> Batch: ...
-
-    @abstractmethod
-    def stand_in(self, images: np.ndarray) -> S:
-        """These 8-bit images with labels that mean nothing, for timing."""
-
-    # Losses and scores
+    def stand_in(self, images: np.ndarray) -> SplitT:
+        """A split of these 8-bit images with dummy labels, for benchmarks."""
 
     @abstractmethod
     def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        """One loss for each image."""
+        """The loss of each sample, shaped (batch,)."""
 
     def training_losses(self, outputs: Tensor, targets: Tensor, over_ranks: Callable[[Tensor], Tensor]) -> Tensor:
-        """`over_ranks` sums a tensor over the shares of a batch, for a loss that is not a sum over images."""
+        """`losses`, plus any term that depends on the whole batch. `over_ranks` sums a tensor over all processes."""
         return self.losses(outputs, targets)
 
-    @abstractmethod
-    def pieces(self, split: S) -> list[np.ndarray]:
-        """The rows that are scored at once."""
+
+class TaskEvaluation(ABC, Generic[SplitT]):
+    """Metrics on held-out images. Each image gives a record, and the metrics are computed from the records alone."""
+
+    config: Config
+    spec: DataSpec
+    primary_metric: PrimaryMetric
+    by_class: ClassVar[dict[str, str]] = {}  # the heading of each metric that has a value for each class, by its key
+    confuses: ClassVar[bool] = False  # whether `confusion` is implemented
+    plot_file: ClassVar[str | None] = None  # the name of the file that `draw` writes
+    enough_to_choose: ClassVar[int] = 100  # validation images; on fewer, the best checkpoint is mostly luck
+
+    @property
+    def rotates_test(self) -> bool:
+        """Whether validation and test images are rotated, each by a fixed angle."""
+        return self.config.data.turn_test
+
+    def held_out_transforms(self, split: Split, degrees: float | None = None) -> Transforms:
+        """The fixed transform of each validation or test image; or, with `degrees`, that rotation for all."""
+        flips = self.rotates_test and self.config.augment.mirror
+        return augment.held_out_transforms(split.positions, self.rotates_test, flips, degrees)
 
     @abstractmethod
-    def scored(self, network: Network, split: S, rows: np.ndarray, transforms: Transforms) -> tuple[float, np.ndarray]:
-        """The summed loss of one piece, and its records: a row for each image, with all that `metrics` needs."""
+    def evaluation_batches(self, split: SplitT) -> list[np.ndarray]:
+        """The indices of the split, in the batches that are evaluated at once."""
+
+    @abstractmethod
+    def evaluate_batch(
+        self, network: Network, split: SplitT, rows: np.ndarray, transforms: Transforms
+    ) -> tuple[float, np.ndarray]:
+        """The summed loss of the images at the indices `rows`, and a record for each."""
 
     @abstractmethod
     def metrics(self, records: np.ndarray) -> Metrics:
-        """The scores by their JSON keys, the headline first."""
+        """The metrics by their JSON keys, the primary metric first."""
 
     def intervals(self, records: np.ndarray) -> Metrics:
-        """The 95% intervals of the figures, under the same keys."""
-        return dict(bootstrap(self.metrics, records))
+        """The 95% intervals of the metrics, under the same keys."""
+        return bootstrap(self.metrics, records)
 
-    def selection_metric(self, metrics: Metrics, train: S) -> float:
-        """What the best checkpoint has least of."""
-        return metrics[primary_metric_of(self.config).metric]
+    def selection_metric(self, metrics: Metrics, train: SplitT) -> float:
+        """The value that the best checkpoint minimises. Negate a metric of which more is better."""
+        return metrics[self.primary_metric.metric]
 
     def tuned(self, records: np.ndarray) -> DataSpec:
-        """The spec with whatever is chosen on these validation records."""
+        """The spec, with any setting that is chosen on these validation records, such as a threshold."""
         return self.spec
 
     def confusion(self, records: np.ndarray) -> np.ndarray:
-        """For a task that `confuses`: counts, with a row for each true class and a column for each predicted one."""
+        """The confusion matrix: a row for each true class, and a column for each predicted one."""
         raise NotImplementedError
 
-    def draw(self, network: Network, split: S, score: Score, path: Path) -> None:
-        """The `image` that goes with a test score."""
+    def draw(self, network: Network, split: SplitT, score: Score, path: Path) -> None:
+        """Write the figure that goes with a test score. It is called only if the task has a `plot_file`."""
+        raise NotImplementedError
 
-    # Predicting
+
+class Task(TaskArchitecture, TaskTraining[SplitT], TaskEvaluation[SplitT]):
+    """A task for one config and one data set. This is all that the other packages know of it."""
+
+    kind: ClassVar[type[Labels]]  # the labels that it learns from
+    predictor_type: ClassVar[type[Predictor]]
+    shown: ClassVar[str] = ".3f"  # the format of a predicted number in a table
+
+    def __init__(self, config: Config, spec: DataSpec) -> None:
+        self.config = config
+        self.spec = spec
+        self.primary_metric = primary_metric_of(config)
+        self.labels = self.kind(config.data)
+
+    @classmethod
+    def check(cls, config: Config) -> None:
+        """Raise `InputError` for settings that cannot serve this task."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """A few words on what is learned, for the start of a training run."""
 
     def decoding_error(self, probe: Callable[[], Tensor]) -> float | None:
-        """The share of an answer that changes if the outputs of `probe` are rotated first; `None` if none can."""
+        """The fraction of a decoded result that changes if the network's outputs are rotated or flipped first.
+
+        `probe` returns such outputs. The result is `None` for a task whose decoding cannot break the symmetry.
+        """
         return None
 
-    def exported(self) -> dict[str, object]:
-        """What an export's reader needs to know besides, to decode its output."""
-        return {}
+    @property
+    def predictor(self) -> Predictor:
+        return self.predictor_type(self.config, self.spec)
 
-    @abstractmethod
     def predict(self, network: Network, inputs: Inputs, options: PredictOptions) -> Iterator[Row]:
-        """For each image its `path`, with what the task says of it and the files that it wrote."""
+        return self.predictor.predict(network, inputs, options)
 
-    @abstractmethod
     def answer(self, network: Network, image: Inputs, probabilities: bool) -> Row:
-        """The row that `predict` gives for a single image, with arrays in place of files."""
+        return self.predictor.answer(network, image, probabilities)
+
+    def exported(self) -> dict[str, object]:
+        return self.predictor.export_metadata()

@@ -14,14 +14,14 @@ from filtra_cli.tasks.registry import task_info
 
 
 def task_type(config: Config) -> type[Task[Any]]:
-    """The config's task, once the config is known to suit it."""
-    kind = task_info(config).load()
-    kind.check(config)
-    return kind
+    """The class of the config's task. Raises `InputError` if the config does not suit it."""
+    task_class = task_info(config).load()
+    task_class.check(config)
+    return task_class
 
 
 def labels_of(config: Config) -> Labels:
-    """The kind of label that the config's task learns from."""
+    """The reader of the labels that the config's task learns from."""
     return task_type(config).kind(config.data)
 
 
@@ -30,18 +30,20 @@ def task_of(network: Network) -> Task[Any]:
 
 
 def build_network(config: Config, spec: DataSpec | None = None) -> Network:
-    """A network of random weights. Without a spec, it is for the config's public data set or for a stand-in."""
+    """A network with random weights. Without a spec, it is for the config's public data set, or for dummy data."""
     spec = spec or default_spec(config)
-    return Network(config, spec, task_type(config)(config, spec))
+    task = task_type(config)(config, spec)
+    return Network(config, spec, task)
 
 
 def fresh_network(config: Config) -> Network:
-    """The network as training finds it."""
+    """The network at the start of training: random weights, and any pretrained ones that the config names."""
     network = build_network(config)
     load_pretrained(network, config.model)
     return network
 
 
 def seeded_network(config: Config) -> Network:
+    """`fresh_network` from the config's seed, in evaluation mode."""
     torch.manual_seed(config.train.seed)
     return fresh_network(config).eval()

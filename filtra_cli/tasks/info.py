@@ -6,35 +6,64 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 if TYPE_CHECKING:
     from filtra_cli.tasks.base import Task
 
-GENERAL = ("images", "images-pretrained")
+Metrics = dict[str, Any]  # by their JSON keys
+Row = dict[str, Any]  # what `predict` returns for one image, by its JSON keys
+
+GENERAL = ("images", "images-pretrained")  # the presets of a task that names none of its own
+
+
+class SecondaryMetric(NamedTuple):
+    """A metric that is printed below the primary one."""
+
+    key: str
+    name: str
+    unit: str = ""
 
 
 class PrimaryMetric(NamedTuple):
-    """`metric` is the score's JSON key, and `heading` the title of a table of them.
+    """The metric that is printed first.
 
-    `also` has the key, name and unit of each score to show beside it. `resampled` is the key of the same score under
-    another resampler, for a task whose labels are our own rotations.
+    Attributes:
+        metric: Its JSON key.
+        name: Its name within a sentence.
+        unit: What follows its value. It is empty for a metric in the labels' own unit.
+        heading: The title of a table or an axis.
+        also: The metrics to print below it.
+        resampled: The key of the same metric under another resampler, if the labels are rotations that we apply.
     """
 
     metric: str
     name: str
     unit: str
     heading: str
-    also: tuple[tuple[str, str, str], ...] = ()
+    also: tuple[SecondaryMetric, ...] = ()
     resampled: str | None = None
 
     def number(self, value: float | None) -> str:
-        """A score without a unit is in the user's own, and may be of any size."""
-        return "null" if value is None else f"{value:.2f}" if self.unit else f"{value:.4g}"
+        """The value without its unit."""
+        if value is None:
+            return "null"
+        if self.unit:
+            return f"{value:.2f}"
+        return f"{value:.4g}"  # in the labels' own unit, it may be of any size
 
     def show(self, value: float | None) -> str:
-        return "null (there is nothing to score)" if value is None else self.number(value) + self.unit
+        """The value with its unit."""
+        if value is None:
+            return "null (there is nothing to score)"
+        return self.number(value) + self.unit
 
     def doubt(self, interval: Sequence[float] | None) -> str:
-        return " (95% interval {} to {})".format(*map(self.number, interval)) if interval else ""
+        """The interval in brackets, to append to a value; or nothing."""
+        if not interval:
+            return ""
+        low, high = interval
+        return f" (95% interval {self.number(low)} to {self.number(high)})"
 
     def with_interval(self, value: float | None, interval: Sequence[float] | None, samples: int) -> str:
-        return f"{self.show(value)} on {samples:,} image{'s' * (samples != 1)}{self.doubt(interval)}"
+        """Such as "91.00% on 200 images (95% interval 86.22 to 94.23)"."""
+        noun = "image" if samples == 1 else "images"
+        return f"{self.show(value)} on {samples:,} {noun}{self.doubt(interval)}"
 
 
 class TaskInfo(NamedTuple):
@@ -42,10 +71,10 @@ class TaskInfo(NamedTuple):
 
     Attributes:
         task: The value of `--task`.
-        headline: The metric that is printed first, and that selects the best checkpoint.
+        primary_metric: The metric that is printed first.
         load: Imports the task's class, and with it torch.
         recipes: The presets for the user's own images: from scratch, and pretrained.
-        when: A setting. If the user gives it, this entry takes the place of an earlier one of the same `task`.
+        when: The key of a setting. If the user sets it, this entry replaces an earlier one of the same `task`.
         angles: Whether it can learn the angles in `data.angle_column`.
         unlabelled: Whether it can learn from the images in `data.unlabelled`.
     """

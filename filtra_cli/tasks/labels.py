@@ -1,4 +1,4 @@
-"""The base of a task's labels: how to read them, and how to draw them for `inspect`."""
+"""The base of a task's labels. `LabelReader` reads them; this adds how `inspect` draws them."""
 
 from pathlib import Path
 from typing import Any
@@ -8,32 +8,34 @@ from filtra_cli.data.discovery.base import Part, Source, spread
 from filtra_cli.data.labels import LabelReader
 from filtra_cli.data.pixels import fitting
 
+CONTACT_SHEET_IMAGES = 40
+MAX_CLASSES_NAMED = 12  # in the line that describes a task
+
 
 class Labels(LabelReader):
-    def examples(self, known: Part, spec: DataSpec) -> list[str]:
-        """The keys to show."""
-        return spread(list(known), 40)
+    def examples(self, labels: Part, spec: DataSpec) -> list[str]:
+        """The keys of the images to show on the contact sheet, from the label of each key."""
+        return spread(list(labels), CONTACT_SHEET_IMAGES)
 
     def caption(self, label: Any) -> str:
+        """The text that goes with an image of this label."""
         return str(label)
 
     def arrows(self, label: Any) -> list[float]:
-        """The directions to draw from the image's middle, in degrees counter-clockwise from up."""
+        """The directions to draw from the image's centre, in degrees counter-clockwise from up."""
         return []
 
     def draw(self, source: Source, spec: DataSpec, path: Path) -> None:
-        """A contact sheet: some of the images as the network would get them, each with its label."""
+        """Write a contact sheet: some of the images as the network would get them, each with its label."""
         from filtra_cli.plots.sheets import Example, draw_examples
 
-        known = source.everything()
-        keys = self.examples(known, spec)
+        labels = source.everything()
+        keys = self.examples(labels, spec)
         images = {position: fitting.fit(image, spec) for position, image in source.read_images(keys)}
-        examples = [
-            Example(
-                fitting.to_unit(images[position]).numpy(),
-                (self.caption(known[key]), Path(source.name(key)).name),
-                self.arrows(known[key]),
-            )
-            for position, key in enumerate(keys)
-        ]
-        draw_examples(examples, spec, f"{len(keys)} of {len(known):,} images, at {spec.size}×{spec.size}", path)
+        examples = []
+        for position, key in enumerate(keys):
+            pixels = fitting.to_unit(images[position]).numpy()
+            captions = (self.caption(labels[key]), Path(source.name(key)).name)
+            examples.append(Example(pixels, captions, self.arrows(labels[key])))
+        title = f"{len(keys)} of {len(labels):,} images, at {spec.size}×{spec.size}"
+        draw_examples(examples, spec, title, path)

@@ -1,4 +1,4 @@
-"""The files that `predict` writes: which are wished for, and their names."""
+"""The files that `predict` writes for masks and objects: which ones, and under what names."""
 
 import importlib
 import os
@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from itertools import count
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -18,17 +17,21 @@ from filtra_cli.data.discovery.inputs import Inputs
 from filtra_cli.data.discovery.pairing import pair_up
 from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.errors import InputError
-from filtra_cli.io import images as readers
+from filtra_cli.io.images import is_single, reader_for
 from filtra_cli.io.listing import stem
 from filtra_cli.io.masks.canvas import Canvas
 from filtra_cli.io.masks.writing import Layout, is_ours, write_png, write_raster
 from filtra_cli.messages import warn
+from filtra_cli.tasks.info import Row
 
-_OTHERS = {"overlay": "-overlay.png", "probabilities": "-probabilities.tif", "polygons": ".geojson"}
+# The files beside a mask. Each key is both a field of `PredictOptions` and a key of the image's row.
+_OPTIONAL_SUFFIXES = {"overlay": "-overlay.png", "probabilities": "-probabilities.tif", "polygons": ".geojson"}
 
 
 @dataclass(frozen=True)
 class PredictOptions:
+    """The folder for the masks, and which files to write beside each."""
+
     out: Path | None = None
     overlay: bool = False
     probabilities: bool = False
@@ -36,124 +39,151 @@ class PredictOptions:
 
 
 @dataclass
-class Decoded:
-    """What a network says of one image. `gaps` tells that it has missing pixels, and `overlay` is 8-bit RGB."""
+class FramePrediction:
+    """The prediction for one image, or for one frame of a stack."""
 
     layout: Layout
-    mask: Canvas
+    mask: Canvas  # each pixel's class, or its object's id
     probabilities: Canvas | None = None
-    gaps: bool = False
-    overlay: np.ndarray | None = None
-    objects: list[dict[str, Any]] = field(default_factory=list)
+    has_no_data: bool = False  # whether any pixel of the image is missing
+    overlay: np.ndarray | None = None  # 8-bit RGB
+    objects: list[Row] = field(default_factory=list)
 
     @staticmethod
-    def blank(scaled: Scaled, dtype: type, probabilities: int) -> "Decoded":
-        """With a mask of that type, and so many bands of probabilities."""
+    def empty(scaled: Scaled, mask_dtype: type, options: PredictOptions, classes: int) -> "FramePrediction":
+        """Zeros of the image's size: a mask and, if the options ask, a band of probabilities for each class."""
         layout = Layout.of(scaled.image)
-        probability_map = Canvas(probabilities, scaled.shape, np.float32, layout.large) if probabilities else None
-        return Decoded(layout, Canvas(1, scaled.shape, dtype, layout.large), probability_map)
+        prediction = FramePrediction(layout, Canvas(1, scaled.shape, mask_dtype, layout.large))
+        if options.probabilities:
+            prediction.probabilities = Canvas(classes, scaled.shape, np.float32, layout.large)
+        return prediction
 
 
-def _require_ours(path: Path) -> Path:
+# The GeoJSON properties for a value in a frame's mask, or `None` if that value gets no polygon.
+PolygonProperties = Callable[[FramePrediction, int], Row | None]
+
+
+def _require_free_or_ours(path: Path) -> None:
     if os.path.lexists(path) and not is_ours(path):
         raise InputError(f"{path} is there already, and filtra did not write it. Choose another --out.")
-    return path
 
 
 @dataclass(frozen=True)
-class Files:
-    """The names for one image's results."""
+class ResultFiles:
+    """The files of one image. Each one's path is `base` followed by a suffix."""
 
     base: Path
-    ending: str
+    mask_suffix: str
     options: PredictOptions
 
-    def path(self, ending: str) -> Path:
-        return files.prepare_output(_require_ours(self.base.with_name(self.base.name + ending)))
+    def prepare(self, suffix: str) -> Path:
+        """The path with this suffix, ready to be written. Refuses to replace a file that we did not write."""
+        path = self.base.with_name(self.base.name + suffix)
+        _require_free_or_ours(path)
+        return files.prepare_output(path)
 
-    def write_others(
-        self, frames: list[Decoded], properties: Callable[[Decoded, int], dict[str, Any] | None], whole: bool = False
+    def write_optional(
+        self, frames: list[FramePrediction], properties: PolygonProperties, one_shape_per_value: bool = False
     ) -> dict[str, str]:
-        """The overlay, whose frames become those of an animated PNG, the probabilities and the polygons.
+        """Write the overlay, probabilities and polygons that were asked for, and return their paths by JSON key."""
+        paths = {}
+        overlays = [Image.fromarray(frame.overlay) for frame in frames if frame.overlay is not None]
+        if overlays:
+            paths["overlay"] = self.prepare(_OPTIONAL_SUFFIXES["overlay"])
+            write_png(paths["overlay"], *overlays)  # a stack becomes an animated PNG
 
-        `properties` are those of the polygons of a value in a frame's mask, which with `whole` are one shape.
-        """
-        written = {}
-        if overlays := [Image.fromarray(frame.overlay) for frame in frames if frame.overlay is not None]:
-            write_png(path := self.path(_OTHERS["overlay"]), *overlays)
-            written["overlay"] = str(path)
-        if probabilities := [frame.probabilities for frame in frames if frame.probabilities is not None]:
-            no_data = np.nan if any(frame.gaps for frame in frames) else None
-            write_raster(path := self.path(_OTHERS["probabilities"]), probabilities, frames[0].layout, no_data)
-            written["probabilities"] = str(path)
+        probabilities = [frame.probabilities for frame in frames if frame.probabilities is not None]
+        if probabilities:
+            paths["probabilities"] = self.prepare(_OPTIONAL_SUFFIXES["probabilities"])
+            no_data = np.nan if any(frame.has_no_data for frame in frames) else None
+            write_raster(paths["probabilities"], probabilities, frames[0].layout, no_data)
+
         if self.options.polygons:
             from filtra_cli.io.shapes.writing import write_polygons
 
-            traced = [(frame.mask, frame.layout, partial(properties, frame)) for frame in frames]
-            write_polygons(path := self.path(_OTHERS["polygons"]), traced, whole)
-            written["polygons"] = str(path)
-        return written
+            paths["polygons"] = self.prepare(_OPTIONAL_SUFFIXES["polygons"])
+            masks = [(frame.mask, frame.layout, partial(properties, frame)) for frame in frames]
+            write_polygons(paths["polygons"], masks, one_shape_per_value)
+        return {key: str(path) for key, path in paths.items()}
 
 
-def _images(inputs: Inputs, out: Path) -> dict[Path, Path]:
-    """Each file, with its path below the folder that it was found in. Masks, ours or the user's, are left out."""
-    found: dict[Path, Path] = {}
-    for path, listed in inputs.found.items():
-        if readers.is_single(path):
-            found.setdefault(path, Path(path.name))
+def _input_images(inputs: Inputs, out: Path) -> dict[Path, Path]:
+    """Each file to predict, with its path relative to the folder that it was found in.
+
+    Masks are left out: the user's own, and those that we wrote to `out` before.
+    """
+    relative_paths: dict[Path, Path] = {}
+    for root, listed in inputs.found.items():
+        if is_single(root):
+            relative_paths.setdefault(root, Path(root.name))
             continue
-        ours = {file for file in listed if file.resolve().is_relative_to(out.resolve()) and is_ours(file)}
-        fresh = [file.relative_to(path).parts for file in listed if file not in ours]
-        if masks := pair_up(path, fresh).all_masks() | ours:
-            warn(f"Left out {len(masks):,} mask(s) or overlay(s) in {path}.")
-        found |= {path.joinpath(*parts): Path(*parts) for parts in fresh if parts not in masks}
-    if not found and not inputs.failed:
+        earlier_results = {file for file in listed if file.resolve().is_relative_to(out.resolve()) and is_ours(file)}
+        candidates = [file.relative_to(root).parts for file in listed if file not in earlier_results]
+        users_masks = pair_up(root, candidates).all_masks()
+        left_out = len(users_masks) + len(earlier_results)
+        if left_out:
+            warn(f"Left out {left_out:,} mask(s) or overlay(s) in {root}.")
+        for parts in candidates:
+            if parts not in users_masks:
+                relative_paths[root.joinpath(*parts)] = Path(*parts)
+    if not relative_paths and not inputs.failed:
         raise InputError("There are no images here, only masks.")
-    return found
+    return relative_paths
 
 
-class Outputs:
-    """Names are settled before any file is written. Their case is ignored, as some file systems ignore it."""
+class OutputFolder:
+    """Names the results of all inputs before any is written, and narrows `inputs.files` to the images.
 
-    def __init__(self, inputs: Inputs, options: PredictOptions, plain: str = ".png") -> None:
+    Two names that differ only in case count as the same, as they do on some file systems.
+    """
+
+    def __init__(self, inputs: Inputs, options: PredictOptions, default_suffix: str) -> None:
         if options.out is None:
             raise InputError("This run writes a mask for each image. Say where with --out DIR.")
         if options.polygons:
-            importlib.import_module("filtra_cli.io.shapes")  # so that a missing extra is told before the work
-        self.options = options
-        self.out, self.plain, self._taken = options.out.expanduser(), plain, set[str]()
-        self._others = [ending for wish, ending in _OTHERS.items() if getattr(options, wish)]
-        images = _images(inputs, self.out)
-        self._bases = {
-            str(path): self._take(self.out / below.parent, stem(below.name), [self._usual(path), *self._others])
-            for path, below in images.items()
-        }
+            importlib.import_module("filtra_cli.io.shapes")  # reports a missing extra before any work is done
+        self._options = options
+        self._out = options.out.expanduser()
+        self._default_suffix = default_suffix
+        self._optional_suffixes = [suffix for key, suffix in _OPTIONAL_SUFFIXES.items() if getattr(options, key)]
+        self._reserved: set[str] = set()
+        self._bases: dict[str, Path] = {}
+
+        images = _input_images(inputs, self._out)
+        for path, relative in images.items():
+            suffixes = [self._expected_suffix(path), *self._optional_suffixes]
+            self._bases[str(path)] = self._reserve(self._out / relative.parent, stem(relative.name), suffixes)
         inputs.files = list(images)
 
-    def _usual(self, path: Path) -> str:
-        try:
-            return ".tif" if readers.reader_for(path) == "tiff" else self.plain
-        except InputError:  # it is named when it is read
-            return self.plain
+    def files_for(self, path: Path, image_name: str, layout: Layout) -> ResultFiles:
+        """The files for the image of that name in the file at `path`."""
+        suffix = self._expected_suffix(path)
+        base = self._bases.get(image_name)
+        if base is None:  # one of several images in a file, such as data.npz:x[3]
+            name = re.sub(r"\W+", "-", Path(image_name).name).strip("-")
+            base = self._reserve(self._out, name, [suffix, *self._optional_suffixes])
+        if layout.ending is not None and layout.ending != suffix:  # a PNG could not hold its frames or its geometry
+            suffix = layout.ending
+            base = self._reserve(base.parent, base.name, [suffix])
+        return ResultFiles(base, suffix, self._options)
 
-    def _take(self, folder: Path, name: str, endings: list[str]) -> Path:
-        """The first name that is free with all these endings."""
+    def _expected_suffix(self, path: Path) -> str:
+        """The suffix of a file's mask, as far as can be told before reading it: a TIFF gets a TIFF."""
+        try:
+            is_tiff = reader_for(path) == "tiff"
+        except InputError:  # it is reported when the file is read
+            is_tiff = False
+        return ".tif" if is_tiff else self._default_suffix
+
+    def _reserve(self, folder: Path, name: str, suffixes: list[str]) -> Path:
+        """Reserve the first of NAME, NAME-2, NAME-3 and so on that no other input uses with any of the suffixes."""
         for number in count(1):
             base = folder / (name if number == 1 else f"{name}-{number}")
-            paths = [base.with_name(base.name + end) for end in endings]
-            if self._taken.isdisjoint(names := [str(path).casefold() for path in paths]):
+            paths = [base.with_name(base.name + suffix) for suffix in suffixes]
+            folded = [str(path).casefold() for path in paths]
+            if self._reserved.isdisjoint(folded):
                 break
-        self._taken.update(names)
+        self._reserved.update(folded)
         for path in paths:
-            _require_ours(path)
+            _require_free_or_ours(path)
         return base
-
-    def of(self, path: Path, name: str, first: Decoded) -> Files:
-        """A mask is a TIFF for a TIFF, and otherwise a PNG, unless that could not hold its frames or its place."""
-        usual, ending = self._usual(path), first.layout.ending
-        base = self._bases.get(name) or self._take(
-            self.out, re.sub(r"\W+", "-", Path(name).name).strip("-"), [usual, *self._others]
-        )
-        if ending is not None and ending != usual:
-            base = self._take(base.parent, base.name, [ending])
-        return Files(base, ending or usual, self.options)

@@ -3,10 +3,7 @@
 import math
 from abc import abstractmethod
 from collections import OrderedDict
-from collections.abc import Iterator, Sequence
-from itertools import groupby
-from operator import attrgetter
-from pathlib import Path
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -18,114 +15,106 @@ from filtra_cli.data.augment import Transforms
 from filtra_cli.data.batches import crops
 from filtra_cli.data.cache.loaded import SceneSplit
 from filtra_cli.data.cache.scenes import LabelledScene, RotatedScene, Scenes
-from filtra_cli.data.discovery.inputs import Inputs
-from filtra_cli.data.pixels.scaling import Scaled, scene_of
+from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.errors import InputError
 from filtra_cli.io.images import ImageData
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldSequential, FieldType
-from filtra_cli.tasks.base import Batch, Row, Task
-from filtra_cli.tasks.outputs import Decoded, Files, Outputs, PredictOptions
+from filtra_cli.tasks.base import Batch, Task
 from filtra_cli.tasks.registry import task_info
+
+_MIN_AUTOMATIC_STEPS = 300  # in steps, since an epoch of crops may be very long or very short
+_CROP_STREAM = 2  # keeps the crops' random numbers apart from the others that a run draws from its seed
 
 
 class PixelTask(Task[SceneSplit]):
+    """A subclass sets `kind`, `predictor_type` and `output`.
+
+    It implements `describe`, `out_type`, `losses`, `evaluate_scene` and `metrics`.
+    """
+
     taken = "crops"
     enough_to_choose = 30
-    plain = ".png"  # the ending of a mask whose image asks for no other
 
     @classmethod
     def check(cls, config: Config) -> None:
         if config.model.backbone != "unet":
-            name = task_info(config).recipes[0]
-            raise InputError(f"This task needs model.backbone=unet. Use --preset {name}, or `extends: {name}`.")
+            preset = task_info(config).recipes[0]
+            raise InputError(f"This task needs model.backbone=unet. Use --preset {preset}, or `extends: {preset}`.")
         if config.model.mask or config.data.turn_test or config.augment.shift or config.data.centre_crop:
             raise InputError(
                 "model.mask, data.turn_test, data.centre_crop and augment.shift do not apply to masks or objects."
             )
 
     def head(self, make: LayerFactory, source: FieldType) -> nn.Module:
-        return FieldSequential(OrderedDict(output=make.conv(source, self.out_type(make.group), 1, bias=True)))
+        output = make.conv(source, self.out_type(make.group), 1, bias=True)
+        return FieldSequential(OrderedDict(output=output))
 
     def epoch(self, split: SceneSplit, generator: np.random.RandomState) -> np.ndarray:
         return split.scenes.epoch(self.spec.size, self.config.augment.focus, generator)
 
     def automatic_epochs(self, steps_per_epoch: int) -> int:
-        """An epoch may be very long or very short, so the least is 300 steps."""
         train = self.config.train
-        return max(-(-300 // steps_per_epoch), min(train.auto_epochs, round(train.auto_steps / steps_per_epoch)))
+        epochs = min(train.auto_epochs, round(train.auto_steps / steps_per_epoch))
+        return max(epochs, math.ceil(_MIN_AUTOMATIC_STEPS / steps_per_epoch))
 
     def training_transforms(self, count: int, step: int) -> Transforms:
-        """A crop that needs no interpolation to turn is left unzoomed too, and so as sharp as a test image."""
+        """The usual augmentation, with each crop's place as its `offset`.
+
+        An offset is three numbers from 0 to 1. Two say where the crop lies in its image. The third chooses a labelled
+        pixel for the crop to contain; it is NaN but for the fraction `augment.focus` of the crops.
+        """
         transforms = super().training_transforms(count, step)
-        sharp = (np.degrees(transforms.angle) % 90 == 0) & self.config.augment.rotate
-        places, spots = np.random.RandomState([self.config.train.seed, 2, step]).uniform(size=(2, count, 2))
-        spot = np.where(spots[:, 0] < self.config.augment.focus, spots[:, 1], np.nan)
-        return transforms._replace(zoom=np.where(sharp, 1, transforms.zoom), offset=np.column_stack([places, spot]))
+        # A quarter turn needs no interpolation. Without a zoom, such a crop is as sharp as a test image.
+        is_quarter_turn = np.degrees(transforms.angle) % 90 == 0
+        zoom = np.where(is_quarter_turn & self.config.augment.rotate, 1, transforms.zoom)
+
+        generator = np.random.RandomState([self.config.train.seed, _CROP_STREAM, step])
+        places = generator.uniform(size=(count, 2))
+        focus_draws, pixel_draws = generator.uniform(size=(count, 2)).T
+        focus_pixels = np.where(focus_draws < self.config.augment.focus, pixel_draws, np.nan)
+        return transforms._replace(zoom=zoom, offset=np.column_stack([places, focus_pixels]))
 
     def batch(self, split: SceneSplit, rows: np.ndarray, transforms: Transforms, device: torch.device) -> Batch:
-        scenes, side, fill = [split.scenes[row] for row in rows.tolist()], self.spec.size, self.config.augment.fill
-        images, classes = crops.cut(scenes, transforms, side, fill, device)
-        moments = augment.send(torch.from_numpy(np.stack([scene.moments for scene in scenes])).float(), device)
+        scenes = [split.scenes[row] for row in rows.tolist()]
+        images, pixel_labels = crops.cut(scenes, transforms, self.spec.size, self.config.augment.fill, device)
+        moments = torch.from_numpy(np.stack([scene.moments for scene in scenes]))
+        moments = augment.send(moments.float(), device)
         if transforms.gain is not None:
+            # The contrast changes about the whole image's mean, not the crop's.
             gain = augment.send(torch.from_numpy(transforms.gain).float(), device)
-            images = torch.lerp(moments[:, 0, :, None, None], images, gain.view(-1, 1, 1, 1))
-        return Batch(images, self.targets(classes, scenes, transforms), moments)
+            means = moments[:, 0, :, None, None]
+            images = torch.lerp(means, images, gain.view(-1, 1, 1, 1))
+        return Batch(images, self.targets(pixel_labels, scenes, transforms), moments)
 
-    def targets(self, classes: Tensor, scenes: Sequence[LabelledScene], transforms: Transforms) -> Tensor:
-        """What the loss needs to know of crops that were cut from these scenes in these poses."""
-        return classes
+    def targets(self, pixel_labels: Tensor, scenes: Sequence[LabelledScene], transforms: Transforms) -> Tensor:
+        """The loss's targets, from the stored labels, shaped (batch, y, x), of transformed crops of these scenes."""
+        return pixel_labels
 
     def stand_in(self, images: np.ndarray) -> SceneSplit:
         scenes = Scenes(self.spec)
         for image in images:
-            scenes.append(Scaled(ImageData("", image), self.spec), image[0] % len(self.spec.classes))
+            mask = image[0] % len(self.spec.classes)
+            scenes.append(Scaled(ImageData("", image), self.spec), mask)
         return SceneSplit(scenes, np.arange(len(images)))
 
-    def pieces(self, split: SceneSplit) -> list[np.ndarray]:
-        return list(np.arange(len(split))[:, None])
+    def evaluation_batches(self, split: SceneSplit) -> list[np.ndarray]:
+        """One image at a time, since each has its own size."""
+        return [np.array([row]) for row in range(len(split))]
 
-    def scored(
+    def evaluate_batch(
         self, network: Network, split: SceneSplit, rows: np.ndarray, transforms: Transforms
     ) -> tuple[float, np.ndarray]:
-        stored, degrees = split.scenes[int(rows[0])], round(math.degrees(transforms.angle[0]), 9)
-        return self.scored_scene(network, RotatedScene(stored, degrees) if degrees else stored, transforms)
+        scene: LabelledScene = split.scenes[int(rows[0])]
+        degrees = round(math.degrees(transforms.angle[0]), 9)  # so that a quarter turn is exactly 90
+        if degrees:
+            scene = RotatedScene(scene, degrees)
+        return self.evaluate_scene(network, scene, transforms)
 
     @abstractmethod
-    def scored_scene(self, network: Network, scene: LabelledScene, pose: Transforms) -> tuple[float, np.ndarray]:
-        """The loss and the record of a scene that lies in this pose."""
+    def evaluate_scene(self, network: Network, scene: LabelledScene, transform: Transforms) -> tuple[float, np.ndarray]:
+        """The loss of one whole image, and its record with a first axis of length 1.
 
-    @abstractmethod
-    def decode(self, network: Network, scaled: Scaled, options: PredictOptions) -> Decoded:
-        """All that is said of one image."""
-
-    @abstractmethod
-    def write(self, frames: list[Decoded], files: Files) -> Row:
-        """Write what is wished for of an image, or of all the frames of a stack."""
-
-    @abstractmethod
-    def in_memory(self, frames: list[Decoded], mask: np.ndarray) -> Row:
-        """The row that `write` would give, with the file's values for these of the frames' masks."""
-
-    def answer(self, network: Network, image: Inputs, probabilities: bool) -> Row:
-        def work(_: Path, images: Iterator[ImageData]) -> Iterator[Decoded]:
-            options = PredictOptions(probabilities=probabilities)
-            return (self.decode(network, scene_of(image_data, self.spec), options) for image_data in images)
-
-        frames = list(image.each(work, frames=True, samples=True))
-        stack, shape = frames[0].layout.frame.shape if frames[0].layout.frame else (), frames[0].mask.shape
-        row = self.in_memory(frames, np.stack([frame.mask.window() for frame in frames]).reshape(*stack, *shape))
-        if probability_map := [frame.probabilities.window() for frame in frames if frame.probabilities is not None]:
-            row["probabilities"] = np.stack(probability_map).reshape(*stack, -1, *shape)
-        return {"path": frames[0].layout.name, **row}
-
-    def predict(self, network: Network, inputs: Inputs, options: PredictOptions) -> Iterator[Row]:
-        outputs = Outputs(inputs, options, self.plain)
-
-        def work(path: Path, images: Iterator[ImageData]) -> Iterator[Row]:
-            for name, group in groupby(images, attrgetter("name")):
-                frames = [self.decode(network, scene_of(image, self.spec), options) for image in group]
-                yield {"path": name, **self.write(frames, outputs.of(path, name, frames[0]))}
-
-        return inputs.each(work, frames=True, samples=True)
+        The scene's pixels have been rotated by `transform` already.
+        """

@@ -1,4 +1,4 @@
-"""The list of tasks. Imports no torch."""
+"""The list of tasks. To add one, import its folder and put its `INFO` in `TASK_INFOS`. Imports no torch."""
 
 from collections.abc import Callable
 from operator import attrgetter
@@ -18,15 +18,17 @@ TASK_INFOS = [
     segment.SCENE_INFO,
     objects.INFO,
 ]
+# The primary metric for each value of `--task`.
 TASKS = {info.task: info.primary_metric for info in TASK_INFOS if info.when is None}
 
 
 def find_task(task: str, setting: Callable[[str], object]) -> TaskInfo:
-    """The last entry of that name whose condition holds. `setting` gives the value of a dotted key."""
+    """The last entry of that name whose `when` is empty or set. `setting` returns the value of a dotted key."""
     if task not in TASKS:
         raise InputError(f"task must be one of {', '.join(TASKS)}, not '{task}'.{suggest(task, TASKS)}")
     named = [info for info in TASK_INFOS if info.task == task]
-    return [info for info in named if info.when is None or setting(info.when)][-1]
+    applicable = [info for info in named if info.when is None or setting(info.when)]
+    return applicable[-1]
 
 
 def task_info(config: Config) -> TaskInfo:

@@ -1,8 +1,9 @@
-"""Scoring a network on held-out images."""
+"""Evaluating a network on held-out images."""
 
 import math
 from dataclasses import replace
-from itertools import zip_longest
+from itertools import chain, zip_longest
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -17,41 +18,56 @@ from filtra_cli.nn.modes import true_float32
 from filtra_cli.tasks.base import Score
 from filtra_cli.tasks.build import task_of
 
+T = TypeVar("T")
+
+
+def _interleave(shards: list[list[T]]) -> list[T]:
+    """Undo round-robin sharding: the first item of each shard, then the second of each, and so on."""
+    return [item for item in chain.from_iterable(zip_longest(*shards)) if item is not None]
+
 
 @torch.no_grad()
 @true_float32()
 def score(
     network: Network, split: Split, degrees: float | None = None, ranks: Ranks | None = None, mode: str = "bilinear"
 ) -> Score:
-    """Score in float32 on the split's fixed poses, or with every image turned by `degrees`.
+    """Evaluate in float32, under the split's fixed transforms or with every image rotated by `degrees`.
 
-    Whole batches, or a segmenter's whole images, are dealt to the ranks, so that every image counts once. The
-    records are in the split's order, however many ranks there are.
+    `mode` is the resampler that rotates the images. Whole batches are sharded over the ranks, so that every image
+    counts once. The records are in the split's order, however many ranks there are.
     """
-    network, task, ranks = freeze(network), task_of(network), ranks or Ranks()
-    transforms, pieces = (
-        task.held_out_transforms(split, degrees)._replace(mode=mode),
-        task.pieces(split)[ranks.rank :: ranks.size],
-    )
-    bar = tqdm(pieces, "scoring", unit="batch", leave=False, disable=None if ranks.leads else True)
-    parts = [task.scored(network, split, rows, transforms.select(rows)) for rows in bar]
-    losses, records = zip(*(part for turn in zip_longest(*ranks.gather(parts)) for part in turn if part), strict=True)
-    if not math.isfinite(sum(losses)):
+    task = task_of(network)
+    frozen = freeze(network)
+    ranks = ranks or Ranks()
+    transforms = task.held_out_transforms(split, degrees)._replace(mode=mode)
+    shard = task.evaluation_batches(split)[ranks.rank :: ranks.size]
+    progress = tqdm(shard, "scoring", unit="batch", leave=False, disable=None if ranks.leads else True)
+    shard_results = [task.evaluate_batch(frozen, split, rows, transforms.select(rows)) for rows in progress]
+
+    results = _interleave(ranks.gather(shard_results))
+    total_loss = sum(loss for loss, _ in results)
+    if not math.isfinite(total_loss):
         raise NotFinite
-    joined = np.concatenate(records)
-    return Score(task.metrics(joined), sum(losses) / len(split), len(split), joined)
+    records = np.concatenate([batch_records for _, batch_records in results])
+    return Score(task.metrics(records), total_loss / len(split), len(split), records)
 
 
 def final_score(network: Network, split: Split, ranks: Ranks | None = None) -> Score:
     """The score that is reported, with its intervals.
 
-    Where the labels are rotations that we apply, a network can read them off the blur. A second pass has none.
+    Where the labels are rotations that we apply, a network could read them from the blur of bilinear resampling.
+    Such a task is evaluated a second time, with a sharp resampler.
     """
-    task, result = task_of(network), score(network, split, ranks=ranks)
-    metrics, intervals = result.metrics, task.intervals(result.records)
-    if task.rotates_test and (key := task.primary_metric.resampled):
-        sharp, metric = score(network, split, ranks=ranks, mode="sharp"), task.primary_metric.metric
-        metrics = metrics | {key: sharp.metrics[metric]}
-        if metric in intervals:
-            intervals[key] = task.intervals(sharp.records)[metric]
+    task = task_of(network)
+    result = score(network, split, ranks=ranks)
+    metrics = dict(result.metrics)
+    intervals = task.intervals(result.records)
+
+    key = task.primary_metric.metric
+    resampled_key = task.primary_metric.resampled
+    if task.rotates_test and resampled_key:
+        sharp = score(network, split, ranks=ranks, mode="sharp")
+        metrics[resampled_key] = sharp.metrics[key]
+        if key in intervals:
+            intervals[resampled_key] = task.intervals(sharp.records)[key]
     return replace(result, metrics=metrics, intervals=intervals)

@@ -1,15 +1,16 @@
-"""Running a U-Net over an image of any size, a tile at a time, with the result that it would give at once.
+"""Running a U-Net over an image of any size, a tile at a time, with the result that it would give in one pass.
 
-Each tile has a margin as wide as the network's reach, starts on its grid, and has the image's own length modulo
-its stride. Within the margin, it then computes just what the whole image would. The tiles lie symmetrically, so
-that an encoder which looks at all of its input, and so does feel them, still turns exactly with the image.
+Each tile has a margin as wide as the network's receptive radius, starts at a multiple of its stride, and has the
+image's own length modulo that stride. Inside the margin, it then computes just what the whole image would.
+The tiles lie symmetrically. So an encoder that sees all of its input, and whose result does depend on the tiles,
+is still exactly equivariant.
 """
 
 import math
 import sys
 from collections.abc import Callable, Iterator
 from itertools import pairwise, product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -22,130 +23,210 @@ from filtra_cli.io.disk_cache import DiskCache
 from filtra_cli.io.images.raster import Box
 from filtra_cli.machine.allocator import release_freed_memory
 from filtra_cli.models.network import AnyUNet, Network
+from filtra_cli.nn import Group
 from filtra_cli.nn.modes import true_float32
+from filtra_cli.symmetry.groups import Element
 from filtra_cli.symmetry.planar import turn
 
-_MANY = 64
-TILE_VALUES = 10_000_000  # in the widest full-size feature map of a tile, without its margin
-
-
-def _spans(length: int, side: int, margin: int, stride: int) -> list[tuple[slice, slice]]:
-    """Along one axis: what each tile reads, and what of that it answers for."""
-    if length <= side + 2 * margin:
-        return [(slice(0, length), slice(0, length))]
-    count = -(-length // side) | length % 2  # an odd length has no cut in its middle
-    near = [length * number // count for number in range(count // 2 + 1)]
-
-    def lead(edge: int) -> int:
-        return max(0, edge - margin) // stride * stride
-
-    cuts = sorted({*near, *(length - cut for cut in near)})
-    return [(slice(lead(start), length - lead(length - stop)), slice(start, stop)) for start, stop in pairwise(cuts)]
-
-
-def _in_fixed_pose(network: Network, image: Tensor, moments: Tensor) -> Tensor:
-    """The network's output, whose rounding too is the same however the image lies.
-
-    The image is run in the pose whose bytes sort first, and the output is rotated back. Without rounding that would
-    change nothing, so it is not done for a network that lacks the symmetry.
-    """
-    if network.config.model.conv == "vanilla":
-        return network(image.to(moments), moments)
-    group, law = network.in_type.group, network.out_type
-    transforms = {g: (group.degrees(g), bool(g.mirror)) for g in group.elements if group.keeps_grid(g)}
-    for sample in (image[..., [0, -1], :][..., [0, -1]], image):  # the corners mostly settle it
-        turned = {g: turn(sample, *pose) for g, pose in transforms.items()} if len(transforms) > 1 else {}
-        keys = {g: (turn(image[:0], *transforms[g]).shape, x.numpy().tobytes()) for g, x in turned.items()}
-        transforms = {g: pose for g, pose in transforms.items() if not keys or keys[g] == min(keys.values())}
-    outputs = network(turn(image, *next(iter(transforms.values()))).contiguous().to(moments), moments).cpu()
-    back = [law.transform(outputs, group.inverse(g)) for g in transforms]
-    return back[0] if len(back) == 1 else torch.stack(back).double().mean(0).to(outputs.dtype)
+TILE_VALUES = 10_000_000  # bounds the memory: the values in a tile's widest full-size feature map, without its margin
+_MIN_TILES_TO_LOG = 65  # fewer are done too soon to need progress lines in a log
+_TILES_PER_RELEASE = 4  # how often freed memory goes back to the system, so that its use does not creep up
 
 
 class Tile(NamedTuple):
-    read: Box
-    own: Box
+    padded: Box  # what the network reads
+    core: Box  # the part whose outputs are kept. The cores of all tiles cover the image once
+
+
+def _spans(length: int, side: int, margin: int, stride: int) -> list[tuple[slice, slice]]:
+    """The padded span and the core of each tile along one axis, symmetric about its middle. A core is about `side`."""
+    if length <= side + 2 * margin:
+        return [(slice(0, length), slice(0, length))]
+    count = math.ceil(length / side)
+    if length % 2 == 1 and count % 2 == 0:  # an odd length cannot be cut in its middle
+        count += 1
+    first_half = [length * number // count for number in range(count // 2 + 1)]
+    second_half = [length - cut for cut in first_half]
+
+    def padded_start(start: int) -> int:
+        return max(0, start - margin) // stride * stride
+
+    spans = []
+    for start, stop in pairwise(sorted({*first_half, *second_half})):
+        padded_stop = length - padded_start(length - stop)
+        spans.append((slice(padded_start(start), padded_stop), slice(start, stop)))
+    return spans
+
+
+def _values_per_pixel(network: Network) -> float:
+    """About how many values the network's widest feature map holds for each pixel of the image."""
+    unet = network.backbone
+    assert isinstance(unet, AnyUNet)
+    widths = [unet.out_type.channels / network.factor**2, 2 * network.spec.channels, network.out_type.channels]
+    if network.factor > 1:
+        return sum(widths)
+    if network.config.model.pretrained:
+        # Such an encoder may see all of its tile, so a stored run's answers depend on this value.
+        return max(widths)
+    return 2 * max(widths)
 
 
 def tiles_of(network: Network, shape: tuple[int, ...]) -> list[Tile]:
-    """Row by row."""
-    unet, stride = network.backbone, network.stride
-    assert isinstance(unet, AnyUNet)
-    widths = unet.out_type.channels / network.factor**2, 2 * network.spec.channels, network.out_type.channels
-    # A pretrained encoder may see all of its tile, so its stored runs need their tiles to stay as large as they are.
-    widest = sum(widths) if network.factor > 1 else max(widths) * (1 if network.config.model.pretrained else 2)
-    side, margin = (stride * math.ceil(n / stride) for n in (math.sqrt(TILE_VALUES / widest), network.receptive_radius))
-    spans = product(*(_spans(length, side, margin, stride) for length in shape))
-    return [Tile(Box.of(rows, cols, shape), Box.of(down, across, shape)) for (rows, down), (cols, across) in spans]
+    """The tiles of an image of this height and width, row by row."""
+    stride = network.stride
+    side = stride * math.ceil(math.sqrt(TILE_VALUES / _values_per_pixel(network)) / stride)
+    margin = stride * math.ceil(network.receptive_radius / stride)
+    row_spans, col_spans = (_spans(length, side, margin, stride) for length in shape)
+    return [
+        Tile(Box.of(padded_rows, padded_cols, shape), Box.of(rows, cols, shape))
+        for (padded_rows, rows), (padded_cols, cols) in product(row_spans, col_spans)
+    ]
 
 
-def in_turn(tiles: list[Tile]) -> Iterator[Tile]:
-    """With a progress bar, or in a log a line each minute; and in memory that does not creep up."""
-    style: dict[str, Any] = {"leave": False, "disable": None if len(tiles) > 1 else True}
-    if len(tiles) > _MANY and not sys.stderr.isatty():
-        style = {"mininterval": 60, "maxinterval": 600, "bar_format": "{desc}: {n}/{total}, {remaining} left\n"}
-    for number, tile in enumerate(tqdm(tiles, "tiles", **style), 1):
+def with_progress(tiles: list[Tile]) -> Iterator[Tile]:
+    """Iterate with a progress bar, or in a log with a line each minute. Freed memory is released on the way."""
+    if len(tiles) >= _MIN_TILES_TO_LOG and not sys.stderr.isatty():
+        line = "{desc}: {n}/{total}, {remaining} left\n"
+        progress = tqdm(tiles, "tiles", mininterval=60, maxinterval=600, bar_format=line)
+    else:
+        progress = tqdm(tiles, "tiles", leave=False, disable=None if len(tiles) > 1 else True)
+    for number, tile in enumerate(progress, 1):
         yield tile
-        if number % 4 == 0:
+        if number % _TILES_PER_RELEASE == 0:
             release_freed_memory()
+
+
+def _transformed(image: Tensor, group: Group, element: Element) -> Tensor:
+    return turn(image, group.degrees(element), bool(element.mirror))
+
+
+def _canonical_elements(image: Tensor, group: Group) -> list[Element]:
+    """The quarter turns and flips of the group under which the image sorts first, by shape and then by bytes.
+
+    There are several only if the image is symmetric.
+    """
+    elements = [element for element in group.elements if group.keeps_grid(element)]
+    corners = image[..., [0, -1], :][..., [0, -1]]
+    for pixels in (corners, image):  # the four corners are cheap, and mostly settle it
+        if len(elements) == 1:
+            break
+        keys = {}
+        for element in elements:
+            shape = _transformed(image[:0], group, element).shape
+            keys[element] = (shape, _transformed(pixels, group, element).numpy().tobytes())
+        first = min(keys.values())
+        elements = [element for element in elements if keys[element] == first]
+    return elements
+
+
+def _run_canonicalised(network: Network, image: Tensor, moments: Tensor) -> Tensor:
+    """The network's output, with even its rounding the same however the image is rotated or flipped.
+
+    The image is run in its canonical orientation, and the output is transformed back.
+    """
+    if network.config.model.conv == "vanilla":  # it is not equivariant, so this would change more than its rounding
+        return network(image.to(moments), moments)
+    group = network.in_type.group
+    elements = _canonical_elements(image, group)
+    canonical = _transformed(image, group, elements[0]).contiguous()
+    outputs = network(canonical.to(moments), moments).cpu()
+    restored = [network.out_type.transform(outputs, group.inverse(element)) for element in elements]
+    if len(restored) == 1:
+        return restored[0]
+    return torch.stack(restored).double().mean(0).to(outputs.dtype)
 
 
 @torch.no_grad()
 @true_float32()
-def outputs_of(network: Network, scene: Scene, tile: Tile, exact: bool = False) -> Tensor:
-    """Shaped (1, channel, y, x), on the host. If `exact`, they rotate and flip with the image to the last bit."""
-    like, image = network.preprocess.mean, torch.from_numpy(scene.window(*tile.read.slices))[None]
-    moments = torch.from_numpy(scene.moments)[None].to(like.dtype).to(like.device)
-    outputs = _in_fixed_pose(network, image, moments) if exact else network(image.to(like), moments)
-    outputs = outputs[(..., *tile.own.within(tile.read))].cpu()
+def run_tile(network: Network, scene: Scene, tile: Tile, exact: bool = False) -> Tensor:
+    """The outputs on the tile's core, shaped (1, channel, y, x), on the CPU.
+
+    If `exact`, they rotate and flip with the image to the last bit.
+    """
+    reference = network.preprocess.mean  # has the network's dtype and device
+    image = torch.from_numpy(scene.window(*tile.padded.slices))[None]
+    moments = torch.from_numpy(scene.moments)[None].to(reference.dtype).to(reference.device)
+    outputs = _run_canonicalised(network, image, moments) if exact else network(image.to(reference), moments)
+    rows, cols = tile.core.within(tile.padded)
+    outputs = outputs[..., rows, cols].cpu()
     if not outputs.isfinite().all():
         raise NotFinite
     return outputs
 
 
 def tiled(network: Network, scene: Scene) -> Iterator[tuple[slice, slice, Tensor]]:
-    """The rows and columns of each tile, with its outputs."""
-    return ((*tile.own.slices, outputs_of(network, scene, tile)) for tile in tiles_of(network, scene.shape))
+    """The rows and columns of each tile's core, with its outputs."""
+    for tile in tiles_of(network, scene.shape):
+        rows, cols = tile.core.slices
+        yield rows, cols, run_tile(network, scene, tile)
 
 
-class Fields:
-    """A scene's exact outputs, read by window. Each tile is computed once, and with `on_disk` waits in a file.
+class TiledOutputs:
+    """A network's exact outputs on a scene, read by window. Each tile is computed once, when it is first needed.
 
-    Missing pixels are NaN, and a tile that has no others is not computed.
+    Args:
+        no_data_mask: Returns the missing pixels of some rows and columns, or `None`. Their outputs are NaN.
+        on_disk: Whether computed tiles are cached in temporary files, and not in memory.
     """
 
     def __init__(
         self,
         network: Network,
         scene: Scene,
-        no_data_mask: Callable[..., np.ndarray | None] | None = None,
+        no_data_mask: Callable[[slice, slice], np.ndarray | None] | None = None,
         on_disk: bool = False,
     ) -> None:
-        self.network, self.scene, self.no_data_mask, self.on_disk = network, scene, no_data_mask, on_disk
-        self.tiles, self._kept = tiles_of(network, scene.shape), dict[Tile, np.ndarray | int]()
-        self._files: dict[int, DiskCache] = {}  # one for each row of tiles, by its bottom
-
-    def _of(self, tile: Tile) -> np.ndarray:
-        shape, row = (self.network.out_type.channels, *tile.own.shape), tile.own.bottom
-        if (kept := self._kept.get(tile)) is not None:
-            return self._files[row].read_into(kept, np.empty(shape, np.float32)) if isinstance(kept, int) else kept
-        no_data_mask = self.no_data_mask and self.no_data_mask(*tile.own.slices)
-        if no_data_mask is not None and no_data_mask.all():
-            return np.broadcast_to(np.float32("nan"), shape)
-        values = outputs_of(self.network, self.scene, tile, exact=True)[0].float().contiguous().numpy()
-        self._kept[tile] = values = values if no_data_mask is None else np.where(no_data_mask, np.nan, values)
-        if self.on_disk:
-            self._files[row] = self._files.get(row) or DiskCache()
-            self._kept[tile] = self._files[row].append(values)
-        return values
+        self.shape = scene.shape
+        self.tiles = tiles_of(network, scene.shape)
+        self._network = network
+        self._scene = scene
+        self._no_data_mask = no_data_mask
+        self._on_disk = on_disk
+        self._channels = network.out_type.channels
+        self._cache: dict[Tile, np.ndarray | int] = {}  # the outputs, or their offset in a file
+        self._files: dict[int, DiskCache] = {}  # one for each row of tiles, by the row's bottom
 
     def read(self, box: Box) -> np.ndarray:
-        values = np.empty((self.network.out_type.channels, *box.shape), np.float32)
+        """The outputs in the box, shaped (channel, y, x)."""
+        values = np.empty((self._channels, *box.shape), np.float32)
         for tile in self.tiles:
-            if tile.own.top < box.bottom and box.top < tile.own.bottom and (part := tile.own.shared(box)):
-                values[(..., *part.within(box))] = self._of(tile)[(..., *part.within(tile.own))]
+            if tile.core.bottom <= box.top or box.bottom <= tile.core.top:  # a quick test, as there may be thousands
+                continue
+            if overlap := tile.core.shared(box):
+                values[:, *overlap.within(box)] = self._outputs(tile)[:, *overlap.within(tile.core)]
         return values
 
-    def forget(self, above: int) -> None:
-        self._kept = {tile: kept for tile, kept in self._kept.items() if tile.own.bottom > above}
-        self._files = {row: file for row, file in self._files.items() if row > above}
+    def discard_above(self, row: int) -> None:
+        """Drop from the cache the tiles that lie wholly above this row of pixels."""
+        self._cache = {tile: cached for tile, cached in self._cache.items() if tile.core.bottom > row}
+        self._files = {bottom: file for bottom, file in self._files.items() if bottom > row}
+
+    def _outputs(self, tile: Tile) -> np.ndarray:
+        shape = (self._channels, *tile.core.shape)
+        cached = self._cache.get(tile)
+        if isinstance(cached, int):
+            return self._files[tile.core.bottom].read_into(cached, np.empty(shape, np.float32))
+        if cached is not None:
+            return cached
+
+        missing = self._no_data_mask(*tile.core.slices) if self._no_data_mask else None
+        if missing is not None and missing.all():
+            return np.broadcast_to(np.float32("nan"), shape)
+        values = run_tile(self._network, self._scene, tile, exact=True)[0].float().contiguous().numpy()
+        if missing is not None:
+            values = np.where(missing, np.nan, values)
+        self._store(tile, values)
+        return values
+
+    def _store(self, tile: Tile, values: np.ndarray) -> None:
+        if not self._on_disk:
+            self._cache[tile] = values
+            return
+        if tile.core.bottom not in self._files:
+            self._files[tile.core.bottom] = DiskCache()
+        self._cache[tile] = self._files[tile.core.bottom].append(values)
+
+
+def fields_of(network: Network, scene: Scene) -> np.ndarray:
+    """The exact outputs on a whole scene, shaped (channel, y, x)."""
+    return TiledOutputs(network, scene).read(Box(0, 0, *scene.shape))

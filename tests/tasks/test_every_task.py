@@ -1,4 +1,4 @@
-"""Every command on every task. A task is covered by being listed, once its kind of label has an example."""
+"""Every command on every task. Each task in the registry needs an example in tests/examples.py."""
 
 import csv
 import io
@@ -16,7 +16,7 @@ from filtra_cli import load_model
 from filtra_cli.runs.resolve import resolve
 from filtra_cli.tasks.build import build_network, task_of
 from filtra_cli.tasks.per_pixel import PixelTask
-from filtra_cli.tools.bench.networks import _step
+from filtra_cli.tools.bench.workloads import training_step
 from filtra_cli.tools.export import onnx_format
 
 pytestmark = pytest.mark.parametrize("name", TASKS)
@@ -33,39 +33,44 @@ def is_drawn(path):
 def test_inspect_draws_the_labels(filtra, example, trained, name):
     data = example(name)
     facts = filtra("inspect", data.data, *data.reading, "--out", "sheet.png", "--json").json
-    assert facts["task"] == TASKS[name].task and facts["refusal"] is None and is_drawn("sheet.png")
+    assert facts['task'] == TASKS[name].task
+    assert facts['refusal'] is None
+    assert is_drawn('sheet.png')
     assert facts["samples"] == sum(result_of(trained(name))[key] for key in ("samples", "val_samples", "train_samples"))
     assert f"{facts['samples']} images" in filtra("inspect", data.data, *data.reading).out
 
 
 def test_it_is_learned_and_eval_and_report_repeat_the_score(filtra, example, trained, name):
-    run, primary_metric = trained(name), TASKS[name].primary_metric
-    result, again = result_of(run), filtra("eval", run, "--plots", ".", "--json").json
+    run = trained(name)
+    primary_metric = TASKS[name].primary_metric
+    result = result_of(run)
+    again = filtra("eval", run, "--plots", ".", "--json").json
     assert example(name).learned(result), result
     assert all(again[key] == result[key] for key in again.keys() - {"run", "plots", "left_out"})
-    assert primary_metric.metric in again["intervals"] and all(map(is_drawn, again.get("plots", [])))
-    assert all(
-        primary_metric.number(result[primary_metric.metric]) in filtra(*command).out
-        for command in (["report", run], ["eval", run, "--plots", "."])
-    )
+    assert primary_metric.metric in again['intervals']
+    assert all(map(is_drawn, again.get('plots', [])))
+    printed = primary_metric.number(result[primary_metric.metric])
+    assert printed in filtra("report", run).out
+    assert printed in filtra("eval", run, "--plots", ".").out
 
 
 def test_predict_says_the_same_in_each_form(filtra, example, trained, name):
     image = next(path for path in sorted(example(name).data.rglob("*.png")) if "masks" not in path.parts)
-    command = [
-        "predict",
-        trained(name),
-        image,
-        *["--out", "out"] * isinstance(task_of(load_model(trained(name))), PixelTask),
-    ]
-    (row,), (line,) = filtra(*command, "--json").json, csv.DictReader(io.StringIO(filtra(*command, "--csv").out))
+    command = ["predict", trained(name), image]
+    if isinstance(task_of(load_model(trained(name))), PixelTask):
+        command += ["--out", "out"]
+    [row] = filtra(*command, "--json").json
+    [line] = csv.DictReader(io.StringIO(filtra(*command, "--csv").out))
     numbers = {key: value for key, value in row.items() if isinstance(value, int | float)}
-    assert len(row) > 1 and row["path"] == line["path"] == str(image) and str(image) in filtra(*command).out
+    assert len(row) > 1
+    assert row['path'] == line['path'] == str(image)
+    assert str(image) in filtra(*command).out
     assert {key: float(line[key]) for key in numbers} == numbers
 
 
 def test_it_is_exact_and_exports(filtra, trained, name):
-    run, network = trained(name), load_model(trained(name))
+    run = trained(name)
+    network = load_model(run)
     assert filtra("check-equivariance", run, "--json").json["passed"]
     filtra("export", run, "--out", "m.onnx")
     x = torch.rand(2, network.spec.channels, network.spec.size, network.spec.size)
@@ -88,7 +93,8 @@ def test_init_keeps_what_was_learned(filtra, example, trained, name):
 
 def test_two_ranks_match_one_process(filtra, example, name):
     command = ["train", *example(name).flags, "--max-steps", 3, *sets(train__optimizer="sgd", train__batch_size=7)]
-    alone, shared = filtra(*command, "--out", "alone", "--json").json, torchrun(*command, "--out", "shared")
+    alone = filtra(*command, "--out", "alone", "--json").json
+    shared = torchrun(*command, "--out", "shared")
     assert (shared["last_loss"], shared["loss"]) == pytest.approx((alone["last_loss"], alone["loss"]), rel=1e-3)
     weights = [torch.load(f"{run}/last.pt")["weights"] for run in ("alone", "shared")]
     torch.testing.assert_close(*weights, rtol=1e-3, atol=1e-4)
@@ -96,8 +102,9 @@ def test_two_ranks_match_one_process(filtra, example, name):
 
 @pytest.mark.parametrize("pretrained", [{}, {"model.pretrained": "test_resnet"}])
 def test_each_recipe_takes_a_step_on_stand_in_data(name, pretrained):
-    listing, small = TASKS[name], {"train.batch_size": 2, "data.size": 32, "train.precision": "float32"}
-    config = resolve(
-        None, None, {"task": listing.task} | ({listing.when: "x"} if listing.when else {}) | pretrained | small
-    )
-    assert 0 < _step(build_network(config), torch.device("cpu"))() < 100
+    info = TASKS[name]
+    settings = {"task": info.task, "train.batch_size": 2, "data.size": 32, "train.precision": "float32", **pretrained}
+    if info.when:
+        settings[info.when] = "x"
+    config = resolve(None, None, settings)
+    assert 0 < training_step(build_network(config), torch.device("cpu"))() < 100

@@ -4,7 +4,7 @@ import ast
 
 from helpers import ROOT
 
-from filtra_cli.tasks.registry import TASKS
+from filtra_cli.tasks.registry import TASK_INFOS, TASKS
 
 PACKAGE = ROOT / "filtra_cli"
 # The package's own __init__ is its public face, which imports when it is called.
@@ -39,5 +39,16 @@ def test_nothing_asks_which_kind_of_label_or_task_it_has():
         tests += [node for node in ast.walk(tree) if isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.Is)]
         return any(isinstance(node, ast.Name) and node.id in kinds for test in tests for node in ast.walk(test))
 
-    assert asks(ast.parse("isinstance(kind, Masks)")) and asks(ast.parse("task.kind is Classes"))
+    assert asks(ast.parse('isinstance(kind, Masks)'))
+    assert asks(ast.parse('task.kind is Classes'))
     assert not [name for name, tree in MODULES.items() if asks(tree)]
+
+
+def test_only_the_registry_imports_from_another_tasks_folder():
+    folders = {info.load.__module__.rpartition(".")[2] for info in TASK_INFOS}
+    for name, tree in MODULES.items():
+        if not name.startswith("tasks.") or name == "tasks.registry":
+            continue
+        modules = [node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+        imported = {module.split(".")[2] for module in modules if module.startswith("filtra_cli.tasks.")}
+        assert imported & folders <= {name.split(".")[1]}, name

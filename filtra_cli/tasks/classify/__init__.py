@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from filtra_cli.tasks.info import PrimaryMetric, TaskInfo
+from filtra_cli.tasks.info import PrimaryMetric, SecondaryMetric, TaskInfo
 
 if TYPE_CHECKING:
     from filtra_cli.tasks.classify.task import Classify
@@ -15,6 +15,6 @@ def _load() -> type["Classify"]:
 
 
 ACCURACY = PrimaryMetric(
-    "accuracy", "accuracy", "%", "Accuracy, %", also=(("balanced_accuracy", "Balanced accuracy", "%"),)
+    "accuracy", "accuracy", "%", "Accuracy, %", also=(SecondaryMetric("balanced_accuracy", "Balanced accuracy", "%"),)
 )
 INFO = TaskInfo("classify", ACCURACY, _load, unlabelled=True)

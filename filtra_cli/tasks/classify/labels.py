@@ -1,11 +1,11 @@
 """One class for each image, by its name."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, final
 
 import numpy as np
 
@@ -19,9 +19,13 @@ from filtra_cli.errors import InputError
 from filtra_cli.messages import some
 from filtra_cli.tasks.labels import Labels
 
-_MOST_SHOWN = 60
+_CONTACT_SHEET_IMAGES = 60
+_EXAMPLES_PER_CLASS = (20, 10, 5, 2)  # the first that fits on the contact sheet is used
+_MAX_NUMERIC_CLASSES = 10  # the digits. More numbers than that may be amounts
+_NUMBER = re.compile(r"[-+]?[0-9]+([.,][0-9]*)?")
 
 
+@final
 class Classes(Labels, ClassNames):
     public = True
 
@@ -37,50 +41,69 @@ class Classes(Labels, ClassNames):
         return Description(replace(spec, classes=tuple(sizes)), sizes, [], {})
 
     def audit(self, source: Source, assignment: Assignment) -> list[str]:
-        """Refuse training images of one class, and tell of classes that are rare, or absent from a split."""
+        """Refuse training images of one class, and warn of classes that are rare, or absent from a split."""
         labels = source.everything()
-        classes = set(labels.values())
-        train, test = (Counter(labels[key] for key in assignment[split]) for split in ("train", "test"))
-        absent = [f"'{name}'" for name in source.class_order(classes) if name not in train]
-        if len(train) < 2:
-            remedy = (
-                f"Add some of {some(absent)}." if absent else "Add another, give --labels, or pass --task direction."
-            )
+        classes = source.class_order(set(labels.values()))
+        train_counts = Counter(labels[key] for key in assignment["train"])
+        test_classes = {labels[key] for key in assignment["test"]}
+        untrained = [f"'{name}'" for name in classes if name not in train_counts]
+        untested = [f"'{name}'" for name in classes if name not in test_classes]
+
+        if len(train_counts) < 2:
+            remedy = "Add another, give --labels, or pass --task direction."
+            if untrained:
+                remedy = f"Add some of {some(untrained)}."
             raise Untrainable(
-                f"The training images of {source.config.path} have only one class, '{min(train)}'. {remedy}"
+                f"The training images of {source.config.path} have only one class, '{min(train_counts)}'. {remedy}"
             )
-        warnings = [f"No training image has the class {some(absent)}, so it cannot be learned."] if absent else []
-        if untested := [f"'{name}'" for name in source.class_order(classes) if name not in test]:
+        warnings = []
+        if untrained:
+            warnings.append(f"No training image has the class {some(untrained)}, so it cannot be learned.")
+        if untested:
             warnings.append(f"No test image has the class {some(untested)}, so the scores say nothing of it.")
-        if rare_classes(train.elements()):
-            (largest, most), *_, (rarest, least) = train.most_common()
-            warnings.append(
-                f"The classes are imbalanced: '{largest}' has {most:,} training images and the rare '{rarest}' "
-                f"{least:,}. Judge by the balanced accuracy. Unless train.balance is never, classes are drawn equally "
-                "often, and any choice of checkpoint goes by that score."
-            )
-        if len({name.casefold() for name in classes}) < len(classes):
-            warnings.append("Some classes differ only in their capital letters, and are kept apart.")
-        if len(classes) > 10 and all(re.fullmatch(r"[-+]?[0-9]+([.,][0-9]*)?", name) for name in classes):
-            warnings.append(
-                f"Each of the {len(classes):,} numbers is a class. If they are amounts, pass --task regress."
-            )
-        return warnings
+        if rare_classes(train_counts.elements()):
+            warnings.append(_imbalance_warning(train_counts))
+        return warnings + _name_warnings(classes)
 
     def require_varied(self, labels: list[Any]) -> None:
         if len(set(labels)) < 2:
             raise InputError(f"--limit leaves the training images only one class, '{labels[0]}'.")
 
     def encode(self, labels: Sequence[Any], spec: DataSpec) -> np.ndarray:
-        numbers = {name: number for number, name in enumerate(spec.classes)}
-        if unknown := set(labels) - numbers.keys():
+        indices = {name: index for index, name in enumerate(spec.classes)}
+        if unknown := set(labels) - indices.keys():
             raise InputError(f"The data has the class '{min(unknown)}', which the network was not trained on.")
-        return np.array([numbers[label] for label in labels], np.int64)
+        return np.array([indices[label] for label in labels], np.int64)
 
-    def examples(self, known: Part, spec: DataSpec) -> list[str]:
+    def examples(self, labels: Part, spec: DataSpec) -> list[str]:
         """Equally many of each class."""
-        members: dict[str, list[str]] = {}
-        for key, label in known.items():
-            members.setdefault(label, []).append(key)
-        each = next((count for count in (20, 10, 5, 2) if count * len(spec.classes) <= _MOST_SHOWN), 1)
-        return [key for name in spec.classes[:_MOST_SHOWN] for key in spread(members[name], each)]
+        keys_by_class = defaultdict(list)
+        for key, label in labels.items():
+            keys_by_class[label].append(key)
+        fitting = [count for count in _EXAMPLES_PER_CLASS if count * len(spec.classes) <= _CONTACT_SHEET_IMAGES]
+        per_class = max(fitting, default=1)
+        keys = []
+        for name in spec.classes[:_CONTACT_SHEET_IMAGES]:
+            keys += spread(keys_by_class[name], per_class)
+        return keys
+
+
+def _imbalance_warning(counts: Counter[str]) -> str:
+    by_size = counts.most_common()
+    largest, largest_count = by_size[0]
+    rarest, rarest_count = by_size[-1]
+    return (
+        f"The classes are imbalanced: '{largest}' has {largest_count:,} training images and the rare '{rarest}' "
+        f"{rarest_count:,}. Judge by the balanced accuracy. Unless train.balance is never, classes are drawn equally "
+        "often, and any choice of checkpoint goes by that score."
+    )
+
+
+def _name_warnings(classes: Sequence[str]) -> list[str]:
+    """Warnings for names that may not be meant as separate classes."""
+    warnings = []
+    if len({name.casefold() for name in classes}) < len(classes):
+        warnings.append("Some classes differ only in their capital letters, and are kept apart.")
+    if len(classes) > _MAX_NUMERIC_CLASSES and all(_NUMBER.fullmatch(name) for name in classes):
+        warnings.append(f"Each of the {len(classes):,} numbers is a class. If they are amounts, pass --task regress.")
+    return warnings

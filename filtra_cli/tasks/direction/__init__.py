@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from filtra_cli.tasks.info import PrimaryMetric, TaskInfo
+from filtra_cli.tasks.info import PrimaryMetric, SecondaryMetric, TaskInfo
 
 if TYPE_CHECKING:
     from filtra_cli.tasks.direction.task import Direction
@@ -19,7 +19,7 @@ ANGLE_ERROR = PrimaryMetric(
     "angle error",
     "°",
     "Angle error, degrees",
-    also=(("angle_error_resampled_deg", "With a sharp rotation, as in a photograph:", "°"),),
+    also=(SecondaryMetric("angle_error_resampled_deg", "With a sharp rotation, as in a photograph:", "°"),),
     resampled="angle_error_resampled_deg",
 )
 INFO = TaskInfo("direction", ANGLE_ERROR, _load)

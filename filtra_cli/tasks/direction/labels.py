@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, final
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from filtra_cli.io.images.npz import StoredArray
 from filtra_cli.tasks.labels import Labels
 
 
+@final
 class Upright(Labels):
     public = True
 
@@ -30,7 +31,7 @@ class Upright(Labels):
         return [""] * images.shape[0]
 
     def strata(self, part: Part, statistics: DataStatistics | None) -> Part:
-        """The class folders, if there are any."""
+        """Class folders are not learned, but each split still gets its fraction of each."""
         return part
 
     def of_public(self, spec: DataSpec) -> DataSpec:
@@ -40,5 +41,5 @@ class Upright(Labels):
         return np.zeros(len(labels), np.int64)
 
     def transformed(self, labels: np.ndarray, transforms: Transforms) -> np.ndarray:
-        """Where up went, as (x, y)."""
+        """The unit vector (x, y) that "up" was rotated to. A flip, which comes first, leaves it alone."""
         return np.stack([-np.sin(transforms.angle), np.cos(transforms.angle)], 1).astype(np.float32)

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from filtra_cli.tasks.info import PrimaryMetric, TaskInfo
+from filtra_cli.tasks.info import PrimaryMetric, SecondaryMetric, TaskInfo
 
 if TYPE_CHECKING:
     from filtra_cli.tasks.measured_direction.task import MeasuredDirection
@@ -19,7 +19,7 @@ ANGLE_ERROR = PrimaryMetric(
     "angle error",
     "°",
     "Angle error, degrees",
-    also=(("angle_error_median_deg", "Median angle error", "°"),),
+    also=(SecondaryMetric("angle_error_median_deg", "Median angle error", "°"),),
     resampled="angle_error_resampled_deg",
 )
 INFO = TaskInfo(

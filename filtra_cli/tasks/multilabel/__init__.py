@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from filtra_cli.tasks.info import PrimaryMetric, TaskInfo
+from filtra_cli.tasks.info import PrimaryMetric, SecondaryMetric, TaskInfo
 
 if TYPE_CHECKING:
     from filtra_cli.tasks.multilabel.task import Multilabel
@@ -14,5 +14,7 @@ def _load() -> type["Multilabel"]:
     return Multilabel
 
 
-MEAN_AP = PrimaryMetric("mean_ap", "mean AP", "%", "Mean average precision, %", also=(("f1", "Mean F1", "%"),))
+MEAN_AP = PrimaryMetric(
+    "mean_ap", "mean AP", "%", "Mean average precision, %", also=(SecondaryMetric("f1", "Mean F1", "%"),)
+)
 INFO = TaskInfo("multilabel", MEAN_AP, _load, recipes=("bases/multilabel", "bases/pretrained-multilabel"))

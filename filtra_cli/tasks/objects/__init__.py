@@ -1,8 +1,17 @@
-"""Each object's outline, and its heading and class where those are labelled."""
+"""Each object's outline, and its heading and class where those are labelled.
+
+labels      labels.py, from numbering.py (masks), points.py (tables) and sizing.py (the working resolution)
+training    task.py, with targets.py, from arrows.py and pixel_codes.py
+decoding    decoding.py, with channels.py and measuring.py. These import no torch
+scoring     metrics.py, from matching.py
+predicting  predicting.py, with windows.py and table.py
+figures     plots.py, with outlines.py
+settings.py reads the channels and the decoding rules from a config
+"""
 
 from typing import TYPE_CHECKING
 
-from filtra_cli.tasks.info import PrimaryMetric, TaskInfo
+from filtra_cli.tasks.info import PrimaryMetric, SecondaryMetric, TaskInfo
 
 if TYPE_CHECKING:
     from filtra_cli.tasks.objects.task import Objects
@@ -20,12 +29,12 @@ F1 = PrimaryMetric(
     "%",
     "F1 of objects, %",
     also=(
-        ("precision", "Precision", "%"),
-        ("recall", "Recall", "%"),
-        ("count_mae", "Mean error of the count", ""),
-        ("count_r2", "R² of the count", ""),
-        ("angle_error_deg", "Mean angle error", "°"),
-        ("accuracy", "Accuracy of the classes", "%"),
+        SecondaryMetric("precision", "Precision", "%"),
+        SecondaryMetric("recall", "Recall", "%"),
+        SecondaryMetric("count_mae", "Mean error of the count"),
+        SecondaryMetric("count_r2", "R² of the count"),
+        SecondaryMetric("angle_error_deg", "Mean angle error", "°"),
+        SecondaryMetric("accuracy", "Accuracy of the classes", "%"),
     ),
 )
 INFO = TaskInfo("objects", F1, _load, recipes=("objects", "bases/pretrained-objects"), angles=True)

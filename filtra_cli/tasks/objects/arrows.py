@@ -1,40 +1,77 @@
-"""The arrows that a network learns: at each pixel of an object, the way into its middle.
+"""The arrows that a network learns: at each pixel of an object, the direction into its middle.
 
-They lead up the solution of Poisson's equation on the object, which is zero outside it: the shape of a soap film
-that is blown up from the outline. So they never leave the object, however it bends. Near the outline they stand
-upright on it, which a network can see without seeing the whole object.
+They are the gradient of the solution of Poisson's equation on the object, with zero on its boundary. So they never
+lead out of the object, however it bends. Near the outline they are perpendicular to it, which a network can tell
+without seeing the whole object.
 """
+
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-_BATCH = 50_000  # pixels solved for at once
+_PIXELS_PER_SOLVE = 50_000  # small objects are solved for together, up to about this many pixels
+_NEIGHBOURS = [(0, 1), (0, -1), (-1, 0), (1, 0)]  # (row, column) steps: right, left, up, down
+_DAMPING = 1e-6  # keeps the system solvable for an object that fills the image, and so has no boundary
+_MIN_GRADIENT = 1e-3  # below this, as at an object's very middle, the direction would be rounding noise
 
 
-def _film(ids: np.ndarray, pixels: np.ndarray) -> np.ndarray:
-    """The slope (x, y) at these flat places, which cover whole objects. An object goes on past the image's edge."""
+def _poisson_gradient(ids: np.ndarray, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The gradient (x, y), with y up, at these sorted flat indices, which must cover whole objects.
+
+    An object is taken to continue past the image's edge.
+    """
     height, width = ids.shape
-    (rows, cols), own = np.divmod(pixels, width), np.arange(len(pixels))
-    steps = [(0, 1), (0, -1), (-1, 0), (1, 0)]
-    beside = np.array([(rows + y).clip(0, height - 1) * width + (cols + x).clip(0, width - 1) for y, x in steps])
-    same, places = ids.ravel()[beside] == ids.ravel()[pixels], np.searchsorted(pixels, beside).clip(0, own[-1])
-    links = sparse.csc_array((np.ones(same.sum()), (np.tile(own, (4, 1))[same], places[same])), (len(own),) * 2)
-    laplacian = sparse.eye_array(len(own), format="csc") * (4 + 1e-6) - links
-    around = splu(laplacian, "MMD_AT_PLUS_A").solve(np.ones(len(own)))[places] * same
-    return np.stack([around[0] - around[1], around[2] - around[3]])
+    count = len(pixels)
+    rows, cols = np.divmod(pixels, width)
+    neighbours = np.empty((len(_NEIGHBOURS), count), pixels.dtype)
+    for direction, (down, right) in enumerate(_NEIGHBOURS):
+        neighbours[direction] = (rows + down).clip(0, height - 1) * width + (cols + right).clip(0, width - 1)
+    same_object = ids.ravel()[neighbours] == ids.ravel()[pixels]
+
+    # The five-point Laplacian, with one unknown for each entry of `pixels`.
+    unknowns = np.broadcast_to(np.arange(count), neighbours.shape)
+    neighbour_unknowns = np.searchsorted(pixels, neighbours).clip(0, count - 1)
+    links = (unknowns[same_object], neighbour_unknowns[same_object])
+    adjacency = sparse.csc_array((np.ones(same_object.sum()), links), shape=(count, count))
+    laplacian = sparse.eye_array(count, format="csc") * (4 + _DAMPING) - adjacency
+    solution = splu(laplacian, "MMD_AT_PLUS_A").solve(np.ones(count))
+
+    right, left, up, down = solution[neighbour_unknowns] * same_object
+    return right - left, up - down
+
+
+def _batches_of_objects(ids: np.ndarray) -> Iterator[np.ndarray]:
+    """The flat indices of all objects' pixels, in batches of whole objects."""
+    pixels = np.flatnonzero(ids > 0)
+    if not len(pixels):
+        return
+    pixel_ids = ids.ravel()[pixels]
+    batch_of_id = np.cumsum(np.bincount(pixel_ids)) // _PIXELS_PER_SOLVE
+    batch_of_pixel = batch_of_id[pixel_ids]
+    order = np.argsort(batch_of_pixel, kind="stable")
+    starts = np.flatnonzero(np.diff(batch_of_pixel[order])) + 1
+    yield from np.split(pixels[order], starts)
 
 
 def inward(ids: np.ndarray, step: int = 1) -> np.ndarray:
-    """Degrees counter-clockwise from up, or NaN where there is no arrow. Only every `step`th pixel is solved for."""
-    rows, cols = (np.arange(min(step // 2, length - 1), length, step) for length in ids.shape)
-    coarse = ids[np.ix_(rows, cols)]
-    pixels, degrees = np.flatnonzero(coarse > 0), np.full(coarse.shape, np.nan, np.float32)
-    numbers = coarse.ravel()[pixels]
-    batches = (np.cumsum(np.bincount(numbers)) // _BATCH)[numbers]
-    order = np.argsort(batches, kind="stable")
-    for some in np.split(pixels[order], np.flatnonzero(np.diff(batches[order])) + 1) if len(pixels) else ():
-        x, y = _film(coarse, some)
-        degrees.ravel()[some] = np.where(np.hypot(x, y) > 1e-3, np.degrees(np.arctan2(-x, y)), np.nan)
-    nearest = np.ix_(*(np.minimum(np.arange(n) // step, m - 1) for n, m in zip(ids.shape, coarse.shape, strict=True)))
-    return np.where(coarse[nearest] == ids, degrees[nearest], np.nan)
+    """The arrow at each pixel of a label image, in degrees counter-clockwise from up, or NaN where there is none.
+
+    Only the middle pixel of each block of `step` by `step` is solved for. Those of the same object share its arrow.
+    """
+    height, width = ids.shape
+    sampled_rows = np.arange(min(step // 2, height - 1), height, step)
+    sampled_cols = np.arange(min(step // 2, width - 1), width, step)
+    coarse = ids[np.ix_(sampled_rows, sampled_cols)]
+
+    degrees = np.full(coarse.shape, np.nan, np.float32)
+    for pixels in _batches_of_objects(coarse):
+        x, y = _poisson_gradient(coarse, pixels)
+        has_direction = np.hypot(x, y) > _MIN_GRADIENT
+        degrees.ravel()[pixels] = np.where(has_direction, np.degrees(np.arctan2(-x, y)), np.nan)
+
+    block_rows = np.minimum(np.arange(height) // step, len(sampled_rows) - 1)
+    block_cols = np.minimum(np.arange(width) // step, len(sampled_cols) - 1)
+    blocks = np.ix_(block_rows, block_cols)
+    return np.where(coarse[blocks] == ids, degrees[blocks], np.nan)

@@ -1,4 +1,4 @@
-"""Comparing predicted objects with the true ones."""
+"""Matching predicted objects to the true ones."""
 
 from typing import NamedTuple
 
@@ -6,37 +6,61 @@ import numpy as np
 
 from filtra_cli.tasks.objects.measuring import areas
 
+_MIN_IOU = 0.5  # above this, no object can be in two pairs
+
 
 class Matches(NamedTuple):
-    """`true` and `found` number the pairs whose `iou` is over a half. No object can be in two of them.
-
-    A `merged` prediction holds most of each of several true objects, and a `split` true one of several predictions.
-    `missed` and `false` are the true and the predicted objects that remain. `counts` has how many there are of each.
-    """
+    """Ids of true and of predicted objects. The first three fields have an entry for each matched pair."""
 
     true: np.ndarray
-    found: np.ndarray
+    predicted: np.ndarray
     iou: np.ndarray
-    missed: np.ndarray
-    split: np.ndarray
-    false: np.ndarray
-    merged: np.ndarray
-    counts: tuple[int, int]
+    missed: np.ndarray  # true objects that are in no pair, merge or split
+    split: np.ndarray  # true objects that hold most of each of several predicted ones
+    false: np.ndarray  # predicted objects that are in no pair, merge or split
+    merged: np.ndarray  # predicted objects that hold most of each of several true ones
+    counts: tuple[int, int]  # of the true objects, and of the predicted ones
+
+
+def _repeated(ids: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(np.bincount(ids) > 1)
 
 
 def match(truth: np.ndarray, prediction: np.ndarray) -> Matches:
-    """Where `truth` is negative, pixels count for nothing; nor does a predicted object that lies mostly there."""
-    counts, known = (max(0, int(truth.max())), int(prediction.max())), truth >= 0
-    true_areas, found_areas = areas(truth, counts[0]), areas(prediction[known], counts[1])
-    is_true, is_found = true_areas > 0, 2 * found_areas > areas(prediction, counts[1])
-    both = (truth > 0) & is_found[prediction]
-    pairs, shared = np.unique(truth[both].astype(np.int64) * (counts[1] + 1) + prediction[both], return_counts=True)
-    true, found = np.divmod(pairs, counts[1] + 1)
-    iou = shared / (true_areas[true] + found_areas[found] - shared)
-    paired, held, holds = iou > 0.5, 2 * shared > true_areas[true], 2 * shared > found_areas[found]
-    merged, split = np.flatnonzero(np.bincount(found[held]) > 1), np.flatnonzero(np.bincount(true[holds]) > 1)
-    explained = paired | (held & np.isin(found, merged)) | (holds & np.isin(true, split))
-    missed = np.setdiff1d(np.flatnonzero(is_true), true[explained])
-    false = np.setdiff1d(np.flatnonzero(is_found), found[explained])
-    totals = int(is_true.sum()), int(is_found.sum())
-    return Matches(true[paired], found[paired], iou[paired], missed, split, false, merged, totals)
+    """Compare two label images.
+
+    Pixels where `truth` is negative are ignored, and so is a predicted object that lies mostly on them.
+    """
+    last_true = max(0, int(truth.max()))
+    last_predicted = int(prediction.max())
+    true_areas = areas(truth, last_true)
+    predicted_areas = areas(prediction[truth >= 0], last_predicted)
+    is_scored = 2 * predicted_areas > areas(prediction, last_predicted)
+    true_ids = np.flatnonzero(true_areas)
+    predicted_ids = np.flatnonzero(is_scored)
+
+    # From here on, arrays have an entry for each pair of objects that overlap.
+    in_both = (truth > 0) & is_scored[prediction]
+    pair_codes = truth[in_both].astype(np.int64) * (last_predicted + 1) + prediction[in_both]
+    pair_codes, overlaps = np.unique(pair_codes, return_counts=True)
+    true, predicted = np.divmod(pair_codes, last_predicted + 1)
+    iou = overlaps / (true_areas[true] + predicted_areas[predicted] - overlaps)
+    is_match = iou > _MIN_IOU
+    covers_true = 2 * overlaps > true_areas[true]
+    covers_predicted = 2 * overlaps > predicted_areas[predicted]
+
+    merged = _repeated(predicted[covers_true])
+    split = _repeated(true[covers_predicted])
+    in_merge = covers_true & np.isin(predicted, merged)
+    in_split = covers_predicted & np.isin(true, split)
+    explained = is_match | in_merge | in_split
+    return Matches(
+        true=true[is_match],
+        predicted=predicted[is_match],
+        iou=iou[is_match],
+        missed=np.setdiff1d(true_ids, true[explained]),
+        split=split,
+        false=np.setdiff1d(predicted_ids, predicted[explained]),
+        merged=merged,
+        counts=(len(true_ids), len(predicted_ids)),
+    )

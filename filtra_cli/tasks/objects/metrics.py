@@ -1,52 +1,88 @@
-"""The scores of predicted objects, from a record for each image."""
-
-from typing import Any
+"""The metrics of predicted objects. An image's record has the `_COLUMNS`, then its matches above each of `_IOUS`."""
 
 import numpy as np
 
+from filtra_cli.tasks.info import Metrics
+from filtra_cli.tasks.objects.channels import Channels
 from filtra_cli.tasks.objects.matching import Matches
 
 _IOUS = np.arange(50, 100, 5) / 100
-_KINDS = ("missed", "false", "merged", "split")
-_COLUMNS = ("true", "found", *_KINDS, "angles", "angle_error", "classes", "right", "matched")
+_MISTAKES = ("missed", "false", "merged", "split")
+_COLUMNS = (
+    "true",
+    "predicted",
+    "matched",
+    *_MISTAKES,
+    "with_angle",  # matches whose true angle is labelled
+    "angle_error",  # the sum of their errors, in degrees
+    "with_class",  # matches whose true class is labelled
+    "right_class",
+)
 
 
-def record(pairs: Matches, true: np.ndarray, found: np.ndarray, period: int) -> np.ndarray:
-    """`true` and `found` have each object's angle and class, or NaN. It ends with the pairs over each IoU."""
-    angles, classes = (true[pairs.true] - found[pairs.found]).T
-    angles = np.abs((angles[np.isfinite(angles)] + period / 2) % period - period / 2)
-    labelled = len(angles), angles.sum(), np.isfinite(classes).sum(), (classes == 0).sum()
-    mistakes = [len(getattr(pairs, kind)) for kind in _KINDS]
-    return np.array([*pairs.counts, *mistakes, *labelled, *(pairs.iou > _IOUS[:, None]).sum(1)], np.float64)
+def image_record(matches: Matches, true: np.ndarray, predicted: np.ndarray, period: int) -> np.ndarray:
+    """`true` and `predicted` have a row for each id: the angle in degrees and the class index, or NaN."""
+    angle_differences, class_differences = (true[matches.true] - predicted[matches.predicted]).T
+    angle_differences = angle_differences[np.isfinite(angle_differences)]
+    angle_errors = np.abs((angle_differences + period / 2) % period - period / 2)
+    values = {
+        "true": matches.counts[0],
+        "predicted": matches.counts[1],
+        "matched": len(matches.iou),
+        "missed": len(matches.missed),
+        "false": len(matches.false),
+        "merged": len(matches.merged),
+        "split": len(matches.split),
+        "with_angle": len(angle_errors),
+        "angle_error": angle_errors.sum(),
+        "with_class": np.isfinite(class_differences).sum(),
+        "right_class": (class_differences == 0).sum(),
+    }
+    matches_by_iou = (matches.iou > _IOUS[:, None]).sum(1)
+    return np.array([*(values[name] for name in _COLUMNS), *matches_by_iou], np.float64)
+
+
+def _column(records: np.ndarray, name: str) -> np.ndarray:
+    return records[:, _COLUMNS.index(name)]
 
 
 def _ratio(part: float, whole: float) -> float | None:
     return float(part / whole) if whole else None
 
 
-def metrics(records: np.ndarray, angles: bool, classes: bool) -> dict[str, Any]:
-    """Pooled over the images. Without a true object, there is no F1."""
-    sums = records.sum(0)
-    total, errors = dict(zip(_COLUMNS, sums.tolist(), strict=False)), records[:, 1] - records[:, 0]
-    f1s = [_ratio(200 * hits, total["true"] and total["true"] + total["found"]) for hits in sums[-len(_IOUS) :]]
-    unexplained = _ratio(np.square(errors).mean(), records[:, 0].var())
-    return {
-        "f1": f1s[0],
-        "precision": _ratio(100 * total["matched"], total["found"]),
+def object_metrics(records: np.ndarray, channels: Channels) -> Metrics:
+    """Over the objects of all images together. A metric with nothing to score is `None`."""
+    sums = records.sum(0).tolist()
+    total = dict(zip(_COLUMNS, sums, strict=False))
+
+    def f1(matched: float) -> float | None:
+        if not total["true"]:
+            return None
+        return 200 * matched / (total["true"] + total["predicted"])
+
+    true_counts = _column(records, "true")
+    count_errors = _column(records, "predicted") - true_counts
+    unexplained_variance = _ratio(np.square(count_errors).mean(), true_counts.var())
+    metrics: Metrics = {
+        "f1": f1(total["matched"]),
+        "precision": _ratio(100 * total["matched"], total["predicted"]),
         "recall": _ratio(100 * total["matched"], total["true"]),
-        "f1_by_iou": {f"{iou:g}": f1 for iou, f1 in zip(_IOUS, f1s, strict=True)},
-        "count_mae": float(np.abs(errors).mean()),
-        "count_r2": None if unexplained is None else 1 - unexplained,
-        **({"angle_error_deg": _ratio(total["angle_error"], total["angles"])} if angles else {}),
-        **({"accuracy": _ratio(100 * total["right"], total["classes"])} if classes else {}),
-        "true_objects": int(total["true"]),
-        "predicted_objects": int(total["found"]),
-        **{kind: int(total[kind]) for kind in ("matched", *_KINDS)},
+        "f1_by_iou": {f"{iou:g}": f1(matched) for iou, matched in zip(_IOUS, sums[len(_COLUMNS) :], strict=True)},
+        "count_mae": float(np.abs(count_errors).mean()),
+        "count_r2": None if unexplained_variance is None else 1 - unexplained_variance,
     }
+    if channels.has_heading:
+        metrics["angle_error_deg"] = _ratio(total["angle_error"], total["with_angle"])
+    if channels.has_classes:
+        metrics["accuracy"] = _ratio(100 * total["right_class"], total["with_class"])
+    metrics["true_objects"] = int(total["true"])
+    metrics["predicted_objects"] = int(total["predicted"])
+    for name in ("matched", *_MISTAKES):
+        metrics[name] = int(total[name])
+    return metrics
 
 
-def best_to_worst(records: np.ndarray, count: int) -> list[int]:
-    """So many images, spread evenly over their order by F1."""
-    f1s = (2 * records[:, _COLUMNS.index("matched")] + 1e-6) / (records[:, :2].sum(1) + 1e-6)
-    ranks = np.unique(np.linspace(0, len(records) - 1, count).round().astype(int))
-    return np.argsort(-f1s, kind="stable")[ranks].tolist()
+def f1_by_image(records: np.ndarray) -> np.ndarray:
+    """From 0 to 1. An image that is rightly found empty gets 1."""
+    true_plus_predicted = _column(records, "true") + _column(records, "predicted")
+    return (2 * _column(records, "matched") + 1e-6) / (true_plus_predicted + 1e-6)

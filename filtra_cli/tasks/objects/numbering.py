@@ -1,7 +1,6 @@
-"""Telling the objects in a mask apart, and giving each its row of a table."""
+"""Telling the objects in a mask apart."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,62 +8,75 @@ from scipy import ndimage
 
 from filtra_cli.config.datasets import IGNORED, MaskCoding
 from filtra_cli.data.discovery.mask_counts import single_pieces
-from filtra_cli.data.tables.points import Point
 from filtra_cli.io.masks.values import Mask, class_table
-from filtra_cli.tasks.objects.decoding import EIGHT, renumbered
-from filtra_cli.tasks.objects.measuring import centres
+from filtra_cli.tasks.objects.decoding import EIGHT_CONNECTED, renumbered
 
 
-class Numbered(NamedTuple):
-    """`ids` count from 1, with 0 for the background and -1 for what is ignored. `classes` is the mask's, by id.
+class MaskObjects(NamedTuple):
+    ids: np.ndarray  # a label image: objects from 1, 0 for the background and -1 for what is ignored
+    classes: np.ndarray  # the mask's class index for each id, from 0
+    from_components: bool  # the mask did not number its objects, so those that touch have become one
+    angles: np.ndarray | float = math.nan  # for each id, if the objects were drawn as polygons
 
-    `by_parts` says that the mask had no number for each object, so that those which touch are one.
-    """
-
-    ids: np.ndarray
-    classes: np.ndarray
-    by_parts: bool
-    angles: np.ndarray | float = math.nan
+    @property
+    def last_id(self) -> int:
+        return len(self.classes) - 1
 
 
-def _parts(values: np.ndarray) -> tuple[np.ndarray, list[int]]:
-    """The connected parts of each value above 0, and the value of each."""
-    ids, owners = np.zeros(values.shape, np.int32), [0]
+def _connected_components(values: np.ndarray) -> tuple[np.ndarray, list[int]]:
+    """A label image of the connected components of each value above 0, and the value of each id."""
+    ids = np.zeros(values.shape, np.int32)
+    value_of_id = [0]
     for value, box in enumerate(ndimage.find_objects(values), 1):
-        if box is not None:
-            parts, count = ndimage.label(values[box] == value, EIGHT)
-            ids[box] += np.where(parts, parts + len(owners) - 1, 0)
-            owners += [value] * count
-    return ids, owners
+        if box is None:
+            continue
+        components, count = ndimage.label(values[box] == value, EIGHT_CONNECTED)
+        last_id = len(value_of_id) - 1
+        ids[box] += np.where(components, components + last_id, 0)
+        value_of_id += [value] * count
+    return ids, value_of_id
 
 
-def numbered(mask: Mask, coding: MaskCoding) -> Numbered:
-    """Numbers that are mostly used for several pieces each are colours that were used again, and name no object."""
-    classes, table = mask.classes(coding), class_table(mask.values(coding.space), coding, mask.name)
-    drawn = (table > 0) & (table != IGNORED) & (mask.counts > 0)
-    if mask.angles is not None:
-        ids = np.where(classes == IGNORED, -1, renumbered(mask.codes, drawn))
-        return Numbered(ids, np.append(0, table[drawn]), False, np.append(math.nan, mask.angles[drawn]))
-    values, by_parts = np.where(classes == IGNORED, 0, classes).astype(np.int32), True
+def _values_are_instances(mask: Mask, is_foreground: np.ndarray) -> bool:
+    """Whether each foreground value is one object. If most have several pieces, they are colours that were reused."""
+    count = is_foreground.sum()
+    if count == 0:
+        return True
+    if count == 1:
+        return False
+    in_several_pieces = (~single_pieces(mask)).sum()
+    return 2 * in_several_pieces <= count
+
+
+def numbered(mask: Mask, coding: MaskCoding) -> MaskObjects:
+    """The objects of a mask: its polygons, its instance numbers, or else its connected components."""
+    pixel_classes = mask.classes(coding)
+    ignored = pixel_classes == IGNORED
+    # These two have an entry for each distinct value of the mask, which `mask.codes` indexes.
+    value_classes = class_table(mask.values(coding.space), coding, mask.name)
+    is_foreground = (value_classes > 0) & (value_classes != IGNORED) & (mask.counts > 0)
+
+    if mask.angles is not None:  # drawn from polygons, with a value for each
+        ids = np.where(ignored, -1, renumbered(mask.codes, is_foreground))
+        classes = np.append(0, value_classes[is_foreground])
+        angles = np.append(math.nan, mask.angles[is_foreground])
+        return MaskObjects(ids, classes, from_components=False, angles=angles)
+
     if coding.rule == "nonzero":
-        values = renumbered(mask.codes, drawn)
-        by_parts = drawn.sum() == 1 or (drawn.any() and 2 * (~single_pieces(mask)).sum() > drawn.sum())
-    ids, owners = _parts(values) if by_parts else (values, [1] * (values.max() + 1))
-    ids[classes == IGNORED] = -1
-    kinds = np.minimum(owners, len(coding.values) - 1)
-    return Numbered(ids, kinds, bool(by_parts and len(owners) - 1 > len(set(owners[1:]))))
+        values = renumbered(mask.codes, is_foreground)
+        are_instances = _values_are_instances(mask, is_foreground)
+    else:
+        values = np.where(ignored, 0, pixel_classes).astype(np.int32)
+        are_instances = False
 
-
-def place(points: Sequence[Point], ids: np.ndarray) -> tuple[dict[int, Point], list[Point], list[Point]]:
-    """The row of each object, the rows on no object, and the rows that lost to one nearer their object's centre."""
-    placed, stray, spare = dict[int, Point](), [], []
-    middles = centres(ids, max(0, ids.max())).T if points else np.empty(0)
-    for point in points:
-        inside = 0 <= point.y <= ids.shape[0] and 0 <= point.x <= ids.shape[1]
-        number = int(ids[min(int(point.y), len(ids) - 1), min(int(point.x), ids.shape[1] - 1)]) if inside else 0
-        if number <= 0:
-            stray.append(point)
-        elif placed.setdefault(number, point) is not point:
-            placed[number], lost = sorted((placed[number], point), key=lambda p: math.dist(p[1:3], middles[number]))
-            spare.append(lost)
-    return placed, stray, spare
+    if are_instances:
+        ids = values
+        value_of_id = [1] * (values.max() + 1)
+        from_components = False
+    else:
+        ids, value_of_id = _connected_components(values)
+        object_values = value_of_id[1:]
+        from_components = len(set(object_values)) < len(object_values)  # a value was cut into several objects
+    ids[ignored] = -1
+    classes = np.minimum(value_of_id, len(coding.values) - 1)
+    return MaskObjects(ids, classes, from_components)

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from filtra_cli.tasks.info import PrimaryMetric, TaskInfo
+from filtra_cli.tasks.info import PrimaryMetric, SecondaryMetric, TaskInfo
 
 if TYPE_CHECKING:
     from filtra_cli.tasks.regress.task import Regress
@@ -14,5 +14,5 @@ def _load() -> type["Regress"]:
     return Regress
 
 
-MAE = PrimaryMetric("mae", "mean absolute error", "", "Mean absolute error", also=(("r2", "R²", ""),))
+MAE = PrimaryMetric("mae", "mean absolute error", "", "Mean absolute error", also=(SecondaryMetric("r2", "R²"),))
 INFO = TaskInfo("regress", MAE, _load, recipes=("bases/regress", "bases/pretrained-regress"))

@@ -1,6 +1,7 @@
-"""A number for each image, in its own units, the same however the image is turned."""
+"""A number for each image, in its own units, the same however the image is rotated or flipped."""
 
 from pathlib import Path
+from typing import final
 
 import numpy as np
 import torch
@@ -12,36 +13,44 @@ from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.heads import invariant_head
 from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldType, Group
-from filtra_cli.tasks.base import Metrics, Row, Score
+from filtra_cli.tasks.base import Score
+from filtra_cli.tasks.info import Metrics
 from filtra_cli.tasks.per_image import ImageTask
 from filtra_cli.tasks.regress.labels import Numbers
+from filtra_cli.tasks.regress.metrics import regression_metrics
+from filtra_cli.tasks.regress.predicting import NumberPredictor
 
 
+@final
 class Units(nn.Module):
     """From a standardised number to the labels' own units, in full precision even under autocast."""
 
     mean: Tensor
-    spread: Tensor
+    std: Tensor
 
-    def __init__(self, mean: float, spread: float) -> None:
+    def __init__(self, mean: float, std: float) -> None:
         super().__init__()
-        # With an axis, these decide the result's type. The spec stores them, so the state need not.
+        # Unlike scalars, tensors with an axis promote the result to their dtype.
+        # The spec stores both numbers, so the state dict need not.
         self.register_buffer("mean", torch.tensor([mean]), persistent=False)
-        self.register_buffer("spread", torch.tensor([spread]), persistent=False)
+        self.register_buffer("std", torch.tensor([std]), persistent=False)
 
     def forward(self, x: Tensor) -> Tensor:
-        return x * self.spread + self.mean
+        return x * self.std + self.mean
 
 
+@final
 class Regress(ImageTask):
     kind = Numbers
+    predictor_type = NumberPredictor
     output = "value"
     shown = ".6g"
     plot_file = "predicted.png"
     enough_to_choose = 30
 
     def describe(self) -> str:
-        return "a number, of mean {:.4g} and spread {:.4g}".format(*self.spec.target)
+        mean, std = self.spec.target
+        return f"a number, of mean {mean:.4g} and standard deviation {std:.4g}"
 
     def head(self, make: LayerFactory, source: FieldType) -> nn.Module:
         head = invariant_head(make, source, 1)
@@ -52,26 +61,18 @@ class Regress(ImageTask):
         return FieldType.trivial(group)
 
     def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        """Huber's, which is the squared error up to one spread of the labels, and linear beyond."""
-        errors = (outputs - targets)[:, 0] / self.spec.target[1]
+        """Huber's loss: the squared error up to one standard deviation of the labels, and linear beyond."""
+        _, std = self.spec.target
+        errors = (outputs - targets)[:, 0] / std
         return F.huber_loss(errors, torch.zeros_like(errors), reduction="none")
 
     def records(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return torch.cat([targets, outputs], 1).double()
 
     def metrics(self, records: np.ndarray) -> Metrics:
-        true, predicted = records.T
-        r2 = float(1 - np.square(predicted - true).mean() / true.var()) if np.ptp(true) else None
-        return {"mae": float(np.abs(predicted - true).mean()), "r2": r2}
+        return regression_metrics(records)
 
     def draw(self, network: Network, split: FittedSplit, score: Score, path: Path) -> None:
-        from filtra_cli.plots.scores import draw_predicted
+        from filtra_cli.tasks.regress.plots import draw_scatter  # loads matplotlib, which training does not need
 
-        mae, r2 = score.metrics["mae"], score.metrics["r2"]
-        title = f"{score.samples:,} test images\nmean absolute error {mae:.4g}" + (
-            "" if r2 is None else f", R² {r2:.2f}"
-        )
-        draw_predicted(score.records[:, 0], score.records[:, 1], title, path)
-
-    def answers(self, outputs: Tensor) -> list[Row]:
-        return [{"value": value} for value in outputs[:, 0].tolist()]
+        draw_scatter(score, path)

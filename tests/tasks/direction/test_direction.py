@@ -15,9 +15,10 @@ def arrows(degrees):
     return torch.stack([-degrees.deg2rad().sin(), degrees.deg2rad().cos()], 1)
 
 
-@pytest.mark.parametrize(("spread", "length"), [(2, 5.64), (20, 0.496), (180, 0)])
-def test_the_laplace_loss_asks_for_a_longer_vector_where_the_errors_are_smaller(spread, length):
-    targets, lengths = arrows(torch.linspace(-spread, spread, 2001)), torch.linspace(0.001, 8, 800)
+@pytest.mark.parametrize(("max_error", "length"), [(2, 5.64), (20, 0.496), (180, 0)])
+def test_the_laplace_loss_asks_for_a_longer_vector_where_the_errors_are_smaller(max_error, length):
+    targets = arrows(torch.linspace(-max_error, max_error, 2001))
+    lengths = torch.linspace(0.001, 8, 800)
     losses = laplace((lengths[:, None] * UP).repeat_interleave(len(targets), 0), targets.repeat(len(lengths), 1))
     assert lengths[losses.view(len(lengths), -1).mean(1).argmin()].item() == pytest.approx(length, abs=0.03)
 
@@ -30,4 +31,6 @@ def test_the_laplace_loss_grows_with_the_angle_whatever_the_length():
 def test_the_laplace_loss_has_a_gradient_for_a_blank_image_and_for_a_perfect_answer():
     outputs = torch.cat([0 * UP, UP]).requires_grad_()
     (gradient,) = torch.autograd.grad(laplace(outputs, UP).sum(), outputs)
-    assert gradient.isfinite().all() and gradient.abs().max() < 20 and (gradient[:, 1] < 0).all()
+    assert gradient.isfinite().all()
+    assert gradient.abs().max() < 20
+    assert (gradient[:, 1] < 0).all()

@@ -15,7 +15,7 @@ from filtra_cli.data.cache.loaded import FittedSplit
 from filtra_cli.data.pixels.fitting import fit, to_unit
 from filtra_cli.io.images import ImageData
 from filtra_cli.symmetry.groups import Group
-from filtra_cli.tasks.direction.task import angle_between, angles
+from filtra_cli.tasks.shared.vector_task import angle_between, angles
 
 MEASURED = {"task": "direction", "data.angle_column": "angle"}
 READING = ["--task", "direction", "--angle-column", "angle"]
@@ -47,8 +47,9 @@ def test_each_convention_means_the_same_angles(tmp_path, cells, settings):
     )
     data = dataset("images", changes)
     expected = TRUE[[int(Path(key).stem[1:]) for key in data.assignment["train"]]]
-    assert data.train.labels == pytest.approx(expected) and "look like" not in " ".join(data.warnings)
-    answers = task_for("images", changes).answers(torch.tensor([[-np.sin(np.radians(37)), np.cos(np.radians(37))]]))
+    assert data.train.labels == pytest.approx(expected)
+    assert 'look like' not in ' '.join(data.warnings)
+    answers = task_for("images", changes).predictor.rows(torch.tensor([[-np.sin(np.radians(37)), np.cos(np.radians(37))]]))
     assert answers == [pytest.approx({"angle_deg": 37} | ({"angle": cells[1]} if settings else {}))]
 
 
@@ -61,7 +62,7 @@ def test_each_convention_means_the_same_angles(tmp_path, cells, settings):
         ([-999, *TRUE[1:]], [], "--ignore=-999"),
     ],
 )
-def test_doubtful_angles_get_a_notice(filtra, tmp_path, cells, flags, words):
+def test_doubtful_angles_get_a_warning(filtra, tmp_path, cells, flags, words):
     table = write_table(tmp_path, "image,angle", zip(map(needle, TRUE), cells, strict=True))
     assert words in filtra("inspect", "images", *table, *READING, *flags).err
 
@@ -91,17 +92,18 @@ def test_the_label_follows_every_augmentation(period):
     images, targets, _ = task.batch(
         split, split.positions, transforms._replace(offset=0 * transforms.offset), torch.device("cpu")
     )
-    found = torch.tensor([axis_of(image[0].numpy()) for image in images])
-    assert 0 < transforms.mirror.sum() < 12 and angle_between(found, angles(targets, period), 180).max() < 1
+    axes = torch.tensor([axis_of(image[0].numpy()) for image in images])
+    assert 0 < transforms.mirror.sum() < 12
+    assert angle_between(axes, angles(targets, period), 180).max() < 1
 
 
 @pytest.mark.parametrize("shape", [(45, 131), (101, 38), (24, 27)])
 def test_an_oblong_image_keeps_its_angle(shape):
     spec = DataSpec(1, 32, (), (), (), scaling=eight_bit(1), isotropic=True)
     image = needle(40, shape, pointed=False)
-    fitted, turned = (to_unit(fit(ImageData("", x[None]), spec))[0].numpy() for x in (image, np.rot90(image)))
+    fitted, rotated = (to_unit(fit(ImageData("", x[None]), spec))[0].numpy() for x in (image, np.rot90(image)))
     assert axis_of(fitted) == pytest.approx(axis_of(image), abs=0.15)
-    assert np.rot90(fitted) == pytest.approx(turned, abs=1e-4)
+    assert np.rot90(fitted) == pytest.approx(rotated, abs=1e-4)
 
 
 @pytest.mark.parametrize("period", [180, 360])
@@ -109,7 +111,8 @@ def test_an_oblong_image_keeps_its_angle(shape):
 @torch.no_grad()
 def test_every_group_carries_headings_and_axes(name, period):
     """Each element moves the last features as it would move the image, and the answer as it would move the angle."""
-    group, changes = Group.parse(name), {"model.group": name, "data.period": period, "model.width": 0.2}
+    group = Group.parse(name)
+    changes = {"model.group": name, "data.period": period, "model.width": 0.2}
     head = build_model("images", MEASURED | changes).double().eval().head
     x = torch.rand(3, head.pool.in_type.channels, 1, 1, dtype=torch.float64)
     for element in group.elements:
@@ -122,7 +125,8 @@ def test_axes_are_learned_and_predicted_in_the_tables_convention(filtra, tmp_pat
     rows = [(needle(angle, (21, 30), rng, pointed=False), angle + 90) for angle in rng.uniform(-180, 0, 30)]
     flags = [*write_table(tmp_path, "image,angle", rows), *READING, "--period", 180, *sets(data__angle_zero="right")]
     result = filtra("train", "--data", "images", *flags, *TINY, "--epochs", 30, "--out", "run", "--json").json
-    assert result["angle_error_deg"] < 6 and "angle_error_resampled_deg" not in result
+    assert result['angle_error_deg'] < 6
+    assert 'angle_error_resampled_deg' not in result
     Image.fromarray(needle(130, (30, 21), rng, pointed=False)).save("new.png")
     (row,) = filtra("predict", "run", "new.png", "--json").json
     assert (row["angle_deg"], row["angle"]) == pytest.approx((130, 40), abs=10)

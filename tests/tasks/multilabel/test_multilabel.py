@@ -15,7 +15,9 @@ from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.datasets import open_source
 from filtra_cli.errors import InputError
 from filtra_cli.tasks.multilabel.labels import LabelSets
-from filtra_cli.tasks.multilabel.task import Multilabel, average_precision, best_threshold
+from filtra_cli.tasks.multilabel.task import Multilabel
+from filtra_cli.tasks.multilabel.metrics import average_precision
+from filtra_cli.tasks.multilabel.thresholds import best_threshold
 
 NAMES = ("bare_soil", "scene", "water")
 SETS = [tuple(name for bit, name in enumerate(NAMES) if number >> bit & 1) for number in range(8)]
@@ -48,8 +50,8 @@ WIDE = "image," + ",".join(NAMES)
         (f"{WIDE},width,notes", lambda names: ticks("1", "0")(names) + ",64,fine", {}),
         (f"{WIDE},checked", lambda names: ticks("1", "0")(names) + ",1", {"target": ",".join(NAMES)}),
         *(
-            ("image,tags", lambda names, mark=mark: f'"{mark.join(names)}"', {})
-            for mark in (" ", ", ", "; ", "|", "+", "\n")
+            ("image,tags", lambda names, delimiter=delimiter: f'"{delimiter.join(names)}"', {})
+            for delimiter in (" ", ", ", "; ", "|", "+", "\n")
         ),
         ("image,seen", lambda names: "/".join(names) or "none", {"separator": "/"}),
         ("image,labels,ok", lambda names: f'"{list(names)}",1', {}),
@@ -61,7 +63,8 @@ WIDE = "image," + ",".join(NAMES)
 )
 def test_labels_as_people_write_them(header, row, settings):
     source = read(header, row, **settings)
-    assert list(source.everything().values()) == SETS and not source.groups
+    assert list(source.everything().values()) == SETS
+    assert not source.groups
 
 
 def test_a_row_of_totals_is_no_image():
@@ -70,7 +73,7 @@ def test_a_row_of_totals_is_no_image():
     assert list(open_source(LabelSets(DataConfig(path="images", labels="t.csv"))).everything().values()) == SETS
 
 
-def test_a_name_keeps_its_spaces_where_another_mark_parts_the_labels():
+def test_a_name_keeps_its_spaces_where_another_delimiter_separates_the_labels():
     for row in (lambda names: ";".join(names).replace("_", " "), lambda names: [n.replace("_", " ") for n in names]):
         assert read("image,label", row).everything()["p3.png"] == ("bare soil", "scene")
 
@@ -119,17 +122,18 @@ def test_scores_have_their_textbook_values():
 def test_a_threshold_moves_only_as_far_as_enough_images_ask():
     true = np.arange(20) < 8
     assert 0.1 < best_threshold(true, np.where(true, 0.3, 0.1)) < 0.3
-    assert (
-        best_threshold(true, np.where(true, 0.99, 0.3)) == best_threshold(true[5:], np.where(true, 0.3, 0.1)[5:]) == 0.5
-    )
+    assert best_threshold(true, np.where(true, 0.99, 0.3)) == 0.5
+    assert best_threshold(true[5:], np.where(true, 0.3, 0.1)[5:]) == 0.5
 
 
 def test_the_validated_thresholds_serve_the_test_predict_and_export(filtra, example, monkeypatch):
-    seen, tuned = [], Multilabel.tuned
+    seen = []
+    tuned = Multilabel.tuned
     monkeypatch.setattr(Multilabel, "tuned", lambda task, records: seen.append(len(records)) or tuned(task, records))
     monkeypatch.setattr("filtra_cli.tasks.multilabel.task.best_threshold", lambda *_: 0.0)
     result = filtra("train", *example("multilabel").flags, "--max-steps", 1, "--out", "run", "--json").json
-    assert seen == [result["val_samples"]] and set(result["thresholds"].values()) == {0}
+    assert seen == [result['val_samples']]
+    assert set(result['thresholds'].values()) == {0}
     rows = filtra("predict", "run", example("multilabel").data, "--json").json
     assert all(row["labels"] == list(row["probabilities"]) == list(load_model("run").spec.classes) for row in rows)
     filtra("export", "run", "--out", "m.onnx")

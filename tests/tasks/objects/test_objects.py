@@ -19,10 +19,9 @@ from filtra_cli.io.masks.writing import Layout
 from filtra_cli.tasks import tiles
 from filtra_cli.tasks.build import task_of
 from filtra_cli.tasks.objects import decoding
-from filtra_cli.tasks.objects import task as objects
-from filtra_cli.tasks.objects.labels import rules_for
+from filtra_cli.tasks.objects.sizing import rules_for
 from filtra_cli.tasks.objects.matching import match
-from filtra_cli.tasks.outputs import Decoded, Files, PredictOptions
+from filtra_cli.tasks.outputs import FramePrediction, PredictOptions, ResultFiles
 
 OBJECTS = ["--task", "objects"]
 
@@ -36,7 +35,7 @@ def sample(seed=7, **options):
     return drops(np.random.default_rng(seed), **{"count": 8} | options)
 
 
-def found_in(filtra, run, image, *flags, name="new.png"):
+def predict(filtra, run, image, *flags, name="new.png"):
     Image.fromarray(image).save(name)
     (row,) = filtra("predict", run, name, "--out", "out", "--json", *flags).json
     return row, tifffile.imread(row["mask"]).astype(np.int32)
@@ -48,18 +47,23 @@ def table():
 
 def test_touching_objects_come_apart_with_their_places_and_headings(filtra, run):
     image, truth, points = sample()
-    row, ids = found_in(filtra, run, image, "--overlays", "--polygons", "--probabilities")
+    row, ids = predict(filtra, run, image, "--overlays", "--polygons", "--probabilities")
     assert ndimage.label(truth)[1] < len(points) == row["count"] == len(match(truth, ids).iou)
     for x, y, degrees in points:
-        own = row["objects"][ids[int(y), int(x)] - 1]
-        assert np.hypot(own["x"] - x, own["y"] - y) < 2.5 and abs((own["angle_deg"] - degrees + 180) % 360 - 180) < 35
-        assert own["area"] == (ids == own["id"]).sum() and 0.7 < own["probability"] <= 1
-    assert [float(line["x"]) for line in table()] == [own["x"] for own in row["objects"]]
+        item = row["objects"][ids[int(y), int(x)] - 1]
+        assert np.hypot(item['x'] - x, item['y'] - y) < 2.5
+        assert abs((item['angle_deg'] - degrees + 180) % 360 - 180) < 35
+        assert item['area'] == (ids == item['id']).sum()
+        assert 0.7 < item['probability'] <= 1
+    assert [float(line["x"]) for line in table()] == [item["x"] for item in row["objects"]]
     features = json.loads(Path(row["polygons"]).read_text())["features"]
     for feature in features:
-        outline, own = shapely.geometry.shape(feature["geometry"]), feature["properties"]
-        assert outline.is_valid and (outline.area, outline.centroid.x) == pytest.approx((own["area"], own["x"]))
-    assert len(features) == row["count"] and Image.open(row["overlay"]).size == image.shape
+        outline = shapely.geometry.shape(feature["geometry"])
+        item = feature["properties"]
+        assert outline.is_valid
+        assert (outline.area, outline.centroid.x) == pytest.approx((item['area'], item['x']))
+    assert len(features) == row['count']
+    assert Image.open(row['overlay']).size == image.shape
     assert ((tifffile.imread(row["probabilities"]) > 0.5) == (ids > 0)).mean() > 0.99
 
 
@@ -68,41 +72,42 @@ def test_touching_objects_come_apart_with_their_places_and_headings(filtra, run)
 def test_a_rotated_or_flipped_image_gives_the_same_objects_to_the_bit(filtra, run, shape, symmetric):
     image = sample(shape=shape)[0]
     image = np.maximum(image, image[::-1, ::-1]) if symmetric else image
-    upright, ids = found_in(filtra, run, image)
+    upright, ids = predict(filtra, run, image)
     for turns, flip in np.ndindex(4, 2):
-        row, moved = found_in(filtra, run, np.rot90(image[:, ::-1] if flip else image, turns))
+        row, moved = predict(filtra, run, np.rot90(image[:, ::-1] if flip else image, turns))
         pairs = match(np.rot90(ids[:, ::-1] if flip else ids, turns), moved)
         assert upright["count"] == row["count"] == (pairs.iou == 1).sum() > 2
-        for before, after in zip(pairs.true, pairs.found, strict=True):
+        for before, after in zip(pairs.true, pairs.predicted, strict=True):
             before, after = upright["objects"][before - 1], row["objects"][after - 1]
             apart = after["angle_deg"] - 90 * turns - before["angle_deg"] * (-1) ** flip
-            assert abs((apart + 180) % 360 - 180) < 1e-6 and after["probability"] == before["probability"]
+            assert abs((apart + 180) % 360 - 180) < 1e-06
+            assert after['probability'] == before['probability']
 
 
 def test_the_check_sees_a_decoding_that_favours_a_direction(filtra, run, monkeypatch):
     assert filtra("check-equivariance", run, "--json").json["layers"][-1]["name"] == "decoding"
-    monkeypatch.setattr(objects, "decode", lambda fields, rules: np.roll(decoding.decode(fields, rules), 1, 1))
+    monkeypatch.setattr("filtra_cli.tasks.objects.task.decode", lambda fields, rules: np.roll(decoding.decode(fields, rules), 1, 1))
     assert filtra("check-equivariance", run, "--json", status=1).json["first_failure"] == "decoding"
 
 
 def test_an_object_that_crosses_tiles_comes_out_once(filtra, run, monkeypatch):
     image = sample(shape=(150, 171), count=60)[0]
-    whole, ids = found_in(filtra, run, image)
+    whole, ids = predict(filtra, run, image)
     monkeypatch.setattr(tiles, "TILE_VALUES", 32 * 20**2)
-    monkeypatch.setattr("filtra_cli.tasks.objects.windows._MARGIN", 3)
+    monkeypatch.setattr("filtra_cli.tasks.objects.windows.FIRST_MARGIN", 3)
     assert len(tiles.tiles_of(load_model(run), image.shape)) > 20
-    row, tiled = found_in(filtra, run, image)
+    row, tiled = predict(filtra, run, image)
     assert whole["count"] == row["count"] == (match(ids, tiled).iou > 0.98).sum() > 40
-    assert sum(own["on_edge"] for own in row["objects"]) == sum(own["on_edge"] for own in whole["objects"])
+    assert sum(item["on_edge"] for item in row["objects"]) == sum(item["on_edge"] for item in whole["objects"])
 
 
 def test_no_objects_is_an_ordinary_result_and_the_table_covers_its_folder(filtra, run):
-    count = found_in(filtra, run, sample()[0], name="=full.png")[0]["count"]
-    row, ids = found_in(filtra, run, sample()[0], "--polygons", "--overlays", "--min-probability", 0.9999)
+    count = predict(filtra, run, sample()[0], name="=full.png")[0]["count"]
+    row, ids = predict(filtra, run, sample()[0], "--polygons", "--overlays", "--min-probability", 0.9999)
     assert (row["count"], row["objects"], ids.any()) == (0, [], False)
     assert json.loads(Path(row["polygons"]).read_text())["features"] == []
     assert [line["path"] for line in table()] == ["'=full.png"] * count
-    found_in(filtra, run, sample()[0], name="=full.png")
+    predict(filtra, run, sample()[0], name="=full.png")
     assert len(table()) == count
     Path("out/objects.csv").write_text("mine")
     assert "did not write it" in filtra("predict", run, "new.png", "--out", "out", status=2).err
@@ -113,19 +118,23 @@ def test_frames_pixel_size_and_missing_pixels_reach_the_output(filtra, run):
     movie[:, :, :20] = np.nan
     tifffile.imwrite("movie.tif", movie, imagej=True, resolution=(4, 4), metadata={"axes": "TYX", "unit": "um"})
     (row,) = filtra("predict", run, "movie.tif", "--out", "out", "--polygons", "--json").json
-    ids, lines = tifffile.imread(row["mask"]), table()
-    assert ids.shape == movie.shape and not ids[:, :, :20].any() and row["count"] == ids.max((1, 2)).sum()
-    assert {line["frame"] for line in lines} == {"1", "2"} and lines[0]["unit"] == "um"
+    ids = tifffile.imread(row["mask"])
+    lines = table()
+    assert ids.shape == movie.shape
+    assert not ids[:, :, :20].any()
+    assert row['count'] == ids.max((1, 2)).sum()
+    assert {line['frame'] for line in lines} == {'1', '2'}
+    assert lines[0]['unit'] == 'um'
     assert float(lines[0]["area_physical"]) == int(lines[0]["area"]) / 16
     assert json.loads(Path(row["polygons"]).read_text())["features"][-1]["geometry"]["plane"]["t"] == 1
 
 
 def test_more_than_65535_objects_fit(run):
-    canvas, ids = Canvas(1, (300, 300), np.int32, False), np.arange(90_000).reshape(300, 300)
+    canvas = Canvas(1, (300, 300), np.int32, False)
+    ids = np.arange(90_000).reshape(300, 300)
     canvas.window()[:] = ids
-    row = task_of(load_model(run)).write(
-        [Decoded(Layout(), canvas, objects=[{}] * 89_999)], Files(Path("m"), ".tif", PredictOptions())
-    )
+    frame = FramePrediction(Layout(), canvas, objects=[{}] * 89_999)
+    row = task_of(load_model(run)).predictor.write([frame], ResultFiles(Path("m"), ".tif", PredictOptions()))
     assert np.array_equal(tifffile.imread(row["mask"]), ids)
 
 
@@ -141,7 +150,8 @@ def test_more_than_65535_objects_fit(run):
 )
 def test_the_working_resolution_follows_the_sizes(widths, expected):
     rules = rules_for(np.array([[width, width**2, 0] for width in widths]), None)
-    assert (rules.shrink, rules.more_levels) == expected and rules.least_area < min(widths) ** 2
+    assert (rules.shrink, rules.more_levels) == expected
+    assert rules.least_area < min(widths) ** 2
 
 
 def test_large_objects_are_learned_at_a_lower_resolution_and_stay_exact(filtra):
@@ -149,10 +159,12 @@ def test_large_objects_are_learned_at_a_lower_resolution_and_stay_exact(filtra):
     write_objects(Path("big"), [drops(rng, (130, 141), 3, 30) for _ in range(10)])
     recipe = [*SMALL, *sets(data__size=24, model__channels="16,32", train__lr=0.03), "--epochs", 50]
     outcome = filtra("train", "--data", "big", *OBJECTS, *recipe, "--out", "run", "--json")
-    assert "1/4 of the resolution" in outcome.err and outcome.json["f1"] > 80
+    assert '1/4 of the resolution' in outcome.err
+    assert outcome.json['f1'] > 80
     assert filtra("check-equivariance", "run", "--size", "67x90", "--json").json["passed"]
     filtra("export", "run", "--out", "m.pt2")
-    assert load_model("run").spec.objects == ObjectRules(4, 0, load_model("run").spec.objects.least_area)
+    rules = load_model("run").spec.objects
+    assert (rules.shrink, rules.more_levels) == (4, 0)
 
 
 def rewrite_masks(folder, change):
@@ -167,7 +179,8 @@ def test_masks_without_numbers_give_their_connected_parts(filtra, example):
     parts = sum(ndimage.label(Image.open(path), np.ones((3, 3)))[1] for path in Path("data/masks").iterdir())
     rewrite_masks(data, lambda ids: 255 * (ids > 0))
     facts = filtra("inspect", data, *OBJECTS, "--json").json
-    assert facts["objects"] == parts < numbered["objects"] and "connected part" in " ".join(facts["notices"])
+    assert facts['objects'] == parts < numbered['objects']
+    assert 'connected part' in ' '.join(facts['notices'])
 
 
 def test_classes_come_from_a_masks_values_or_from_the_table(filtra):
@@ -192,8 +205,8 @@ def test_classes_come_from_a_masks_values_or_from_the_table(filtra):
         "--json",
     )
     assert filtra("train", "--data", "data", *OBJECTS, *flags, "--out", "run").json["accuracy"] == 100
-    row, found = found_in(filtra, "run", np.array(Image.open("data/images/p0.png")), "--probabilities")
-    assert [row["objects"][found[y, 5] - 1]["label"] for y in (5, 22)] == ["a", "=b"]
+    row, predicted = predict(filtra, "run", np.array(Image.open("data/images/p0.png")), "--probabilities")
+    assert [row["objects"][predicted[y, 5] - 1]["label"] for y in (5, 22)] == ["a", "=b"]
 
 
 def test_rows_that_lie_on_no_object_are_named(filtra, example):
@@ -221,8 +234,9 @@ def test_axes_in_another_convention_are_learned_and_reported_in_it(filtra, examp
     convention = sets(data__angle_zero="right", data__angle_clockwise=True, data__angle_unit="radians")
     flags = *OBJECTS, "--labels", "t.csv", "--angle-column", "theta", "--period", 180, *convention, *data.recipe
     result = filtra("train", "--data", data.data, *flags, "--epochs", 20, "--out", "run", "--json").json
-    assert result["f1"] > 90 and result["angle_error_deg"] < 25
-    own = found_in(filtra, "run", sample()[0])[0]["objects"][0]
-    assert own["angle"] == pytest.approx(np.radians((-own["angle_deg"] - 90) % 180))
-    turned = filtra("eval", "run", "--by-angle", "--angles", 3, "--json").json["by_angle"]
-    assert min(row["f1"] for row in turned) > 70
+    assert result['f1'] > 90
+    assert result['angle_error_deg'] < 25
+    item = predict(filtra, "run", sample()[0])[0]["objects"][0]
+    assert item["angle"] == pytest.approx(np.radians((-item["angle_deg"] - 90) % 180))
+    by_angle = filtra("eval", "run", "--by-angle", "--angles", 3, "--json").json["by_angle"]
+    assert min(row["f1"] for row in by_angle) > 70

@@ -33,7 +33,7 @@ from filtra_cli.tools.export import onnx_format, pt2_format, safetensors_format
 @pytest.mark.parametrize("conv", ["filtra", "r2conv"])
 @settings(max_examples=12)
 @given(st.integers(1, 35), st.integers(1, 35))
-def test_the_logits_turn_and_mirror_at_every_size(conv, height, width):
+def test_the_logits_rotate_and_flip_at_every_size(conv, height, width):
     network = randomise(build_model("segment", {"model.conv": conv, "model.width": 0.25})).double().eval()
     x = torch.rand(1, 3, height, width, dtype=torch.float64)
     y = network(x)
@@ -44,7 +44,8 @@ def test_the_logits_turn_and_mirror_at_every_size(conv, height, width):
 
 def test_the_vanilla_twin_fails_the_check_and_fx_follows_both():
     for conv in ("filtra", "vanilla"):
-        network, x = build_model("images", {"task": "segment", "model.conv": conv}).eval(), torch.rand(1, 3, 13, 22)
+        network = build_model("images", {"task": "segment", "model.conv": conv}).eval()
+        x = torch.rand(1, 3, 13, 22)
         assert check_equivariance(network, size=(13, 22)).passed == (conv == "filtra")
         assert torch.equal(torch.fx.symbolic_trace(network)(x), network(x))
 
@@ -64,11 +65,12 @@ def test_tiles_give_what_the_whole_image_gives(monkeypatch, shape, changes):
     monkeypatch.setattr(tiles, "TILE_VALUES", 10 * 24**2)
     network = randomise(build_model("segment", {"model.channels": [8] * 4, **changes})).double().eval()
     scene = Scaled(ImageData("", np.random.default_rng(0).integers(0, 256, (3, *shape), np.uint8)), network.spec)
-    found, pieces = torch.full((1, 10, *shape), torch.nan, dtype=torch.float64), list(tiles.tiled(network, scene))
+    stitched = torch.full((1, 10, *shape), torch.nan, dtype=torch.float64)
+    pieces = list(tiles.tiled(network, scene))
     for rows, cols, outputs in pieces:
-        found[..., rows, cols] = outputs
+        stitched[..., rows, cols] = outputs
     assert len(pieces) > 3
-    torch.testing.assert_close(found, network(torch.from_numpy(scene.window())[None].double()), rtol=0, atol=1e-10)
+    torch.testing.assert_close(stitched, network(torch.from_numpy(scene.window())[None].double()), rtol=0, atol=1e-10)
 
 
 @pytest.mark.parametrize("width", [41, 9000])
@@ -81,27 +83,29 @@ def test_a_crops_mask_moves_with_its_image(width, angle):
     for side in (16, 40):
         transforms = Transforms(np.array([angle]), np.array([True]), np.ones(1), np.array([[0.4, 0.7, np.nan]]))
         (image,), (classes,) = crops.cut([scenes[0]], transforms, side, "reflection", torch.device("cpu"))
-        assert 0.2 < classes.float().mean() < 0.8 and (image[0] - classes).abs().mean() < (
-            0.1 if angle == 0.6 else 1e-5
-        )
+        assert 0.2 < classes.float().mean() < 0.8
+        assert (image[0] - classes).abs().mean() < (0.1 if angle == 0.6 else 1e-05)
 
 
 def test_dice_and_iou_are_pooled_and_leave_out_background_and_ignored_pixels():
     task = task_for("segment")
     task.spec = replace(task.spec, classes=("background", "a", "b", "absent"))
-    truth, said = torch.tensor([[[0, 1, 1, 1, 2, 255]]]), torch.tensor([[[1, 1, 1, 0, 2, 2]]])
-    metrics = task.metrics(task.records(torch.eye(4)[said].movedim(-1, 1), truth).numpy())
+    truth = torch.tensor([[[0, 1, 1, 1, 2, 255]]])
+    predicted = torch.tensor([[[1, 1, 1, 0, 2, 2]]])
+    metrics = task.metrics(task.records(torch.eye(4)[predicted].movedim(-1, 1), truth).numpy())
     assert metrics["dice_by_class"] == pytest.approx({"background": 0, "a": 200 / 3, "b": 100})
     assert (metrics["dice"], metrics["iou"]) == pytest.approx((250 / 3, 75))
 
 
 def test_a_folder_with_masks_is_recognised_learned_and_scored_again(filtra, segment_run):
     trained = json.loads((segment_run / "result.json").read_text())
-    assert trained["preset"] == "segment" and trained["dice"] > 90
+    assert trained['preset'] == 'segment'
+    assert trained['dice'] > 90
     result = filtra("eval", segment_run, "--plots", "p", "--by-angle", "--angles", 8, "--confusion", "--json").json
     assert (result["dice"], result["iou"]) == (trained["dice"], trained["iou"])
     scores = [row["dice"] for row in result["by_angle"]]
-    assert scores[::2] == pytest.approx([trained["dice"]] * 4) and min(scores) > 80
+    assert scores[::2] == pytest.approx([trained['dice']] * 4)
+    assert min(scores) > 80
     assert sorted(path.name for path in Path("p").iterdir()) == ["by-angle.png", "confusion.png", "masks.png"]
     assert "Passed" in filtra("check-equivariance", segment_run, "--size", "19x30").out
     filtra("visualize-filters", segment_run, "--out", "filters.png")
@@ -117,9 +121,11 @@ def test_predict_writes_masks_like_the_training_ones(filtra, segment_run, pairs)
     for _ in range(2):  # its own files may be written again, and are no input
         results = filtra("predict", segment_run, "new", "--out", "new/out", "--overlays", "--json").json
         assert [item["mask"] for item in results] == ["new/out/a.png", "new/out/a-2.png", "new/out/deep/map.tif"]
-    turned, upright, mapped = (np.array(Image.open(item["mask"])) for item in results)
-    assert np.array_equal(np.rot90(upright), turned) and np.array_equal(mapped, upright)
-    assert (upright == mask * 255).mean() > 0.95 and Image.open(results[1]["overlay"]).size == (50, 37)
+    rotated, upright, mapped = (np.array(Image.open(item["mask"])) for item in results)
+    assert np.array_equal(np.rot90(upright), rotated)
+    assert np.array_equal(mapped, upright)
+    assert (upright == mask * 255).mean() > 0.95
+    assert Image.open(results[1]['overlay']).size == (50, 37)
     with tifffile.TiffFile(results[2]["mask"]) as file:
         assert [file.pages[0].tags[tag[0]].value for tag in place] == [tag[3] for tag in place]
 
@@ -137,7 +143,8 @@ def test_predict_overwrites_nobodys_masks(filtra, segment_run, pairs, class_run)
 
 @pytest.mark.parametrize("writer", [onnx_format, pt2_format, safetensors_format])
 def test_exports_take_any_multiple_of_the_stride_or_one_given_size(filtra, segment_run, writer):
-    name, network = "m." + writer.__name__.split(".")[-1].removesuffix("_format"), load_model(segment_run)
+    name = "m." + writer.__name__.split(".")[-1].removesuffix("_format")
+    network = load_model(segment_run)
     for flags, shape in (([], (28, 60)), (["--size", "21x30"], (21, 30))):
         filtra("export", segment_run, "--out", name, *flags)
         x = torch.rand(3, 1, *shape)
@@ -162,11 +169,13 @@ def test_an_overlay_drawn_in_strips_has_no_seams(monkeypatch):
 
     whole = drawn()
     monkeypatch.setattr(overlays, "_STRIP", 4)
-    assert whole.shape == (21, 15, 3) and np.array_equal(whole, drawn())
+    assert whole.shape == (21, 15, 3)
+    assert np.array_equal(whole, drawn())
 
 
 def test_a_focused_crop_holds_a_rare_class():
-    mask, spec = np.zeros((300, 400), np.uint8), task_for("segment", {"data.channels": 1}).spec
+    mask = np.zeros((300, 400), np.uint8)
+    spec = task_for("segment", {"data.channels": 1}).spec
     mask[200:208, 40:48] = 1
     scenes = Scenes(spec)
     scenes.append(Scaled(ImageData("", mask[None]), spec), mask)

@@ -1,0 +1,15 @@
+"""The angle by which each image is rotated from upright."""
+
+from typing import final
+
+from torch import Tensor
+
+from filtra_cli.tasks.info import Row
+from filtra_cli.tasks.predictors import ImagePredictor
+from filtra_cli.tasks.shared.vector_task import angles
+
+
+@final
+class DirectionPredictor(ImagePredictor):
+    def rows(self, outputs: Tensor) -> list[Row]:
+        return [{"angle_deg": angle} for angle in angles(outputs).tolist()]

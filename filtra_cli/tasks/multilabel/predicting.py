@@ -1,0 +1,25 @@
+"""The classes of each image whose probabilities reach their thresholds."""
+
+from typing import final
+
+import numpy as np
+from torch import Tensor
+
+from filtra_cli.tasks.info import Row
+from filtra_cli.tasks.multilabel.thresholds import thresholds_of
+from filtra_cli.tasks.predictors import ImagePredictor
+
+
+@final
+class LabelSetPredictor(ImagePredictor):
+    def rows(self, outputs: Tensor) -> list[Row]:
+        classes = self.spec.classes
+        thresholds = thresholds_of(self.spec)
+        rows: list[Row] = []
+        for probabilities in outputs.sigmoid().numpy():
+            labels = [classes[index] for index in np.flatnonzero(probabilities >= thresholds)]
+            rows.append({"labels": labels, "probabilities": dict(zip(classes, probabilities.tolist(), strict=True))})
+        return rows
+
+    def export_metadata(self) -> dict[str, object]:
+        return {"thresholds": thresholds_of(self.spec).tolist()}

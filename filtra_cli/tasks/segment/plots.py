@@ -1,0 +1,65 @@
+"""Masks drawn over their images: the labels for `inspect`, and the predictions for `eval`."""
+
+from pathlib import Path
+
+import numpy as np
+
+from filtra_cli.config.datasets import DataSpec
+from filtra_cli.data.cache.scenes import Scene, Scenes
+from filtra_cli.data.discovery.scenes import SceneSource
+from filtra_cli.models.network import Network
+from filtra_cli.plots import overlays
+from filtra_cli.plots.canvas import Tile, caption, draw_tiles
+from filtra_cli.tasks.segment.metrics import pixel_error_rates
+from filtra_cli.tasks.shared.overviews import overviews
+from filtra_cli.tasks.shared.ranking import best_to_worst
+from filtra_cli.tasks.tiles import tiled
+
+_COLUMNS = 6
+_TILE_INCHES = 2.0
+
+
+def draw_labels(source: SceneSource, keys: list[str], spec: DataSpec, path: Path) -> None:
+    """Each of these images at its own resolution, above its mask as that was understood."""
+    assert spec.masks is not None
+    image_tiles = []
+    mask_tiles = []
+    for scaled, mask in source.pairs(keys, spec):
+        window = overlays.middle(scaled.shape)
+        rgb = overlays.visible(scaled.window(*window), spec)
+        with_mask = overlays.laid_over(rgb, mask.classes(spec.masks)[window], spec)
+        image_tiles.append(Tile(rgb, caption(Path(scaled.image.name).name)))
+        mask_tiles.append(Tile(with_mask, caption(Path(mask.name).name)))
+    rows = []
+    for start in range(0, len(image_tiles), _COLUMNS):
+        rows.append(image_tiles[start : start + _COLUMNS])
+        rows.append(mask_tiles[start : start + _COLUMNS])
+    title = f"{len(image_tiles)} of {len(source.everything()):,} images and masks; {overlays.MIDDLES}"
+    draw_tiles(rows, title, path, _TILE_INCHES, overlays.legend(spec), overviews(source, spec))
+
+
+def draw_predictions(network: Network, scenes: Scenes, records: np.ndarray, spec: DataSpec, path: Path) -> None:
+    """Test images from the best to the worst, each above its true and its predicted mask."""
+    errors = pixel_error_rates(records)
+    image_tiles = []
+    true_tiles = []
+    predicted_tiles = []
+    for position in best_to_worst(errors, _COLUMNS):
+        scene = scenes[position]
+        height, width = scene.shape
+        window = overlays.middle(scene.shape)
+        rgb = overlays.visible(scene.window(*window), spec)
+        true = overlays.laid_over(rgb, scene.classes(*window), spec)
+        predicted = overlays.laid_over(rgb, _predicted_classes(network, scene)[window], spec)
+        image_tiles.append(Tile(rgb, f"image, {height}×{width}"))
+        true_tiles.append(Tile(true, "truth"))
+        predicted_tiles.append(Tile(predicted, f"prediction, {100 * errors[position]:.1f}% of pixels wrong"))
+    title = f"Test images from best to worst; {overlays.MIDDLES}"
+    draw_tiles([image_tiles, true_tiles, predicted_tiles], title, path, _TILE_INCHES, overlays.legend(spec))
+
+
+def _predicted_classes(network: Network, scene: Scene) -> np.ndarray:
+    classes = np.empty(scene.shape, np.uint8)
+    for rows, cols, logits in tiled(network, scene):
+        classes[rows, cols] = logits[0].max(0).indices.numpy()
+    return classes

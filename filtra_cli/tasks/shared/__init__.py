@@ -1,0 +1,1 @@
+"""What several tasks have in common, but not all. No task imports from another task's folder."""
