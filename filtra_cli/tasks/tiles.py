@@ -22,7 +22,7 @@ from filtra_cli.errors import NotFinite
 from filtra_cli.io.disk_cache import DiskCache
 from filtra_cli.io.images.raster import Box
 from filtra_cli.machine.allocator import release_freed_memory
-from filtra_cli.models.network import AnyUNet, Network
+from filtra_cli.models.network import Network
 from filtra_cli.nn import Group
 from filtra_cli.nn.modes import true_float32
 from filtra_cli.symmetry.groups import Element
@@ -60,9 +60,8 @@ def _spans(length: int, side: int, margin: int, stride: int) -> list[tuple[slice
 
 def _values_per_pixel(network: Network) -> float:
     """About how many values the network's widest feature map holds for each pixel of the image."""
-    unet = network.backbone
-    assert isinstance(unet, AnyUNet)
-    widths = [unet.out_type.channels / network.factor**2, 2 * network.spec.channels, network.out_type.channels]
+    features = network.feature_type.channels / network.factor**2
+    widths = [features, 2 * network.spec.channels, network.out_type.channels]
     if network.factor > 1:
         return sum(widths)
     if network.config.model.pretrained:

@@ -33,9 +33,9 @@ def is_drawn(path):
 def test_inspect_draws_the_labels(filtra, example, trained, name):
     data = example(name)
     facts = filtra("inspect", data.data, *data.reading, "--out", "sheet.png", "--json").json
-    assert facts['task'] == TASKS[name].task
-    assert facts['refusal'] is None
-    assert is_drawn('sheet.png')
+    assert facts["task"] == TASKS[name].task
+    assert facts["refusal"] is None
+    assert is_drawn("sheet.png")
     assert facts["samples"] == sum(result_of(trained(name))[key] for key in ("samples", "val_samples", "train_samples"))
     assert f"{facts['samples']} images" in filtra("inspect", data.data, *data.reading).out
 
@@ -47,8 +47,8 @@ def test_it_is_learned_and_eval_and_report_repeat_the_score(filtra, example, tra
     again = filtra("eval", run, "--plots", ".", "--json").json
     assert example(name).learned(result), result
     assert all(again[key] == result[key] for key in again.keys() - {"run", "plots", "left_out"})
-    assert primary_metric.metric in again['intervals']
-    assert all(map(is_drawn, again.get('plots', [])))
+    assert primary_metric.metric in again["intervals"]
+    assert all(map(is_drawn, again.get("plots", [])))
     printed = primary_metric.number(result[primary_metric.metric])
     assert printed in filtra("report", run).out
     assert printed in filtra("eval", run, "--plots", ".").out
@@ -63,7 +63,7 @@ def test_predict_says_the_same_in_each_form(filtra, example, trained, name):
     [line] = csv.DictReader(io.StringIO(filtra(*command, "--csv").out))
     numbers = {key: value for key, value in row.items() if isinstance(value, int | float)}
     assert len(row) > 1
-    assert row['path'] == line['path'] == str(image)
+    assert row["path"] == line["path"] == str(image)
     assert str(image) in filtra(*command).out
     assert {key: float(line[key]) for key in numbers} == numbers
 

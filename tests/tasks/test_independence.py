@@ -39,8 +39,8 @@ def test_nothing_asks_which_kind_of_label_or_task_it_has():
         tests += [node for node in ast.walk(tree) if isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.Is)]
         return any(isinstance(node, ast.Name) and node.id in kinds for test in tests for node in ast.walk(test))
 
-    assert asks(ast.parse('isinstance(kind, Masks)'))
-    assert asks(ast.parse('task.kind is Classes'))
+    assert asks(ast.parse("isinstance(kind, Masks)"))
+    assert asks(ast.parse("task.kind is Classes"))
     assert not [name for name, tree in MODULES.items() if asks(tree)]
 
 

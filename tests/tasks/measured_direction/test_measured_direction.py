@@ -48,8 +48,10 @@ def test_each_convention_means_the_same_angles(tmp_path, cells, settings):
     data = dataset("images", changes)
     expected = TRUE[[int(Path(key).stem[1:]) for key in data.assignment["train"]]]
     assert data.train.labels == pytest.approx(expected)
-    assert 'look like' not in ' '.join(data.warnings)
-    answers = task_for("images", changes).predictor.rows(torch.tensor([[-np.sin(np.radians(37)), np.cos(np.radians(37))]]))
+    assert "look like" not in " ".join(data.warnings)
+    answers = task_for("images", changes).predictor.rows(
+        torch.tensor([[-np.sin(np.radians(37)), np.cos(np.radians(37))]])
+    )
     assert answers == [pytest.approx({"angle_deg": 37} | ({"angle": cells[1]} if settings else {}))]
 
 
@@ -125,8 +127,8 @@ def test_axes_are_learned_and_predicted_in_the_tables_convention(filtra, tmp_pat
     rows = [(needle(angle, (21, 30), rng, pointed=False), angle + 90) for angle in rng.uniform(-180, 0, 30)]
     flags = [*write_table(tmp_path, "image,angle", rows), *READING, "--period", 180, *sets(data__angle_zero="right")]
     result = filtra("train", "--data", "images", *flags, *TINY, "--epochs", 30, "--out", "run", "--json").json
-    assert result['angle_error_deg'] < 6
-    assert 'angle_error_resampled_deg' not in result
+    assert result["angle_error_deg"] < 6
+    assert "angle_error_resampled_deg" not in result
     Image.fromarray(needle(130, (30, 21), rng, pointed=False)).save("new.png")
     (row,) = filtra("predict", "run", "new.png", "--json").json
     assert (row["angle_deg"], row["angle"]) == pytest.approx((130, 40), abs=10)

@@ -15,8 +15,8 @@ from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.datasets import open_source
 from filtra_cli.errors import InputError
 from filtra_cli.tasks.multilabel.labels import LabelSets
-from filtra_cli.tasks.multilabel.task import Multilabel
 from filtra_cli.tasks.multilabel.metrics import average_precision
+from filtra_cli.tasks.multilabel.task import Multilabel
 from filtra_cli.tasks.multilabel.thresholds import best_threshold
 
 NAMES = ("bare_soil", "scene", "water")
@@ -132,8 +132,8 @@ def test_the_validated_thresholds_serve_the_test_predict_and_export(filtra, exam
     monkeypatch.setattr(Multilabel, "tuned", lambda task, records: seen.append(len(records)) or tuned(task, records))
     monkeypatch.setattr("filtra_cli.tasks.multilabel.task.best_threshold", lambda *_: 0.0)
     result = filtra("train", *example("multilabel").flags, "--max-steps", 1, "--out", "run", "--json").json
-    assert seen == [result['val_samples']]
-    assert set(result['thresholds'].values()) == {0}
+    assert seen == [result["val_samples"]]
+    assert set(result["thresholds"].values()) == {0}
     rows = filtra("predict", "run", example("multilabel").data, "--json").json
     assert all(row["labels"] == list(row["probabilities"]) == list(load_model("run").spec.classes) for row in rows)
     filtra("export", "run", "--out", "m.onnx")

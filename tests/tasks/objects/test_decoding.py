@@ -10,13 +10,13 @@ from scipy import ndimage
 
 from filtra_cli.config.datasets import ObjectRules
 from filtra_cli.nn import FieldType
-from filtra_cli.tasks.shared.angles import unit_vectors
-from filtra_cli.tasks.objects.channels import Channels
 from filtra_cli.tasks.objects import measuring
-from filtra_cli.tasks.objects.metrics import image_record, object_metrics
 from filtra_cli.tasks.objects.arrows import inward
+from filtra_cli.tasks.objects.channels import Channels
 from filtra_cli.tasks.objects.decoding import decode
 from filtra_cli.tasks.objects.matching import match
+from filtra_cli.tasks.objects.metrics import image_record, object_metrics
+from filtra_cli.tasks.shared.angles import unit_vectors
 
 FIELD_TYPE = FieldType.trivial("d4") + FieldType.vector("d4")
 

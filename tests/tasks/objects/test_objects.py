@@ -13,14 +13,13 @@ from PIL import Image
 from scipy import ndimage
 
 from filtra_cli import load_model
-from filtra_cli.config.datasets import ObjectRules
 from filtra_cli.io.masks.canvas import Canvas
 from filtra_cli.io.masks.writing import Layout
 from filtra_cli.tasks import tiles
 from filtra_cli.tasks.build import task_of
 from filtra_cli.tasks.objects import decoding
-from filtra_cli.tasks.objects.sizing import rules_for
 from filtra_cli.tasks.objects.matching import match
+from filtra_cli.tasks.objects.sizing import rules_for
 from filtra_cli.tasks.outputs import FramePrediction, PredictOptions, ResultFiles
 
 OBJECTS = ["--task", "objects"]
@@ -51,19 +50,19 @@ def test_touching_objects_come_apart_with_their_places_and_headings(filtra, run)
     assert ndimage.label(truth)[1] < len(points) == row["count"] == len(match(truth, ids).iou)
     for x, y, degrees in points:
         item = row["objects"][ids[int(y), int(x)] - 1]
-        assert np.hypot(item['x'] - x, item['y'] - y) < 2.5
-        assert abs((item['angle_deg'] - degrees + 180) % 360 - 180) < 35
-        assert item['area'] == (ids == item['id']).sum()
-        assert 0.7 < item['probability'] <= 1
+        assert np.hypot(item["x"] - x, item["y"] - y) < 2.5
+        assert abs((item["angle_deg"] - degrees + 180) % 360 - 180) < 35
+        assert item["area"] == (ids == item["id"]).sum()
+        assert 0.7 < item["probability"] <= 1
     assert [float(line["x"]) for line in table()] == [item["x"] for item in row["objects"]]
     features = json.loads(Path(row["polygons"]).read_text())["features"]
     for feature in features:
         outline = shapely.geometry.shape(feature["geometry"])
         item = feature["properties"]
         assert outline.is_valid
-        assert (outline.area, outline.centroid.x) == pytest.approx((item['area'], item['x']))
-    assert len(features) == row['count']
-    assert Image.open(row['overlay']).size == image.shape
+        assert (outline.area, outline.centroid.x) == pytest.approx((item["area"], item["x"]))
+    assert len(features) == row["count"]
+    assert Image.open(row["overlay"]).size == image.shape
     assert ((tifffile.imread(row["probabilities"]) > 0.5) == (ids > 0)).mean() > 0.99
 
 
@@ -81,12 +80,14 @@ def test_a_rotated_or_flipped_image_gives_the_same_objects_to_the_bit(filtra, ru
             before, after = upright["objects"][before - 1], row["objects"][after - 1]
             apart = after["angle_deg"] - 90 * turns - before["angle_deg"] * (-1) ** flip
             assert abs((apart + 180) % 360 - 180) < 1e-06
-            assert after['probability'] == before['probability']
+            assert after["probability"] == before["probability"]
 
 
 def test_the_check_sees_a_decoding_that_favours_a_direction(filtra, run, monkeypatch):
     assert filtra("check-equivariance", run, "--json").json["layers"][-1]["name"] == "decoding"
-    monkeypatch.setattr("filtra_cli.tasks.objects.task.decode", lambda fields, rules: np.roll(decoding.decode(fields, rules), 1, 1))
+    monkeypatch.setattr(
+        "filtra_cli.tasks.objects.task.decode", lambda fields, rules: np.roll(decoding.decode(fields, rules), 1, 1)
+    )
     assert filtra("check-equivariance", run, "--json", status=1).json["first_failure"] == "decoding"
 
 
@@ -122,9 +123,9 @@ def test_frames_pixel_size_and_missing_pixels_reach_the_output(filtra, run):
     lines = table()
     assert ids.shape == movie.shape
     assert not ids[:, :, :20].any()
-    assert row['count'] == ids.max((1, 2)).sum()
-    assert {line['frame'] for line in lines} == {'1', '2'}
-    assert lines[0]['unit'] == 'um'
+    assert row["count"] == ids.max((1, 2)).sum()
+    assert {line["frame"] for line in lines} == {"1", "2"}
+    assert lines[0]["unit"] == "um"
     assert float(lines[0]["area_physical"]) == int(lines[0]["area"]) / 16
     assert json.loads(Path(row["polygons"]).read_text())["features"][-1]["geometry"]["plane"]["t"] == 1
 
@@ -159,8 +160,8 @@ def test_large_objects_are_learned_at_a_lower_resolution_and_stay_exact(filtra):
     write_objects(Path("big"), [drops(rng, (130, 141), 3, 30) for _ in range(10)])
     recipe = [*SMALL, *sets(data__size=24, model__channels="16,32", train__lr=0.03), "--epochs", 50]
     outcome = filtra("train", "--data", "big", *OBJECTS, *recipe, "--out", "run", "--json")
-    assert '1/4 of the resolution' in outcome.err
-    assert outcome.json['f1'] > 80
+    assert "1/4 of the resolution" in outcome.err
+    assert outcome.json["f1"] > 80
     assert filtra("check-equivariance", "run", "--size", "67x90", "--json").json["passed"]
     filtra("export", "run", "--out", "m.pt2")
     rules = load_model("run").spec.objects
@@ -179,8 +180,8 @@ def test_masks_without_numbers_give_their_connected_parts(filtra, example):
     parts = sum(ndimage.label(Image.open(path), np.ones((3, 3)))[1] for path in Path("data/masks").iterdir())
     rewrite_masks(data, lambda ids: 255 * (ids > 0))
     facts = filtra("inspect", data, *OBJECTS, "--json").json
-    assert facts['objects'] == parts < numbered['objects']
-    assert 'connected part' in ' '.join(facts['notices'])
+    assert facts["objects"] == parts < numbered["objects"]
+    assert "connected part" in " ".join(facts["notices"])
 
 
 def test_classes_come_from_a_masks_values_or_from_the_table(filtra):
@@ -234,8 +235,8 @@ def test_axes_in_another_convention_are_learned_and_reported_in_it(filtra, examp
     convention = sets(data__angle_zero="right", data__angle_clockwise=True, data__angle_unit="radians")
     flags = *OBJECTS, "--labels", "t.csv", "--angle-column", "theta", "--period", 180, *convention, *data.recipe
     result = filtra("train", "--data", data.data, *flags, "--epochs", 20, "--out", "run", "--json").json
-    assert result['f1'] > 90
-    assert result['angle_error_deg'] < 25
+    assert result["f1"] > 90
+    assert result["angle_error_deg"] < 25
     item = predict(filtra, "run", sample()[0])[0]["objects"][0]
     assert item["angle"] == pytest.approx(np.radians((-item["angle_deg"] - 90) % 180))
     by_angle = filtra("eval", "run", "--by-angle", "--angles", 3, "--json").json["by_angle"]

@@ -21,8 +21,8 @@ def test_numbers_are_learned_in_their_own_units(filtra, scale, offset, precision
     np.savez("data.npz", x=IMAGES, y=values)
     flags = [*TINY, *sets(train__precision=precision), "--epochs", 30, "--out", "run", "--json"]
     trained = filtra("train", "--data", "data.npz", "--task", "regress", *flags).json
-    assert trained['r2'] > 0.9
-    assert trained['mae'] < 4 * scale
+    assert trained["r2"] > 0.9
+    assert trained["mae"] < 4 * scale
     result = filtra("eval", "run", "--json").json
     assert (result["mae"], result["r2"], result["plots"]) == (trained["mae"], trained["r2"], ["run/predicted.png"])
     predicted = np.array([item["value"] for item in filtra("predict", "run", "data.npz", "--json").json])

@@ -99,12 +99,12 @@ def test_dice_and_iou_are_pooled_and_leave_out_background_and_ignored_pixels():
 
 def test_a_folder_with_masks_is_recognised_learned_and_scored_again(filtra, segment_run):
     trained = json.loads((segment_run / "result.json").read_text())
-    assert trained['preset'] == 'segment'
-    assert trained['dice'] > 90
+    assert trained["preset"] == "segment"
+    assert trained["dice"] > 90
     result = filtra("eval", segment_run, "--plots", "p", "--by-angle", "--angles", 8, "--confusion", "--json").json
     assert (result["dice"], result["iou"]) == (trained["dice"], trained["iou"])
     scores = [row["dice"] for row in result["by_angle"]]
-    assert scores[::2] == pytest.approx([trained['dice']] * 4)
+    assert scores[::2] == pytest.approx([trained["dice"]] * 4)
     assert min(scores) > 80
     assert sorted(path.name for path in Path("p").iterdir()) == ["by-angle.png", "confusion.png", "masks.png"]
     assert "Passed" in filtra("check-equivariance", segment_run, "--size", "19x30").out
@@ -125,7 +125,7 @@ def test_predict_writes_masks_like_the_training_ones(filtra, segment_run, pairs)
     assert np.array_equal(np.rot90(upright), rotated)
     assert np.array_equal(mapped, upright)
     assert (upright == mask * 255).mean() > 0.95
-    assert Image.open(results[1]['overlay']).size == (50, 37)
+    assert Image.open(results[1]["overlay"]).size == (50, 37)
     with tifffile.TiffFile(results[2]["mask"]) as file:
         assert [file.pages[0].tags[tag[0]].value for tag in place] == [tag[3] for tag in place]
 
