@@ -41,6 +41,9 @@ def eight_bit(channels: int, rule: str = "pictures") -> Scaling:
     return Scaling(low=(0.0,) * channels, high=(255.0,) * channels, fill=(0.0,) * channels, rule=rule)
 
 
+_EIGHT_BIT = eight_bit(1)  # its one channel broadcasts to any number
+
+
 @dataclass(frozen=True)
 class MaskCoding:
     """How the pixels of a mask stand for classes.
@@ -130,7 +133,7 @@ class DataSpec:
     mean: tuple[float, ...]
     std: tuple[float, ...]
     value_range: tuple[float, float] | None = None
-    scaling: Scaling | None = None
+    scaling: Scaling = _EIGHT_BIT
     masks: MaskCoding | None = None
     target: tuple[float, float] = (0.0, 1.0)
     thresholds: tuple[float, ...] = ()

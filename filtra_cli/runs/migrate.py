@@ -3,8 +3,10 @@
 What an older format did differently becomes a named setting here, so that no other code tests a format's number.
 """
 
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
+from filtra_cli.config.datasets import Scaling, eight_bit
 from filtra_cli.config.layers import Layer
 from filtra_cli.config.schema import CONFIG_FORMAT
 from filtra_cli.config.values import Settings, flatten
@@ -57,7 +59,7 @@ def migrate_checkpoint(contents: dict[str, Any], source: object) -> dict[str, An
     """The contents of a checkpoint in today's format."""
     migrated = contents | {"config": migrate_config(contents["config"], source)}
     if contents["format"] < 4:
-        migrated["spec"] = _with_reading_rules(contents["spec"])
+        migrated["spec"] = _with_scaling(_with_reading_rules(contents["spec"]))
     return migrated
 
 
@@ -78,3 +80,19 @@ def _with_reading_rules(spec: dict[str, Any]) -> dict[str, Any]:
         "palette_alpha_as_indices": True,
     }
     return spec | {"reading": reading}
+
+
+def _with_scaling(spec: dict[str, Any]) -> dict[str, Any]:
+    """A spec with a `Scaling`, which format 1 lacked.
+
+    Such a run still reads its files by `scale_by_file_type`. Its scaling describes that to exports and fine-tuning.
+    """
+    if spec.get("scaling") is not None:
+        return spec
+    channels = spec["channels"]
+    if spec.get("value_range") is None:
+        scaling = eight_bit(channels, rule="type")
+    else:
+        low, high = spec["value_range"]
+        scaling = Scaling(low=(low,) * channels, high=(high,) * channels, fill=(low,) * channels)
+    return spec | {"scaling": asdict(scaling)}

@@ -53,6 +53,14 @@ def test_a_stored_run_reads_and_scales_its_pixels_as_it_did(filtra, name):
     assert load_model(run).config.train.balance == ("auto" if name.endswith("2") else "never")
 
 
+def test_a_format_1_run_is_given_the_scaling_that_it_works_by():
+    of_images = load_model(FIXTURES / "run-format-1-pictures").spec.scaling
+    assert (of_images.shared, of_images.rule) == ((0, 255), "type")
+    of_arrays = load_model(FIXTURES / "run-format-1-arrays").spec.scaling
+    stored_range = torch.load(FIXTURES / "run-format-1-arrays/best.pt")["spec"]["value_range"]
+    assert (of_arrays.shared, of_arrays.rule) == (stored_range, "numbers")
+
+
 @pytest.mark.parametrize("task", ["segment", "regress", "antialias", "pretrained", "pretrained-segment"])
 def test_a_format_2_checkpoint_gives_its_recorded_outputs(task):
     size = (13, 14) if task == "antialias" else (5, 6)  # large enough to show the width of a mask's edge
