@@ -33,7 +33,7 @@ def test_every_architecture_exports(preset, tmp_path):
     exporter.export(network, "onnx", tmp_path / "m.onnx", (34, 37))
     x = torch.rand(5, network.spec.channels, 34, 37)
     model = onnx.load(tmp_path / "m.onnx")
-    assert (model.opset_import[0].version, model.ir_version) == (17, 8)
+    assert (model.opset_import[0].version, model.ir_version) == (18, 8)
     assert relative_error(onnx_format.load(tmp_path / "m.onnx")(x), network(x)) < 1e-4
 
 
@@ -48,9 +48,12 @@ def steps_of(path):
 
 @pytest.mark.parametrize("preset", NETWORKS)
 def test_the_networks_of_format_1_keep_to_its_steps(preset):
+    """The loader in that release's manual knows only these operations, and no keyword arguments."""
     exporter.export(randomise(build_model(preset, NETWORKS[preset])), "safetensors", Path("m"), (34, 37))
     known = "add amax avg_pool2d cat conv2d flatten linear max_pool2d mean mul relu reshape".split()
-    assert all(step["op"] in known and step.keys() == {"op", "args", "out"} for step in steps_of("m"))
+    for step in steps_of("m"):
+        assert step["op"] in known
+        assert step.keys() == {"op", "args", "out"}
 
 
 @pytest.mark.parametrize("file_format", exporter.WRITERS)
@@ -93,7 +96,11 @@ def test_the_documented_loaders_work_without_the_package(filtra, request, name, 
 def test_metadata_and_names(filtra, direction_run):
     filtra("export", direction_run, "--out", "new folder/m.onnx")
     model = onnx.load("new folder/m.onnx")
-    assert {item.key: item.value for item in model.metadata_props}["input_size"] == "[3, 16, 16]"
+    metadata = {item.key: item.value for item in model.metadata_props}
+    assert metadata["export_format"] == "4"
+    assert metadata["input_size"] == "[3, 16, 16]"
+    assert metadata["isotropic"] == "false"
+    assert json.loads(metadata["scaling"])["high"] == [255, 255, 255]
     assert (model.graph.input[0].name, model.graph.output[0].name) == ("images", "direction")
 
 

@@ -20,6 +20,7 @@ from filtra_cli.tools.export import onnx_format, pt2_format, safetensors_format
 from filtra_cli.tools.export.tracing import trace
 from filtra_cli.version import __version__
 
+EXPORT_FORMAT = 4
 # Each has `write(traced, metadata, path)` and `load(path)`.
 WRITERS = {"onnx": onnx_format, "pt2": pt2_format, "safetensors": safetensors_format}
 TOLERANCE = 1e-4  # of the largest output; float32 rounding stays well below it
@@ -32,25 +33,28 @@ def _as_json(values: dict[str, Any]) -> dict[str, str]:
 
 
 def _metadata(network: Network, size: tuple[int, int]) -> dict[str, str]:
-    spec, data = network.spec, network.config.data
-    # A reader of format 1 knows only `value_range`, and so can serve any run whose channels share a span.
-    plain = spec.scaling is None or (spec.scaling.shared is not None and not data.bands)
-    return {
+    """What a program needs to prepare the network's input and to decode its output. docs/export.md lists the keys."""
+    spec = network.spec
+    data = network.config.data
+    as_text = {
         "filtra": __version__,
-        "export_format": "3" if data.centre_crop or spec.isotropic else "1" if plain else "2",
+        "export_format": str(EXPORT_FORMAT),
         "task": network.config.task,
         "group": network.config.model.group,
-        "classes": json.dumps(network.spec.classes),
-        "input_size": json.dumps([network.spec.channels, *size]),
-        "value_range": json.dumps(network.spec.value_range),
-        "scaling": json.dumps(spec.scaling and asdict(spec.scaling)),
-        "bands": json.dumps(data.bands or None),
-        "masks": json.dumps(spec.masks and asdict(spec.masks)),
-        "centre_crop": json.dumps(data.centre_crop),
-        "plane": json.dumps(data.plane),
-        "level": json.dumps(data.level),
-        **{key: json.dumps(value) for key, value in task_of(network).exported().items()},
     }
+    values = {
+        "classes": spec.classes,
+        "input_size": [spec.channels, *size],
+        "scaling": asdict(spec.scaling),
+        "isotropic": spec.isotropic,
+        "bands": data.bands or None,
+        "masks": None if spec.masks is None else asdict(spec.masks),
+        "centre_crop": data.centre_crop,
+        "plane": data.plane,
+        "level": data.level,
+        **task_of(network).exported(),
+    }
+    return as_text | _as_json(values)
 
 
 def _probe_images(network: Network, count: int, size: tuple[int, int]) -> torch.Tensor:

@@ -9,14 +9,13 @@ from pathlib import Path
 import onnx
 import onnxruntime
 import torch
-from onnx import helper, numpy_helper
+from onnx import helper
 from torch import Tensor
 
 from filtra_cli.tools.export.tracing import INPUT, Traced
 
-OPSET = 17
-_TORCHS_OPSET = 18  # the lowest that its exporter writes
-_IR_VERSION = 8  # that of both; the library's default is newer than many runtimes read
+OPSET = 18  # the lowest that torch's exporter writes
+_IR_VERSION = 8  # that of opset 18; the library's default is newer than many runtimes read
 
 
 def _translate(traced: Traced) -> onnx.ModelProto:
@@ -29,7 +28,7 @@ def _translate(traced: Traced) -> onnx.ModelProto:
                 traced.program,
                 input_names=[INPUT],
                 output_names=[traced.output],
-                opset_version=_TORCHS_OPSET,
+                opset_version=OPSET,
                 verbose=False,
             )
     finally:
@@ -38,28 +37,8 @@ def _translate(traced: Traced) -> onnx.ModelProto:
     return result.model_proto
 
 
-def _lower(model: onnx.ModelProto) -> None:
-    """Go down to `OPSET` if the only newer operators are reductions, whose axes were an attribute until then.
-
-    onnx has a converter for this, but in some releases it loses the axes, or crashes.
-    """
-    graph, constants = model.graph, {item.name: item for item in model.graph.initializer}
-    newer = [node for node in graph.node if onnx.defs.get_schema(node.op_type, _TORCHS_OPSET).since_version > OPSET]
-    if not all(node.op_type.startswith("Reduce") and node.input[-1] in constants for node in newer):
-        return
-    for node in newer:
-        kept = [item for item in node.attribute if item.name == "keepdims"]
-        axes = helper.make_attribute("axes", numpy_helper.to_array(constants[node.input.pop()]).tolist())
-        del node.attribute[:]
-        node.attribute.extend([*kept, axes])
-    for name in constants.keys() - {name for node in graph.node for name in node.input}:
-        graph.initializer.remove(constants[name])
-    next(item for item in model.opset_import if not item.domain).version = OPSET
-
-
 def write(traced: Traced, metadata: dict[str, str], path: Path) -> None:
     model = _translate(traced)
-    _lower(model)
     graph = model.graph
     del graph.value_info[:]
     for item in (graph, *graph.node, *graph.input, *graph.output, *graph.initializer):
