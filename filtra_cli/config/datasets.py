@@ -95,6 +95,7 @@ class ReadingRules:
         keep_monochrome1: Do not invert a DICOM image of type MONOCHROME1.
         no_data_per_band: In 8-bit colour, one band at the no-data value is missing by itself.
         palette_alpha_as_indices: A palette TIFF with alpha gives its indices, and not its colours.
+        labels_by_file_size: The fingerprint of lazily read areas covers the label files' sizes, not their contents.
     """
 
     pixels_only: bool = False
@@ -105,6 +106,7 @@ class ReadingRules:
     keep_monochrome1: bool = False
     no_data_per_band: bool = False
     palette_alpha_as_indices: bool = False
+    labels_by_file_size: bool = False
 
 
 @dataclass(frozen=True)

@@ -78,6 +78,7 @@ def _with_reading_rules(spec: dict[str, Any]) -> dict[str, Any]:
         "keep_monochrome1": True,
         "no_data_per_band": True,
         "palette_alpha_as_indices": True,
+        "labels_by_file_size": True,
     }
     return spec | {"reading": reading}
 
