@@ -68,19 +68,40 @@ def override_settings(overrides: Mapping[str, object]) -> Settings:
     return with_absolute_paths(parse_settings(overrides), Path.cwd())
 
 
+def _moved_file(old_file: Path, old_data: Path, new_data: Path) -> Path | None:
+    """The new data's own copy of a label file: in the same place relative to the data, or directly inside it."""
+    candidates = [new_data / old_file.name]
+    if old_file.is_relative_to(old_data.parent):
+        same_place = os.path.normpath(new_data / os.path.relpath(old_file, old_data))
+        candidates.insert(0, Path(same_place))
+    return next((path for path in candidates if path != old_file and path.exists()), None)
+
+
+def _require_no_other_labels(old_file: Path, new_data: Path) -> None:
+    """Refuse to go on with the run's label file if the new data holds a file of its type that may be meant instead."""
+    if not old_file.suffix or not new_data.is_dir() or old_file.parent == new_data:
+        return
+    for path in sorted(new_data.iterdir()):
+        if path.suffix.lower() == old_file.suffix.lower() and not path.name.startswith("."):
+            raise InputError(f"The labels could be {path}, or the run's own, {old_file}. Choose with --labels.")
+
+
 def relocated(settings: Settings, overrides: Settings) -> Settings:
-    """A run's settings under overrides. If these move the data, label files in or beside it move along."""
-    old_data = settings["data.path"]
-    new_data = overrides.get("data.path")
+    """A run's settings under overrides. If these name other data, its own label files replace the run's."""
+    if not settings["data.path"] or overrides.get("data.path") in (None, settings["data.path"]):
+        return settings | overrides
+    old_data = Path(settings["data.path"])
+    new_data = Path(overrides["data.path"])
     moved: Settings = {}
-    if old_data and new_data:
-        for key in ("data.labels", "data.labelled_area"):
-            old_file = settings[key]
-            if not old_file or not Path(old_file).is_relative_to(Path(old_data).parent):
-                continue
-            new_file = os.path.normpath(Path(new_data, os.path.relpath(old_file, old_data)))
-            if os.path.exists(new_file):
-                moved[key] = new_file
+    for key in ("data.labels", "data.labelled_area"):
+        if not settings[key] or key in overrides:
+            continue
+        old_file = Path(settings[key])
+        new_file = _moved_file(old_file, old_data, new_data)
+        if new_file is not None:
+            moved[key] = str(new_file)
+        elif key == "data.labels":
+            _require_no_other_labels(old_file, new_data)
     return settings | moved | overrides
 
 
