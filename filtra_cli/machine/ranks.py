@@ -17,18 +17,20 @@ T = TypeVar("T")
 @contextmanager
 def _without_standard_output() -> Iterator[None]:
     """The gloo of torch 2.9 announces each connection there, ahead of our JSON."""
-    kept = os.dup(1)
+    standard_output = os.dup(1)
     try:
-        with open(os.devnull, "w") as nowhere:
-            os.dup2(nowhere.fileno(), 1)
+        with open(os.devnull, "w") as null_device:
+            os.dup2(null_device.fileno(), 1)
         yield
     finally:
-        os.dup2(kept, 1)
-        os.close(kept)
+        os.dup2(standard_output, 1)
+        os.close(standard_output)
 
 
 @dataclass(frozen=True)
 class Ranks:
+    """This process is number `rank` of `size`, and number `local` on its own machine."""
+
     rank: int = 0
     size: int = 1
     local: int | None = None
@@ -45,8 +47,14 @@ class Ranks:
         """Rank 0 alone reads and writes the run folder, and prints."""
         return self.rank == 0
 
+    @property
+    def shard(self) -> slice:
+        """This rank's items of a batch."""
+        return slice(self.rank, None, self.size)
+
     @contextmanager
     def connected(self) -> Iterator[None]:
+        """Join the other ranks within this block. The methods below work only there, and all ranks must call them."""
         if self.size == 1:
             yield
             return
@@ -74,7 +82,7 @@ class Ranks:
             raise
         dist.destroy_process_group()
 
-    def share(self, value: T | None, source: int = 0) -> T:
+    def broadcast(self, value: T | None, source: int = 0) -> T:
         """The value of rank `source`, on every rank."""
         values: list[Any] = [value]
         if self.size > 1:
@@ -86,22 +94,24 @@ class Ranks:
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value, on every rank."""
-        return [self.share(value, source) for source in range(self.size)]
+        return [self.broadcast(value, source) for source in range(self.size)]
 
     def together(self, work: Callable[[], T]) -> T:
         """Do the work on every rank. A failure on one is reported by all, and leaves none waiting."""
         if self.size == 1:
             return work()
-        results, failure = [], None
+        failure = None
         try:
-            results.append(work())
+            result = work()
         except FiltraError as error:
-            failure = (InputError if isinstance(error, InputError) else FiltraError)(f"Rank {self.rank}: {error}")
-        if first := next(filter(None, self.gather(failure)), None):
-            raise first
-        return results[0]
+            error_type = InputError if isinstance(error, InputError) else FiltraError
+            failure = error_type(f"Rank {self.rank}: {error}")
+        for rank_failure in self.gather(failure):
+            if rank_failure is not None:
+                raise rank_failure
+        return result
 
-    def add_up(self, tensors: Sequence["Tensor"]) -> None:
+    def all_reduce(self, tensors: Sequence["Tensor"]) -> None:
         """Replace each tensor by its sum over the ranks, in one exchange and always in the same order."""
         if self.size == 1:
             return
@@ -110,10 +120,11 @@ class Ranks:
 
         flat = torch.cat([tensor.flatten() for tensor in tensors])
         dist.all_reduce(flat)
-        for tensor, part in zip(tensors, flat.split([tensor.numel() for tensor in tensors]), strict=True):
+        parts = flat.split([tensor.numel() for tensor in tensors])
+        for tensor, part in zip(tensors, parts, strict=True):
             tensor.copy_(part.view(tensor.shape))
 
-    def total(self, values: list[float]) -> list[float]:
+    def sum(self, values: list[float]) -> list[float]:
         """Each value summed over the ranks."""
         if self.size == 1:
             return values

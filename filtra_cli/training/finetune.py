@@ -1,9 +1,10 @@
-"""Starting from another run's weights."""
+"""Starting from the weights of another run, the parent."""
 
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from torch import Tensor
 
 from filtra_cli.config.datasets import PUBLIC, DataSpec
 from filtra_cli.config.schema import Config
@@ -13,65 +14,111 @@ from filtra_cli.errors import InputError
 from filtra_cli.models.network import Network
 from filtra_cli.runs.checkpoints import Checkpoint, read_checkpoint
 
+_READING_KEYS = ("data.bands", "data.plane", "data.level", "data.centre_crop")
+_OUTPUT_LAYER = "head.output."
+
+# Past either limit, the images are taken to be in other units than the parent's.
+_MAX_MEAN_SHIFT = 10  # In standard deviations.
+_MAX_STD_RATIO = 10
+
 
 def inherited_settings(run: Path) -> Settings:
     """The settings that describe a run's network and the images that it takes."""
     parent = read_checkpoint(run)
-    model = {key: value for key, value in settings_of(parent.config).items() if key.startswith("model.")}
-    reading = {f"data.{key}": getattr(parent.config.data, key) for key in ("bands", "plane", "level", "centre_crop")}
-    return (
-        model
-        | reading
-        | {"data.size": parent.spec.size // parent.spec.objects.shrink, "data.channels": parent.spec.channels}
-    )
+    settings = settings_of(parent.config)
+    inherited = {key: value for key, value in settings.items() if key.startswith("model.") or key in _READING_KEYS}
+    inherited["data.size"] = parent.spec.size // parent.spec.objects.shrink
+    inherited["data.channels"] = parent.spec.channels
+    return inherited
+
+
+def _unit_range(spec: DataSpec) -> np.ndarray | None:
+    """The numbers in a file that map to 0 and to 1, along the first axis. `None` if each file's type decides."""
+    if spec.reading.scale_by_file_type or spec.scaling is None:
+        return None if spec.value_range is None else np.array(spec.value_range)
+    return np.array([spec.scaling.low, spec.scaling.high])
+
+
+def _normalisation_in(unit_range: np.ndarray, parent: DataSpec) -> tuple[np.ndarray, np.ndarray]:
+    """The parent's mean and standard deviation, for pixels that are scaled to [0, 1] from `unit_range`."""
+    parent_range = _unit_range(parent)
+    low, high = unit_range
+    parent_low, parent_high = unit_range if parent_range is None else parent_range
+    scale = (parent_high - parent_low) / (high - low)
+    offset = (parent_low - low) / (high - low)
+    return offset + scale * parent.mean, scale * parent.std
 
 
 def keep_normalisation(config: Config, data: Dataset, parent: Checkpoint) -> DataSpec:
-    """The spec with the mean and spread that the parent's first layer learned on, if the data is in its units."""
-    spec, old = data.spec, parent.spec
-    spec = replace(spec, objects=replace(spec.objects, more_levels=old.objects.more_levels))
-    if spec.channels != old.channels:
-        raise InputError(f"{parent.path} takes {old.channels} channel(s), but the data has {spec.channels}.")
-    if config.data.name in PUBLIC or spec.scaling is None:
+    """The data's spec, with the normalisation that the parent's first layer learned on if the units are the same."""
+    objects = replace(data.spec.objects, more_levels=parent.spec.objects.more_levels)
+    spec = replace(data.spec, objects=objects)
+    if spec.channels != parent.spec.channels:
+        raise InputError(f"{parent.path} takes {parent.spec.channels} channel(s), but the data has {spec.channels}.")
+    unit_range = _unit_range(spec)
+    if config.data.name in PUBLIC or unit_range is None:
         return spec
-    low, high = np.array([spec.scaling.low, spec.scaling.high])
-    old_low, old_high = np.array([old.scaling.low, old.scaling.high] if old.scaling else old.value_range or [low, high])
-    if np.all(low == old_low) and np.all(high == old_high):
-        return replace(spec, mean=old.mean, std=old.std)
-    ratio = (old_high - old_low) / (high - low)
-    mean, std = (old_low - low) / (high - low) + ratio * old.mean, ratio * old.std
-    if (np.abs(mean - spec.mean) > 10 * std).any() or (np.abs(np.log10(std / spec.std)) > 1).any():
+
+    mean, std = _normalisation_in(unit_range, parent.spec)
+    same_range = np.array_equal(mean, parent.spec.mean) and np.array_equal(std, parent.spec.std)
+    mean_differs = np.abs(mean - spec.mean) > _MAX_MEAN_SHIFT * std
+    std_differs = np.abs(np.log10(std / spec.std)) > np.log10(_MAX_STD_RATIO)
+    if not same_range and (mean_differs | std_differs).any():
         data.warnings.append(f"The images seem to be in other units than {parent.path} knew, and are normalised anew.")
         return spec
     return replace(spec, mean=tuple(mean.tolist()), std=tuple(std.tolist()))
 
 
-def _known_classes(spec: DataSpec, old: DataSpec) -> dict[int, int]:
-    """For each class that the parent had, its number there. A mask's class is also known by its value."""
-    by_name = {number: old.classes.index(name) for number, name in enumerate(spec.classes) if name in old.classes}
-    if spec.masks is None or old.masks is None or (spec.masks.space == "colour") != (old.masks.space == "colour"):
-        return by_name
-    if (len(spec.masks.values), len(old.masks.values)) != (len(spec.classes), len(old.classes)):
-        return by_name  # objects have no class for the background
-    values = enumerate(spec.masks.values)
-    return {number: old.masks.values.index(value) for number, value in values if value in old.masks.values} | by_name
+def _classes_by_mask_value(spec: DataSpec, parent: DataSpec) -> dict[int, int]:
+    """The parent's index of each class whose mask value it had. Empty if the values cannot be compared."""
+    if spec.masks is None or parent.masks is None:
+        return {}
+    if (spec.masks.space == "colour") != (parent.masks.space == "colour"):
+        return {}
+    values = spec.masks.values
+    parent_values = parent.masks.values
+    if len(values) != len(spec.classes) or len(parent_values) != len(parent.classes):
+        return {}  # Objects have no class for the background.
+    return {index: parent_values.index(value) for index, value in enumerate(values) if value in parent_values}
+
+
+def _known_classes(spec: DataSpec, parent: DataSpec) -> dict[int, int]:
+    """The parent's index of each class that it had, by the class's name or else by its mask value."""
+    by_name = {index: parent.classes.index(name) for index, name in enumerate(spec.classes) if name in parent.classes}
+    return _classes_by_mask_value(spec, parent) | by_name
+
+
+def _output_weights(network: Network, parent: Checkpoint) -> dict[str, Tensor]:
+    """The parent's output layer, as far as it fits. Where it has a row for each class, new classes keep their own."""
+    classes = network.spec.classes
+    known = _known_classes(network.spec, parent.spec)
+    weights = {}
+    for name, fresh in network.state_dict().items():
+        if not name.startswith(_OUTPUT_LAYER) or name not in parent.weights:
+            continue
+        trained = parent.weights[name]
+        row_per_class = len(fresh) == len(classes)
+        rows_changed = row_per_class and classes != parent.spec.classes
+        if not rows_changed and fresh.shape == trained.shape:
+            weights[name] = trained
+        elif row_per_class and len(trained) == len(parent.spec.classes):
+            weights[name] = fresh.clone()
+            weights[name][list(known)] = trained[list(known.values())]
+    return weights
 
 
 def inherit_weights(network: Network, parent: Checkpoint) -> None:
-    """Copy all weights, except the last layer's for new classes, or a head for another task."""
-    config, old, own = network.config, parent.config, network.state_dict()
-    fresh: tuple[str, ...] = ("preprocess.", "head.output.") if config.task == old.task else ("preprocess.", "head.")
-    wanted = {name: tensor.shape for name, tensor in own.items() if not name.startswith(fresh)}
-    given = {name: tensor for name, tensor in parent.weights.items() if not name.startswith(fresh)}
-    if config.model.group != old.model.group or wanted != {name: tensor.shape for name, tensor in given.items()}:
+    """Copy the parent's weights, except the output layer's for new classes, and the whole head for another task."""
+    config = network.config
+    same_task = config.task == parent.config.task
+    not_inherited = ("preprocess.", _OUTPUT_LAYER if same_task else "head.")
+    state = network.state_dict()
+    inherited = {name: tensor for name, tensor in parent.weights.items() if not name.startswith(not_inherited)}
+
+    needed_shapes = {name: tensor.shape for name, tensor in state.items() if not name.startswith(not_inherited)}
+    inherited_shapes = {name: tensor.shape for name, tensor in inherited.items()}
+    if config.model.group != parent.config.model.group or needed_shapes != inherited_shapes:
         raise InputError(f"The network of {parent.path} does not fit these settings. Drop your model.* changes.")
-    if (config.task, config.data.period) == (old.task, old.data.period):
-        known = _known_classes(network.spec, parent.spec)
-        for name in (name for name in own.keys() & parent.weights.keys() if name.startswith("head.output.")):
-            by_class = len(own[name]) == len(network.spec.classes) and network.spec.classes != parent.spec.classes
-            if not by_class and own[name].shape == parent.weights[name].shape:
-                given[name] = parent.weights[name]
-            elif (len(own[name]), len(parent.weights[name])) == (len(network.spec.classes), len(parent.spec.classes)):
-                given[name] = own[name].clone()
-                given[name][list(known)] = parent.weights[name][list(known.values())]
-    network.load_state_dict(own | given)
+    if same_task and config.data.period == parent.config.data.period:
+        inherited |= _output_weights(network, parent)
+    network.load_state_dict(state | inherited)

@@ -5,7 +5,7 @@ a run resumed from any step repeats the unbroken one.
 """
 
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -19,185 +19,214 @@ from filtra_cli.runs.folder import RunFolder
 from filtra_cli.tasks.base import Batch, Score
 from filtra_cli.tasks.registry import primary_metric_of
 from filtra_cli.tasks.scoring import score
-from filtra_cli.training.logs import Logs, Row
+from filtra_cli.training.logs import Logs
 from filtra_cli.training.meter import Meter
 from filtra_cli.training.optimizers import learning_rate
+from filtra_cli.training.progress import Progress, Row
 from filtra_cli.training.stepping import Stepper
 from filtra_cli.training.watch import Watch
 
-_SAVED_EPOCH = 4  # steps; after a shorter epoch, a checkpoint would cost as much as the epoch
-
-
-@dataclass
-class Progress:
-    """`losses` are those since the last row of `history`. `best` is the best validation score and loss.
-
-    `pool` belongs to `SelfTrainingLoop`.
-    """
-
-    fingerprint: int
-    threads: int
-    ranks: int
-    step: int = 0
-    seconds: float = 0.0
-    best: tuple[float, float] | None = None
-    best_step: int = 0
-    losses: list[float] = field(default_factory=list)
-    history: list[Row] = field(default_factory=list)
-    pool: dict[str, Any] = field(default_factory=dict)
-
-    @property
-    def validations(self) -> list[Row]:
-        return [row for row in self.history if "val_loss" in row]
+_MIN_STEPS_TO_SAVE_EACH_EPOCH = 4  # After a shorter epoch, a checkpoint would cost as much as the epoch.
+_AUTOMATIC_VALIDATIONS = 8  # In a whole run, under `train.validate_every=auto`.
+_EPOCH_ORDER_STREAM = 0  # Sets this use of the seed apart from the others.
 
 
 class Loop:
+    """Takes a run's steps, and logs, validates and saves between them.
+
+    Batches are all of one size. The few images left over are different ones in each epoch.
+    """
+
     def __init__(self, stepper: Stepper, data: Dataset, folder: RunFolder, progress: Progress) -> None:
-        self.stepper, self.data, self.folder, self.progress = stepper, data, folder, progress
-        self.config, self.task, self.ranks, self.watch = stepper.config, stepper.task, stepper.ranks, Watch()
+        self.stepper = stepper
+        self.data = data
+        self.folder = folder
+        self.progress = progress
+        self.config = stepper.config
+        self.task = stepper.task
+        self.ranks = stepper.ranks
+        self.meter = Meter(stepper.device)
+        self._watch = Watch()
         train = self.config.train
-        # Batches are all of one size; the few images left over are different ones in each epoch.
-        self._order = 0, self._epoch(0)
-        self.batch_size = min(train.batch_size, len(self._order[1]))
-        self.steps_per_epoch = len(self._order[1]) // self.batch_size
-        self.epochs = train.epochs or self.task.automatic_epochs(self.steps_per_epoch)
-        self.planned = self.epochs * self.steps_per_epoch
-        self.validate_every = self.steps_per_epoch * (train.validate_every or -(-self.epochs // 8))
-        few = len(data.val) < self.task.enough_to_choose
-        self.keeps_latest = train.keep == "latest" or (train.keep == "auto" and few)
+
+        self._shuffled_epoch = 0
+        self._shuffled_rows = self._shuffle(0)
+        self.batch_size = min(train.batch_size, len(self._shuffled_rows))
         if self.batch_size < self.ranks.size:
             raise InputError(f"A batch of {self.batch_size} cannot be shared by {self.ranks.size} ranks.")
-        self.meter = Meter(stepper.device)
+        self.steps_per_epoch = len(self._shuffled_rows) // self.batch_size
+        self.epochs = train.epochs or self.task.automatic_epochs(self.steps_per_epoch)
+        self.planned_steps = self.epochs * self.steps_per_epoch
+
+        epochs_per_validation = train.validate_every or math.ceil(self.epochs / _AUTOMATIC_VALIDATIONS)
+        self._steps_per_validation = epochs_per_validation * self.steps_per_epoch
+        too_few_to_choose = len(data.val) < self.task.enough_to_choose
+        self._keeps_latest = train.keep == "latest" or (train.keep == "auto" and too_few_to_choose)
 
     @property
-    def total(self) -> int:
-        return min(self.planned, self.config.train.max_steps or self.planned)
+    def total_steps(self) -> int:
+        """The steps of the planned epochs, or `train.max_steps` if that is fewer."""
+        return min(self.planned_steps, self.config.train.max_steps or self.planned_steps)
 
-    def _rate(self, step: int) -> float:
-        return learning_rate(self.config.train, step, self.total, self.steps_per_epoch)
+    # What `SelfTrainingLoop` overrides. Everywhere, `step` is the number of finished steps.
 
-    def _ends(self, step: int) -> tuple[bool, bool]:
-        """Whether that many steps end an epoch, and whether they call for a validation."""
-        return step % self.steps_per_epoch == 0, step % self.validate_every == 0 or step == self.total
+    def batch(self, step: int) -> Batch:
+        """This rank's shard of the next batch."""
+        epoch, batch_index = divmod(step, self.steps_per_epoch)
+        if epoch != self._shuffled_epoch:
+            self._shuffled_epoch = epoch
+            self._shuffled_rows = self._shuffle(epoch)
+        start = batch_index * self.batch_size
+        rows = self._shuffled_rows[start : start + self.batch_size]
+        transforms = self.task.training_transforms(len(rows), step)
+        shard = self.ranks.shard
+        return self.task.batch(self.data.train, rows[shard], transforms.select(shard), self.stepper.device)
 
-    def _keep(self, result: Score) -> None:
-        """Make this the run's best network. It comes before last.pt, which must never claim it falsely."""
-        self.stepper.ema_model.spec = self.task.tuned(result.records)
+    def global_batch_size(self, step: int) -> int:
+        """The number of images in the next batch, over all ranks."""
+        return self.batch_size
+
+    def conclude(self) -> dict[str, Any]:
+        """Finish up, once the best network is loaded in place of the latest. Return more keys for the result."""
+        return {}
+
+    def _learning_rate(self, step: int) -> float:
+        return learning_rate(self.config.train, step, self.total_steps, self.steps_per_epoch)
+
+    def _ends_epoch(self, step: int) -> bool:
+        return step % self.steps_per_epoch == 0
+
+    def _needs_validation(self, step: int) -> bool:
+        return step % self._steps_per_validation == 0 or step == self.total_steps
+
+    def _keep_as_best(self, validation: Score) -> None:
+        """Write best.pt. It comes before last.pt, which must never claim a best network that was not saved."""
+        self.stepper.ema_model.spec = self.task.tuned(validation.records)
         if self.ranks.leads:
             write_checkpoint(self.folder.best, self.stepper.ema_model, self.data.history)
 
-    def conclude(self) -> dict[str, Any]:
-        """Whatever is left to do once the best network is in place of the latest; and more keys for the result."""
-        return {}
+    def _validate(self) -> Score:
+        """Score the network on the validation images, and keep it if it is the best so far."""
+        with self.meter.busy():
+            validation = score(self.stepper.ema_model, self.data.val, ranks=self.ranks)
+        self._count_time()
+        self.meter.settle()
 
-    def _epoch(self, number: int) -> np.ndarray:
-        return self.task.epoch(self.data.train, np.random.RandomState([self.config.train.seed, 0, number]))
+        # With nothing to score, the lowest loss means little, so the latest network is kept.
+        has_score = validation.metrics[primary_metric_of(self.config).metric] is not None
+        selection_metric = self.task.selection_metric(validation.metrics, self.data.train) if has_score else 0.0
+        candidate = (selection_metric, validation.loss)
+        improved = self.progress.best is None or candidate < self.progress.best
+        if improved or self._keeps_latest or not has_score:
+            self.progress.best = candidate
+            self.progress.best_step = self.progress.step
+            self._keep_as_best(validation)
+        return validation
 
-    def batch(self, step: int) -> Batch:
-        """This rank's share of the batch that follows `step` finished ones."""
-        epoch, place = divmod(step, self.steps_per_epoch)
-        if self._order[0] != epoch:
-            self._order = epoch, self._epoch(epoch)
-        rows = self._order[1][place * self.batch_size : (place + 1) * self.batch_size]
-        transforms = self.task.training_transforms(len(rows), step)
-        share = slice(self.ranks.rank, None, self.ranks.size)
-        return self.task.batch(self.data.train, rows[share], transforms.select(share), self.stepper.device)
-
-    def size_of(self, step: int) -> int:
-        """That batch's images, over all ranks."""
-        return self.batch_size
+    # The loop itself.
 
     def run(self) -> None:
-        progress = self.progress
-        logs = None
-        if self.ranks.leads:
-            logs = Logs(self.folder, self.config, progress.history, progress.step, progress.seconds, self.total)
+        """Train to the last step. A signal to stop raises `Interrupted`, once the run is saved."""
+        logs = Logs(self.folder, self.config, self.progress, self.total_steps) if self.ranks.leads else None
         try:
-            with self.watch.listening():
+            with self._watch.listening():
                 self._train(logs)
         finally:
             if logs is not None:
                 logs.close()
 
     def _train(self, logs: Logs | None) -> None:
-        progress, train = self.progress, self.config.train
-        pending: list[Tensor] = []
+        progress = self.progress
+        train = self.config.train
+        saves_each_epoch = self.steps_per_epoch >= _MIN_STEPS_TO_SAVE_EACH_EPOCH
+        unread_losses: list[Tensor] = []
         saved_at = progress.seconds
-        while progress.step < self.total:
-            batch = self.batch(progress.step)
-            rate = self._rate(progress.step)
-            with self.meter.busy():
-                pending.append(self.stepper.step(batch, self.size_of(progress.step), progress.step, rate))
-            progress.step += 1
-            self._tick()
+        while progress.step < self.total_steps:
+            unread_losses.append(self._take_step())
+            step = progress.step
             if logs is not None:
-                logs.advance(progress.step, progress.seconds)
-            epoch_ends, validate = self._ends(progress.step)
-            log = validate or epoch_ends or progress.step % train.log_every == 0 or progress.step == 1
-            stop, save = self._agree(progress.seconds - saved_at >= 60 * train.checkpoint_minutes)
-            if not (log or stop or save):
-                continue  # reading a loss would make the host wait for a GPU
+                logs.advance(step, progress.seconds)
 
-            self._read_losses(pending)
-            pending = []
+            ends_epoch = self._ends_epoch(step)
+            validate = self._needs_validation(step)
+            log = validate or ends_epoch or step % train.log_every == 0 or step == 1
+            stop_signal, save_is_due = self._agree(progress.seconds - saved_at >= 60 * train.checkpoint_minutes)
+            save = validate or save_is_due or stop_signal or (ends_epoch and saves_each_epoch)
+
+            if log or save:  # At other steps, reading a loss would only make the host wait for a GPU.
+                self._read_losses(unread_losses)
+                unread_losses = []
             if log:
-                row, remark = self._row(rate, validate)
-                if logs is not None:
-                    logs.row(row, self.stepper.ema_model, remark)
-            if validate or save or stop or (epoch_ends and self.steps_per_epoch >= _SAVED_EPOCH):
+                self._log(logs, self._validate() if validate else None)
+            if save:
                 self._save()
                 saved_at = progress.seconds
-            if stop and progress.step < self.total:
-                raise Interrupted(f"Stopped at step {progress.step} of {self.total}.", stop)
+            if stop_signal and step < self.total_steps:
+                raise Interrupted(f"Stopped at step {step} of {self.total_steps}.", stop_signal)
 
-    def _tick(self) -> None:
-        lap = self.watch.lap()
-        self.progress.seconds += lap
-        self.meter.spend(lap)
+    def _shuffle(self, epoch: int) -> np.ndarray:
+        """The training rows of that epoch, in order."""
+        generator = np.random.RandomState([self.config.train.seed, _EPOCH_ORDER_STREAM, epoch])
+        return self.task.epoch(self.data.train, generator)
 
-    def _agree(self, due: bool) -> tuple[int, bool]:
-        """Settle whether all ranks stop (by which signal) or save. It involves the hosts alone."""
-        signal = self.watch.stop_signal
-        signals, stopping, saving = self.ranks.total([signal, signal > 0, due])
-        return int(signals // max(1, stopping)), saving > 0
+    def _take_step(self) -> Tensor:
+        """Learn from the next batch, and return this rank's part of its loss, still on the device."""
+        step = self.progress.step
+        batch = self.batch(step)
+        with self.meter.busy():
+            loss = self.stepper.step(batch, self.global_batch_size(step), step, self._learning_rate(step))
+        self.progress.step += 1
+        self._count_time()
+        return loss
 
-    def _read_losses(self, pending: list[Tensor]) -> None:
-        values = self.ranks.total(torch.stack(pending).tolist())
+    def _count_time(self) -> None:
+        seconds = self._watch.lap()
+        self.progress.seconds += seconds
+        self.meter.spend(seconds)
+
+    def _agree(self, save_is_due: bool) -> tuple[int, bool]:
+        """The signal that stops all ranks, or 0; and whether a checkpoint is due on any. Only the hosts take part."""
+        stop_signal = self._watch.stop_signal
+        signal_sum, stopping_ranks, saving_ranks = self.ranks.sum([stop_signal, stop_signal > 0, save_is_due])
+        return int(signal_sum // max(1, stopping_ranks)), saving_ranks > 0
+
+    def _read_losses(self, losses: list[Tensor]) -> None:
+        """Bring the losses to the host, and add them to the progress."""
+        values = self.ranks.sum(torch.stack(losses).tolist())
         if self.stepper.device.type != "cpu":
-            self._tick()  # the wait for the queue
+            self._count_time()  # The host has waited for the device's queue.
         self.meter.settle()
         if not all(map(math.isfinite, values)):
             raise NotFinite(f"The loss became NaN or infinite by step {self.progress.step}.")
         self.progress.losses += values
 
-    def _row(self, rate: float, validate: bool) -> tuple[Row, str]:
-        """The row for the logs, and the validation score in words."""
-        progress, remark = self.progress, ""
-        row = {"step": progress.step, "epoch": round(progress.step / self.steps_per_epoch, 4), "lr": rate}
-        row["loss"] = sum(progress.losses) / len(progress.losses)
-        if validate:
-            with self.meter.busy():
-                result = score(self.stepper.ema_model, self.data.val, ranks=self.ranks)
-            self._tick()
-            self.meter.settle()
-            row |= {
-                "val_loss": result.loss,
-                f"val_{primary_metric_of(self.config).metric}": result.metrics[primary_metric_of(self.config).metric],
-            }
-            metric = primary_metric_of(self.config).metric
-            interval = self.task.intervals(result.records).get(metric)
-            remark = primary_metric_of(self.config).with_interval(result.metrics[metric], interval, result.samples)
-            scored = result.metrics[metric] is not None  # with nothing to score, the best loss means little
-            rank = (self.task.selection_metric(result.metrics, self.data.train) if scored else 0.0, result.loss)
-            if progress.best is None or rank < progress.best or self.keeps_latest or not scored:
-                progress.best, progress.best_step = rank, progress.step
-                self._keep(result)
+    def _log(self, logs: Logs | None, validation: Score | None) -> None:
+        """Add a row to the history, with the mean loss since the last one."""
+        progress = self.progress
+        primary = primary_metric_of(self.config)
+        row: Row = {
+            "step": progress.step,
+            "epoch": round(progress.step / self.steps_per_epoch, 4),
+            "lr": self._learning_rate(progress.step - 1),
+            "loss": sum(progress.losses) / len(progress.losses),
+        }
+        if validation is not None:
+            row["val_loss"] = validation.loss
+            row[f"val_{primary.metric}"] = validation.metrics[primary.metric]
         row["seconds"] = round(progress.seconds, 2)
-        progress.losses = []
         progress.history.append(row)
-        return row, remark
+        progress.losses = []
+
+        if logs is None:
+            return
+        logs.write_row(row)
+        if validation is not None:
+            interval = self.task.intervals(validation.records).get(primary.metric)
+            score_text = primary.with_interval(validation.metrics[primary.metric], interval, validation.samples)
+            logs.write_validation(row, self.stepper.ema_model, score_text)
 
     def _save(self) -> None:
+        """Write last.pt, from which the run can resume."""
         if not self.stepper.is_finite():
             raise NotFinite(f"The weights became NaN or infinite by step {self.progress.step}.")
         if self.ranks.leads:

@@ -1,67 +1,109 @@
-"""What a finished run says of itself."""
+"""What a run says of itself, before it trains and when it has finished."""
 
-from pathlib import Path
 from typing import Any
 
-from filtra_cli.config.layers import PATH_KEYS
-from filtra_cli.config.schema import Config
-from filtra_cli.config.values import build, settings_of, to_tree
+from filtra_cli.config.schema import Config, ModelConfig
+from filtra_cli.config.values import to_tree
 from filtra_cli.machine import devices
 from filtra_cli.models.network import count_weights
+from filtra_cli.runs.paths import with_short_paths
 from filtra_cli.runs.resolve import changes_from_preset, preset_of
 from filtra_cli.tasks.base import Score
 from filtra_cli.tasks.registry import primary_metric_of
 from filtra_cli.training.loop import Loop
 
 
-def summary(loop: Loop, test: Score | None) -> dict[str, Any]:
-    """What `train` prints. `precision` is the `dtype` too, unless the task has a score of that name."""
-    config, progress, stepper = loop.config, loop.progress, loop.stepper
-    best = next((row for row in progress.validations if row["step"] == progress.best_step), {})
+def _describe_layers(model: ModelConfig) -> str:
+    if model.pretrained:
+        copies = "one copy" if model.conv == "vanilla" else "the copies"
+        return f"{copies} of a pretrained {model.pretrained}"
+    if model.conv == "filtra":
+        return f"filtra, {model.basis} basis"
+    return model.conv
+
+
+def overview(loop: Loop) -> dict[str, str]:
+    """The labelled lines that `train` shows before the first step."""
+    data = loop.data
+    spec = data.spec
+    model = loop.config.model
+    weights = count_weights(loop.stepper.network)
+
+    images = f"{len(data.train):,} train, {len(data.val):,} validation, {len(data.test):,} test"
+    if data.pool:
+        images += f", {len(data.pool):,} unlabelled"
+    channels = "1 channel" if spec.channels == 1 else f"{spec.channels} channels"
+    training = f"{loop.total_steps:,} steps of {loop.batch_size} {loop.task.taken}"
+    if loop.progress.step:
+        training += f", from step {loop.progress.step}"
+    device = f"{loop.stepper.device}, {loop.stepper.precision}"
+    if loop.ranks.size > 1:
+        device += f", {loop.ranks.size} ranks"
     return {
+        "run": str(loop.folder.path),
+        "images": images,
+        "input": f"{spec.size}x{spec.size}, {channels}",
+        "task": loop.task.describe(),
+        "network": f"{model.group.upper()} {model.backbone} ({_describe_layers(model)}), {weights:,} weights",
+        "training": training,
+        "device": device,
+    }
+
+
+def _test_results(config: Config, test: Score | None) -> dict[str, Any]:
+    if test is None:
+        return {"samples": 0, primary_metric_of(config).metric: None, "intervals": {}, "loss": None}
+    return {"samples": test.samples, **test.metrics, "intervals": test.intervals, "loss": test.loss}
+
+
+def summary(loop: Loop, test: Score | None) -> dict[str, Any]:
+    """What `train --json` prints. `test` is `None` if the run was not tested."""
+    config = loop.config
+    progress = loop.progress
+    primary = primary_metric_of(config)
+    validation_key = f"val_{primary.metric}"
+    validation_by_step = {row["step"]: row[validation_key] for row in progress.validations}
+    result = {
         "preset": config.preset,
         "task": config.task,
-        "samples": test.samples if test else 0,
-        **(test.metrics if test else {primary_metric_of(config).metric: None}),
-        "intervals": test.intervals if test else {},
-        "loss": test.loss if test else None,
-        f"val_{primary_metric_of(config).metric}": best.get(f"val_{primary_metric_of(config).metric}"),
+        **_test_results(config, test),
+        validation_key: validation_by_step.get(progress.best_step),
         "val_samples": len(loop.data.val),
         "first_loss": progress.history[0]["loss"],
         "last_loss": progress.history[-1]["loss"],
         "steps": progress.step,
         "best_step": progress.best_step,
-        **({} if loop.data.remake is None else {"remake": loop.data.remake}),
         "train_samples": len(loop.data.train),
-        "weights": count_weights(stepper.network),
+        "weights": count_weights(loop.stepper.network),
         "minutes": round(progress.seconds / 60, 2),
         "overhead_percent": loop.meter.overhead_percent,
-        "dtype": stepper.precision,
-        **(
-            {}
-            if any(key == "precision" for key, *_ in primary_metric_of(config).also)
-            else {"precision": stepper.precision}
-        ),
-        "hardware": devices.hardware(stepper.device),
+        "hardware": devices.hardware(loop.stepper.device),
         "ranks": loop.ranks.size,
+        "dtype": loop.stepper.precision,
     }
+    other_metrics = [metric[0] for metric in primary.also]
+    if "precision" not in other_metrics:  # The manual gives `dtype` this second name, unless a metric has it.
+        result["precision"] = loop.stepper.precision
+    if loop.data.remake is not None:
+        result["remake"] = loop.data.remake
+    return result
 
 
-def _without_folders(config: Config) -> Config:
-    """The config with each path cut to its last part, since results are what people pass around."""
-    settings = settings_of(config)
-    return build(settings | {key: Path(settings[key]).name for key in PATH_KEYS if settings[key]})
+def _preset_steps(loop: Loop, config: Config) -> int:
+    """How many steps the config's preset would have taken on this data."""
+    train = preset_of(config).train
+    epochs = train.epochs or loop.task.automatic_epochs(loop.steps_per_epoch)
+    steps = epochs * loop.steps_per_epoch
+    return min(steps, train.max_steps or steps)
 
 
 def provenance(loop: Loop) -> dict[str, Any]:
-    """What result.json holds besides. `preset_steps` is how long the preset would have trained."""
-    config, each = _without_folders(loop.config), loop.steps_per_epoch
-    preset = preset_of(config).train
-    steps = each * (preset.epochs or loop.task.automatic_epochs(each))
+    """What result.json holds besides the summary."""
+    config = with_short_paths(loop.config)  # Results are what people pass around.
     return {
         "versions": devices.versions(),
         "config": to_tree(config),
         "validation": loop.progress.validations,
         "changes": changes_from_preset(config),
-        "preset_steps": min(steps, preset.max_steps or steps),
+        "preset_steps": _preset_steps(loop, config),
     }

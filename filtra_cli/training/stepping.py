@@ -45,7 +45,7 @@ class Stepper:
         train = self.config.train
 
         if ranks.size > 1:  # Another processor may have drawn other weights from the same seed.
-            network.load_state_dict(ranks.share(network.state_dict()))
+            network.load_state_dict(ranks.broadcast(network.state_dict()))
         self.network = network.to(device)
         self._average = MovingAverage(network, train.average) if train.average else None
         self.ema_model = self._average.model if self._average else network
@@ -89,7 +89,7 @@ class Stepper:
         loss = self._loss(batch, global_size)
         self.scaler.scale(loss).backward()
         if self.ranks.size > 1:
-            self.ranks.add_up([weight.grad for weight in self.network.parameters() if weight.grad is not None])
+            self.ranks.all_reduce([weight.grad for weight in self.network.parameters() if weight.grad is not None])
             self._average_plain_norms()
         self._update()
         return loss.detach().clone()  # A CUDA graph overwrites its output in the next step.
@@ -124,7 +124,7 @@ class Stepper:
             return
         statistics = [tensor for name, tensor in self.network.named_buffers() if ".running_" in name]
         if statistics:
-            self.ranks.add_up([tensor.div_(self.ranks.size) for tensor in statistics])
+            self.ranks.all_reduce([tensor.div_(self.ranks.size) for tensor in statistics])
 
     def is_finite(self) -> bool:
         return all(bool(tensor.isfinite().all()) for tensor in self.network.state_dict().values())

@@ -6,37 +6,53 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+_STOP_SIGNALS = ("SIGINT", "SIGTERM")
+
 
 class Watch:
-    """Notes a request to stop, and counts working time, which leaves out time spent suspended (Ctrl-Z)."""
+    """Records a request to stop, and counts working time, which leaves out time spent suspended (Ctrl-Z).
+
+    `stop_signal` is the number of the signal that asked to stop, or 0.
+    """
 
     def __init__(self) -> None:
         self.stop_signal = 0
-        self._mark, self._woken, self._usual = time.monotonic(), False, 0.0
+        self._lap_start = time.monotonic()
+        self._last_lap_seconds = 0.0
+        self._was_suspended = False
 
     def lap(self) -> float:
-        """Seconds since the last lap. One that was suspended counts as long as the lap before it."""
+        """The seconds since the last lap. A lap that was suspended counts at most as long as the one before it."""
         now = time.monotonic()
-        seconds = min(now - self._mark, self._usual) if self._woken else now - self._mark
-        self._mark, self._woken, self._usual = now, False, seconds
+        seconds = now - self._lap_start
+        if self._was_suspended:
+            seconds = min(seconds, self._last_lap_seconds)
+        self._lap_start = now
+        self._last_lap_seconds = seconds
+        self._was_suspended = False
         return seconds
 
-    def _note(self, number: int, _: object) -> None:
-        if number not in (signal.SIGINT, signal.SIGTERM):
-            self._woken = True
-        elif self.stop_signal == number == signal.SIGINT:
-            raise KeyboardInterrupt  # a second Ctrl-C does not wait for the step to end
-        else:
-            self.stop_signal = number
+    def _on_stop(self, number: int, _frame: object) -> None:
+        if number == signal.SIGINT and self.stop_signal == signal.SIGINT:
+            raise KeyboardInterrupt  # A second Ctrl-C does not wait for the step to end.
+        self.stop_signal = number
+
+    def _on_continue(self, _number: int, _frame: object) -> None:
+        self._was_suspended = True
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        names = ("SIGINT", "SIGTERM", "SIGCONT") if threading.current_thread() is threading.main_thread() else ()
-        numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
-        previous = {number: signal.signal(number, self._note) for number in numbers}
+        """Handle the signals within this block, if this is the main thread, which alone may."""
+        handlers = dict.fromkeys(_STOP_SIGNALS, self._on_stop) | {"SIGCONT": self._on_continue}
+        previous_handlers = {}
+        if threading.current_thread() is threading.main_thread():
+            for name, handler in handlers.items():
+                if hasattr(signal, name):  # Windows lacks some.
+                    number = getattr(signal, name)
+                    previous_handlers[number] = signal.signal(number, handler)
         self.lap()
         try:
             yield
         finally:
-            for number, handler in previous.items():
-                signal.signal(number, handler)
+            for number, previous in previous_handlers.items():
+                signal.signal(number, previous)

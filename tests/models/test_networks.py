@@ -23,10 +23,10 @@ NETWORKS = {
 
 
 def symmetry_error(network, x):
-    """By the laws that the interface states, with no help from the package."""
+    """By the transformations that the interface states, with no help from the package."""
     y, direction = network(x), network.config.task == "direction"
-    turned = torch.stack([-y[:, 1], y[:, 0]], 1) if direction else y
-    errors = [relative_error(network(torch.rot90(x, 1, (2, 3))), turned)]
+    rotated = torch.stack([-y[:, 1], y[:, 0]], 1) if direction else y
+    errors = [relative_error(network(torch.rot90(x, 1, (2, 3))), rotated)]
     if network.config.model.group.startswith("d"):
         errors.append(relative_error(network(x.flip(3)), y * y.new_tensor([-1, 1]) if direction else y))
     return max(errors)
@@ -50,7 +50,7 @@ def test_a_vanilla_network_is_not():
 
 
 @pytest.mark.parametrize("group", ["d1", "d2", "d3", "d6", "d7", "d12"])
-def test_directions_mirror_under_any_dihedral_group(group):
+def test_directions_flip_under_any_dihedral_group(group):
     network = build_model("mnist-d8-reg", {"model.width": 0.1, "model.group": group}).double()
     x = rough_images(2, 1, (28, 28))
     assert relative_error(network(x.flip(3)), network(x) * torch.tensor([-1, 1])) < 1e-10
@@ -108,6 +108,6 @@ def test_a_small_image_is_refused_by_name():
 
 
 @pytest.mark.parametrize(("size", "pools"), [(128, "1234"), (64, "1234"), (32, "234"), (12, "34"), (3, "")])
-def test_small_pictures_do_without_the_first_pools(size, pools):
+def test_small_images_do_without_the_first_pools(size, pools):
     network = build_model("images", {"data.size": size, "model.width": 0.2})
     assert "".join(name[4:] for name, _ in network.backbone.named_children() if name.startswith("pool")) == pools

@@ -45,7 +45,9 @@ def plain_module():
 def test_a_lifted_module_is_exact_and_holds_the_plain_one(group, size):
     layer = randomise(Lift(plain_module(), FieldType.trivial(group, 2), 3)).double().eval()
     report = check_equivariance(layer, size=size)
-    assert report.passed and report.conclusive and report.grid_error < 1e-12
+    assert report.passed
+    assert report.conclusive
+    assert report.grid_error < 1e-12
     x = torch.rand(2, 2, 11, 18, dtype=torch.float64)
     torch.testing.assert_close(layer(x)[:, :3], layer.module(x))
 
@@ -54,9 +56,10 @@ def test_one_copy_costs_one_pass_and_is_right_on_average():
     layer, seen = Lift(nn.Conv2d(2, 3, 4, 3), FieldType.trivial("d4", 2), 3, one_copy=True), []
     x, mean = torch.rand(5, 2, 10, 13), GroupPool(layer.out_type, "mean")
     whole = layer.eval()(x)
-    layer.module.register_forward_hook(lambda _, given, __: seen.append(len(given[0])))
+    layer.module.register_forward_hook(lambda _, inputs, __: seen.append(len(inputs[0])))
     draws = {round(float(draw.sum()), 3): draw for draw in (layer.train()(x).detach() for _ in range(80))}
-    assert set(seen) == {5} and len(draws) == 8
+    assert set(seen) == {5}
+    assert len(draws) == 8
     torch.testing.assert_close(sum(map(mean, draws.values())) / 8, mean(whole))
 
 
@@ -120,7 +123,7 @@ def test_the_weights_arrive_however_they_were_saved(state, form):
 
 
 @pytest.mark.parametrize("bands", [1, 2, 4, 13])
-def test_other_bands_see_a_grey_picture_as_colour_did(weights, bands):
+def test_other_bands_see_a_grey_image_as_colour_did(weights, bands):
     grey = torch.rand(2, 1, 32, 32)
     colour, other = (
         start(weights, **{"data.channels": n}).eval().backbone(grey.expand(-1, n, -1, -1)) for n in (3, bands)
@@ -209,7 +212,8 @@ def test_weights_are_downloaded_once_and_never_when_offline(state, monkeypatch, 
         asked.clear()
         for offline in "01":
             monkeypatch.setenv("FILTRA_OFFLINE", offline)
-            assert torch.equal(start(None).backbone[0].module.model.bn1.bias, state["bn1.bias"]) and not asked
+            assert torch.equal(start(None).backbone[0].module.model.bn1.bias, state["bn1.bias"])
+            assert not asked
         server.shutdown()
 
 
@@ -257,36 +261,38 @@ def test_many_bands_regress(filtra, weights):
     x = spotted(bands=5)
     np.savez("x.npz", x=x, y=x[..., -1].sum((1, 2)))
     result = filtra(*flags(weights), "--data", "x.npz", "--task", "regress", "--epochs", 15, "--json").json
-    assert result["r2"] > 0.5 and result["preset"] == "images-pretrained"
+    assert result["r2"] > 0.5
+    assert result["preset"] == "images-pretrained"
 
 
 def test_masks_are_recognised_and_the_export_takes_any_size(filtra, pairs, weights):
     result = filtra(*flags(weights), "--data", pairs, "--max-steps", 40, "--out", "run", "--json").json
-    assert result["dice"] > 80 and result["preset"] == "images-pretrained"
+    assert result["dice"] > 80
+    assert result["preset"] == "images-pretrained"
     filtra("export", "run", "--out", "m.onnx")
     x = torch.rand(2, 1, 24, 56)
     assert relative_error(onnx_format.load(Path("m.onnx"))(x), load_model("run")(x)) < 1e-4
 
 
 def in_tiles(network, image):
-    found = torch.full((1, 10, *image.shape[1:]), torch.nan, dtype=torch.float64)
+    stitched = torch.full((1, 10, *image.shape[1:]), torch.nan, dtype=torch.float64)
     pieces = list(tiles.tiled(network, Scaled(ImageData("", np.ascontiguousarray(image)), network.spec)))
     for rows, cols, outputs in pieces:
-        found[..., rows, cols] = outputs
+        stitched[..., rows, cols] = outputs
     assert len(pieces) > 1
-    return found
+    return stitched
 
 
 @torch.no_grad()
 @pytest.mark.parametrize("name", ["tf_efficientnet_lite0", "efficientnet_b0"])
-def test_tiles_turn_exactly_and_leave_no_seams_without_global_layers(name, monkeypatch):
+def test_tiles_rotate_exactly_and_leave_no_seams_without_global_layers(name, monkeypatch):
     monkeypatch.setattr(tiles, "TILE_VALUES", 32 * 48**2)
     changes = {"task": "segment", "model.pretrained": name, "model.channels": "4,8,8", "model.standardise": "dataset"}
     network = randomise(build_network(resolve("images-pretrained", None, changes))).double().eval()
     image = np.random.default_rng(0).integers(0, 256, (3, 13, 171), np.uint8)
-    found = in_tiles(network, image)
-    assert relative_error(in_tiles(network, np.rot90(image, 3, (1, 2))), found.rot90(3, (2, 3))) < 1e-12
-    seams = relative_error(found, network(torch.from_numpy(image / np.float32(255))[None].double()))
+    stitched = in_tiles(network, image)
+    assert relative_error(in_tiles(network, np.rot90(image, 3, (1, 2))), stitched.rot90(3, (2, 3))) < 1e-12
+    seams = relative_error(stitched, network(torch.from_numpy(image / np.float32(255))[None].double()))
     assert (seams < 1e-7) == (name != "efficientnet_b0")
 
 

@@ -65,7 +65,8 @@ def test_ranks_with_different_folders_are_refused(images, fault, words):
         for rank in "01"
     ]
     for rank in ranks:
-        assert words in rank.communicate(timeout=120)[1] and rank.returncode == 2
+        assert words in rank.communicate(timeout=120)[1]
+        assert rank.returncode == 2
     assert not Path("0/run").exists()
 
 

@@ -14,8 +14,10 @@ import pytest
 import torch
 from helpers import TINY, at_step, same_weights, sets
 
+from filtra_cli.runs.checkpoints import write_checkpoint
 from filtra_cli.runs.folder import RunFolder
 from filtra_cli.training import loop
+from filtra_cli.training.watch import Watch
 
 
 @pytest.fixture
@@ -41,7 +43,8 @@ def test_a_signal_saves_and_the_resumed_run_is_the_unbroken_one(filtra, command,
     filtra(*command, "--out", "whole")
     at_step(monkeypatch, 6, lambda _: signal.raise_signal(number))
     stopped = filtra(*command, "--out", "broken", status=128 + number)
-    assert "Stopped at step 7" in stopped.err and "--resume broken" in stopped.err
+    assert "Stopped at step 7" in stopped.err
+    assert "--resume broken" in stopped.err
     assert "from step 7" in filtra("train", "--resume", "broken").err
     assert_same_run("whole", "broken")
 
@@ -113,7 +116,9 @@ def test_nan_stops_and_leaves_the_last_good_checkpoint(filtra, command, monkeypa
     filtra(*command, "--out", "whole")
     at_step(monkeypatch, 7, lambda stepper: stepper.network.head.hidden.bias.data.fill_(torch.nan))
     message = filtra(*command, "--out", "broken", status=1).err
-    assert "NaN" in message and "train.lr" in message and "last good checkpoint" in message
+    assert "NaN" in message
+    assert "train.lr" in message
+    assert "last good checkpoint" in message
     filtra("train", "--resume", "broken")
     assert_same_run("whole", "broken")
 
@@ -134,11 +139,17 @@ def test_a_full_disk_stops_and_leaves_the_last_good_checkpoint(filtra, command, 
 
 
 def test_checkpoints_come_by_time_too(filtra, command, monkeypatch):
-    saved = []
-    monkeypatch.setattr(loop.Watch, "lap", lambda _: 30.0)
-    monkeypatch.setattr(loop.Loop, "_save", lambda self: saved.append(self.progress.step))
+    saved_steps = []
+
+    def record_save(path, network, history, training=None):
+        if training is not None:
+            saved_steps.append(training["progress"]["step"])
+        write_checkpoint(path, network, history, training)
+
+    monkeypatch.setattr(Watch, "lap", lambda _: 30.0)
+    monkeypatch.setattr(loop, "write_checkpoint", record_save)
     filtra(*command, "--max-steps", 5, *sets(train__checkpoint_minutes=1))
-    assert saved == [2, 4, 5]
+    assert saved_steps == [2, 4, 5]
 
 
 def test_two_processes_cannot_write_one_run(filtra, class_run, command):
@@ -149,8 +160,14 @@ def test_two_processes_cannot_write_one_run(filtra, class_run, command):
 
 
 def test_a_signal_does_not_wait_for_a_log_row_and_losses_are_read_only_when_needed(filtra, command, monkeypatch):
-    read, original = [], loop.Loop._read_losses
-    monkeypatch.setattr(loop.Loop, "_read_losses", lambda self, new: (read.append(len(new)), original(self, new)))
+    counts = []
+    read_losses = loop.Loop._read_losses
+
+    def counting_read(self, losses):
+        counts.append(len(losses))
+        read_losses(self, losses)
+
+    monkeypatch.setattr(loop.Loop, "_read_losses", counting_read)
     at_step(monkeypatch, 3, lambda _: signal.raise_signal(signal.SIGTERM))
     assert "Stopped at step 4" in filtra(*command, *sets(train__log_every=1000), status=143).err
-    assert read == [1, 3]
+    assert counts == [1, 3]

@@ -20,7 +20,7 @@ from filtra_cli.nn import FieldType, SteerableConv2d
 from filtra_cli.runs.resolve import resolve
 from filtra_cli.tasks.classify.task import Classify
 from filtra_cli.tasks.direction.task import angles
-from filtra_cli.tools.bench.networks import _loader
+from filtra_cli.tools.bench.workloads import batch_loader
 from filtra_cli.training import optimizers
 from filtra_cli.training.muon import Muon
 from filtra_cli.training.stepping import Stepper
@@ -34,7 +34,8 @@ def test_training_lowers_the_loss_and_eval_repeats_the_score(filtra, idx_folder,
     flags = ["--max-steps", 30, "--limit", 50, "--batch-size", 16, *sets(model__width=0.25, train__lr=1e-3)]
     data = [] if preset == "quickstart" else ["--data", idx_folder]
     trained = filtra("train", "--preset", preset, *data, *flags, "--json").json
-    assert trained["last_loss"] < trained["first_loss"] and trained["run"] == str(Path("runs", preset))
+    assert trained["last_loss"] < trained["first_loss"]
+    assert trained["run"] == str(Path("runs", preset))
     again = filtra("eval", trained["run"], "--json").json
     assert (again["samples"], again[metric]) == (50, trained[metric])
 
@@ -49,7 +50,9 @@ def test_a_run_folder_holds_its_record(class_run):
         int(row["step"]): (-float(row["val_accuracy"]), float(row["val_loss"])) for row in rows if row["val_loss"]
     }
     result = json.loads((class_run / "result.json").read_text())
-    assert len(scores) == 6 and result["best_step"] == min(scores, key=scores.get) and result["accuracy"] > 90
+    assert len(scores) == 6
+    assert result["best_step"] == min(scores, key=scores.get)
+    assert result["accuracy"] > 90
     events = EventAccumulator(str(class_run / "tensorboard")).Reload()
     assert [event.step for event in events.Scalars("val/accuracy")] == list(scores)
     assert "filters/backbone.conv1" in events.Tags()["images"]
@@ -74,7 +77,7 @@ def test_both_engines_give_the_same_losses(filtra, images):
 
 
 @pytest.mark.parametrize("mirror", [False, True])
-def test_a_pose_and_its_direction_follow_the_interface(mirror):
+def test_a_transform_and_its_direction_follow_the_interface(mirror):
     transforms = Transforms(np.full(8, np.pi / 2), np.full(8, mirror), np.ones(8), np.zeros((8, 2)))
     images, targets, _ = task_for("mnist-d8-reg").batch(SPLIT, SPLIT.positions, transforms, CPU)
     upright = torch.from_numpy(SPLIT.images) / 255
@@ -89,7 +92,8 @@ def test_a_direction_is_also_scored_without_the_blur_of_its_rotation(filtra, dir
         filtra("eval", direction_run, "--json").json,
     )
     key = "angle_error_resampled_deg"
-    assert trained["angle_error_deg"] != trained[key] == again[key] and key in again["intervals"]
+    assert trained["angle_error_deg"] != trained[key] == again[key]
+    assert key in again["intervals"]
     assert f"{again[key]:.2f}°" in filtra("eval", direction_run).out
     assert f"resampled {again[key]:.2f}" in filtra("report", direction_run).out
 
@@ -104,12 +108,13 @@ def test_a_sharp_rotation_keeps_the_contrast_that_a_bilinear_one_loses():
         mode: (transformed(waves(0), transforms._replace(mode=mode), "zeros") - waves(0.6))[..., 8:-8, 8:-8].abs().max()
         for mode in ("sharp", "bilinear")
     }
-    assert errors["sharp"] < 0.02 and errors["bilinear"] > 0.1
+    assert errors["sharp"] < 0.02
+    assert errors["bilinear"] > 0.1
 
 
-def test_a_share_of_the_training_images_is_rotated_sharply_and_the_others_as_before():
+def test_a_fraction_of_the_training_images_is_rotated_sharply_and_the_others_as_before():
     plain, mixed = (
-        task_for("mnist-d8-reg", {"augment.sharp": share}).training_transforms(400, 3) for share in (0, 0.25)
+        task_for("mnist-d8-reg", {"augment.sharp": fraction}).training_transforms(400, 3) for fraction in (0, 0.25)
     )
     images, half = torch.rand(400, 1, 8, 8), slice(1, None, 2)
     expected = transformed(images, plain, "zeros")
@@ -118,10 +123,11 @@ def test_a_share_of_the_training_images_is_rotated_sharply_and_the_others_as_bef
     assert torch.allclose(transformed(images[half], mixed.select(half), "zeros"), expected[half], atol=1e-5)
 
 
-def test_test_poses_are_uniform_and_ignore_limit_and_seed():
+def test_test_transforms_are_uniform_and_ignore_limit_and_seed():
     many = FittedSplit(None, np.zeros(4000), np.arange(4000))
     transforms = task_for("mnist-d8-cls").held_out_transforms(many)
-    assert np.histogram(transforms.angle, 8, (0, 2 * np.pi))[0].min() > 430 and 0.47 < transforms.mirror.mean() < 0.53
+    assert np.histogram(transforms.angle, 8, (0, 2 * np.pi))[0].min() > 430
+    assert 0.47 < transforms.mirror.mean() < 0.53
     few = task_for("mnist-d8-cls", {"train.seed": 5}).held_out_transforms(
         FittedSplit(None, np.zeros(2), np.array([3, 70]))
     )
@@ -132,15 +138,16 @@ def test_test_poses_are_uniform_and_ignore_limit_and_seed():
 
 def test_cifar_augmentation_is_a_padded_crop():
     transforms = task_for("cifar10-c8-cls").training_transforms(500, 0)
-    assert (
-        set(transforms.offset.flatten()) == set(range(-4, 5)) and not transforms.angle.any() and transforms.mirror.any()
-    )
+    assert set(transforms.offset.flatten()) == set(range(-4, 5))
+    assert not transforms.angle.any()
+    assert transforms.mirror.any()
 
 
-def test_own_images_are_partly_left_sharp_but_always_turned_for_direction():
+def test_own_images_are_partly_left_sharp_but_always_rotated_for_direction():
     transforms = task_for("images").training_transforms(1000, 0)
     sharp = np.degrees(transforms.angle) % 90 == 0
-    assert 0.45 < sharp.mean() < 0.55 and not (transforms.offset[sharp] % 1).any()
+    assert 0.45 < sharp.mean() < 0.55
+    assert not (transforms.offset[sharp] % 1).any()
     assert task_for("images", {"task": "direction"}).training_transforms(1000, 0).angle.all()
 
 
@@ -163,14 +170,16 @@ def test_schedules():
     rates = [
         optimizers.learning_rate(replace(config, schedule="linear", warmup=0.2), step, 100, 10) for step in range(100)
     ]
-    assert np.argmax(rates) == 20 and 0 < rates[0] < 0.05 and 0 < rates[-1] < 0.01
+    assert np.argmax(rates) == 20
+    assert 0 < rates[0] < 0.05
+    assert 0 < rates[-1] < 0.01
 
 
 @pytest.mark.parametrize("preset", ["quickstart", "segment"])
 def test_bicubic_resampling_keeps_training_images_sharper(preset):
     def contrast(mode):
         config = resolve(preset, None, {"augment.resampling": mode, "augment.fill": "reflection"})
-        return _loader(config, torch.device("cpu"))().images.std((2, 3)).mean()
+        return batch_loader(config, torch.device("cpu"))().images.std((2, 3)).mean()
 
     assert contrast("bicubic") > 1.05 * contrast("bilinear")
 
@@ -192,8 +201,8 @@ def test_muon_evens_out_a_matrix_and_is_adamw_for_a_vector():
 
 @pytest.mark.parametrize("group", ["c4", "d4"])
 def test_group_muon_evens_out_the_whole_filter(group):
-    def spread(steerable):
-        """Of the update's singular values, for a gradient that is mostly the same for each component."""
+    def condition_number(steerable):
+        """Of the update, for a gradient that is mostly the same for each component."""
         torch.manual_seed(0)
         layer = SteerableConv2d(FieldType.regular(group, 6), FieldType.regular(group, 3), 3)
         weight = layer.kernels[0].weight
@@ -203,7 +212,8 @@ def test_group_muon_evens_out_the_whole_filter(group):
         values = torch.linalg.svdvals(layer.expanded_weight().detach().flatten(1))
         return values.max() / values.min()
 
-    assert spread(True) < 3 and spread(False) > 30
+    assert condition_number(True) < 3
+    assert condition_number(False) > 30
 
 
 def test_group_muon_teaches_a_bandlimited_filter_its_weak_shapes_too():
@@ -221,7 +231,8 @@ def test_fine_tuning_on_new_classes(filtra, class_run, tmp_path):
     write_class_folders(tmp_path / "new", ("w", "x", "y", "z"), 6)
     filtra("train", "--init", class_run, "--data", "new", "--out", "run", "--max-steps", 1, *sets(train__lr=1e-9))
     parent, child = load_model(class_run), load_model("run")
-    assert child.spec.classes == ("w", "x", "y", "z") and child(torch.rand(1, 3, 16, 16)).shape == (1, 4)
+    assert child.spec.classes == ("w", "x", "y", "z")
+    assert child(torch.rand(1, 3, 16, 16)).shape == (1, 4)
     torch.testing.assert_close(child.backbone.conv2.expanded_weight(), parent.backbone.conv2.expanded_weight())
     assert torch.equal(child.preprocess.mean, parent.preprocess.mean)
     assert "does not fit" in filtra("train", "--init", class_run, "--data", "new", *sets(model__width=2), status=2).err
@@ -243,7 +254,7 @@ def test_a_moved_run_still_works(filtra, class_run):
 
 def test_too_few_validation_images_do_not_choose_the_checkpoint(filtra, images, monkeypatch):
     worse_and_worse = itertools.count()
-    monkeypatch.setattr(Classify, "badness", lambda *_: next(worse_and_worse))
+    monkeypatch.setattr(Classify, "selection_metric", lambda *_: next(worse_and_worse))
     for keep, step in (("best", 5), ("auto", 10), ("latest", 10)):
         flags = [*TINY, *sets(train__keep=keep), "--epochs", 2, "--json"]
         assert filtra("train", "--data", images, *flags).json["best_step"] == step

@@ -1,10 +1,11 @@
 """What a classifier sees in images: the input of its last layer, and its probabilities."""
 
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from tqdm import tqdm
 
 from filtra_cli.data.pixels.fitting import to_unit
@@ -18,33 +19,47 @@ from filtra_cli.tasks.build import build_network
 
 
 def one_copy(network: Network) -> Network:
-    """A pretrained network without its rotated copies, for an eighth of the work; any other as it is."""
+    """A pretrained network without its rotated copies, for an eighth of the work; any other network as it is."""
     config = network.config
     if not config.model.pretrained:
         return network
-    plain = build_network(replace(config, model=replace(config.model, conv="vanilla")), network.spec)
+    plain_model = replace(config.model, conv="vanilla")
+    plain = build_network(replace(config, model=plain_model), network.spec)
     plain.load_state_dict(network.state_dict())
     return plain.to(network.device)
 
 
+def _join_over_ranks(batches: list[Tensor], ranks: Ranks) -> Tensor:
+    """The batches of all ranks as one tensor, those of rank 0 first."""
+    return torch.cat(list(chain.from_iterable(ranks.gather(batches))))
+
+
 @torch.no_grad()
 @true_float32()
-def look_at(
+def features_and_probabilities(
     network: Network, images: np.ndarray | DiskImages, rows: np.ndarray, ranks: Ranks
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The features and the probabilities of those rows. The ranks share the work, and each gets the whole."""
-    frozen, size = freeze(network), network.config.train.batch_size
-    own, features, logits = np.array_split(rows, ranks.size)[ranks.rank], list[Tensor](), list[Tensor]()
-    with frozen.get_submodule("head.output").register_forward_pre_hook(
-        lambda _, given: features.append(given[0].cpu())
-    ):
-        for start in tqdm(
-            range(0, len(own), size), "looking at the pool", leave=False, disable=None if ranks.leads else True
-        ):
-            logits.append(frozen(to_unit(images[own[start : start + size]]).to(network.device)).cpu())
-    seen, said = (
-        torch.cat([piece for share in ranks.gather(pieces) for piece in share]) for pieces in (features, logits)
-    )
-    if not said.isfinite().all():
+    """For those rows of `images`, arrays shaped (row, feature) and (row, class).
+
+    The ranks divide the work, and each gets the whole result.
+    """
+    frozen = freeze(network)
+    batch_size = network.config.train.batch_size
+    shard = np.array_split(rows, ranks.size)[ranks.rank]
+    features: list[Tensor] = []
+    logits: list[Tensor] = []
+
+    def record_features(_layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:
+        features.append(inputs[0].cpu())
+
+    starts = range(0, len(shard), batch_size)
+    with frozen.get_submodule("head.output").register_forward_pre_hook(record_features):
+        for start in tqdm(starts, "unlabelled images", leave=False, disable=None if ranks.leads else True):
+            batch = to_unit(images[shard[start : start + batch_size]])
+            logits.append(frozen(batch.to(network.device)).cpu())
+
+    all_features = _join_over_ranks(features, ranks)
+    all_logits = _join_over_ranks(logits, ranks)
+    if not all_logits.isfinite().all():
         raise NotFinite
-    return seen.numpy(), said.softmax(1).numpy()
+    return all_features.numpy(), all_logits.softmax(1).numpy()

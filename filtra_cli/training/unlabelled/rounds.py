@@ -1,5 +1,6 @@
-"""A run that learns from its labels first, and then in rounds from its own guesses for the pool."""
+"""Self-training: a run learns from its labels first, and then in rounds from pseudo-labels for unlabelled images."""
 
+import math
 import sys
 from dataclasses import replace
 from typing import Any
@@ -15,149 +16,261 @@ from filtra_cli.messages import warn
 from filtra_cli.runs.checkpoints import read_checkpoint, write_checkpoint
 from filtra_cli.runs.folder import RunFolder
 from filtra_cli.tasks.base import Batch, Score
-from filtra_cli.training.logs import Row
-from filtra_cli.training.loop import Loop, Progress
+from filtra_cli.training.loop import Loop
 from filtra_cli.training.optimizers import learning_rate, make_optimizer
+from filtra_cli.training.progress import Progress
 from filtra_cli.training.stepping import Stepper
 from filtra_cli.training.unlabelled import guessing, verdict
-from filtra_cli.training.unlabelled.asking import ask
-from filtra_cli.training.unlabelled.features import look_at, one_copy
+from filtra_cli.training.unlabelled.asking import ask_for_labels
+from filtra_cli.training.unlabelled.features import features_and_probabilities, one_copy
 
-_LABELLED = 0.25  # of a batch
-_TRUSTED = 0.4, 0.9  # the share of each class's guesses that the first round uses, and the last
-_MOST_PASSES = 60  # over a small pool
-_MOST_GUESSED, _MOST_SEEDS = 10_000, 4_000  # unlabelled and labelled images in one round's graph
+_LABELLED_FRACTION = 0.25  # Of each batch in a round.
+# The fraction of each class's pseudo-labels that is used. It grows over the rounds, as they become more reliable.
+_FIRST_TRUSTED_FRACTION = 0.4
+_LAST_TRUSTED_FRACTION = 0.9
+_MAX_PASSES = 60  # Over a small unlabelled set, which would otherwise get all of `train.pool_steps`.
+# The most images in one round's graph, which bounds the cost of a round.
+MAX_UNLABELLED_IN_GRAPH = 10_000
+_MAX_LABELLED_IN_GRAPH = 4_000
+# These set the two uses of the seed apart from its others.
+_GRAPH_STREAM = 3
+_BATCH_STREAM = 4
 
 
 class SelfTrainingLoop(Loop):
-    """The `first` steps are those of a run without the pool.
+    """The first `labelled_steps` are those of a run without unlabelled images. The rounds share the rest evenly.
 
-    `progress.pool` has `first` once those are over; the `round` and its `guesses`, which are rows of the pool for
-    each class; and under `without` and `with`, the kept network's step and its right answers on validation.
+    `progress.pool`, which checkpoints store, has these keys:
+
+    - `first`: `labelled_steps`, once those are over.
+    - `round` and `guesses`: the current round, and for each class the rows of the unlabelled set that it was given.
+    - `without` and `with`: for the best network before the rounds and in them, its `step`, and which validation
+      images it got `right`.
     """
 
     def __init__(self, stepper: Stepper, data: Dataset, folder: RunFolder, progress: Progress) -> None:
         super().__init__(stepper, data, folder, progress)
-        assert data.pool is not None and isinstance(data.train, FittedSplit)
-        train, self.pool, self.labelled, self.state = self.config.train, data.pool, data.train, progress.pool
-        alone = self.planned
-        passes = -(-len(self.pool) * (train.epochs or _MOST_PASSES) // train.batch_size)
-        self.planned += passes if train.epochs else min(passes, train.pool_steps)
-        self.first = self.state.get("first") or max(progress.step + 1, alone * self.total // self.planned)
-        self.rounds = min(train.pool_rounds, self.total - self.first)
+        assert data.pool is not None
+        assert isinstance(data.train, FittedSplit)
+        self._unlabelled = data.pool
+        self._labelled = data.train
+        self._state = progress.pool
+
+        planned_labelled_steps = self.planned_steps
+        self.planned_steps += self._planned_round_steps()
+        rounds_have_begun = "first" in self._state
+        if rounds_have_begun:
+            self.labelled_steps = self._state["first"]
+        else:  # `train.max_steps` shortens both parts in proportion.
+            shortened = planned_labelled_steps * self.total_steps // self.planned_steps
+            self.labelled_steps = max(progress.step + 1, shortened)
+        self.rounds = min(self.config.train.pool_rounds, self._round_steps)
         if self.rounds < 1:
-            raise InputError(f"{self.total} step(s) leave no room for the unlabelled images. Train for longer.")
-        if "first" in self.state:
+            raise InputError(f"{self.total_steps} step(s) leave no room for the unlabelled images. Train for longer.")
+        if rounds_have_begun:
             self._change_optimizer()
 
-    def _change_optimizer(self) -> None:
-        if name := self.config.train.pool_optimizer:
-            self.stepper.optimizer = make_optimizer(self.stepper.network, replace(self.config.train, optimizer=name))
+    # The schedule
+
+    def _planned_round_steps(self) -> int:
+        """The steps of `train.epochs` passes over the unlabelled images; or, without it, at most `train.pool_steps`."""
+        train = self.config.train
+        if train.epochs:
+            return math.ceil(len(self._unlabelled) * train.epochs / train.batch_size)
+        return min(math.ceil(len(self._unlabelled) * _MAX_PASSES / train.batch_size), train.pool_steps)
+
+    @property
+    def _round_steps(self) -> int:
+        """The steps of all rounds together."""
+        return self.total_steps - self.labelled_steps
 
     def _round(self, step: int) -> int:
-        """From 0, that of the step after so many; or less than 0, on the labels alone."""
-        return (step - self.first) * self.rounds // (self.total - self.first)
+        """The round, from 0, of the step after so many finished ones. It is negative before the rounds."""
+        return (step - self.labelled_steps) * self.rounds // self._round_steps
 
-    def _rate(self, step: int) -> float:
-        start, end = (0, self.first) if step < self.first else (self.first, self.total)
-        return learning_rate(self.config.train, step - start, end - start, self.steps_per_epoch)
+    def _learning_rate(self, step: int) -> float:
+        """The schedule starts again for the rounds."""
+        train = self.config.train
+        if step < self.labelled_steps:
+            return learning_rate(train, step, self.labelled_steps, self.steps_per_epoch)
+        return learning_rate(train, step - self.labelled_steps, self._round_steps, self.steps_per_epoch)
 
-    def _ends(self, step: int) -> tuple[bool, bool]:
+    def _ends_epoch(self, step: int) -> bool:
         """A round counts as an epoch."""
-        if step < self.first:
-            return super()._ends(step)
-        ends = step == self.first or self._round(step) != self._round(step - 1)
-        return ends, ends and (step == self.total or self._round(step) % (self.config.train.validate_every or 1) == 0)
+        if step < self.labelled_steps:
+            return super()._ends_epoch(step)
+        return step == self.labelled_steps or self._round(step) != self._round(step - 1)
 
-    def _keep(self, result: Score) -> None:
-        super()._keep(result)
-        alone, right = self.progress.step <= self.first, (result.records[:, 0] == result.records[:, 1]).tolist()
-        self.state["without" if alone else "with"] = {"step": self.progress.step, "right": right}
-        if alone and self.ranks.leads:
+    def _needs_validation(self, step: int) -> bool:
+        if step < self.labelled_steps:
+            return super()._needs_validation(step)
+        rounds_per_validation = self.config.train.validate_every or 1
+        is_due = step == self.total_steps or self._round(step) % rounds_per_validation == 0
+        return self._ends_epoch(step) and is_due
+
+    def _validate(self) -> Score:
+        """The validation after the last labelled step also begins the rounds."""
+        validation = super()._validate()
+        if self.progress.step == self.labelled_steps:
+            self._state["first"] = self.labelled_steps
+            self.progress.best = None  # The rounds choose their own best network.
+            self._change_optimizer()
+        return validation
+
+    def _change_optimizer(self) -> None:
+        train = self.config.train
+        if train.pool_optimizer:
+            round_config = replace(train, optimizer=train.pool_optimizer)
+            self.stepper.optimizer = make_optimizer(self.stepper.network, round_config)
+
+    def _keep_as_best(self, validation: Score) -> None:
+        """Also record which images it got right, and before the rounds write labels-only.pt."""
+        super()._keep_as_best(validation)
+        true_classes = validation.records[:, 0]
+        predicted_classes = validation.records[:, 1]
+        outcome = {"step": self.progress.step, "right": (true_classes == predicted_classes).tolist()}
+        if self.progress.step > self.labelled_steps:
+            self._state["with"] = outcome
+            return
+        self._state["without"] = outcome
+        if self.ranks.leads:
             write_checkpoint(self.folder.labels_only, self.stepper.ema_model, self.data.history)
 
-    def _row(self, rate: float, validate: bool) -> tuple[Row, str]:
-        row = super()._row(rate, validate)
-        if self.progress.step == self.first:  # the rounds choose their own best
-            self.state["first"], self.progress.best = self.first, None
-            self._change_optimizer()
-        return row
+    # Pseudo-labels and batches
 
-    def _guess(self, number: int) -> list[list[int]]:
-        """A large pool is taken a part at a time, so a round's cost has a limit."""
-        labels, classes, seed = self.labelled.labels, len(self.data.spec.classes), self.config.train.seed
-        parts = np.array_split(np.arange(len(self.pool)), -(-len(self.pool) // _MOST_GUESSED))
-        rows, order = parts[number % len(parts)], np.random.RandomState([seed, 3, number]).permutation(len(labels))
-        seeds = np.concatenate([order[labels[order] == n][: -(-_MOST_SEEDS // classes)] for n in range(classes)])
+    def _graph_rows(self, round_index: int) -> tuple[np.ndarray, np.ndarray]:
+        """The labelled rows and the unlabelled rows in a round's graph.
+
+        The former are a sample with a limit for each class. A large unlabelled set is taken a part at a time.
+        """
+        labels = self._labelled.labels
+        class_count = len(self.data.spec.classes)
+        limit = math.ceil(_MAX_LABELLED_IN_GRAPH / class_count)
+        generator = np.random.RandomState([self.config.train.seed, _GRAPH_STREAM, round_index])
+        shuffled = generator.permutation(len(labels))
+        by_class = [shuffled[labels[shuffled] == class_index][:limit] for class_index in range(class_count)]
+
+        part_count = math.ceil(len(self._unlabelled) / MAX_UNLABELLED_IN_GRAPH)
+        parts = np.array_split(np.arange(len(self._unlabelled)), part_count)
+        return np.concatenate(by_class), parts[round_index % part_count]
+
+    def _pseudo_labels(self, round_index: int) -> list[list[int]]:
+        """For each class, the rows of the unlabelled set that label propagation most surely gives to it."""
+        labelled_rows, rows = self._graph_rows(round_index)
         network = one_copy(self.stepper.ema_model)
-        parts_seen = (self.labelled.images, seeds), (self.pool.images, rows)
-        features = [look_at(network, images, some, self.ranks)[0] for images, some in parts_seen]
+        labelled_features, _ = features_and_probabilities(network, self._labelled.images, labelled_rows, self.ranks)
+        unlabelled_features, _ = features_and_probabilities(network, self._unlabelled.images, rows, self.ranks)
         if not self.ranks.leads:
-            return self.ranks.share(None)
-        scores = guessing.spread(np.concatenate(features), labels[seeds], classes)
-        guesses = [rows[own].tolist() for own in guessing.surest(scores, np.linspace(*_TRUSTED, self.rounds)[number])]
-        sizes = [*map(len, guesses)]
+            return self.ranks.broadcast(None)
+
+        features = np.concatenate([labelled_features, unlabelled_features])
+        scores = guessing.propagate_labels(features, self._labelled.labels[labelled_rows], len(self.data.spec.classes))
+        fraction = np.linspace(_FIRST_TRUSTED_FRACTION, _LAST_TRUSTED_FRACTION, self.rounds)[round_index]
+        rows_by_class = [rows[indices].tolist() for indices in guessing.most_confident(scores, fraction)]
+        sizes = [len(class_rows) for class_rows in rows_by_class]
         tqdm.write(
-            f"round {number + 1}/{self.rounds}: learning from {sum(sizes):,} guesses among {len(rows):,} unlabelled "
-            f"images, {min(sizes):,} to {max(sizes):,} a class",
+            f"round {round_index + 1}/{self.rounds}: learning from {sum(sizes):,} guesses among {len(rows):,} "
+            f"unlabelled images, {min(sizes):,} to {max(sizes):,} a class",
             file=sys.stderr,
         )
-        return self.ranks.share(guesses)
+        return self.ranks.broadcast(rows_by_class)
+
+    def _draw_pseudo_labelled(self, count: int, generator: np.random.RandomState) -> tuple[np.ndarray, np.ndarray]:
+        """Rows of the unlabelled set and their classes, drawn evenly from the classes. Empty if none has a class."""
+        rows_by_class = self._state["guesses"]
+        present = [class_index for class_index, class_rows in enumerate(rows_by_class) if class_rows]
+        if not present:
+            return np.empty(0, np.int64), np.empty(0, np.int64)
+        classes = generator.choice(present, count)
+        rows = []
+        for class_index in classes:
+            class_rows = rows_by_class[class_index]
+            rows.append(class_rows[generator.randint(len(class_rows))])
+        return np.array(rows, np.int64), classes
+
+    def _draw_mixed(self, size: int, generator: np.random.RandomState) -> FittedSplit:
+        """That many images with their classes: labelled ones first, and then pseudo-labelled ones."""
+        rows, classes = self._draw_pseudo_labelled(int(size * (1 - _LABELLED_FRACTION)), generator)
+        labelled_rows = np.resize(self.task.epoch(self._labelled, generator), size - len(rows))
+        images = np.concatenate([self._labelled.images[labelled_rows], self._unlabelled.images[rows]])
+        labels = np.append(self._labelled.labels[labelled_rows], classes)
+        return FittedSplit(images, labels, np.arange(size))
 
     def batch(self, step: int) -> Batch:
-        """The guesses are drawn evenly from the classes."""
-        if step < self.first:
+        """In a round, a mix of labelled and pseudo-labelled images, distorted beyond the usual augmentation."""
+        if step < self.labelled_steps:
             return super().batch(step)
-        if self.state.get("round") != (number := self._round(step)):
+        round_index = self._round(step)
+        if self._state.get("round") != round_index:
+            self._state["round"] = round_index
             with self.meter.busy():
-                self.state |= {"round": number, "guesses": self._guess(number)}
-        generator, size = np.random.RandomState([self.config.train.seed, 4, step]), self.config.train.batch_size
-        guesses = self.state["guesses"]
-        present = [n for n, own in enumerate(guesses) if own]
-        classes = generator.choice(present, int(size * (1 - _LABELLED))) if present else np.empty(0, np.int64)
-        rows = np.array([guesses[n][generator.randint(len(guesses[n]))] for n in classes], np.int64)
-        known = np.resize(self.task.epoch(self.labelled, generator), size - len(rows))
-        images = np.concatenate([self.labelled.images[known], self.pool.images[rows]])
-        drawn = FittedSplit(images, np.append(self.labelled.labels[known], classes), np.arange(size))
-        share, transforms = slice(self.ranks.rank, None, self.ranks.size), self.task.training_transforms(size, step)
-        own = self.task.batch(drawn, drawn.positions[share], transforms.select(share), self.stepper.device)
-        return own._replace(
-            images=distort.distorted(own.images, distort.draws(size, own.images.shape[1], generator)[share])
-        )
+                self._state["guesses"] = self._pseudo_labels(round_index)
 
-    def size_of(self, step: int) -> int:
-        return self.batch_size if step < self.first else self.config.train.batch_size
+        size = self.config.train.batch_size
+        shard = self.ranks.shard
+        generator = np.random.RandomState([self.config.train.seed, _BATCH_STREAM, step])
+        mixed = self._draw_mixed(size, generator)
+        transforms = self.task.training_transforms(size, step)
+        batch = self.task.batch(mixed, mixed.positions[shard], transforms.select(shard), self.stepper.device)
+        distortions = distort.draws(size, batch.images.shape[1], generator)
+        return batch._replace(images=distort.distorted(batch.images, distortions[shard]))
 
-    def _report(self, found: str) -> dict[str, Any]:
-        """A gain overall can hide a class that was lost."""
-        val = self.data.val
-        assert isinstance(val, FittedSplit)
-        without, pooled = (self.state[name]["right"] for name in ("without", "with"))
-        before, after = (100 * sum(right) / len(right) for right in (without, pooled))
-        harmed = {self.data.spec.classes[n]: both for n, both in verdict.harmed(without, pooled, val.labels).items()}
-        if self.ranks.leads:
-            both = f"{before:.1f}% without the pool, and {after:.1f}% with it"
-            warn(f"Accuracy on {len(val):,} validation image(s): {both}. {verdict.WORDS[found]}")
-        if self.ranks.leads and harmed and found != "worse":
-            falls = ", ".join(f"{name} from {old:.0f}% to {new:.0f}%" for name, (old, new) in harmed.items())
-            warn(
-                f"The pool clearly lowered the recall of {falls}. Label more images of these classes, or use "
-                f"{self.folder.labels_only}, which learned without the pool."
-            )
-        return {"val_accuracy_without": before, "val_accuracy_with": after, "harmed": harmed}
+    def global_batch_size(self, step: int) -> int:
+        return self.batch_size if step < self.labelled_steps else self.config.train.batch_size
+
+    # The end of the run
 
     def conclude(self) -> dict[str, Any]:
-        without, pooled, network = self.state["without"], self.state["with"], self.stepper.ema_model
-        found = verdict.judge(without["right"], pooled["right"], self.task.enough_to_choose)
-        if found == "worse":
-            network.load_state_dict(
-                self.ranks.share(read_checkpoint(self.folder.labels_only).weights if self.ranks.leads else None)
-            )
-            self.progress.best_step = without["step"]
-            if self.ranks.leads:
-                files.write_bytes(self.folder.best, self.folder.labels_only.read_bytes())
-        scores = self._report(found)
+        """Judge the rounds, undo them if they did harm, and ask for more labels."""
+        right_without = self._state["without"]["right"]
+        right_with = self._state["with"]["right"]
+        outcome = verdict.judge(right_without, right_with, self.task.enough_to_choose)
+        if outcome == "worse":
+            self._return_to_labels_only()
+        comparison = self._compare(right_without, right_with)
+        if self.ranks.leads:
+            self._report(outcome, comparison)
         if self.config.train.to_label:
-            ask(network, self.pool, self.folder.path, self.ranks)
-        facts = {"samples": len(self.pool), "left_out": self.pool.left_out, "labelled": len(self.pool.labelled)}
-        return {"pool": facts | {"rounds": self.rounds, **scores, "verdict": found, "kept": found != "worse"}}
+            ask_for_labels(self.stepper.ema_model, self._unlabelled, self.folder.path, self.ranks)
+        summary = {
+            "samples": len(self._unlabelled),
+            "left_out": self._unlabelled.left_out,
+            "labelled": len(self._unlabelled.labelled),
+            "rounds": self.rounds,
+            **comparison,
+            "verdict": outcome,
+            "kept": outcome != "worse",
+        }
+        return {"pool": summary}
+
+    def _return_to_labels_only(self) -> None:
+        """Make the network from before the rounds the run's best."""
+        weights = read_checkpoint(self.folder.labels_only).weights if self.ranks.leads else None
+        self.stepper.ema_model.load_state_dict(self.ranks.broadcast(weights))
+        self.progress.best_step = self._state["without"]["step"]
+        if self.ranks.leads:
+            files.write_bytes(self.folder.best, self.folder.labels_only.read_bytes())
+
+    def _compare(self, right_without: list[bool], right_with: list[bool]) -> dict[str, Any]:
+        """Both validation accuracies, and the classes that lost, which a gain overall can hide."""
+        assert isinstance(self.data.val, FittedSplit)
+        harmed = verdict.harmed_classes(right_without, right_with, self.data.val.labels)
+        return {
+            "val_accuracy_without": 100 * sum(right_without) / len(right_without),
+            "val_accuracy_with": 100 * sum(right_with) / len(right_with),
+            "harmed": {self.data.spec.classes[class_index]: recalls for class_index, recalls in harmed.items()},
+        }
+
+    def _report(self, outcome: str, comparison: dict[str, Any]) -> None:
+        warn(
+            f"Accuracy on {len(self.data.val):,} validation image(s): {comparison['val_accuracy_without']:.1f}% "
+            f"without the unlabelled images, and {comparison['val_accuracy_with']:.1f}% with them. "
+            f"{verdict.EXPLANATIONS[outcome]}"
+        )
+        harmed = comparison["harmed"]
+        if harmed and outcome != "worse":
+            falls = [f"{name} from {before:.0f}% to {after:.0f}%" for name, (before, after) in harmed.items()]
+            warn(
+                f"The unlabelled images clearly lowered the recall of {', '.join(falls)}. Label more images of these "
+                f"classes, or use {self.folder.labels_only}, which learned from the labels alone."
+            )

@@ -1,31 +1,49 @@
-"""Whether the pool helped, by the validation images alone."""
+"""Whether the unlabelled images helped, by the validation images alone.
+
+`right_without` and `right_with` say which validation images were classified rightly by the network that learned
+without the unlabelled images, and by the one that learned with them.
+"""
 
 import numpy as np
 from scipy.special import bdtr
 
-_CHANCE = 0.05
-WORDS = {
-    "better": "The pool helped.",
-    "worse": "The pool did harm, so the run keeps the network that learned from the labels alone.",
-    "level": "Neither is clearly better, so the run keeps the network that learned from the pool.",
-    "too few": "These are too few images to tell, so the run keeps the network that learned from the pool.",
+_SIGNIFICANCE = 0.05  # The usual level, for each direction.
+
+EXPLANATIONS = {
+    "better": "The unlabelled images helped.",
+    "worse": "The unlabelled images did harm, so the run keeps the network that learned from the labels alone.",
+    "level": "Neither is clearly better, so the run keeps the network that learned from the unlabelled images.",
+    "too few": "These are too few to tell, so the run keeps the network that learned from the unlabelled images.",
 }
 
 
-def _sign(changes: np.ndarray, chance: float) -> int:
-    """1 for a clear gain and -1 for a clear loss, by a one-sided sign test on the images whose outcome changed."""
-    gained, lost = int((changes > 0).sum()), int((changes < 0).sum())
-    return int(np.sign(gained - lost)) if bdtr(min(gained, lost), gained + lost, 0.5) < chance else 0
+def _is_clear_gain(before: np.ndarray, after: np.ndarray, significance: float) -> bool:
+    """A one-sided sign test on the images whose outcome changed. Both arrays are boolean."""
+    gained = int((after & ~before).sum())
+    lost = int((before & ~after).sum())
+    p_value = bdtr(lost, gained + lost, 0.5)  # The binomial distribution function.
+    return bool(p_value < significance)
 
 
-def judge(without: list[bool], pooled: list[bool], enough: int) -> str:
-    """A key of `WORDS`, from which images each of the two networks got right."""
-    unclear = "level" if len(without) >= enough else "too few"
-    return ("worse", unclear, "better")[1 + _sign(np.subtract(pooled, without, dtype=int), _CHANCE)]
+def judge(right_without: list[bool], right_with: list[bool], enough_images: int) -> str:
+    """A key of `EXPLANATIONS`. With fewer than `enough_images`, no clear difference means "too few"."""
+    before = np.array(right_without, bool)
+    after = np.array(right_with, bool)
+    if _is_clear_gain(before, after, _SIGNIFICANCE):
+        return "better"
+    if _is_clear_gain(after, before, _SIGNIFICANCE):
+        return "worse"
+    return "level" if len(before) >= enough_images else "too few"
 
 
-def harmed(without: list[bool], pooled: list[bool], labels: np.ndarray) -> dict[int, list[float]]:
-    """The recall without the pool and with it, of each class that clearly lost, by Bonferroni's rule."""
-    right = np.array([without, pooled], int)
-    own = {number: right[:, labels == number] for number in np.unique(labels).tolist()}
-    return {n: (100 * own[n].mean(1)).tolist() for n in own if _sign(own[n][1] - own[n][0], _CHANCE / len(own)) < 0}
+def harmed_classes(right_without: list[bool], right_with: list[bool], labels: np.ndarray) -> dict[int, list[float]]:
+    """For each class that clearly lost, its recall in percent without the unlabelled images and with them."""
+    classes = np.unique(labels).tolist()
+    significance = _SIGNIFICANCE / len(classes)  # Bonferroni's correction.
+    harmed = {}
+    for class_index in classes:
+        before = np.array(right_without, bool)[labels == class_index]
+        after = np.array(right_with, bool)[labels == class_index]
+        if _is_clear_gain(after, before, significance):
+            harmed[class_index] = [100 * float(before.mean()), 100 * float(after.mean())]
+    return harmed
