@@ -161,14 +161,14 @@ def test_requests_that_cannot_segment(filtra, pairs, images):
 def test_an_overlay_drawn_in_strips_has_no_seams(monkeypatch):
     image, mask = blobs(np.random.default_rng(0), (41, 30), 12)
     scaled = Scaled(ImageData("", image[None]), task_for("segment", {"data.channels": 1}).spec)
-    monkeypatch.setattr(overlays, "_MOST_SIDE", 25)
+    monkeypatch.setattr(overlays, "_MAX_SIDE", 25)
 
     def drawn():
         rgb = overlays.backdrop(scaled.window, mask.shape, scaled.spec)
         return overlays.overlay(rgb, mask[overlays.thinned(mask.shape)], scaled.spec)
 
     whole = drawn()
-    monkeypatch.setattr(overlays, "_STRIP", 4)
+    monkeypatch.setattr(overlays, "_STRIP_ROWS", 4)
     assert whole.shape == (21, 15, 3)
     assert np.array_equal(whole, drawn())
 
