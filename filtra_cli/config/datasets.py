@@ -96,6 +96,7 @@ class ReadingRules:
         no_data_per_band: In 8-bit colour, one band at the no-data value is missing by itself.
         palette_alpha_as_indices: A palette TIFF with alpha gives its indices, and not its colours.
         labels_by_file_size: The fingerprint of lazily read areas covers the label files' sizes, not their contents.
+        lenient_zarr: Tell an OME-Zarr's axes by name and not by type, and pass over a `data.dataset` that it lacks.
     """
 
     pixels_only: bool = False
@@ -107,6 +108,7 @@ class ReadingRules:
     no_data_per_band: bool = False
     palette_alpha_as_indices: bool = False
     labels_by_file_size: bool = False
+    lenient_zarr: bool = False
 
 
 @dataclass(frozen=True)

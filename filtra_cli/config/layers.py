@@ -18,7 +18,6 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the presets inside the package; a checkout keeps them beside it.
 PRESETS = _PACKAGE / "presets" if (_PACKAGE / "presets").is_dir() else _PACKAGE.parent / "presets"
 PATH_KEYS = keys_with(Trait.PATH)
-DATA_PATHS = tuple(key for key in PATH_KEYS if key.startswith("data."))
 _MAX_EXTENDED_FILES = 64  # files that each extend the next twice would otherwise take exponential time
 
 

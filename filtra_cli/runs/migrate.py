@@ -79,6 +79,7 @@ def _with_reading_rules(spec: dict[str, Any]) -> dict[str, Any]:
         "no_data_per_band": True,
         "palette_alpha_as_indices": True,
         "labels_by_file_size": True,
+        "lenient_zarr": True,
     }
     return spec | {"reading": reading}
 
