@@ -47,6 +47,10 @@ class ImagePredictor(Predictor):
     def rows(self, outputs: Tensor) -> list[Row]:
         """The prediction for each image, from the network's outputs in float64, shaped (batch, channel)."""
 
+    def has_answer(self, image: ImageData) -> bool:
+        """Whether the task's question makes sense for this image. If not, each value of its prediction is `None`."""
+        return True
+
     def predict(self, network: Network, inputs: Inputs, options: PredictOptions) -> Iterator[Row]:
         if options != PredictOptions():
             raise InputError(
@@ -54,12 +58,12 @@ class ImagePredictor(Predictor):
             )
         images = self._fitted_images(inputs)
         while batch := list(islice(images, self.config.train.batch_size)):
-            origins, pixels = zip(*batch, strict=True)
+            origins, answerable, pixels = zip(*batch, strict=True)
             outputs = network(to_unit(np.stack(pixels)).to(network.device)).cpu().double()
             if not outputs.isfinite().all():
                 raise NotFinite
-            for origin, prediction in zip(origins, self.rows(outputs), strict=True):
-                yield origin | prediction
+            for origin, has_answer, prediction in zip(origins, answerable, self.rows(outputs), strict=True):
+                yield origin | (prediction if has_answer else dict.fromkeys(prediction))
 
     def answer(self, network: Network, image: Inputs, probabilities: bool) -> Row:
         if probabilities:
@@ -69,13 +73,13 @@ class ImagePredictor(Predictor):
             raise InputError(f"{rows[0]['path']} is a stack of {len(rows)} images. Choose one with plane=.")
         return rows[0]
 
-    def _fitted_images(self, inputs: Inputs) -> Iterator[tuple[Row, np.ndarray]]:
-        """Each image's `path`, and in a stack its `frame`, with its pixels at the network's size."""
+    def _fitted_images(self, inputs: Inputs) -> Iterator[tuple[Row, bool, np.ndarray]]:
+        """For each image: its `path` and any `frame`, whether it has an answer, and its pixels at the network's size."""
         for image, pixels in inputs.fitted(frames=not self.spec.reading.first_frame_only):
             origin: Row = {"path": image.name}
             if image.frame:
                 origin["frame"] = image.frame.number + 1
-            yield origin, pixels
+            yield origin, self.has_answer(image), pixels
 
 
 class PixelPredictor(Predictor):

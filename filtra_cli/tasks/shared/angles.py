@@ -22,3 +22,16 @@ def angles_of(x: np.ndarray, y: np.ndarray, period: int = 360) -> np.ndarray:
 def arrow_angles(degrees: float, period: int) -> list[float]:
     """The directions in which to draw an angle: one for a heading, and both ends of an axis."""
     return [degrees + offset for offset in range(0, 360, period)]
+
+
+def has_direction(image: np.ndarray, period: int = 360) -> bool:
+    """Whether an image, shaped (channel, y, x), can have an angle.
+
+    It cannot if it is blank, or the same after a rotation by half the period, which reverses the angle's vector.
+    An equivariant network gives such an image a vector of length zero, whose angle is rounding noise.
+    """
+    first_pixel = np.broadcast_to(image[:, :1, :1], image.shape)
+    rotated = np.rot90(image, period // 180, axes=(1, 2))
+    is_blank = np.array_equal(image, first_pixel, equal_nan=True)
+    is_symmetric = np.array_equal(image, rotated, equal_nan=True)
+    return not (is_blank or is_symmetric)

@@ -1,8 +1,12 @@
-"""The losses for a direction."""
+"""The losses for a direction, and images that have none."""
 
+import numpy as np
 import pytest
 import torch
+from examples import needle
 from helpers import task_for
+
+from filtra_cli import build_model, predict
 
 UP = torch.tensor([[0.0, 1.0]])
 
@@ -34,3 +38,17 @@ def test_the_laplace_loss_has_a_gradient_for_a_blank_image_and_for_a_perfect_ans
     assert gradient.isfinite().all()
     assert gradient.abs().max() < 20
     assert (gradient[:, 1] < 0).all()
+
+
+@pytest.mark.parametrize(
+    ("settings", "bar_has_angle"),
+    [({}, False), ({"data.angle_column": "angle"}, False), ({"data.angle_column": "angle", "data.period": 180}, True)],
+)
+def test_a_blank_or_symmetric_image_has_no_angle(settings, bar_has_angle):
+    model = build_model("images", {"task": "direction", "data.channels": 1, "model.width": 0.2, **settings}).eval()
+    bar = needle(30, pointed=False)
+    cross = np.maximum(bar, np.rot90(bar))
+    for image in (np.zeros((21, 21), np.uint8), np.full((21, 30), 77, np.uint8), cross):
+        assert predict(model, image)["angle_deg"] is None
+    assert (predict(model, bar)["angle_deg"] is not None) == bar_has_angle
+    assert 0 <= predict(model, needle(30))["angle_deg"] < 360
