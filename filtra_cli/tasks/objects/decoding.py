@@ -88,7 +88,7 @@ def mean_probabilities(ids: np.ndarray, count: int, fields: np.ndarray) -> np.nd
     return sums / measuring.areas(ids, count).clip(1)
 
 
-def passes_rules(ids: np.ndarray, count: int, fields: np.ndarray, rules: ObjectRules) -> np.ndarray:
+def _passes_rules(ids: np.ndarray, count: int, fields: np.ndarray, rules: ObjectRules) -> np.ndarray:
     """For each id from 0 to `count`, whether the object is large and probable enough to keep."""
     large_enough = measuring.areas(ids, count) >= max(1, rules.least_area)
     probable_enough = mean_probabilities(ids, count, fields) >= rules.least_probability
@@ -104,7 +104,7 @@ def renumbered(ids: np.ndarray, keep: np.ndarray) -> np.ndarray:
 def decode(fields: np.ndarray, rules: ObjectRules) -> np.ndarray:
     """The label image of the objects, numbered from 1."""
     ids, count = basins(fields, rules.shrink)
-    return renumbered(ids, passes_rules(ids, count, fields, rules))
+    return renumbered(ids, _passes_rules(ids, count, fields, rules))
 
 
 def describe_objects(ids: np.ndarray, fields: np.ndarray, channels: Channels) -> Detections:

@@ -1,14 +1,18 @@
-"""Decoding the objects of an image of any size, a window at a time, so that each comes out once and whole."""
+"""Decoding the objects of an image of any size, a window at a time, so that each pixel comes out once.
+
+An object comes out whole if every tile that it reaches can see all of it. A longer one has a part in each tile.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from filtra_cli.config.datasets import ObjectRules
 from filtra_cli.io.images.raster import Box
 from filtra_cli.tasks.objects import measuring
-from filtra_cli.tasks.objects.decoding import basins, passes_rules, renumbered
+from filtra_cli.tasks.objects.decoding import basins, mean_probabilities, renumbered
 from filtra_cli.tasks.tiles import TiledOutputs, with_progress
 
 FIRST_MARGIN = 48  # around a tile, in pixels of the working resolution
@@ -41,6 +45,11 @@ def _sides_on_image_edge(box: Box, shape: tuple[int, ...]) -> list[bool]:
     return [box.top == 0, box.left == 0, box.bottom == shape[0], box.right == shape[1]]
 
 
+def _clearance(shrink: int) -> int:
+    """How far from a box's edge an object must stay to count as whole. The decoding looks `shrink` pixels ahead."""
+    return shrink + 1
+
+
 def _candidates(outputs: TiledOutputs, core: Box, shrink: int) -> _Candidates:
     """The margin is doubled until every object in the tile is seen whole, or it can grow no more."""
     margin = min(MAX_MARGIN, FIRST_MARGIN * shrink)
@@ -50,11 +59,30 @@ def _candidates(outputs: TiledOutputs, core: Box, shrink: int) -> _Candidates:
         ids, count = basins(fields, shrink)
         in_tile = measuring.areas(ids[core.within(box)], count) > 0
         inner_sides = [not on_edge for on_edge in _sides_on_image_edge(box, outputs.shape)]
-        # The decoding looks `shrink` pixels to each side, so it cannot be trusted any nearer to the box's edge.
-        is_cut = in_tile & measuring.touches_edge(ids, count, inner_sides, depth=shrink + 1)
+        is_cut = in_tile & measuring.touches_edge(ids, count, inner_sides, depth=_clearance(shrink))
         if not is_cut.any() or margin == MAX_MARGIN:
             return _Candidates(box, fields, ids, count, is_cut)
         margin = min(MAX_MARGIN, 2 * margin)
+
+
+def _too_long(candidates: _Candidates, outputs: TiledOutputs, shrink: int) -> np.ndarray:
+    """For each id, whether any tile that the object reaches fails to see it whole, even with the largest margin.
+
+    All tiles must agree on this. Otherwise one would keep only its part, while another left it the whole object.
+    """
+    too_long = candidates.is_cut.copy()
+    top, left, _, _ = candidates.box
+    for object_id, extent in enumerate(ndimage.find_objects(candidates.ids), 1):
+        if extent is None:
+            continue
+        rows, cols = extent
+        bounds = Box(top + rows.start, left + cols.start, top + rows.stop, left + cols.stop)
+        if max(bounds.shape) + _clearance(shrink) <= MAX_MARGIN:  # nearly all objects
+            continue
+        needed = bounds.grown(_clearance(shrink), outputs.shape)
+        views = [tile.core.grown(MAX_MARGIN, outputs.shape) for tile in outputs.tiles if tile.core.shared(bounds)]
+        too_long[object_id] |= any(view.shared(needed) != needed for view in views)
+    return too_long
 
 
 def _starts_in(region: np.ndarray, ids: np.ndarray, count: int) -> np.ndarray:
@@ -66,14 +94,23 @@ def _starts_in(region: np.ndarray, ids: np.ndarray, count: int) -> np.ndarray:
 
 
 def windows(outputs: TiledOutputs, rules: ObjectRules) -> Iterator[Window]:
-    """A window for each tile. An object belongs to the tile that has its first pixel."""
+    """A window for each tile. A whole object belongs to the tile that has its first pixel."""
     for tile in with_progress(outputs.tiles):
         outputs.discard_above(tile.core.top - MAX_MARGIN)
-        box, fields, ids, count, is_cut = _candidates(outputs, tile.core, rules.shrink)
-        in_tile = np.zeros(ids.shape, bool)
-        in_tile[tile.core.within(box)] = True
-        starts_here = _starts_in(in_tile, ids, count)
-        ids[is_cut[ids] & ~in_tile] = 0  # what is larger than any window is parted where the tiles meet
-        on_edge = measuring.touches_edge(ids, count, _sides_on_image_edge(box, outputs.shape))
-        keep = is_cut | (starts_here & passes_rules(ids, count, fields, rules))
-        yield Window(tile.core, box, fields, renumbered(ids, keep), np.append(False, on_edge[keep]), int(is_cut.sum()))
+        yield _window(outputs, tile.core, rules)
+
+
+def _window(outputs: TiledOutputs, core: Box, rules: ObjectRules) -> Window:
+    candidates = _candidates(outputs, core, rules.shrink)
+    box, fields, ids, count, _ = candidates
+    in_tile = np.zeros(ids.shape, bool)
+    in_tile[core.within(box)] = True
+    is_part = _too_long(candidates, outputs, rules.shrink)
+    large_enough = measuring.areas(ids, count) >= rules.least_area  # a long object's part may be of any size
+
+    ids[is_part[ids] & ~in_tile] = 0
+    probable_enough = mean_probabilities(ids, count, fields) >= rules.least_probability
+    keep = _starts_in(in_tile, ids, count) & large_enough & probable_enough
+    on_edge = measuring.touches_edge(ids, count, _sides_on_image_edge(box, outputs.shape))
+    parts = int((keep & is_part).sum())
+    return Window(core, box, fields, renumbered(ids, keep), np.append(False, on_edge[keep]), parts)
