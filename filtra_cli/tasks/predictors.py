@@ -74,7 +74,7 @@ class ImagePredictor(Predictor):
         return rows[0]
 
     def _fitted_images(self, inputs: Inputs) -> Iterator[tuple[Row, bool, np.ndarray]]:
-        """For each image: its `path` and any `frame`, whether it has an answer, and its pixels at the network's size."""
+        """For each image: its `path` and any `frame`, whether it has an answer, and its fitted pixels."""
         for image, pixels in inputs.fitted(frames=not self.spec.reading.first_frame_only):
             origin: Row = {"path": image.name}
             if image.frame:
