@@ -164,8 +164,10 @@ def test_a_stack_in_each_extra_format(filtra, name):
     Path("data").mkdir()
     EXTRAS[name](f"data/{name}")
     assert np.array_equal(values(f"data/{name}", plane="2"), STACK[1])
-    assert all(filtra("inspect", path, "--json").json["samples"] == 1 for path in ("data", f"data/{name}"))
-    assert "zarr" not in name or read(Path("data", name)).geometry.pixel == (0.25, 0.5, "µm")
+    assert all(
+        filtra("inspect", path, "--plane", 2, "--json").json["samples"] == 1 for path in ("data", f"data/{name}")
+    )
+    assert "zarr" not in name or read(Path("data", name), Choice(plane="1")).geometry.pixel == (0.25, 0.5, "µm")
 
 
 @pytest.mark.parametrize(

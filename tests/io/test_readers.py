@@ -138,11 +138,13 @@ def pages(path, stack):
         (1, "x.fits", lambda path, x: fits.HDUList([fits.PrimaryHDU(), *map(fits.ImageHDU, x[:, 0])]).writeto(path)),
     ],
 )
-def test_a_stack_says_which_plane_is_used_and_lets_one_choose(bands, name, save):
+def test_a_stack_needs_a_choice_of_plane(bands, name, save):
     stack = numbers(5 * bands, "u2").reshape(5, bands, 9, 12)
     save(name, stack)
-    assert "the first is used; --plane" in found(name).notes[-1]
-    chosen = {None: stack[0], "4": stack[3], "middle": stack[2], "max": stack.max(0), "mean": stack.mean(0)}
+    with pytest.raises(InputError, match=r"is a stack of 5 planes\. Choose with --plane"):
+        found(name)
+    assert_reads(name, stack[0], first_plane_of_stack=True)
+    chosen = {"4": stack[3], "middle": stack[2], "max": stack.max(0), "mean": stack.mean(0)}
     for plane, expected in (chosen | {"all": stack.reshape(-1, 9, 12)}).items():
         assert_reads(name, expected, plane=plane)
     with pytest.raises(InputError, match="has 5 planes"):

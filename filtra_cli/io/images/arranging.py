@@ -107,6 +107,11 @@ def _plane_number(raster: Raster, choice: Choice) -> int | None:
     if planes == 1:
         return 0
     if choice.plane is None:
+        if not choice.first_plane_of_stack and not choice.indices:
+            raise Unreadable(
+                f"is a stack of {planes:,} planes. Choose with --plane: a number from 1, middle, max or mean, or all "
+                "to make each plane a channel"
+            )
         raster.warnings.append(
             "a stack of planes, of which the first is used; --plane N, middle, max, mean or all chooses"
         )
