@@ -23,3 +23,21 @@ def read(name, **choice):
 
 def bands_last(values):
     return np.ascontiguousarray(np.moveaxis(values, 0, -1))
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2", "f4"])
+@pytest.mark.parametrize("place", [{}, on_map()], ids=["plain", "map"])
+def test_a_fourth_band_of_data_that_is_tagged_as_alpha_needs_a_choice(dtype, place):
+    save("x.tif", bands_last(BANDS).astype(dtype), photometric="rgb", extrasamples=["unassalpha"], **place)
+    with pytest.raises(InputError, match="--bands 1,2,3,4"):
+        read("x.tif")
+    assert np.array_equal(read("x.tif", bands=(1, 2, 3, 4)).values, BANDS)
+    assert np.array_equal(read("x.tif", bands=(1, 2, 3)).values, BANDS[:3])
+    assert len(read("x.tif", trust_alpha_tag=True).values) == 3
+
+
+def test_a_true_alpha_band_masks_a_map():
+    rgba = BANDS.copy()
+    rgba[3] = [0] * 8 + [128] + [255] * 3
+    save("x.tif", bands_last(rgba), photometric="rgb", extrasamples=["unassalpha"], **on_map())
+    assert np.array_equal(read("x.tif").no_data_mask(), rgba[3] == 0)

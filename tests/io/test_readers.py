@@ -89,6 +89,7 @@ def test_a_fourth_band_is_alpha_only_if_the_file_says_so():
     values = numbers(4, "u1")
     tifffile.imwrite("nir.tif", last(values), photometric="rgb", extrasamples=["unspecified"])
     assert_reads("nir.tif", values)
+    values[3, 3:] = 255
     tifffile.imwrite("alpha.tif", last(values), photometric="rgb", extrasamples=["unassalpha"])
     share = values[3] / 255
     assert_reads("alpha.tif", np.rint(values[:3] * share + 255 * (1 - share)))

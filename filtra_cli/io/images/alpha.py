@@ -2,19 +2,34 @@
 
 import numpy as np
 
-from filtra_cli.io.images.raster import Choice, ImageData, Raster
+from filtra_cli.io.images.raster import Choice, ImageData, Raster, Unreadable
+
+_OPAQUE_VALUES = (1, 255, 32767, 65535)  # by the number type, and by the program that wrote it
 
 
 def apply_alpha(image: ImageData, alpha: np.ndarray, raster: Raster, choice: Choice) -> None:
     """Composite an ordinary image over white, in place. In a map or a measurement, transparent pixels are missing."""
     if choice.indices:
         image.transparent = alpha == 0
+    elif raster.alpha_may_be_data and not choice.trust_alpha_tag and _looks_like_data(alpha):
+        if not choice.bands:
+            raise Unreadable(
+                "has a fourth band that is tagged as alpha, but looks like data. GDAL and tifffile tag it so by "
+                "default. Keep it with --bands 1,2,3,4, or leave it out with --bands 1,2,3"
+            )
     elif image.geometry.tags or image.values.dtype not in (np.uint8, np.uint16):
         mask_out(image, alpha == 0)
         image.notes.append("a band marked as alpha, taken as a mask; if it is data, list it in --bands")
     elif alpha.min() < np.iinfo(image.values.dtype).max:
         image.values = _over_white(image, alpha, raster.premultiplied)
         image.notes.append("a band marked as alpha, and so laid over white; if it is data, list it in --bands")
+
+
+def _looks_like_data(alpha: np.ndarray) -> bool:
+    """A true alpha band is opaque in most of the pixels that are visible at all."""
+    visible = np.count_nonzero(alpha > 0)
+    opaque = sum(np.count_nonzero(alpha == value) for value in _OPAQUE_VALUES)
+    return bool(opaque < visible / 2)
 
 
 def mask_out(image: ImageData, pixels: np.ndarray) -> None:

@@ -76,6 +76,7 @@ class Raster:
         decode: Returns the values at an index, which has a number or a full slice for each axis.
         no_data: The value that the file declares as missing.
         alpha: The band that the file declares as alpha, from 0.
+        alpha_may_be_data: Whether programs declare this alpha band by default, whatever it holds.
         premultiplied: Whether the colours are already multiplied by alpha.
         palette: The colour of each index, shaped (index, 3 or 4).
         orientation: The EXIF orientation, from 1 to 8.
@@ -104,6 +105,7 @@ class Raster:
     windowed: bool = False
     levels: int = 1
     patient: str | None = None
+    alpha_may_be_data: bool = False
 
     def lengths(self, letter: str) -> list[int]:
         """The lengths of all axes with that letter."""

@@ -168,6 +168,8 @@ def _set_alpha(raster: Raster, page: Any) -> None:
         if meaning != EXTRASAMPLE.UNSPECIFIED:
             raster.alpha = band
             raster.premultiplied = meaning == EXTRASAMPLE.ASSOCALPHA
+            # GDAL and tifffile write any four bands as RGB with unassociated alpha, unless told otherwise.
+            raster.alpha_may_be_data = page.photometric == PHOTOMETRIC.RGB and not raster.premultiplied
             return
 
 
