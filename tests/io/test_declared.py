@@ -41,3 +41,16 @@ def test_a_true_alpha_band_masks_a_map():
     rgba[3] = [0] * 8 + [128] + [255] * 3
     save("x.tif", bands_last(rgba), photometric="rgb", extrasamples=["unassalpha"], **on_map())
     assert np.array_equal(read("x.tif").no_data_mask(), rgba[3] == 0)
+
+
+@pytest.mark.parametrize(("dtype", "reflection"), [("u2", 4095), ("i2", -1)])
+@pytest.mark.parametrize("rescaling", [{}, {"RescaleSlope": 2, "RescaleIntercept": -1024}], ids=["stored", "rescaled"])
+def test_a_monochrome1_file_reads_as_its_monochrome2_twin(dtype, reflection, rescaling):
+    positive = BANDS[0].astype(dtype) * 10
+    negative = reflection - positive
+    fields = {"BitsStored": 12, "HighBit": 11, **rescaling}
+    write_dicom("positive.dcm", positive, **fields)
+    write_dicom("negative.dcm", negative, "MONOCHROME1", **fields)
+    write_dicom("as-stored.dcm", negative, **fields)
+    assert np.array_equal(read("negative.dcm").values, read("positive.dcm").values)
+    assert np.array_equal(read("negative.dcm", keep_monochrome1=True).values, read("as-stored.dcm").values)

@@ -1,4 +1,4 @@
-"""DICOM, in its rescaled units, such as Hounsfield's. Display windows are not applied."""
+"""DICOM, in its rescaled units, such as Hounsfield's. MONOCHROME1 is inverted; display windows are not applied."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -101,6 +101,15 @@ def _rescale(stored: np.ndarray, dataset: Any, frame: int) -> np.ndarray:
     return stored * np.float64(slope) + intercept
 
 
+def _invert(values: np.ndarray, stored_type: np.dtype, dataset: Any, frame: int) -> np.ndarray:
+    """Reflect rescaled values within the range that the stored bits can reach, so that the lowest is black."""
+    levels = 2**dataset.BitsStored
+    lowest_stored = -levels // 2 if dataset.PixelRepresentation else 0
+    stored_range = np.array([lowest_stored, lowest_stored + levels - 1], stored_type)
+    first, last = _rescale(stored_range, dataset, frame).tolist()
+    return (first + last) - values
+
+
 def _read_frame(dataset: Any, frame: int, choice: Choice) -> np.ndarray:
     """One frame, shaped (y, x, band), with NaN for padding."""
     from pydicom.pixels import apply_color_lut
@@ -109,6 +118,8 @@ def _read_frame(dataset: Any, frame: int, choice: Choice) -> np.ndarray:
     if dataset.get("PhotometricInterpretation") == "PALETTE COLOR":
         return apply_color_lut(stored, dataset)[..., :3]
     values = _rescale(stored, dataset, frame)
+    if dataset.get("PhotometricInterpretation") == "MONOCHROME1" and not choice.keep_monochrome1:
+        values = _invert(values, stored.dtype, dataset, frame)
     padding = dataset.get("PixelPaddingValue")
     if isinstance(padding, int):
         padding_range = np.array([padding, dataset.get("PixelPaddingRangeLimit", padding)]).astype(stored.dtype)
