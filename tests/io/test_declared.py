@@ -54,3 +54,15 @@ def test_a_monochrome1_file_reads_as_its_monochrome2_twin(dtype, reflection, res
     write_dicom("as-stored.dcm", negative, **fields)
     assert np.array_equal(read("negative.dcm").values, read("positive.dcm").values)
     assert np.array_equal(read("negative.dcm", keep_monochrome1=True).values, read("as-stored.dcm").values)
+
+
+def test_a_palette_tiff_with_alpha_has_colours():
+    colormap = np.zeros((3, 256), np.uint16)
+    colormap[0, 1] = 65535
+    index_and_alpha = np.array([[[1, 255], [1, 0]]], np.uint8)
+    colormap_tag = (320, "H", colormap.size, colormap.ravel())
+    save("x.tif", index_and_alpha, photometric="minisblack", extrasamples=["unassalpha"], extratags=[colormap_tag])
+    with tifffile.TiffFile("x.tif", mode="r+") as file:
+        file.pages[0].tags["PhotometricInterpretation"].overwrite(tifffile.PHOTOMETRIC.PALETTE)
+    assert bands_last(read("x.tif").values).tolist() == [[[255, 0, 0], [255, 255, 255]]]
+    assert read("x.tif", palette_alpha_as_indices=True).values.tolist() == [[[1, 255]]]

@@ -28,7 +28,9 @@ def arrange(raster: Raster, choice: Choice, name: str) -> ImageData:
     if palette is not None and not choice.indices:
         if no_data is not None:
             masked_out = planes[0, 0] == no_data
-        planes = np.moveaxis(palette[planes[:, 0]], -1, 1)
+        planes = _look_up_colours(planes, palette)
+        if planes.shape[1] == 4:
+            raster.alpha = 3
         palette = None
         no_data = None
 
@@ -186,3 +188,13 @@ def _select_bands(values: np.ndarray, bands: list[int]) -> np.ndarray:
     if bands == list(range(len(bands))):
         return values[: len(bands)]  # a view, where a list would copy
     return values[bands]
+
+
+def _look_up_colours(planes: np.ndarray, palette: np.ndarray) -> np.ndarray:
+    """From (plane, band, y, x) with a band of indices, and perhaps one of alpha, to 8-bit RGB or RGBA."""
+    colours = np.moveaxis(palette[planes[:, 0]], -1, 1)
+    if planes.shape[1] == 1:
+        return colours
+    extra_bits = 8 * (planes.itemsize - 1)
+    alpha = (planes[:, 1:] >> extra_bits).astype(np.uint8)
+    return np.concatenate([colours, alpha], 1)

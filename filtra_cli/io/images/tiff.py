@@ -191,7 +191,10 @@ def _invert(raster: Raster, page: Any, choice: Choice) -> None:
 
 def _set_palette(raster: Raster, page: Any, choice: Choice) -> None:
     if "C" in raster.axes:
-        return
+        is_index_with_alpha = raster.lengths("C") == [2] and raster.alpha == 1
+        # A mask with alpha stays without a palette, so that its transparent pixels are background.
+        if not is_index_with_alpha or choice.indices or choice.palette_alpha_as_indices:
+            return
     colours = page.colormap.T
     if colours.max() > 255:  # 16 bits, as the standard asks; some programs write 8
         colours = colours >> 8

@@ -75,7 +75,7 @@ def _mask_choice(image: _Image) -> Choice:
         plane = "max"  # a mean of labels is no label
     elif plane == "all":
         plane = None  # the image's planes become channels, which share one mask
-    return Choice(plane=plane, indices=True, dataset=choice.dataset, pixels_only=choice.pixels_only)
+    return replace(choice, plane=plane, indices=True, bands=(), crop=None, level=0, window=None)
 
 
 def _read_mask(path: Path, image: _Image, config: DataConfig, box: Box | None) -> ImageData:
