@@ -66,3 +66,11 @@ def test_a_palette_tiff_with_alpha_has_colours():
         file.pages[0].tags["PhotometricInterpretation"].overwrite(tifffile.PHOTOMETRIC.PALETTE)
     assert bands_last(read("x.tif").values).tolist() == [[[255, 0, 0], [255, 255, 255]]]
     assert read("x.tif", palette_alpha_as_indices=True).values.tolist() == [[[1, 255]]]
+
+
+@pytest.mark.parametrize("bands", [(), (1,)])
+def test_in_8_bit_colour_a_pixel_is_missing_only_if_every_band_is(bands):
+    rgb = np.array([[[255, 40, 40], [255, 255, 255], [9, 9, 9]]], np.uint8)
+    save("x.tif", rgb, photometric="rgb", extratags=[no_data(255)])
+    assert read("x.tif", bands=bands).missing()[0, 0].tolist() == [False, True, False]
+    assert read("x.tif", bands=bands, no_data_per_band=True).missing()[0, 0].tolist() == [True, True, False]

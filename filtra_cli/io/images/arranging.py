@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from filtra_cli.io.images.alpha import apply_alpha
+from filtra_cli.io.images.alpha import apply_alpha, mask_out
 from filtra_cli.io.images.axes import with_named_axes
 from filtra_cli.io.images.box import WHOLE
 from filtra_cli.io.images.no_data import is_missing
@@ -51,6 +51,12 @@ def arrange(raster: Raster, choice: Choice, name: str) -> ImageData:
         lossy=raster.lossy,
         patient=raster.patient,
     )
+    is_8_bit_colour = values.dtype == np.uint8 and planes.shape[1] >= 3 and not choice.indices
+    if no_data is not None and is_8_bit_colour and not choice.no_data_per_band:
+        # One band alone reaches 0 or 255 in any shadow or saturated colour.
+        colour_bands = _select_bands(values, _kept_bands(len(values), alpha_bands, Choice()))
+        mask_out(image, (colour_bands == no_data).all(0))
+        image.no_data = None
     if alpha_bands and alpha_bands[0] not in kept_bands:
         apply_alpha(image, values[alpha_bands[0]], raster, choice)
     return image
