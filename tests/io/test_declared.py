@@ -74,3 +74,21 @@ def test_in_8_bit_colour_a_pixel_is_missing_only_if_every_band_is(bands):
     save("x.tif", rgb, photometric="rgb", extratags=[no_data(255)])
     assert read("x.tif", bands=bands).missing()[0, 0].tolist() == [False, True, False]
     assert read("x.tif", bands=bands, no_data_per_band=True).missing()[0, 0].tolist() == [True, True, False]
+
+
+@pytest.mark.parametrize("layout", [np.asarray, np.asfortranarray, bands_last])
+@pytest.mark.parametrize("plane", [None, "2"])
+def test_a_large_npy_file_is_mapped_a_piece_at_a_time(monkeypatch, layout, plane):
+    memmap = np.memmap
+
+    def limited_memmap(*arguments):
+        mapped = memmap(*arguments)
+        assert mapped.nbytes <= 50
+        return mapped
+
+    monkeypatch.setattr("filtra_cli.io.images.npy.MAX_MAPPED_BYTES", 50)
+    monkeypatch.setattr(np, "memmap", limited_memmap)
+    np.save("x.npy", layout(BANDS))
+    window = windows.read_window(Path("x.npy"), Choice(plane=plane), Box(1, 2, 9, 7))
+    expected = BANDS[1:2] if plane else BANDS
+    assert np.array_equal(window.values, expected[:, 1:9, 2:7])

@@ -1,6 +1,6 @@
 """Reading an image's own numbers from a file.
 
-To add a format, write a module here that defines a `FORMAT`, as npy.py does, and list it in `FORMATS`.
+To add a format, write a module here that defines a `FORMAT`, as netpbm.py does, and list it in `FORMATS`.
 """
 
 import os
