@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import h5py
+import nibabel
 import numpy as np
 import pytest
 import tifffile
@@ -13,6 +14,8 @@ from filtra_cli.errors import InputError
 from filtra_cli.io import images
 from filtra_cli.io.images import Choice, windows
 from filtra_cli.io.images.box import Box
+from filtra_cli.io.masks.canvas import Canvas
+from filtra_cli.io.masks.writing import Layout, write_raster
 
 BANDS = np.random.default_rng(0).integers(1, 200, (4, 10, 12), np.uint8)
 
@@ -92,3 +95,14 @@ def test_a_large_npy_file_is_mapped_a_piece_at_a_time(monkeypatch, layout, plane
     window = windows.read_window(Path("x.npy"), Choice(plane=plane), Box(1, 2, 9, 7))
     expected = BANDS[1:2] if plane else BANDS
     assert np.array_equal(window.values, expected[:, 1:9, 2:7])
+
+
+@pytest.mark.parametrize("form", ["sform", "qform"])
+def test_the_mask_of_one_nifti_slice_lies_on_that_slice(form):
+    affine = np.array([[0, 2, 0, 10], [-2, 0, 0, 20], [0, 0, 3, 30], [0, 0, 0, 1]], float)
+    volume = nibabel.Nifti1Image(BANDS.T, None)
+    getattr(volume, f"set_{form}")(affine, "scanner")
+    nibabel.save(volume, "x.nii")
+    image = read("x.nii", plane="middle")
+    write_raster(Path("mask.nii.gz"), [Canvas(1, image.shape, np.uint8, on_disk=False)], Layout.of(image))
+    assert nibabel.load("mask.nii.gz").affine @ [5, 6, 0, 1] == pytest.approx(affine @ [5, 6, 2, 1], abs=1e-4)

@@ -9,6 +9,7 @@ import numpy as np
 from filtra_cli.io.images.alpha import apply_alpha, mask_out
 from filtra_cli.io.images.axes import with_named_axes
 from filtra_cli.io.images.box import WHOLE
+from filtra_cli.io.images.geometry import Geometry
 from filtra_cli.io.images.no_data import is_missing
 from filtra_cli.io.images.raster import Choice, Frame, ImageData, Index, Raster, Unreadable, require_limits, swaps_axes
 
@@ -18,7 +19,8 @@ _AXIS_ORDER = "PCYX"
 def arrange(raster: Raster, choice: Choice, name: str) -> ImageData:
     """Decode the image that `choice` selects from an open file."""
     raster = with_named_axes(raster, choice)
-    planes = _upright_and_cropped(_decode_planes(raster, choice), raster, choice)
+    plane = _plane_number(raster, choice)
+    planes = _upright_and_cropped(_decode_planes(raster, choice, plane), raster, choice)
     masked_out = None
     if raster.read_no_data_mask is not None:
         masked_out = _upright_and_cropped(raster.read_no_data_mask(*_window_slices(choice)), raster, choice)
@@ -46,7 +48,7 @@ def arrange(raster: Raster, choice: Choice, name: str) -> ImageData:
         no_data=no_data,
         masked_out=masked_out,
         palette=palette,
-        geometry=raster.geometry,
+        geometry=_plane_geometry(raster, plane),
         notes=raster.warnings,
         lossy=raster.lossy,
         patient=raster.patient,
@@ -112,7 +114,7 @@ def _window_slices(choice: Choice) -> tuple[slice, slice]:
 def _plane_number(raster: Raster, choice: Choice) -> int | None:
     """The one plane to decode, from 0, or None if all are needed."""
     planes = math.prod(raster.lengths("P"))
-    if planes == 1:
+    if planes <= 1:
         return 0
     if choice.plane is None:
         if not choice.first_plane_of_stack and not choice.indices:
@@ -146,13 +148,19 @@ def _index_of(raster: Raster, choice: Choice, plane: int | None) -> Index:
     return tuple(index)
 
 
-def _decode_planes(raster: Raster, choice: Choice) -> np.ndarray:
-    """The chosen planes in native byte order, shaped (plane, band, y, x)."""
+def _plane_geometry(raster: Raster, plane: int | None) -> Geometry:
+    if raster.geometry.nifti is None or not plane:
+        return raster.geometry
+    slice_number, *_ = np.unravel_index(plane, raster.lengths("P"))
+    return replace(raster.geometry, nifti_slice=int(slice_number))
+
+
+def _decode_planes(raster: Raster, choice: Choice, plane: int | None) -> np.ndarray:
+    """One plane, or all if `plane` is None, in native byte order, shaped (plane, band, y, x)."""
     planes, bands, height, width = (math.prod(raster.lengths(letter)) for letter in _AXIS_ORDER)
     if choice.window:
         height, width = choice.window.shape
     require_limits(bands, height * width, min(planes, 1))
-    plane = _plane_number(raster, choice)
     if plane is None:
         if choice.plane == "all":
             require_limits(bands * planes, height * width)

@@ -41,6 +41,7 @@ class Geometry:
         world: The six numbers of a world file.
         sky: The text of FITS's coordinate cards.
         nifti: A NIfTI header.
+        nifti_slice: The slice of the NIfTI volume that the image is, from 0.
         steps: The distances between the planes of a stack, under ImageJ's keys.
         zoom: The width and height of a pixel, in pixels of the pyramid's finest level.
     """
@@ -52,6 +53,7 @@ class Geometry:
     nifti: Any = None
     steps: tuple[tuple[str, Any], ...] = ()
     zoom: tuple[float, float] = (1.0, 1.0)
+    nifti_slice: int = 0
 
     def coarser(self, x_factor: float, y_factor: float) -> "Geometry":
         """The geometry of a pyramid level whose pixels are larger by these factors."""

@@ -182,6 +182,18 @@ def _write_fits(path: Path, values: np.ndarray, layout: Layout, no_data: float |
     hdu.writeto(path, output_verify="silentfix")
 
 
+def _start_at_slice(header: Any, slice_number: int) -> None:
+    """Move the origin of a NIfTI header's affines to that slice of its volume."""
+    shift = np.eye(4)
+    shift[2, 3] = slice_number
+    sform_code = int(header["sform_code"])
+    qform_code = int(header["qform_code"])
+    if sform_code or not qform_code:  # with neither code, the volume's default affine is made explicit
+        header.set_sform(header.get_best_affine() @ shift, sform_code or "aligned")
+    if qform_code:
+        header.set_qform(header.get_qform() @ shift, qform_code)
+
+
 def _write_nifti(path: Path, values: np.ndarray, layout: Layout) -> None:
     import nibabel
 
@@ -189,6 +201,8 @@ def _write_nifti(path: Path, values: np.ndarray, layout: Layout) -> None:
     header.set_data_dtype(values.dtype)
     header["descrip"] = _NIFTI_DESCRIPTION
     header["cal_min"] = header["cal_max"] = 0  # the image's display range does not suit a mask
+    if layout.frame is None and layout.geometry.nifti_slice:
+        _start_at_slice(header, layout.geometry.nifti_slice)
     stack_shape = layout.frame.shape if layout.frame else (1,)
     volume = values.reshape(*stack_shape, *values.shape[2:])
     volume = np.moveaxis(volume, (-1, -2), (0, 1))  # NIfTI's first axes are x and y
