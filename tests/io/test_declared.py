@@ -106,3 +106,26 @@ def test_the_mask_of_one_nifti_slice_lies_on_that_slice(form):
     image = read("x.nii", plane="middle")
     write_raster(Path("mask.nii.gz"), [Canvas(1, image.shape, np.uint8, on_disk=False)], Layout.of(image))
     assert nibabel.load("mask.nii.gz").affine @ [5, 6, 0, 1] == pytest.approx(affine @ [5, 6, 2, 1], abs=1e-4)
+
+
+def write_ome_zarr(axes, **attributes):
+    group = zarr.open_group("x.zarr", mode="w", zarr_format=2)
+    group.create_array("0", shape=BANDS.shape, dtype="u1")[:] = BANDS
+    axes = [{"name": name, "type": axis_type} for name, axis_type in axes.items()]
+    group.attrs.update(multiscales=[{"axes": axes, "datasets": [{"path": "0"}]}], **attributes)
+
+
+def test_the_type_of_a_zarr_axis_gives_its_role():
+    write_ome_zarr({"wavelength": "channel", "y": "space", "x": "space"})
+    assert np.array_equal(read("x.zarr").values, BANDS)
+    assert np.array_equal(read("x.zarr", plane="2", lenient_zarr=True).values, BANDS[1:2])
+    write_ome_zarr({"cycle": "time", "row": "space", "column": "space"})
+    frames = list(images.read_frames(Path("x.zarr"), Choice(), channels=4))
+    assert [image.frame.axes for image in frames] == ["T"] * 4
+
+
+def test_a_misspelt_zarr_dataset_is_refused():
+    write_ome_zarr({"c": "channel", "y": "space", "x": "space"})
+    with pytest.raises(InputError, match="no member 'nuclie', only 0"):
+        read("x.zarr", dataset="nuclie")
+    assert np.array_equal(read("x.zarr", dataset="nuclie", lenient_zarr=True).values, BANDS)

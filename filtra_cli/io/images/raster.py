@@ -55,6 +55,7 @@ class Choice:
     keep_monochrome1: bool = False
     no_data_per_band: bool = False
     palette_alpha_as_indices: bool = False
+    lenient_zarr: bool = False
 
 
 class Large(NamedTuple):

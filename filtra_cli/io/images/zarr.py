@@ -11,8 +11,10 @@ import numpy as np
 from filtra_cli.io.images.axes import raster_from_axis_names
 from filtra_cli.io.images.geometry import Geometry, PixelSize
 from filtra_cli.io.images.raster import Choice, ImageFormat, Raster, Unreadable
+from filtra_cli.messages import some
 
 _UNIT_SYMBOLS = {"micrometer": "µm", "nanometer": "nm", "millimeter": "mm"}
+_LETTERS_BY_TYPE = {"channel": "c", "time": "t"}
 _DEFAULT_AXES = "tczyx"  # before OME-Zarr 0.3, an image has these and does not list them
 
 
@@ -38,6 +40,17 @@ def _pixel_size(multiscale: dict[str, Any], axes: list[dict[str, str]]) -> Pixel
     return PixelSize(float(scale[-1]), float(scale[-2]), _UNIT_SYMBOLS.get(unit, unit))
 
 
+def _axis_roles(axes: list[dict[str, str]]) -> list[str]:
+    """Each axis's usual letter, from its type. An axis without a known type keeps its name."""
+    roles = [_LETTERS_BY_TYPE.get(axis.get("type", ""), axis["name"]) for axis in axes]
+    spatial = [position for position, axis in enumerate(axes) if axis.get("type") == "space"]
+    spatial_names = {axes[position]["name"].lower() for position in spatial}
+    if not spatial_names >= {"x", "y"}:  # then they are in the order that the specification recommends
+        for position, letter in zip(reversed(spatial), "xyz", strict=False):
+            roles[position] = letter
+    return roles
+
+
 def _array_raster(array: Any, axis_names: list[str]) -> Raster:
     raster = raster_from_axis_names(axis_names, array.shape, lambda index: np.asarray(array[index]))
     raster.windowed = True
@@ -51,7 +64,8 @@ def _multiscale_raster(group: Any, choice: Choice) -> Raster:
     level_paths = [level["path"] for level in multiscale["datasets"]]
     finest = group[level_paths[0]]
     array = group[level_paths[min(choice.level, len(level_paths) - 1)]]
-    raster = _array_raster(array, [axis["name"] for axis in axes])
+    axis_names = [axis["name"] for axis in axes] if choice.lenient_zarr else _axis_roles(axes)
+    raster = _array_raster(array, axis_names)
     raster.levels = len(level_paths)
     x_factor = finest.shape[-1] / array.shape[-1]
     y_factor = finest.shape[-2] / array.shape[-2]
@@ -63,7 +77,12 @@ def _image_in(group: Any, choice: Choice, warnings: list[str]) -> Any:
     """The member that `data.dataset` names, or else the group's own image or its first one."""
     if choice.dataset and choice.dataset in group:
         return group[choice.dataset]
-    if not choice.dataset and _ome_metadata(group).get("multiscales"):
+    # `data.dataset` names the image's member, so a mask's store need not have it.
+    if choice.dataset and not choice.indices and not choice.lenient_zarr:
+        members = some(sorted(group.keys()), 12)
+        raise Unreadable(f"has no member '{choice.dataset}', only {members}. Correct data.dataset")
+    skip_own_image = choice.dataset and choice.lenient_zarr
+    if _ome_metadata(group).get("multiscales") and not skip_own_image:
         return group
     # bioformats2raw numbers the images of a file from 0.
     if "1" in group:
