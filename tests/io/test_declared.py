@@ -129,3 +129,12 @@ def test_a_misspelt_zarr_dataset_is_refused():
     with pytest.raises(InputError, match="no member 'nuclie', only 0"):
         read("x.zarr", dataset="nuclie")
     assert np.array_equal(read("x.zarr", dataset="nuclie", lenient_zarr=True).values, BANDS)
+
+
+@pytest.mark.parametrize("size", [512, 4096])
+def test_an_hdf5_file_may_start_with_a_user_block(size):
+    with h5py.File("x.h5", "w", userblock_size=size) as file:
+        file["image"] = BANDS
+    assert np.array_equal(read("x.h5").values, BANDS)
+    with pytest.raises(InputError, match="is a MATLAB file"):
+        read(Path("x.h5").rename("x.mat"))

@@ -60,6 +60,11 @@ def _format_of(path: Path) -> ImageFormat | None:
     for image_format in FORMATS:
         if path.name.lower().endswith(image_format.unsigned_suffixes):
             return image_format
+    if conversion_advice(path, head):  # such as a MATLAB file, which is HDF5 inside but has its axes reversed
+        return None
+    for image_format in FORMATS:
+        if image_format.probe and image_format.probe(path):
+            return image_format
     return None
 
 

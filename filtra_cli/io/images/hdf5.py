@@ -5,6 +5,7 @@ An image's axes are named by ilastik's `axistags` or by HDF5's own dimension lab
 
 import json
 import math
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,6 +21,8 @@ from filtra_cli.io.images.npz import PIECE_VALUES, StoredArray
 from filtra_cli.io.images.raster import Choice, ImageFormat, Raster, Unreadable
 from filtra_cli.messages import some
 
+_SIGNATURE = b"\x89HDF\r\n"
+_MIN_USER_BLOCK_BYTES = 512
 _IMAGE_NAME = re.compile(r"raw|images?|img|data|volume", re.IGNORECASE)
 _MASK_NAME = re.compile(r"labels?|masks?|seg\w*|gt", re.IGNORECASE)
 
@@ -78,7 +81,22 @@ def open_hdf5(path: Path, choice: Choice) -> Iterator[Raster]:
         yield raster
 
 
-FORMAT = ImageFormat("hdf5", open_hdf5, signature=rb"\x89HDF\r\n", other_suffixes=(".h5", ".hdf5"), extra="hdf5")
+def _has_user_block(path: Path) -> bool:
+    """Whether HDF5's signature follows a user block, whose size is a power of two."""
+    with path.open("rb") as file:
+        size = file.seek(0, os.SEEK_END)
+        offset = _MIN_USER_BLOCK_BYTES
+        while offset < size:
+            file.seek(offset)
+            if file.read(len(_SIGNATURE)) == _SIGNATURE:
+                return True
+            offset *= 2
+    return False
+
+
+FORMAT = ImageFormat(
+    "hdf5", open_hdf5, signature=_SIGNATURE, probe=_has_user_block, other_suffixes=(".h5", ".hdf5"), extra="hdf5"
+)
 
 
 @contextmanager

@@ -145,6 +145,7 @@ class ImageFormat:
         suffixes: The usual endings. A file with one of them must be readable, or it is an error.
         other_suffixes: Further endings, which are only removed to get an image's name.
         unsigned_suffixes: Endings that identify a file without a signature, such as a gzipped one.
+        probe: Recognises a file that neither its first bytes nor its name give away.
         extra: The extra in pyproject.toml that installs its library.
         world_file: Whether a world file beside it may place it on a map.
     """
@@ -155,6 +156,7 @@ class ImageFormat:
     suffixes: tuple[str, ...] = ()
     other_suffixes: tuple[str, ...] = ()
     unsigned_suffixes: tuple[str, ...] = ()
+    probe: Callable[[Path], bool] | None = None
     extra: str | None = None
     world_file: bool = False
 
