@@ -138,3 +138,40 @@ def test_an_hdf5_file_may_start_with_a_user_block(size):
     assert np.array_equal(read("x.h5").values, BANDS)
     with pytest.raises(InputError, match="is a MATLAB file"):
         read(Path("x.h5").rename("x.mat"))
+
+
+NAMES = ("DAPI", "GFP", "actin", "bright field")
+GDAL_ITEMS = [f'<Item name="DESCRIPTION" sample="{n}" role="description">{name}</Item>' for n, name in enumerate(NAMES)]
+NAMED_CHANNELS = {
+    "x.ome.tif": lambda: save(
+        "x.ome.tif", BANDS, photometric="minisblack", metadata={"axes": "CYX", "Channel": {"Name": NAMES}}
+    ),
+    "imagej.tif": lambda: save("imagej.tif", BANDS, imagej=True, metadata={"axes": "CYX", "Labels": NAMES}),
+    "gdal.tif": lambda: save(
+        "gdal.tif",
+        BANDS,
+        photometric="minisblack",
+        planarconfig="separate",
+        extratags=[(42112, "s", 0, f"<GDALMetadata>{''.join(GDAL_ITEMS)}</GDALMetadata>")],
+    ),
+    "x.zarr": lambda: write_ome_zarr(
+        {"c": "channel", "y": "space", "x": "space"}, omero={"channels": [{"label": name} for name in NAMES]}
+    ),
+}
+
+
+@pytest.mark.parametrize("name", NAMED_CHANNELS)
+def test_channel_names_follow_the_chosen_bands(name):
+    NAMED_CHANNELS[name]()
+    assert read(name).channel_names == NAMES
+    assert read(name, bands=(3, 1)).channel_names == ("actin", "DAPI")
+
+
+def test_pixel_sizes_compare_across_units_and_dicom_names_its_patient():
+    write_dicom("x.dcm", BANDS[0], PixelSpacing=[0.5, 0.25], PatientID="P 7")
+    save("x.tif", BANDS[0], imagej=True, resolution=(1 / 250, 1 / 500), metadata={"unit": "micron"})
+    for name in ("x.dcm", "x.tif"):
+        assert read(name).geometry.size.in_micrometres() == pytest.approx((250, 500))
+    assert read("x.dcm").patient == "P 7"
+    assert read("x.tif").patient is None
+    assert read("x.tif").channel_names == ()

@@ -12,6 +12,7 @@ from filtra_cli.io.images.box import WHOLE
 from filtra_cli.io.images.geometry import Geometry
 from filtra_cli.io.images.no_data import is_missing
 from filtra_cli.io.images.raster import Choice, Frame, ImageData, Index, Raster, Unreadable, require_limits, swaps_axes
+from filtra_cli.text import nfc
 
 _AXIS_ORDER = "PCYX"
 
@@ -52,6 +53,7 @@ def arrange(raster: Raster, choice: Choice, name: str) -> ImageData:
         notes=raster.warnings,
         lossy=raster.lossy,
         patient=raster.patient,
+        channel_names=_channel_names(raster, len(values), kept_bands),
     )
     is_8_bit_colour = values.dtype == np.uint8 and planes.shape[1] >= 3 and not choice.indices
     if no_data is not None and is_8_bit_colour and not choice.no_data_per_band:
@@ -196,6 +198,14 @@ def _kept_bands(bands: int, alpha_bands: list[int], choice: Choice) -> list[int]
     if max(choice.bands) > bands:
         raise Unreadable(f"has {bands} band(s), so no band {max(choice.bands)}")
     return [band - 1 for band in choice.bands]
+
+
+def _channel_names(raster: Raster, bands: int, kept_bands: list[int]) -> tuple[str, ...]:
+    """The names of the kept bands, or none unless each of them has one."""
+    if len(raster.channel_names) != bands:
+        return ()
+    names = tuple(nfc(raster.channel_names[band]).strip() for band in kept_bands)
+    return names if all(names) else ()
 
 
 def _select_bands(values: np.ndarray, bands: list[int]) -> np.ndarray:

@@ -20,6 +20,17 @@ _USER_DEFINED = 32767
 _METRE = 9001
 _LINEAR_UNITS = {_METRE: "m", 9002: "ft", 9003: "ft"}
 _TIFF_DOUBLE = 12
+# As OME, ImageJ, Zarr and NIfTI spell them. The micro sign and the Greek mu are different characters.
+_MICROMETRES_PER_UNIT = {
+    **dict.fromkeys(("Å", "angstrom"), 1e-4),
+    **dict.fromkeys(("nm", "nanometer"), 1e-3),
+    **dict.fromkeys(("\u00b5m", "\u03bcm", "um", "micron", "microns", "micrometer"), 1.0),
+    **dict.fromkeys(("mm", "millimeter"), 1e3),
+    **dict.fromkeys(("cm", "centimeter"), 1e4),
+    **dict.fromkeys(("m", "meter"), 1e6),
+    **dict.fromkeys(("in", "inch"), 25_400.0),
+    **dict.fromkeys(("ft", "foot"), 304_800.0),
+}
 
 
 class PixelSize(NamedTuple):
@@ -28,6 +39,11 @@ class PixelSize(NamedTuple):
     width: float
     height: float
     unit: str
+
+    def in_micrometres(self) -> tuple[float, float] | None:
+        """The width and height in µm, or None for a unit that we do not know."""
+        factor = _MICROMETRES_PER_UNIT.get(self.unit)
+        return None if factor is None else (self.width * factor, self.height * factor)
 
 
 @final

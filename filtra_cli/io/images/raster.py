@@ -88,6 +88,7 @@ class Raster:
         windowed: Whether `decode` takes any slice of Y and X, and reads little more than that.
         levels: The number of pyramid levels.
         patient: DICOM's patient id.
+        channel_names: The declared name of each band. Empty, or with empty names, where there are none.
     """
 
     axes: str
@@ -107,6 +108,7 @@ class Raster:
     levels: int = 1
     patient: str | None = None
     alpha_may_be_data: bool = False
+    channel_names: tuple[str, ...] = ()
 
     def lengths(self, letter: str) -> list[int]:
         """The lengths of all axes with that letter."""
@@ -186,7 +188,7 @@ class ImageData:
         frame: Its place in a stack.
         sample_of: The large file of which the values are only a sample.
         patient: DICOM's patient id.
-        channel_names: The name that the file declares for each band of `values`. Empty if it names none.
+        channel_names: The name that the file declares for each band of `values`. Empty unless all have one.
     """
 
     name: str

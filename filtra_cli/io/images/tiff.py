@@ -244,6 +244,7 @@ def _raster_of(file: Any, choice: Choice, this_file_only: bool) -> Raster:
     raster.lossy = page.compression in _LOSSY_COMPRESSIONS
     raster.orientation = tiff_tags.orientation(page)
     raster.no_data = tiff_tags.gdal_no_data(finest_page)
+    raster.channel_names = tiff_tags.channel_names(file, finest_page)
     x_factor = finest_page.imagewidth / page.imagewidth
     y_factor = finest_page.imagelength / page.imagelength
     raster.geometry = tiff_tags.geometry_of(file, finest_page).coarser(x_factor, y_factor)

@@ -114,3 +114,22 @@ def gdal_scales_and_offsets(page: Any) -> tuple[np.ndarray, np.ndarray] | None:
     if changes_nothing or not scales.all():
         return None
     return scales, offsets
+
+
+def channel_names(file: tifffile.TiffFile, page: Any) -> tuple[str, ...]:
+    """OME's channel names, ImageJ's slice labels or GDAL's band descriptions. A band without one has an empty name."""
+    if file.is_ome:
+        return tuple(channel.get("Name", "") for channel in _ome_pixels(file).findall("{*}Channel"))
+    if file.is_imagej:
+        imagej = file.imagej_metadata or {}
+        channels = imagej.get("channels", 1)
+        labels = imagej.get("Labels")
+        # Each page has a label, and channels vary fastest. The labels of a single channel name its planes.
+        if channels == 1 or not isinstance(labels, list):
+            return ()
+        return tuple(label.partition("\n")[0] for label in labels[:channels])
+    try:
+        descriptions = _gdal_band_items(page, "description")
+    except ElementTree.ParseError:
+        return ()
+    return tuple(descriptions.get(band, "") for band in range(page.samplesperpixel))

@@ -67,6 +67,8 @@ def _multiscale_raster(group: Any, choice: Choice) -> Raster:
     axis_names = [axis["name"] for axis in axes] if choice.lenient_zarr else _axis_roles(axes)
     raster = _array_raster(array, axis_names)
     raster.levels = len(level_paths)
+    channels = _ome_metadata(group).get("omero", {}).get("channels", [])
+    raster.channel_names = tuple(str(channel.get("label") or "") for channel in channels)
     x_factor = finest.shape[-1] / array.shape[-1]
     y_factor = finest.shape[-2] / array.shape[-2]
     raster.geometry = Geometry(_pixel_size(multiscale, axes)).coarser(x_factor, y_factor)
