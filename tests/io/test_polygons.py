@@ -269,3 +269,18 @@ def test_each_slide_takes_the_file_of_its_name():
         Path("s.tif").rename(f"slides/{name}.svs")
     source = source_of("slides", "export")
     assert all(np.array_equal(classes_of(source, f"{name}.svs"), n == EXPECTED) for n, name in enumerate("ab", 1))
+
+
+def object_ids(**settings):
+    source = source_of(task="objects", **settings)
+    return numbered(source.mask("scene.tif"), source.coding).ids
+
+
+def test_a_rotated_box_from_cvat_is_rotated_clockwise():
+    scene()
+    annotation = {"image_id": 0, "segmentation": [], "bbox": [20, 38, 60, 4], "attributes": {"rotation": 45}}
+    write({"images": [{"id": 0, "file_name": "scene.tif"}], "annotations": [annotation]})
+    classes = classes_of(source_of())
+    assert classes[55, 65] == 1
+    assert classes[25, 65] == 0
+    assert classes[40, 75] == 0

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import shapely
+import shapely.affinity
 
 from filtra_cli import limits
 from filtra_cli.errors import InputError
@@ -63,8 +64,13 @@ def _outline(annotation: dict[str, Any], warnings: list[str]) -> Any:
 
 
 def _box(annotation: dict[str, Any]) -> Any:
+    """CVAT stores a rotated box as an upright one, and degrees clockwise about its centre."""
     x, y, width, height = map(float, annotation["bbox"])
-    return shapely.box(x, y, x + width, y + height)
+    box = shapely.box(x, y, x + width, y + height)
+    attributes = annotation.get("attributes")
+    degrees = attributes.get("rotation") if isinstance(attributes, dict) else None
+    # Shapely rotates from x towards y, which is clockwise where y points down.
+    return shapely.affinity.rotate(box, float(degrees), origin="center") if degrees else box
 
 
 def _outline_from_rle(rle: dict[str, Any]) -> Any:
