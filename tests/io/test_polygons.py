@@ -284,3 +284,16 @@ def test_a_rotated_box_from_cvat_is_rotated_clockwise():
     assert classes[55, 65] == 1
     assert classes[25, 65] == 0
     assert classes[40, 75] == 0
+
+
+@pytest.mark.parametrize("with_region", [False, True])
+def test_an_object_drawn_among_qupaths_detections_is_one_of_them(with_region):
+    scene()
+    features = [feature(shapely.box(x, 10, x + 8, 18), objectType="detection") for x in (10, 30, 50)]
+    features.append(feature(shapely.box(10, 40, 20, 50), objectType="annotation"))
+    if with_region:
+        features.append(feature(shapely.box(0, 0, 90, 80), objectType="annotation"))
+    write(features)
+    ids = object_ids()
+    assert sorted(np.bincount(ids[ids > 0])[1:]) == [64, 64, 64, 100]
+    assert (ids < 0).sum() == (800 if with_region else 0)

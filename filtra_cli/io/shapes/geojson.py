@@ -9,7 +9,19 @@ import shapely
 
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.errors import InputError, suggest
-from filtra_cli.io.shapes.base import AREA, Drawing, Shape, ShapeFile, _as_geometry, label_of, require_few, role_of
+from filtra_cli.io.shapes.base import (
+    AREA,
+    IGNORE,
+    THING,
+    Drawing,
+    Role,
+    Shape,
+    ShapeFile,
+    _as_geometry,
+    label_of,
+    require_few,
+    role_of,
+)
 from filtra_cli.io.tables.numbers import read_numbers
 from filtra_cli.messages import some
 
@@ -17,6 +29,10 @@ as_geometry = _as_geometry
 # The properties that may hold a class, in order of preference.
 _CLASS_PROPERTIES = ("classification", "class_name", "classname", "class", "label", "category", "class_id")
 _OTHER_QUPATH_PROPERTIES = {"objecttype", "islocked", "measurements"}
+# An object that was drawn by hand may be larger than any detection, and may replace two fragments. Beyond that,
+# an annotation is a region.
+_REGION_AREA_FACTOR = 4
+_MIN_REGION_DETECTIONS = 3
 _ITEMS_TO_CHECK = 5  # of a list, to tell whether it is GeoJSON
 
 
@@ -102,16 +118,37 @@ def _drawable(features: list[_Feature], config: DataConfig, drawing: Drawing) ->
 def _resolve_qupath_types(features: list[_Feature], objects: bool, drawing: Drawing) -> list[_Feature]:
     """The features to learn, where QuPath has both annotations and detections. Labelled areas go to `drawing`."""
     annotations = [feature for feature in features if feature.qupath_type == "annotation"]
-    if not annotations or not any(feature.qupath_type in ("detection", "cell") for feature in features):
+    detections = [feature.outline for feature in features if feature.qupath_type in ("detection", "cell")]
+    if not annotations or not detections:
+        return features
+    largest_area = shapely.area(detections).max()
+    centres = shapely.STRtree(shapely.centroid(detections))
+
+    def is_region(feature: _Feature) -> bool:
+        """An annotation is a region, or else an object that was drawn to correct the detections."""
+        if feature.qupath_type != "annotation":
+            return False
+        if _qupath_role(feature) != THING or feature.outline.area > _REGION_AREA_FACTOR * largest_area:
+            return True
+        return len(centres.query(shapely.make_valid(feature.outline), "contains")) >= _MIN_REGION_DETECTIONS
+
+    regions = [annotation for annotation in annotations if is_region(annotation)]
+    if not regions:
         return features
     if not objects:
         drawing.notes.append(
             "annotations and detections; the annotations are the labels, and the detections are left out"
         )
         return annotations
-    drawing.notes.append("annotations and detections; the annotations are the area that was labelled")
-    drawing.shapes += [Shape(annotation.outline, role=AREA) for annotation in annotations]
-    return [feature for feature in features if feature.qupath_type != "annotation"]
+    drawing.notes.append("annotations around detections, which are taken as the area that was labelled")
+    for region in regions:
+        role = IGNORE if _qupath_role(region) == IGNORE else AREA
+        drawing.shapes.append(Shape(region.outline, role=role))
+    return [feature for feature in features if not is_region(feature)]
+
+
+def _qupath_role(feature: _Feature) -> Role:
+    return role_of(label_of(_property(feature, "classification")))
 
 
 def _property(feature: _Feature, key: str) -> Any:
