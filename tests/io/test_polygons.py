@@ -297,3 +297,9 @@ def test_an_object_drawn_among_qupaths_detections_is_one_of_them(with_region):
     ids = object_ids()
     assert sorted(np.bincount(ids[ids > 0])[1:]) == [64, 64, 64, 100]
     assert (ids < 0).sum() == (800 if with_region else 0)
+
+
+def test_each_point_of_a_multipoint_is_an_object():
+    scene()
+    write([feature(shapely.MultiPoint([(20, 20), (50, 20), (50, 60)]), objectType="annotation")])
+    assert object_ids().max() == 3

@@ -63,6 +63,8 @@ def read_geojson(contents: Any, path: Path, config: DataConfig, objects: bool) -
     features = list(_features_in(contents))
     require_few(len(features), path)
     features = _drawable(features, config, drawing)
+    if objects:
+        features = _split_multipoints(features)
 
     # QuPath works in pixels. Our own files have its properties too, but may be on a map.
     written_by_us = isinstance(contents, dict) and "generator" in contents
@@ -113,6 +115,17 @@ def _drawable(features: list[_Feature], config: DataConfig, drawing: Drawing) ->
     if len(polygons) < len(valid):
         drawing.notes.append("points or lines, which are left out; data.line_width draws them")
     return polygons
+
+
+def _split_multipoints(features: list[_Feature]) -> list[_Feature]:
+    """Each point is an object: QuPath's counting tool saves all its clicks as one MultiPoint."""
+    split = []
+    for feature in features:
+        if feature.outline.geom_type == "MultiPoint":
+            split += [_Feature(point, feature.properties) for point in feature.outline.geoms]
+        else:
+            split.append(feature)
+    return split
 
 
 def _resolve_qupath_types(features: list[_Feature], objects: bool, drawing: Drawing) -> list[_Feature]:
