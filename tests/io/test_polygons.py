@@ -303,3 +303,22 @@ def test_each_point_of_a_multipoint_is_an_object():
     scene()
     write([feature(shapely.MultiPoint([(20, 20), (50, 20), (50, 60)]), objectType="annotation")])
     assert object_ids().max() == 3
+
+
+@pytest.mark.parametrize(
+    "far", [shapely.box(3.0, 1.0, 3.1, 1.1), shapely.box(10, 120, 11, 121)], ids=["far", "invalid"]
+)
+def test_a_shape_that_the_images_projection_does_not_cover_is_left_out(far):
+    scene()
+    write([feature(far), feature(on_map(RING, 4326))], crs="EPSG:4326")
+    assert np.array_equal(classes_of(source_of()), EXPECTED == 1)
+    write([feature(far)], crs="EPSG:4326")
+    with pytest.raises(InputError, match=r"miss the image .* the image has x 500000 to 500050"):
+        source_of()
+
+
+@pytest.mark.parametrize("crs", ["urn:ogc:def:crs,crs:EPSG::32616,crs:EPSG::5703", "EPSG:32616+5703"])
+def test_of_a_compound_coordinate_system_the_horizontal_part_counts(crs):
+    scene()
+    write([feature(on_map(RING))], crs=crs)
+    assert np.array_equal(classes_of(source_of()), EXPECTED == 1)

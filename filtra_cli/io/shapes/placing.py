@@ -166,6 +166,7 @@ class Placer:
         description = f"{_describe_bounds(footprint.bounds)} in {image_system.to_string()[:_MAX_SYSTEM_NAME]}."
         shapes_system = self._declared_system or maps.WGS84
         if image_system != shapes_system:
-            converted = maps.reproject_shapes(footprint, image_system, shapes_system)
-            description += f" That is {_describe_bounds(converted.bounds)} in {shapes_system.to_string()}."
+            [converted] = maps.reproject_shapes(np.array([footprint]), image_system, shapes_system)
+            if not converted.is_empty:
+                description += f" That is {_describe_bounds(converted.bounds)} in {shapes_system.to_string()}."
         return description
