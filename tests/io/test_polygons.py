@@ -84,7 +84,7 @@ def test_geojson_lands_on_the_same_pixels_in_any_coordinate_system(system, crs):
     assert source.classes == ("background", "a", "é") and np.array_equal(classes_of(source), EXPECTED)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_the_forms_and_encodings_of_geojson_read_alike(encoding):
     scene("scene.png")
     both = shapely.force_3d(shapely.GeometryCollection([RING, PAIR]))
@@ -322,3 +322,10 @@ def test_of_a_compound_coordinate_system_the_horizontal_part_counts(crs):
     scene()
     write([feature(on_map(RING))], crs=crs)
     assert np.array_equal(classes_of(source_of()), EXPECTED == 1)
+
+
+def test_geojson_that_is_not_utf_8_is_refused():
+    scene()
+    write([feature(RING, label="forêt")], encoding="cp1252")
+    with pytest.raises(InputError, match="line 1, is not UTF-8"):
+        source_of()

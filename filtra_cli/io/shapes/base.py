@@ -10,13 +10,13 @@ from typing import Any, NamedTuple, final
 
 import shapely
 
-from filtra_cli import limits, text
+from filtra_cli import limits
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.errors import InputError
 from filtra_cli.text import nfc
 
 _GEOMETRY_TYPES = ("Point", "MultiPoint", "LineString", "MultiLineString", "Polygon", "MultiPolygon")
-_KEYS_OF_A_SHAPE = ('"geometry"', '"segmentation"', '"shape_type"')  # in GeoJSON, COCO and labelme
+_KEYS_OF_A_SHAPE = (b'"geometry"', b'"segmentation"', b'"shape_type"')  # in GeoJSON, COCO and labelme
 _SEPARATORS = " \t\r\n\x1e\x1a\ufeff"  # white space, record separator, DOS end of file, byte-order mark
 
 
@@ -127,14 +127,16 @@ def read_json(path: Path, encoding: str | None, hook: Any = _as_geometry) -> Any
         if path.stat().st_size > limits.MAX_POLYGON_BYTES:
             raise InputError(f"{path} is past the limit of {limits.MAX_POLYGON_BYTES >> 30} GB. Use a part of it.")
         data = path.read_bytes()
-        try:
-            content = data.decode(encoding) if encoding else text.decode(data)
-        except UnicodeDecodeError:
-            content = data.decode("cp1252", "replace")
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-    del data
-    require_few(max(content.count(key) for key in _KEYS_OF_A_SHAPE), path)  # before the parser takes the memory
+    require_few(max(data.count(key) for key in _KEYS_OF_A_SHAPE), path)  # before the parser takes the memory
+    try:
+        return json.loads(data, object_hook=hook, strict=False)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}, is not UTF-8, which JSON must be. Save it as UTF-8.") from None
+    except json.JSONDecodeError as error:
+        content = error.doc  # not one value, but perhaps a sequence
     try:
         values = _parse_sequence(content, hook)
     except json.JSONDecodeError as error:

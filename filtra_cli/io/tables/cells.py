@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import re
 import warnings
 from collections import Counter
@@ -9,7 +10,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, final
 
-from filtra_cli import text
 from filtra_cli.errors import InputError, first_line, missing_extra
 from filtra_cli.text import nfc
 
@@ -20,8 +20,6 @@ _DELIMITER_LINE = re.compile(r'"?sep=(.)"?(?=[\r\n])')  # Excel's way to declare
 _SAMPLE_CHARACTERS = 2**16  # enough to find the delimiter
 _INVISIBLE_CHARACTERS = "\ufeff\u200b\0"
 _END_OF_FILE_PADDING = "\x1a\0"
-# Runs of high bytes, as other scripts have; bytes that Windows-1252 lacks; and pieces of UTF-8.
-_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]|[\xc2\xc3][\x80-\xbf]")
 
 
 class Row(NamedTuple):
@@ -49,22 +47,20 @@ def read_table(path: Path, encoding: str | None = None) -> Table:
         return _read_workbook(path, data)
     if data.startswith(_BINARY_SIGNATURES):
         raise InputError(f"{path} is an old workbook or an archive, not text. Save the table as CSV or .xlsx.")
-    content, messages = _decode(path, data, encoding)
-    return Table(path, _read_delimited(content, path), messages)
+    return Table(path, _read_delimited(_decode(path, data, encoding), path), [])
 
 
-def _decode(path: Path, data: bytes, encoding: str | None) -> tuple[str, list[str]]:
+def _decode(path: Path, data: bytes, encoding: str | None) -> str:
     try:
-        return data.decode(encoding) if encoding else text.decode(data), []
+        return data.decode(encoding or json.detect_encoding(data))  # which tells UTF-8 from UTF-16
     except LookupError:
         raise InputError(f"data.encoding must name one, such as cp1251 or shift_jis, not '{encoding}'.") from None
     except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        fault = f"{path}, line {line}, is not {encoding or 'UTF-8'}"
-        remedy = "Save it as CSV UTF-8, or name its code page, as in --set data.encoding=cp1251."
-        if encoding or _NOT_WESTERN.search(data):
-            raise InputError(f"{fault}. {remedy}") from error
-        return data.decode("cp1252"), [f"{fault}, and is read as Windows-1252. If its letters come out wrong: {remedy}"]
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{path}, line {line}, is not {encoding or 'UTF-8'}. Save it as CSV UTF-8, or name its code page, as in "
+            "--set data.encoding=cp1252 for Western European Windows."
+        ) from error
 
 
 def _clean(cell: str) -> str:
