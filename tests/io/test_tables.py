@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pytest
 from helpers import TINY, spotted
 
@@ -177,3 +178,14 @@ def test_such_a_number_is_named_and_can_be_left_out(filtra):
     command = "inspect", "data", "--labels", "data/labels.csv", "--task", "regress", "--json"
     assert "--ignore=-99" in filtra(*command).err
     assert filtra(*command, "--ignore=-99").json["target"][0] == 0.1
+
+
+@pytest.mark.parametrize("error", ["#N/A", "#REF!"])
+def test_a_failed_formula_is_a_missing_label(error):
+    workbook = openpyxl.Workbook()
+    for row in [("id", "label"), ("000", error), *ROWS[1:]]:
+        workbook.active.append(row)
+    workbook.save("labels.xlsx")
+    labelled = {key: label for key, label in EXPECTED.items() if key != "images/000.npy"}
+    assert source(Path("labels.xlsx").read_bytes()).everything() == labelled
+    assert source(table().replace('000,"NA"', f"000,{error}")).everything() == labelled

@@ -19,6 +19,8 @@ _DELIMITERS = "\t;,|"  # a tie goes to the first
 _DELIMITER_LINE = re.compile(r'"?sep=(.)"?(?=[\r\n])')  # Excel's way to declare the delimiter
 _SAMPLE_CHARACTERS = 2**16  # enough to find the delimiter
 _INVISIBLE_CHARACTERS = "\ufeff\u200b\0"
+# What a failed formula shows, in a workbook and in a CSV file saved from it. Such a cell has no value.
+_EXCEL_ERRORS = {"#N/A", "#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!", "#SPILL!", "#CALC!"}
 _END_OF_FILE_PADDING = "\x1a\0"
 
 
@@ -67,6 +69,8 @@ def _clean(cell: str) -> str:
     cell = nfc(cell).replace("\xa0", " ").strip().strip(_INVISIBLE_CHARACTERS)
     if cell.startswith('="') and cell.endswith('"'):  # how exports keep Excel from dropping leading zeros
         return cell[2:-1]
+    if cell in _EXCEL_ERRORS:
+        return ""
     return cell
 
 
