@@ -16,7 +16,7 @@ def inert(value: object) -> str:
 
 def warn(*messages: str) -> None:
     for message in messages:
-        print(f"Note: {inert(message)}", file=sys.stderr)
+        print(f"Warning: {inert(message)}", file=sys.stderr)
 
 
 def some(names: Sequence[object], most: int = 3) -> str:

@@ -4,6 +4,7 @@ To add one, write a module in shapes/ with a function `read`, as labelme.py has,
 The readers need the extra `geo`, so each is imported only when a file needs it.
 """
 
+import importlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -49,6 +50,11 @@ FORMATS = (
     ShapeFormat(_JSON_SUFFIXES, _geojson),
 )
 SHAPE_SUFFIXES = tuple(sorted({suffix for shape_format in FORMATS for suffix in shape_format.suffixes}))
+
+
+def require_geo_extra() -> None:
+    """Raise an `InputError` that names the package to install, if shapes cannot be read or written."""
+    importlib.import_module("filtra_cli.io.shapes")
 
 
 def read_shapes(path: Path, config: DataConfig, objects: bool) -> "list[Drawing] | None":
