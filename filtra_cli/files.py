@@ -1,5 +1,10 @@
-"""Writing files so that a reader sees the old contents or the new, never a part."""
+"""Writing files safely.
 
+Writes are atomic: a reader sees the old contents or the new, never a part. Results for the user go through
+`writing_output`, which replaces only what we wrote, and only if it is unchanged.
+"""
+
+import hashlib
 import json
 import os
 import secrets
@@ -10,9 +15,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock
+
 from filtra_cli.errors import FiltraError, InputError
 
 STAGING_PREFIX = ".partial-"
+RECORDS_FOLDER = ".filtra"  # beside outputs, with the SHA-256 of each as we wrote it
 PATIENCE_SECONDS = 30.0  # how long to wait for another program to close a file
 _RETRY_SECONDS = 0.05
 _WINDOWS_FILE_IN_USE = (5, 32)  # ERROR_ACCESS_DENIED and ERROR_SHARING_VIOLATION
@@ -44,6 +52,11 @@ def _replace(staged: Path, path: Path) -> None:
         time.sleep(_RETRY_SECONDS)
 
 
+def _sync(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
 @contextmanager
 def staging(parent: Path) -> Iterator[Path]:
     """A temporary folder in `parent`. On Windows, files made in one of `tempfile`'s stay unreadable to other users."""
@@ -61,8 +74,7 @@ def replacing(path: Path) -> Iterator[Path]:
     with _as_write_error(path), staging(path.parent) as folder:
         staged = folder / path.name
         yield staged
-        with staged.open("rb+") as file:
-            os.fsync(file.fileno())
+        _sync(staged)
         _replace(staged, path)
 
 
@@ -121,3 +133,92 @@ def prepare_output(path: Path, suffixes: tuple[str, ...] = ()) -> Path:
     except OSError as error:
         raise InputError(f"Cannot make the folder {path.parent}: {error.strerror}.") from error
     return path
+
+
+def _sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _record_path(output: Path) -> Path:
+    return output.parent / RECORDS_FOLDER / f"{output.name}.sha256"
+
+
+def _recorded_hashes(output: Path) -> list[str]:
+    """The hashes with which we last wrote an output, the newest first."""
+    try:
+        return _record_path(output).read_text("ascii", "replace").split()
+    except FileNotFoundError:
+        return []
+
+
+def require_replaceable(path: Path, overwrite: bool = False) -> None:
+    """Raise an `InputError` unless `path` is free, or is a file that we wrote and that is unchanged.
+
+    `overwrite` allows any file. Call this before long work, to refuse at once; `writing_output` checks again.
+    """
+    if not os.path.lexists(path):
+        return
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; name a file.")
+    if overwrite:
+        return
+    remedy = "Choose another name or folder, or replace it with --overwrite."
+    with _as_write_error(path):
+        # Hash first: a process that replaces the file meanwhile keeps the old hash in the record.
+        current_hash = _sha256(path) if path.is_file() and not path.is_symlink() else None
+        recorded = _recorded_hashes(path)
+    if not recorded:
+        raise InputError(f"{path} is there already, and filtra has no record of writing it. {remedy}")
+    if current_hash not in recorded:
+        raise InputError(f"{path} has been changed since filtra wrote it. {remedy}")
+
+
+@contextmanager
+def locked_outputs(folder: Path) -> Iterator[None]:
+    """Keep other processes and threads from replacing outputs in a folder, as while a table is read and extended.
+
+    It waits for its turn, and may be nested.
+    """
+    records = folder.resolve() / RECORDS_FOLDER
+    with _as_write_error(folder):
+        records.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(records / "lock", is_singleton=True)
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
+def writing_output(path: Path, overwrite: bool = False) -> Iterator[Path]:
+    """Like `replacing`, but only where `require_replaceable` allows, and with a record of what was written.
+
+    Files that the block writes beside the temporary path, such as a world file, are treated alike. If one of them
+    may not be replaced, none is.
+    """
+    with locked_outputs(path.parent):
+        require_replaceable(path, overwrite)
+    with _as_write_error(path), staging(path.parent) as folder:
+        yield folder / path.name
+        new_hashes = {}
+        for staged in sorted(folder.iterdir()):
+            _sync(staged)
+            new_hashes[staged.name] = _sha256(staged)
+        with locked_outputs(path.parent):
+            for name in new_hashes:
+                require_replaceable(path.with_name(name), overwrite)
+            for name, new_hash in new_hashes.items():
+                _record(path.with_name(name), new_hash)
+                _replace(folder / name, path.with_name(name))
+
+
+def _record(output: Path, new_hash: str) -> None:
+    """Record a hash before its file is in place. That of our present file stays, in case the process dies between."""
+    hashes = [new_hash]
+    if output.is_file():
+        current_hash = _sha256(output)
+        if current_hash in _recorded_hashes(output):
+            hashes.append(current_hash)
+    write_text(_record_path(output), "\n".join(hashes) + "\n")

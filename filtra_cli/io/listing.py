@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from filtra_cli.errors import InputError
+from filtra_cli.files import RECORDS_FOLDER
 from filtra_cli.io import images
 from filtra_cli.io.images.zarr import is_store
 from filtra_cli.messages import some
@@ -14,6 +15,7 @@ from filtra_cli.text import nfc
 _SYSTEM_FILES = {
     "$recycle.bin",
     ".ds_store",
+    RECORDS_FOLDER,
     ".git",
     ".gitattributes",
     ".gitignore",
