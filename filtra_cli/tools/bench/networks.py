@@ -147,7 +147,3 @@ def bench_network(
             networks["filtra"], networks["plain"], images, rounds, SINGLE_IMAGE_ROUNDS_FACTOR * rounds
         )
     return result
-
-
-_loader = workloads.batch_loader
-_step = workloads.training_step
