@@ -14,6 +14,7 @@ from filtra_cli.data.pixels import fitting
 from filtra_cli.data.pixels.extents import Extent, choose_scaling, extent_of
 from filtra_cli.data.pixels.hashing import content_hash
 from filtra_cli.data.splitting.history import area_hashes
+from filtra_cli.data.splitting.relations import RelationFinder
 from filtra_cli.errors import InputError
 from filtra_cli.io.disk_cache import DiskCache, DiskImages
 from filtra_cli.io.images import ImageData
@@ -53,19 +54,25 @@ class DataStatistics:
         facts: A structured array with a record for each image that was read.
         positions: By key, the row of `facts`. Of very many areas, only a sample is read.
         notes: The warnings about the images.
+        relation_finder: Knows which of the images are related.
     """
 
-    def __init__(self, source: Source, keys: Sequence[str], fit_early: bool = False) -> None:
+    def __init__(
+        self, source: Source, keys: Sequence[str], fit_early: bool = False, spec: DataSpec | None = None
+    ) -> None:
+        """With the `spec` of a trained run, the images are read as that run reads them."""
         self.source = source
         self.notes = WarningLog()
         self._all_keys = keys
         keys = source.worth_reading(keys)
         self.positions = {key: position for position, key in enumerate(keys)}
         self.facts = np.zeros(len(keys), _RECORD)
+        self.relation_finder = RelationFinder(source, keys)
         self._extents = DiskCache()
         self._prefitted = self._guess_spec(keys) if fit_early else None
-        for position, image in progress(source.read_images(keys), len(keys)):
+        for position, image in progress(source.read_images(keys, spec), len(keys)):
             self._record(position, image)
+            self.relation_finder.add(keys[position], image)
             self._prefit(position, image)
 
     def _guess_spec(self, keys: Sequence[str]) -> _Prefitted | None:

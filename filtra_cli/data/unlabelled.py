@@ -116,7 +116,9 @@ def _extended(train: Split, reader: _Reader, labels: dict[int, str], classes: tu
     rows = np.array([reader.row_by_hash[image_hash] for image_hash in labels], np.int64)
     new_classes = np.array([classes.index(label) for label in labels.values()], np.int64)
     all_classes = np.append(train.labels, new_classes)
-    return FittedSplit(train.images.extended(reader.images[rows]), all_classes, np.arange(len(all_classes)))
+    groups = train.group_numbers()
+    all_groups = np.append(groups, groups.max() + 1 + np.arange(len(rows)))
+    return FittedSplit(train.images.extended(reader.images[rows]), all_classes, np.arange(len(all_classes)), all_groups)
 
 
 def _unlabelled_set(reader: _Reader, labels: dict[int, str]) -> UnlabelledSet:

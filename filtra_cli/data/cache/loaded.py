@@ -24,12 +24,18 @@ class Split(ABC):
 
     Attributes:
         positions: Each image's position in the split before `data.limit`. It fixes how a test image is rotated.
+        groups: A number for each image, which related images have in common; or `None` if all are independent.
     """
 
     positions: np.ndarray
+    groups: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.positions)
+
+    def group_numbers(self) -> np.ndarray:
+        """Each image's group, counted from 0. An interval must count these, and not the images."""
+        return np.arange(len(self)) if self.groups is None else self.groups
 
     @abstractmethod
     def moments(self) -> np.ndarray:
@@ -48,6 +54,7 @@ class FittedSplit(Split):
     images: np.ndarray | DiskImages
     labels: np.ndarray
     positions: np.ndarray
+    groups: np.ndarray | None = None
 
     def pieces(self) -> Iterator[np.ndarray]:
         """All images in order, a few at a time, as they are stored."""
@@ -71,6 +78,7 @@ class SceneSplit(Split):
 
     scenes: Scenes
     positions: np.ndarray
+    groups: np.ndarray | None = None
 
     def moments(self) -> np.ndarray:
         return self.scenes.moments()

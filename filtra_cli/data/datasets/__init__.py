@@ -8,8 +8,8 @@ import numpy as np
 
 from filtra_cli.config.datasets import PUBLIC, DataSpec, default_spec
 from filtra_cli.config.schema import Config, DataConfig
-from filtra_cli.data.cache.loaded import Dataset, Split
-from filtra_cli.data.datasets.assigning import assign_splits, divide_as_stored, left_out_warnings
+from filtra_cli.data.cache.loaded import Dataset, FittedSplit, SceneSplit, Split
+from filtra_cli.data.datasets.assigning import assign_splits, divide_as_stored, group_numbers, left_out_warnings
 from filtra_cli.data.discovery.base import Part, Source
 from filtra_cli.data.labels import ClassNames, Description, LabelReader, require_arrays
 from filtra_cli.data.pixels.moments import pooled
@@ -54,7 +54,8 @@ def open_source(reader: LabelReader) -> Source:
         raise InputError(
             f"{config.name} has classes, and no other labels. Give your own data with --data, and no --preset."
         )
-    names_columns = config.target or config.angle_column or config.split_column or config.group_column
+    names_group_column = (config.group_column or "none").lower() != "none"
+    names_columns = config.target or config.angle_column or config.split_column or names_group_column
     if names_columns and not config.labels:
         raise InputError("--target and the --...-column flags name columns of a table. Give it with --labels.")
     if path is not None and config.name not in PUBLIC:
@@ -115,6 +116,23 @@ def _limited(part: Part, reader: LabelReader) -> _Subset:
     return _Subset({key: part[key] for key in kept_keys}, positions)
 
 
+def _load_split(
+    source: Source,
+    reader: LabelReader,
+    subset: _Subset,
+    spec: DataSpec,
+    image_warnings: WarningLog,
+    statistics: DataStatistics | None = None,
+) -> Split:
+    """Decode a split, and number its groups. Without `statistics`, that takes a second pass over its images."""
+    split = reader.load(source, subset.part, subset.positions, spec, image_warnings, statistics)
+    if source.fixed_spec is not None:  # a benchmark's images count as independent
+        return split
+    assert isinstance(split, FittedSplit | SceneSplit)
+    keys = list(subset.part)
+    return replace(split, groups=group_numbers(keys, statistics or DataStatistics(source, keys, spec=spec)))
+
+
 def _with_mean_and_std(spec: DataSpec, moments: np.ndarray) -> DataSpec:
     """A constant channel gets a standard deviation of 1."""
     mean, variance = moments
@@ -135,7 +153,7 @@ def _load_with_known_spec(
     splits = []
     for split in SPLITS:
         subset = _limited(_select(assignment[split], labels, source.config), reader)
-        splits.append(reader.load(source, subset.part, subset.positions, spec, image_warnings, None))
+        splits.append(_load_split(source, reader, subset, spec, image_warnings))
     train, val, test = splits
     return Dataset(spec, assignment, train, val, test, warnings + image_warnings.lines(), source.remake, history, areas)
 
@@ -155,8 +173,7 @@ def _load_new(source: Source, reader: LabelReader, assignment: Assignment | None
     spec = description.spec
     repeated_warnings = WarningLog()  # the statistics have given these already
     train, val, test = (
-        reader.load(source, subset.part, subset.positions, spec, repeated_warnings, statistics)
-        for subset in subsets.values()
+        _load_split(source, reader, subset, spec, repeated_warnings, statistics) for subset in subsets.values()
     )
 
     if reader.fitted and statistics.facts["gaps"].any():
@@ -249,6 +266,6 @@ def load_test(
     source.settle({"test": list(part)})
     subset = _limited(part, reader)
     image_warnings = WarningLog()
-    split = reader.load(source, subset.part, subset.positions, spec, image_warnings, None)
+    split = _load_split(source, reader, subset, spec, image_warnings)
     left_out_counts = {USES[earlier_split]: len(keys) for earlier_split, keys in left_out.items()}
     return Test(split, left_out_counts, [*source_warnings(source), *warnings, *image_warnings.lines()])

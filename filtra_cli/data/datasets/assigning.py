@@ -2,13 +2,16 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from filtra_cli.config.datasets import DataSpec
-from filtra_cli.data.discovery.base import Part, Source, spread
+from filtra_cli.data.discovery.base import Part, Source, Untrainable, spread
 from filtra_cli.data.labels import LabelReader
 from filtra_cli.data.split_names import SPLITS
 from filtra_cli.data.splitting import audit
 from filtra_cli.data.splitting.history import USES, History, unseen
-from filtra_cli.data.splitting.splits import Assignment, assign
+from filtra_cli.data.splitting.relations import Relations, relatives, sets_by_value
+from filtra_cli.data.splitting.splits import Assignment, RelatedGroups, TooFewImages, assign, connected_units
 from filtra_cli.data.statistics import DataStatistics
 from filtra_cli.messages import some
 
@@ -21,29 +24,55 @@ def _strata_by_split(source: Source, reader: LabelReader, statistics: DataStatis
     return {split: reader.strata(source.part(split), statistics) for split in SPLITS}
 
 
-def _divide(source: Source, reader: LabelReader, statistics: DataStatistics, seen: dict[str, str]) -> Assignment:
-    """Split the user's data. Duplicates and groups stay together, and images that were `seen` keep their split."""
-    parts = _strata_by_split(source, reader, statistics)
-    related = [*statistics.duplicates, *audit.declared_groups(source)]
-
-    # Copies of the user's test images are dropped later, so they must not be drawn for validation.
+def group_numbers(keys: list[str], statistics: DataStatistics) -> np.ndarray:
+    """A number for each key, from 0, which related images have in common. Only these images are compared."""
+    groups = statistics.source.groups
     hashes = statistics.hashes()
-    test_hashes = {hashes[key] for key in parts["test"] or parts["val"]}
-    copies_of_test = [key for key in parts["train"] if hashes[key] in test_hashes]
-    if len(copies_of_test) <= _MAX_DROPPED_FRACTION * len(parts["train"]):
-        seen = dict.fromkeys(copies_of_test, "train") | seen
+    declared = sets_by_value({key: groups[key] for key in keys if key in groups})
+    duplicates = sets_by_value({key: hashes[key] for key in keys})
+    related = [*duplicates, *statistics.relation_finder.among(keys).groups(declared)]
+    number_by_key = {key: number for number, unit in enumerate(connected_units(keys, related)) for key in unit}
+    return np.array([number_by_key[key] for key in keys], np.int64)
+
+
+def _too_related(problem: str, relations: Relations) -> Untrainable:
+    message = f"{problem} Related images must stay in one split, and the data has {relations.summary()}."
+    if relations.patients or relations.overlaps:
+        message += " If the files' patient IDs or coordinates mean nothing, pass --group-column none."
+    return Untrainable(message)
+
+
+def _divide(
+    source: Source, reader: LabelReader, statistics: DataStatistics, relations: Relations, seen: dict[str, str]
+) -> Assignment:
+    """Split the user's data. Related images stay together, and those that were `seen` keep their split."""
+    parts = _strata_by_split(source, reader, statistics)
+    tile_groups = statistics.relation_finder.tile_groups(list(source.everything()), relations.overlaps)
+    groups = relations._replace(overlaps=tile_groups).groups(audit.declared_groups(source))
+    related = [*statistics.duplicates, *groups]
+
+    # Relatives of the user's test images are dropped later, so they must not be drawn for validation.
+    related_to_test = relatives(parts["test"] or parts["val"], [*statistics.duplicates, *relations.links()])
+    to_be_dropped = [key for key in parts["train"] if key in related_to_test]
+    if len(to_be_dropped) <= _MAX_DROPPED_FRACTION * len(parts["train"]):
+        seen = dict.fromkeys(to_be_dropped, "train") | seen
 
     config = source.config
-    if not source.areas:
-        return assign(parts, config, related, seen)
-    config = replace(
-        config,
-        val_fraction=config.val_fraction or _AREA_FRACTIONS["val"],
-        test_fraction=config.test_fraction or _AREA_FRACTIONS["test"],
-    )
-    assignment = assign(parts, config, related, seen)
-    for split, max_areas in _MAX_SCORED_AREAS.items():
-        assignment[split] = spread(assignment[split], max_areas)
+    if source.areas:
+        config = replace(
+            config,
+            val_fraction=config.val_fraction or _AREA_FRACTIONS["val"],
+            test_fraction=config.test_fraction or _AREA_FRACTIONS["test"],
+        )
+    try:
+        assignment = assign(parts, config, related, seen)
+    except TooFewImages as error:
+        if not relations.links():
+            raise
+        raise _too_related(str(error), relations) from error
+    if source.areas:
+        for split, max_areas in _MAX_SCORED_AREAS.items():
+            assignment[split] = spread(assignment[split], max_areas)
     return assignment
 
 
@@ -79,6 +108,62 @@ def _without_copies_of_held_out(assignment: Assignment, hashes: dict[str, int], 
     return assignment
 
 
+def _without_relatives_across_splits(
+    assignment: Assignment, links: RelatedGroups, hashes: dict[str, int], seen: dict[str, str]
+) -> Assignment:
+    """Where related images lie in two splits, the earlier split loses them, or the later if that would take most of it.
+
+    Exact copies stay in the later split, as the history finds and reports those.
+    """
+    assignment = dict(assignment)
+    for earlier, later in (("train", "test"), ("val", "test"), ("train", "val")):
+        related_to_later = relatives(assignment[later], links)
+        kept = [key for key in assignment[earlier] if key not in related_to_later or seen.get(key) == earlier]
+        if len(assignment[earlier]) - len(kept) <= _MAX_DROPPED_FRACTION * len(assignment[earlier]):
+            assignment[earlier] = kept
+        related_to_earlier = relatives(assignment[earlier], links)
+        earlier_hashes = {hashes[key] for key in assignment[earlier]}
+        kept = [key for key in assignment[later] if key not in related_to_earlier or hashes[key] in earlier_hashes]
+        if kept or later == "test":  # training cannot do without validation images
+            assignment[later] = kept
+    return assignment
+
+
+def _image_count(assignment: Assignment) -> int:
+    return sum(len(keys) for keys in assignment.values())
+
+
+def _new_split(
+    source: Source, reader: LabelReader, statistics: DataStatistics, seen: dict[str, str]
+) -> tuple[Assignment, list[str]]:
+    """A split in which no test image has a relative in another split, and warnings of what was done for that."""
+    hashes = statistics.hashes()
+    relations = statistics.relation_finder.among(list(hashes))
+    # Exact copies have rules and warnings of their own.
+    inexact_copies = [keys for keys in relations.near_copies if len({hashes[key] for key in keys}) > 1]
+    relations = relations._replace(near_copies=inexact_copies)
+    warnings = []
+    if relations.links():
+        warnings.append(f"Related images are kept in one split: {relations.summary()}.")
+
+    divided = _divide(source, reader, statistics, relations, seen)
+    without_copies = _without_copies_of_held_out(divided, hashes, seen)
+    dropped_count = _image_count(divided) - _image_count(without_copies)
+    if dropped_count:
+        warnings.append(
+            f"Left {dropped_count:,} image(s) out of training or validation, as they are copies of held-out ones."
+        )
+
+    assignment = _without_relatives_across_splits(without_copies, relations.links(), hashes, seen)
+    if without_copies["test"] and not assignment["test"]:
+        example = source.name(without_copies["test"][0])
+        raise _too_related(f"Every test image, such as {example}, is related to one that is learned from.", relations)
+    dropped_count = _image_count(without_copies) - _image_count(assignment)
+    if dropped_count:
+        warnings.append(f"Left {dropped_count:,} image(s) out, as they are related to images in another split.")
+    return assignment, warnings
+
+
 def assign_splits(
     source: Source,
     reader: LabelReader,
@@ -99,13 +184,11 @@ def assign_splits(
     if seen:
         warnings.append(f"{len(seen):,} image(s) are known from the run in --init, and keep their split.")
 
-    with_copies = stored or _divide(source, reader, statistics, seen)
-    assignment = _without_copies_of_held_out(with_copies, hashes, seen)
-    dropped_count = sum(len(with_copies[split]) - len(assignment[split]) for split in SPLITS)
-    if dropped_count:
-        warnings.append(
-            f"Left {dropped_count:,} image(s) out of training or validation, as they are copies of held-out ones."
-        )
+    if stored:
+        assignment = _without_copies_of_held_out(stored, hashes, seen)
+    else:
+        assignment, split_warnings = _new_split(source, reader, statistics, seen)
+        warnings += split_warnings
 
     seen_by_split = {split: [key for key in seen if seen[key] == split] for split in SPLITS}
     history = replace(past, reading=source.config)

@@ -30,6 +30,10 @@ _VAL_FRACTION = 0.1
 _LATER_SPLITS = {"test": 2, "val": 1}  # in the order in which they are taken: how many splits still need a unit
 
 
+class TooFewImages(Untrainable):
+    """There are not enough images, or groups of them, to fill three splits."""
+
+
 def stratified_order(labels: list[str], seed: int) -> np.ndarray:
     """A shuffle of positions of which every prefix holds the classes in proportion."""
     shuffled = np.random.RandomState(seed).permutation(len(labels))  # NumPy never changes this generator's stream
@@ -188,7 +192,7 @@ def assign(
         train, val = _hold_out(train, len(train) * fractions["val"], config.split_seed, related, _LATER_SPLITS["val"])
     if not val or not (test or seen):
         images = "images, with their copies and groups kept together," if related else "images"
-        raise Untrainable(
+        raise TooFewImages(
             f"{len(candidates)} {images} are too few to train, validate and test on. Give each class at least three."
         )
     return {"train": list(train), "val": list(val), "test": list(test)}
