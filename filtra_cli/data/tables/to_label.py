@@ -51,10 +51,13 @@ def may_replace(path: Path) -> bool:
 
 
 def _class_named(cell: str, classes: Sequence[str]) -> str:
-    """The known class that a cell means, in any case and even if escaped for a spreadsheet; or else a new class."""
+    """The known class that a cell means, in any case; or else a new class. An escape for spreadsheets is undone."""
+    is_escaped = cell == text.no_formula(cell[1:])
+    if is_escaped and cell not in classes:
+        cell = cell[1:]
     if cell in classes:
         return cell
-    spellings = {text.no_formula(name).casefold(): name for name in classes}
+    spellings = {name.casefold(): name for name in classes}
     return spellings.get(cell.casefold(), cell)
 
 
