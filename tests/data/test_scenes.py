@@ -11,16 +11,33 @@ import zarr
 from examples import drops
 from helpers import SMALL, dataset, same_weights, save, sets
 from scipy import ndimage
-from test_polygons import UTM, feature, write
 
+from filtra_cli.config.datasets import DataSpec, eight_bit
+from filtra_cli.data.datasets import open_source
 from filtra_cli.data.discovery import scenes
+from filtra_cli.data.pixels.scaling import scene_of
 from filtra_cli.io.images import Choice, read, tiff, windows
 from filtra_cli.io.images.raster import Box
+from filtra_cli.runs.resolve import resolve
 from filtra_cli.tasks import tiles
+from filtra_cli.tasks.build import labels_of
 from filtra_cli.tasks.objects.matching import match
 
 QUICK = [*SMALL, "--max-steps", 3, "--json"]
 VALUES = np.random.default_rng(0).integers(0, 60_000, (70, 90, 3), np.uint16)
+UTM = [  # GeoTIFF's pixel scale, tie point and keys
+    (33550, 12, 3, (0.5, 0.5, 0), True),
+    (33922, 12, 6, (0, 0, 0, 500_000, 4_100_000, 0), True),
+    (34735, 3, 16, (1, 1, 0, 3, 1024, 0, 1, 1, 1025, 0, 1, 1, 3072, 0, 1, 32616), True),
+]
+
+
+def write_polygons(outline_by_class, indent=None):
+    features = [
+        {"type": "Feature", "geometry": outline.__geo_interface__, "properties": {"class": name} if name else {}}
+        for name, outline in outline_by_class.items()
+    ]
+    Path("labels.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}, indent=indent))
 
 
 @pytest.fixture
@@ -98,7 +115,7 @@ def test_masks_and_polygons_of_the_finest_level_fit_a_coarser_one(filtra):
         file.write(image, tile=(32, 32), subifds=1)
         file.write(image[::2, ::2], tile=(32, 32), subfiletype=1)
     save("mask.png", mask)
-    write([feature(shapely.box(80, 40, 120, 200))])
+    write_polygons({None: shapely.box(80, 40, 120, 200)})
     for labels in ("mask.png", "labels.geojson"):
         facts = filtra("inspect", "slide.tif", "--labels", labels, "--level", 1, "--json").json
         assert facts["classes"] == {"background": 128**2 - 1600, "foreground": 1600}
@@ -181,3 +198,36 @@ def test_what_is_past_the_limits_is_refused_from_its_header(filtra, segment_run)
         "strip.tif", iter([b"x"]), shape=(12_000, 12_000), dtype="u1", compression="zlib", rowsperstrip=12_000
     )
     assert "gdal_translate" in filtra("predict", segment_run, "strip.tif", "--out", "out", status=2).err
+
+
+@pytest.mark.parametrize(("dtype", "no_data"), [(np.uint16, 0), (np.float32, np.nan)])
+def test_a_large_image_whose_sample_has_no_data_is_scaled_as_a_small_one(request, dtype, no_data):
+    values = np.full((400, 400), no_data, dtype)
+    values[40:60, 40:60] = (spots((20, 20))[0] + 1.0) * (257 if dtype is np.uint16 else 1)
+    tifffile.imwrite("a.tif", values, tile=(64, 64), extratags=[(42113, "s", 0, str(no_data), True)])
+    spec = DataSpec(1, 32, (), (), (), None, eight_bit(1))
+    expected = scene_of(read(Path("a.tif")), spec).window()
+    request.getfixturevalue("large")
+    sample = windows.read_or_sample(Path("a.tif"), Choice())
+    assert sample.missing().all()
+    assert np.array_equal(scene_of(sample, spec).window(), expected)
+
+
+def test_the_checksum_of_labels_follows_their_meaning():
+    image, mask = spots()
+    save("scene.tif", image)
+
+    def checksum(labels):
+        config = resolve("segment", None, {"data.path": "scene.tif", "data.labels": labels})
+        return open_source(labels_of(config)).label_checksum()
+
+    def polygons(names, indent=None):
+        write_polygons({names[0]: shapely.box(0, 0, 90, 200), names[1]: shapely.box(120, 0, 210, 200)}, indent)
+        return checksum("labels.geojson")
+
+    assert polygons("ab") == polygons("ab", indent=2)
+    assert polygons("ab") != polygons("ba")
+    save("mask.tif", mask)
+    before = checksum("mask.tif")
+    save("mask.tif", 255 - mask)
+    assert checksum("mask.tif") != before

@@ -1,6 +1,8 @@
 """Images beside their masks."""
 
+import hashlib
 import re
+import zlib
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -85,6 +87,16 @@ class PairSource(SceneSource):
 
     def files(self) -> list[str]:
         return [*super().files(), *(path for paths in self.mask_paths.values() for path in paths)]
+
+    def label_checksum(self) -> int:
+        checksum = 0
+        for key in sorted(self.mask_paths):
+            for path in map(Path, self.mask_paths[key]):
+                for file in sorted(path.rglob("*")) if path.is_dir() else [path]:  # a Zarr store is a folder
+                    if file.is_file():
+                        with file.open("rb") as stream:
+                            checksum = zlib.crc32(hashlib.file_digest(stream, "sha256").digest(), checksum)
+        return checksum
 
     def mask(self, key: str, image_data: ImageData | None = None, spec: DataSpec | None = None) -> Mask:
         (image, box), choice = self.where(key), choice_of(self.config, spec)

@@ -1,6 +1,7 @@
 """Images whose masks are drawn from polygons, a window at a time."""
 
 import math
+import zlib
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -187,6 +188,16 @@ class DrawnSource(SceneSource):
 
     def files(self) -> list[str]:
         return [*super().files(), *self._label_files]
+
+    def label_checksum(self) -> int:
+        """It covers the shapes as they lie on the images, and so not how their files are formatted."""
+        checksum = 0
+        for image in sorted(self.paths):
+            shapes, outlines = self._shapes(image, Box(0, 0, *self.header(image).shape))
+            meanings = [(shape.label, shape.role, shape.angle) for shape in shapes]
+            checksum = zlib.crc32(repr(meanings).encode(), checksum)
+            checksum = zlib.crc32(b"".join(shapely.to_wkb(outlines, byte_order=1)), checksum)
+        return checksum
 
     def _values(self, spec: DataSpec | None) -> dict[str | None, int]:
         """Each class's value in the masks of a run. One that has a single class takes any single class for it."""

@@ -18,7 +18,7 @@ from filtra_cli.data.discovery.mask_statistics import MaskStatistics
 from filtra_cli.data.pixels.extents import extent_of
 from filtra_cli.data.pixels.fitting import choice_of
 from filtra_cli.data.pixels.hashing import content_hash
-from filtra_cli.data.pixels.scaling import Scaled
+from filtra_cli.data.pixels.scaling import Scaled, scene_of
 from filtra_cli.data.split_names import SPLITS
 from filtra_cli.io.images import ImageData, windows
 from filtra_cli.io.images.raster import Box
@@ -98,6 +98,10 @@ class SceneSource(FileSource):
     @abstractmethod
     def statistics(self, masks: Iterable[Mask]) -> MaskStatistics:
         """The classes in these masks, and how their values stand for them."""
+
+    @abstractmethod
+    def label_checksum(self) -> int:
+        """A CRC-32 of all labels, for which no mask is decoded or drawn."""
 
     def classes_in(self, key: str) -> set[str]:
         """The classes that an area is known to hold without reading it."""
@@ -234,7 +238,10 @@ class SceneSource(FileSource):
         image = self.areas[key].image
         cache_key = (image, spec.scaling)
         if cache_key not in self._factors_and_moments:
-            whole = Scaled(self.overview(image, spec), spec)
+            overview = self.overview(image, spec)
+            extent = extent_of(overview)
+            sample_is_blank = not (extent.high > extent.low).any()  # it has missed the data, so all must be read
+            whole = scene_of(overview, spec) if sample_is_blank else Scaled(overview, spec)
             self._factors_and_moments[cache_key] = whole.factor, whole.moments
         factor, moments = self._factors_and_moments[cache_key]
         area = Scaled(self._read_image(key, spec), spec, factor)

@@ -1,7 +1,7 @@
 """The range of values that images hold, and the scaling to [0, 1] that follows from it, whatever their file type."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -75,6 +75,15 @@ def extent_of(image: ImageData) -> Extent:
             high = np.fmax(high, np.fmax.reduce(values, 1))
         if integers and dtype.kind == "f":
             integers = not (np.abs(values - np.rint(values)) > 0).any()  # NaN compares as false
+    return Extent(low, high, integers, _white(dtype, low, high), has_missing)
+
+
+def combined(extents: Sequence[Extent], dtype: np.dtype) -> Extent:
+    """The extent of an image of that number type, from the extents of its parts."""
+    low = np.min([extent.low for extent in extents], 0)
+    high = np.max([extent.high for extent in extents], 0)
+    integers = all(extent.integers for extent in extents)
+    has_missing = any(extent.has_missing for extent in extents)
     return Extent(low, high, integers, _white(dtype, low, high), has_missing)
 
 

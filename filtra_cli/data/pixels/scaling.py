@@ -1,14 +1,14 @@
 """From a file's values to [0, 1], by a run's scaling."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
 from tqdm import tqdm
 
 from filtra_cli.config.datasets import DataSpec, Scaling
-from filtra_cli.data.pixels.extents import Extent, extent_of
+from filtra_cli.data.pixels.extents import Extent, combined, extent_of
 from filtra_cli.data.pixels.moments import moments_of, pooled
 from filtra_cli.errors import InputError
 from filtra_cli.io.images.raster import WHOLE, Box, ImageData
@@ -16,6 +16,11 @@ from filtra_cli.io.images.windows import read_window, strided
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32).reshape(3, 1, 1)  # ITU-R BT.601, as Pillow converts to grey
 _BLOCK_SIDE = 1024  # pixels of a large image that are held at once, along each axis
+
+
+def _block_boxes(shape: tuple[int, ...]) -> Iterable[Box]:
+    """The blocks of a large image, with a progress bar."""
+    return tqdm(Box(0, 0, *shape).cells(_BLOCK_SIDE), "reading", leave=False, disable=None)
 
 
 def _needs_conversion(extent: Extent, scaling: Scaling) -> bool:
@@ -27,9 +32,18 @@ def _needs_conversion(extent: Extent, scaling: Scaling) -> bool:
     return scaling.rule == "type" or not could_be_in_run_units
 
 
+def _extent_for_conversion(image: ImageData, scaling: Scaling) -> Extent:
+    """An image's extent. Where it decides the conversion, a large image is read in full: a sample may miss its data."""
+    large = image.sample_of
+    if large is None or scaling.rule == "numbers" or image.values.dtype == np.uint8:
+        return extent_of(image)
+    blocks = (read_window(large.path, large.choice, box) for box in _block_boxes(large.shape))
+    return combined([extent_of(block) for block in blocks], image.values.dtype)
+
+
 def _conversion_factor(image: ImageData, scaling: Scaling) -> float:
     """The factor that brings an image's values to the units of the run. It adds any warnings to the image."""
-    extent = extent_of(image)
+    extent = _extent_for_conversion(image, scaling)
     run_white = scaling.high[0]
     factor = 1.0
     if _needs_conversion(extent, scaling):
@@ -145,7 +159,7 @@ class _Windowed(Scaled):
     @cached_property
     def moments(self) -> np.ndarray:
         weighted_moments = []
-        for box in tqdm(Box(0, 0, *self.shape).cells(_BLOCK_SIDE), "reading", leave=False, disable=None):
+        for box in _block_boxes(self.shape):
             block = self._read(box)
             pixels = math.prod(block.shape)
             if block._left_out_of_moments is not None:
