@@ -3,7 +3,9 @@
 import os
 import re
 
-POLYGON_ENDINGS = (".json", ".geojson", ".geojsonl", ".geojsons")
+from filtra_cli.io.shape_formats import SHAPE_SUFFIXES
+
+POLYGON_ENDINGS = SHAPE_SUFFIXES
 SPLITS = ("train", "val", "test")
 SPLIT_NAMES = {
     "train": "train",

@@ -126,7 +126,18 @@ def test_known_classes_keep_their_weights(filtra, values, rows):
     write_masks("all", [1, 2, 3])
     write_masks("some", values)
     filtra("train", "--data", "all", *SMALL, "--max-steps", 2, "--out", "first")
-    filtra("train", "--init", "first", "--data", "some", "--max-steps", 1, *sets(train__lr=1e-9), "--out", "second")
+    filtra(
+        "train",
+        "--init",
+        "first",
+        "--data",
+        "some",
+        "--max-steps",
+        1,
+        *sets(train__lr=1e-9, train__drop_classes=True),
+        "--out",
+        "second",
+    )
     old, new = (load_model(run).head.state_dict() for run in ("first", "second"))
     for name in old:
         torch.testing.assert_close(new[name][: len(rows)], old[name][rows])

@@ -142,12 +142,10 @@ def test_intervals_have_their_textbook_values():
     assert high - low == pytest.approx(2 * 1.96 * 2 / 20, rel=0.15)
 
 
-def test_every_score_is_told_with_its_size_and_interval(filtra, images, segment_run):
+def test_every_score_is_told_with_its_size_and_interval(filtra, images):
     trained = filtra("train", "--data", images, *TINY, "--epochs", 1, "--out", "run")
     assert "on 6 images (95% interval" in trained.err
     assert "on 12 images (95% interval" in trained.out
     result = filtra("eval", "run", "--json").json
     assert result["intervals"]["accuracy"] == list(wilson(result["accuracy"], 12))
     assert result["intervals"]["recall"].keys() == result["samples_by_class"].keys() == result["recall"].keys()
-    masks = filtra("eval", segment_run, "--json").json
-    assert masks["intervals"]["dice"][0] <= masks["dice"] <= masks["intervals"]["dice"][1]

@@ -14,9 +14,10 @@ from filtra_cli.data.discovery.base import Source, row_keys, rows_by_split
 from filtra_cli.data.pixels import by_type
 from filtra_cli.data.pixels.fitting import choice_of
 from filtra_cli.data.split_names import SPLIT_NAMES
-from filtra_cli.errors import InputError, missing_extra
+from filtra_cli.errors import InputError
 from filtra_cli.io.images import reader_for
 from filtra_cli.io.images.arranging import arrange
+from filtra_cli.io.images.hdf5 import Hdf5Array, hdf5_names
 from filtra_cli.io.images.npz import StoredArray, array_names
 from filtra_cli.io.images.raster import ImageData, Raster, Unreadable, bands_lead, require_limits
 
@@ -49,10 +50,6 @@ def _openers(path: Path) -> dict[str, Callable[[], StoredArray]]:
     """For the name of each array in a file, a function that opens it."""
     if reader_for(path) != "hdf5":
         return {name: partial(StoredArray, path, name) for name in array_names(path)}
-    try:
-        from filtra_cli.io.images.hdf5 import Hdf5Array, hdf5_names
-    except ModuleNotFoundError as error:
-        raise missing_extra(f"{path} is an HDF5 file, which", error, "hdf5") from error
     return {name: partial(Hdf5Array, path, name) for name in hdf5_names(path)}
 
 

@@ -89,7 +89,7 @@ class SceneSource(FileSource):
         self._cells: dict[str, _Cell] = {}
         self._headers: dict[str, windows.Header] = {}
         self._hashes: dict[tuple[str, DataConfig], SceneHashes] = {}
-        self._factors_and_moments: dict[tuple[str, Scaling | None], tuple[float, np.ndarray]] = {}
+        self._factors_and_moments: dict[tuple[str, Scaling], tuple[float, np.ndarray]] = {}
 
     @abstractmethod
     def mask(self, key: str, image: ImageData | None = None, spec: DataSpec | None = None) -> Mask:

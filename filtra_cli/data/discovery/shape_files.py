@@ -4,37 +4,22 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from filtra_cli.config.schema import DataConfig
-from filtra_cli.data.split_names import POLYGON_ENDINGS
 from filtra_cli.data.tables.names import Names
 from filtra_cli.errors import InputError
-from filtra_cli.io.shapes import coco, geojson, labelme
-from filtra_cli.io.shapes.base import Drawing, read_json, require_few
+from filtra_cli.io.shape_formats import SHAPE_SUFFIXES, read_shapes
+from filtra_cli.io.shapes.base import Drawing, require_few
 from filtra_cli.messages import some
-
-
-def _read(path: Path, config: DataConfig, objects: bool) -> list[Drawing] | None:
-    value = read_json(path, config.encoding, geojson.as_geometry)
-    try:
-        if coco.is_coco(value):
-            return coco.read_coco(value, path)
-        if labelme.is_labelme(value):
-            return [labelme.read_labelme(value, path)]
-        return [geojson.read_geojson(value, path, config, objects)] if geojson.is_geojson(value) else None
-    except InputError:
-        raise
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise InputError(f"{path} does not follow its format: {error} is missing or of the wrong kind.") from None
 
 
 def read_drawings(path: Path, config: DataConfig, objects: bool) -> list[Drawing]:
     """Of a file, or of all in a folder. Other JSON files there are passed over."""
     if not path.exists():
         raise InputError(f"There is no file or folder at {path}.")
-    if path.is_file() and not path.name.lower().endswith(POLYGON_ENDINGS):
+    if path.is_file() and not path.name.lower().endswith(SHAPE_SUFFIXES):
         raise InputError(f"{path} is in a format that filtra does not read. Convert it: `ogr2ogr OUT.geojson IN`.")
     listed = [path] if path.is_file() else sorted(path.rglob("*"))
     shown = [file for file in listed if file == path or not any(p[0] == "." for p in file.relative_to(path).parts)]
-    read = [_read(file, config, objects) for file in shown if file.name.lower().endswith(POLYGON_ENDINGS)]
+    read = [read_shapes(file, config, objects) for file in shown if file.name.lower().endswith(SHAPE_SUFFIXES)]
     if all(each is None for each in read):
         raise InputError(f"{path} holds no GeoJSON, COCO or labelme polygons.")
     drawings = [drawing for each in read for drawing in each or ()]

@@ -92,7 +92,7 @@ def isotropic(unit: np.ndarray, size: int) -> np.ndarray:
 
 def stored_type(spec: DataSpec) -> type:
     """16-bit integers hold 8-bit values exactly, with room for what resizing makes of them. Others need floats."""
-    if spec.reading.scale_by_file_type or spec.scaling is None or spec.scaling.shared == (0, 255):
+    if spec.reading.scale_by_file_type or spec.scaling.shared == (0, 255):
         return np.uint16
     return np.float32
 

@@ -64,8 +64,6 @@ def _conversion_factor(image: ImageData, scaling: Scaling) -> float:
 
 def unit_fill(spec: DataSpec) -> np.ndarray:
     """The value in [0, 1] of missing pixels and of padding, shaped (channel, 1, 1)."""
-    if spec.scaling is None:
-        return np.zeros((1, 1, 1), np.float32)
     low, high, fill = np.array([spec.scaling.low, spec.scaling.high, spec.scaling.fill])
     return ((fill - low) / (high - low)).astype(np.float32)[:, None, None]
 

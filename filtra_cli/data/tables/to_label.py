@@ -29,13 +29,6 @@ def write(path: Path, rows: Iterable[Sequence[object]]) -> None:
     files.write_text(path, table.getvalue())
 
 
-def is_ours(path: Path, encoding: str | None = None) -> bool:
-    try:
-        return any({*_HEADER} <= {cell.lower() for cell in row.cells} for row in read_table(path, encoding).rows[:5])
-    except InputError:  # whoever reads it next says why
-        return False
-
-
 def may_replace(path: Path) -> bool:
     """Whether nothing would be lost: there is no file, or it has exactly our columns and no labels."""
     if not path.exists():
