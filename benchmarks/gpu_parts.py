@@ -15,6 +15,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import torch
+from torch._dynamo.utils import counters
 
 from filtra_cli.config.schema import Config
 from filtra_cli.errors import Interrupted
@@ -183,6 +184,7 @@ def engine_items(options: Options) -> dict[str, Item]:
 def compare_compiled(preset: str, options: Options, _: float) -> dict[str, Any]:
     """Train the same start on the same batch, with and without `train.compile`."""
     device = options.device
+    counters.clear()
     steps = {}
     losses = {}
     first_steps_seconds = {}
@@ -203,6 +205,8 @@ def compare_compiled(preset: str, options: Options, _: float) -> dict[str, Any]:
     return {
         "status": "done" if agree else "failed",
         "losses": losses,
+        "graph_breaks": sum(counters["graph_break"].values()),
+        "cudagraph_skips": counters["inductor"]["cudagraph_skips"],
         "first_steps_seconds": first_steps_seconds,
         "seconds": seconds,
         "times_faster": seconds["eager"] / seconds["compiled"],
