@@ -113,7 +113,8 @@ class Network(nn.Module):
         return self._pixel_grid().free_size
 
     def _pixel_grid(self) -> PixelGrid:
-        assert self._grid is not None
+        if self._grid is None:  # Of this type, so that `hasattr` works, which tracing calls on every name.
+            raise AttributeError("Only a network with an answer for each pixel has a pixel grid.")
         return self._grid
 
     @property

@@ -111,3 +111,15 @@ def test_a_small_image_is_refused_by_name():
 def test_small_images_do_without_the_first_pools(size, pools):
     network = build_model("images", {"data.size": size, "model.width": 0.2})
     assert "".join(name[4:] for name, _ in network.backbone.named_children() if name.startswith("pool")) == pools
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:`torch.jit.trace")
+@pytest.mark.parametrize(("preset", "per_pixel"), [("images", False), ("cifar10-d8-cls", False), ("segment", True)])
+def test_every_backbone_can_be_traced(preset, per_pixel):
+    settings = {"model.width": 1, "model.depth": 10} if preset.startswith("cifar") else {"model.width": 0.2}
+    network = randomise(build_model(preset, settings)).eval()
+    example, other = torch.rand(2, 1, network.spec.channels, 32, 32)
+    traced = torch.jit.trace(network, example, check_trace=False)
+    assert relative_error(traced(other), network(other)) < 1e-5
+    assert network.per_pixel == per_pixel
+    assert hasattr(network, "stride") == per_pixel
