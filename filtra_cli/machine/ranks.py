@@ -13,6 +13,17 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
+_MAX_PORT = 65535
+_REMEDY = "Start the run with torchrun, or unset RANK to train in one process."
+
+
+def _whole_number(variable: str, default: int) -> int:
+    """The value of an environment variable."""
+    text = os.environ.get(variable, str(default)).strip()
+    if not text.isdecimal():
+        raise InputError(f"{variable} must be a whole number, not '{text}'. {_REMEDY}")
+    return int(text)
+
 
 @contextmanager
 def _without_standard_output() -> Iterator[None]:
@@ -37,10 +48,21 @@ class Ranks:
 
     @staticmethod
     def from_environment() -> "Ranks":
-        size = int(os.environ.get("WORLD_SIZE", "1"))
-        if size == 1 or "RANK" not in os.environ:
+        """The job that the variables of `torch.distributed` describe, or else a job of one."""
+        if "RANK" not in os.environ:
             return Ranks()
-        return Ranks(int(os.environ["RANK"]), size, int(os.environ.get("LOCAL_RANK", "0")))
+        size = _whole_number("WORLD_SIZE", default=1)
+        if size == 1:
+            return Ranks()
+        rank = _whole_number("RANK", default=0)
+        if rank >= size:
+            raise InputError(f"RANK is {rank}, but must be less than WORLD_SIZE, which is {size}. {_REMEDY}")
+        for name in ("MASTER_ADDR", "MASTER_PORT"):
+            if not os.environ.get(name):
+                raise InputError(f"RANK and WORLD_SIZE ask for {size} processes, but {name} is not set. {_REMEDY}")
+        if _whole_number("MASTER_PORT", default=0) > _MAX_PORT:
+            raise InputError(f"MASTER_PORT must be at most {_MAX_PORT}. {_REMEDY}")
+        return Ranks(rank, size, _whole_number("LOCAL_RANK", default=0))
 
     @property
     def leads(self) -> bool:

@@ -77,3 +77,25 @@ def test_ranks_that_cannot_connect_are_told_about_the_interface(monkeypatch):
     monkeypatch.setattr(torch.distributed, "init_process_group", refuse)
     with pytest.raises(FiltraError, match="GLOO_SOCKET_IFNAME"), Ranks(0, 2).connected():
         pass
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"MASTER_ADDR": None}, "MASTER_ADDR is not set"),
+        ({"MASTER_ADDR": None, "RANK": "1"}, "MASTER_ADDR is not set"),
+        ({"MASTER_PORT": None}, "MASTER_PORT is not set"),
+        ({"MASTER_PORT": "70000"}, "at most 65535"),
+        ({"RANK": "first"}, "RANK must be a whole number"),
+        ({"RANK": "2"}, "less than WORLD_SIZE"),
+    ],
+)
+def test_an_incomplete_job_is_refused_in_one_line(filtra, images, monkeypatch, changes, words):
+    job = {"WORLD_SIZE": "2", "RANK": "0", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "0"}
+    for name, value in (job | changes).items():
+        monkeypatch.delenv(name, raising=False)
+        if value is not None:
+            monkeypatch.setenv(name, value)
+    (line,) = filtra("train", "--data", images, "--out", "run", status=2).err.splitlines()
+    assert words in line
+    assert not Path("run").exists()
