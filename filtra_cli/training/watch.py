@@ -6,7 +6,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_STOP_SIGNALS = ("SIGINT", "SIGTERM")
+# A scheduler, such as Slurm or Grid Engine, may send either of the last two shortly before a job's time limit.
+_STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2")
 
 
 class Watch:

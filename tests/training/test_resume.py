@@ -171,3 +171,14 @@ def test_a_signal_does_not_wait_for_a_log_row_and_losses_are_read_only_when_need
     at_step(monkeypatch, 3, lambda _: signal.raise_signal(signal.SIGTERM))
     assert "Stopped at step 4" in filtra(*command, *sets(train__log_every=1000), status=143).err
     assert counts == [1, 3]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such signals")
+@pytest.mark.parametrize("name", ["SIGUSR1", "SIGUSR2"])
+def test_a_schedulers_warning_saves_the_run(filtra, command, monkeypatch, request, name):
+    number = getattr(signal, name)
+    default = signal.signal(number, signal.SIG_IGN)  # Unhandled, it would end the tests.
+    request.addfinalizer(lambda: signal.signal(number, default))
+    at_step(monkeypatch, 1, lambda _: signal.raise_signal(number))
+    assert "--resume run" in filtra(*command, "--out", "run", status=128 + number).err
+    assert torch.load("run/last.pt")["training"]["progress"]["step"] == 2
