@@ -92,13 +92,21 @@ class _EvenSameConv2d(nn.Conv2d):
         return super().forward(F.pad(x, self._padding(1) + self._padding(0)))
 
 
+def _channels_first_off_cpu(_layer: nn.Module, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    """On channels-last input, a padded mean pool has wrong CUDA gradients up to torch 2.13 (pytorch issue 188344)."""
+    (x,) = inputs
+    return inputs if x.device.type == "cpu" else (x.contiguous(),)
+
+
 def _adapt_layer(layer: nn.Module) -> None:
-    """Change one of timm's layers, in place, where it would be slow to train or to export."""
+    """Change one of timm's layers, in place, where it would train wrongly or slowly, or stall an export."""
     if isinstance(layer, nn.Conv2d) and layer.groups > 1 and layer.groups == layer.in_channels:
         # In bfloat16 on a CPU, the gradients of depthwise filters would take most of a step.
         layer.weight.requires_grad_(False)
     if type(layer).__name__ == "Conv2dSame":
         layer.__class__ = _EvenSameConv2d
+    if isinstance(layer, nn.AvgPool2d) and np.any(layer.padding):
+        layer.register_forward_pre_hook(_channels_first_off_cpu)
 
 
 class Encoder(nn.Module):

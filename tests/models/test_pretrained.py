@@ -340,3 +340,13 @@ def test_the_documented_safetensors_loader_runs_a_pretrained_export():
     export(network, "safetensors", Path("model.safetensors"))
     exec(re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "export.md").read_text("utf-8"), re.S)[-1], scope)
     assert relative_error(scope["outputs"], network(scope["images"])) < 1e-4
+
+
+def test_no_padded_mean_pool_meets_channels_last_on_another_device():
+    encoder = network_on("poolformer_s12", **{"model.pretrained_stride": 4}).backbone[0].module
+    pools = [layer for layer in encoder.modules() if isinstance(layer, nn.AvgPool2d)]
+    layouts = []
+    for pool in pools:
+        pool.register_forward_hook(lambda _, inputs, __: layouts.append(inputs[0].is_contiguous()))
+        pool(torch.empty(2, 4, 8, 8, device="meta", memory_format=torch.channels_last))
+    assert layouts == [True, True]
