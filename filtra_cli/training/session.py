@@ -92,9 +92,10 @@ def _record_start(context: RunContext, loop: Loop) -> None:
     if context.last is None:
         folder.write_record("versions", {**devices.versions(), "hardware": devices.hardware(loop.stepper.device)})
     if context.assignment is None and context.config.data.name not in PUBLIC:
-        folder.write_record("split", {**loop.data.assignment})
         if loop.data.areas:
             folder.write_record("areas", {"areas": loop.data.areas})
+        # The split comes last, since a resumed run that finds it writes neither.
+        folder.write_record("split", {**loop.data.assignment})
 
 
 def _train_and_test(loop: Loop) -> dict[str, Any]:

@@ -10,9 +10,10 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
-from helpers import TINY, at_step, same_weights, sets
+from helpers import SMALL, TINY, at_step, blobs, same_weights, save, sets
 
 from filtra_cli.runs.checkpoints import write_checkpoint
 from filtra_cli.runs.folder import RunFolder
@@ -182,3 +183,21 @@ def test_a_schedulers_warning_saves_the_run(filtra, command, monkeypatch, reques
     at_step(monkeypatch, 1, lambda _: signal.raise_signal(number))
     assert "--resume run" in filtra(*command, "--out", "run", status=128 + number).err
     assert torch.load("run/last.pt")["training"]["progress"]["step"] == 2
+
+
+def test_a_run_that_is_killed_just_after_its_split_appears_still_lists_its_areas(filtra, monkeypatch):
+    image, mask = blobs(np.random.default_rng(0), (128, 128), count=80)
+    save("data/images/scene.png", image)
+    save("data/masks/scene.png", 255 * mask)
+    write_record = RunFolder.write_record
+
+    def stop_after_split(self, name, record):
+        write_record(self, name, record)
+        if name == "split":
+            raise KeyboardInterrupt  # Like a kill, this leaves the folder as it is.
+
+    monkeypatch.setattr(RunFolder, "write_record", stop_after_split)
+    flags = [*SMALL, *sets(data__area_size=32), "--max-steps", 1]
+    filtra("train", "--data", "data", *flags, "--out", "run", status=130)
+    filtra("train", "--resume", "run")
+    assert len(json.loads(Path("run/areas.json").read_text())["areas"]) > 1
