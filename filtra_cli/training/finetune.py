@@ -11,11 +11,13 @@ from filtra_cli.config.schema import Config
 from filtra_cli.config.values import Settings, settings_of
 from filtra_cli.data.cache.loaded import Dataset
 from filtra_cli.errors import InputError
+from filtra_cli.messages import some
 from filtra_cli.models.network import Network
 from filtra_cli.runs.checkpoints import Checkpoint, read_checkpoint
 
 _READING_KEYS = ("data.bands", "data.plane", "data.level", "data.centre_crop")
 _OUTPUT_LAYER = "head.output."
+_BACKGROUND = 0  # The class that masks for any purpose have in common.
 
 # Past either limit, the images are taken to be in other units than the parent's.
 _MAX_MEAN_SHIFT = 10  # In standard deviations.
@@ -86,6 +88,28 @@ def _known_classes(spec: DataSpec, parent: DataSpec) -> dict[int, int]:
     """The parent's index of each class that it had, by the class's name or else by its mask value."""
     by_name = {index: parent.classes.index(name) for index, name in enumerate(spec.classes) if name in parent.classes}
     return _classes_by_mask_value(spec, parent) | by_name
+
+
+def check_dropped_classes(config: Config, data: Dataset, parent: Checkpoint) -> None:
+    """Refuse data that has only some of the parent's classes, unless `train.drop_classes` allows it.
+
+    Such data suggests that the user means to extend the parent, which would forget its other classes. Data with
+    none of them is plainly for a new purpose.
+    """
+    if config.task != parent.config.task or config.train.drop_classes:
+        return
+    kept = set(_known_classes(data.spec, parent.spec).values())
+    dropped = [name for index, name in enumerate(parent.spec.classes) if index not in kept]
+    if not dropped:
+        return
+    if config.task == "segment":
+        kept.discard(_BACKGROUND)
+    if kept:
+        raise InputError(
+            f"The data lacks {len(dropped)} of the classes of {parent.path}: {some(dropped)}. The new network would "
+            "forget them. Add images of them, or drop them with --set train.drop_classes=true."
+        )
+    data.warnings.append(f"The new network replaces the classes of {parent.path} ({some(dropped)}) by the data's.")
 
 
 def _output_weights(network: Network, parent: Checkpoint) -> dict[str, Tensor]:

@@ -54,6 +54,7 @@ def _initial_network(context: RunContext, data: Dataset, ranks: Ranks) -> Networ
     network = build_network(config, spec)
     if parent is not None:
         finetune.inherit_weights(network, parent)
+        finetune.check_dropped_classes(config, data, parent)
     elif context.last is None:  # Rank 0 alone loads them. `Stepper` sends them on to the others.
         ranks.together(lambda: load_pretrained(network, config.model) if ranks.leads else None)
     return network

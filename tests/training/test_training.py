@@ -229,7 +229,8 @@ def test_group_muon_teaches_a_bandlimited_filter_its_weak_shapes_too():
 
 def test_fine_tuning_on_new_classes(filtra, class_run, tmp_path):
     write_class_folders(tmp_path / "new", ("w", "x", "y", "z"), 6)
-    filtra("train", "--init", class_run, "--data", "new", "--out", "run", "--max-steps", 1, *sets(train__lr=1e-9))
+    flags = ["--data", "new", "--out", "run", "--max-steps", 1, *sets(train__lr=1e-9)]
+    assert "replaces the classes" in filtra("train", "--init", class_run, *flags).err
     parent, child = load_model(class_run), load_model("run")
     assert child.spec.classes == ("w", "x", "y", "z")
     assert child(torch.rand(1, 3, 16, 16)).shape == (1, 4)
@@ -258,3 +259,22 @@ def test_too_few_validation_images_do_not_choose_the_checkpoint(filtra, images, 
     for keep, step in (("best", 5), ("auto", 10), ("latest", 10)):
         flags = [*TINY, *sets(train__keep=keep), "--epochs", 2, "--json"]
         assert filtra("train", "--data", images, *flags).json["best_step"] == step
+
+
+def test_fine_tuning_drops_some_of_the_classes_only_when_told_to(filtra, class_run):
+    write_class_folders(Path("some"), ("blue", "new"), 6, seed=1)
+    command = ["train", "--init", class_run, "--data", "some", "--max-steps", 1, "--out", "run"]
+    message = filtra(*command, status=2).err
+    assert "lacks 2 of the classes" in message
+    assert "green [bold]" in message
+    assert "train.drop_classes=true" in message
+    assert not Path("run").exists()
+    filtra(*command, *sets(train__drop_classes=True))
+    assert load_model("run").spec.classes == ("blue", "new")
+
+
+def test_fine_tuning_a_direction_asks_nothing_about_classes(filtra, images):
+    write_class_folders(Path("some"), ("blue", "new"), 6, seed=1)
+    flags = ["--task", "direction", "--max-steps", 1]
+    filtra("train", "--data", images, *TINY, *flags, "--out", "parent")
+    assert "classes of" not in filtra("train", "--init", "parent", "--data", "some", *flags).err
