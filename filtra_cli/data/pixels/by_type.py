@@ -31,6 +31,7 @@ _RAW_PIXELS = images.Choice(
     keep_monochrome1=True,
     no_data_per_band=True,
     palette_alpha_as_indices=True,
+    lenient_zarr=True,
 )
 
 

@@ -35,6 +35,7 @@ def choice_of(config: DataConfig, spec: DataSpec | None = None) -> Choice:
         keep_monochrome1=rules.keep_monochrome1,
         no_data_per_band=rules.no_data_per_band,
         palette_alpha_as_indices=rules.palette_alpha_as_indices,
+        lenient_zarr=rules.lenient_zarr,
     )
 
 
