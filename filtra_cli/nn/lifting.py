@@ -74,7 +74,7 @@ class Lift(nn.Module):
         """g·module(g⁻¹·x) for each g in `elements`, computed as one batch."""
         group = self.in_type.group
         copies = [_transform_pixels(x, group, group.inverse(element)) for element in elements]
-        outputs = self._run_module(join(copies, 0)).unflatten(0, (len(elements), -1))
+        outputs = self._run_module(join(copies, 0)).unflatten(0, (len(elements), x.shape[0]))
         return {element: _transform_pixels(outputs[index], group, element) for index, element in enumerate(elements)}
 
     def _one_random_component(self, x: Tensor) -> Tensor:

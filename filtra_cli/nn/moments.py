@@ -53,6 +53,9 @@ class _FusedMoments(torch.autograd.Function):
 
 def channel_moments(x: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and the biased variance of each channel, in at least single precision."""
+    if x.numel() == 0:
+        zeros = x.sum((0, 2, 3), dtype=_statistics_dtype(x))  # not NaN, which would spread to the other ranks
+        return zeros, zeros
     if holds_data(x) and sound_channels_last(x) and x.numel() > x.shape[1]:
         return _FusedMoments.apply(x)
     variance, mean = torch.var_mean(x.to(_statistics_dtype(x)), (0, 2, 3), correction=0)

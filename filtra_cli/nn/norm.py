@@ -107,8 +107,8 @@ class FieldBatchNorm2d(nn.Module):
     def _uses_batch_statistics(self, x: Tensor) -> bool:
         if not self.training or not self.handle.training:
             return False
-        # Centring a field's only value would erase it, so then the running statistics have to serve.
-        return self.synchronise or x.numel() != self.in_type.fields
+        # An empty batch has no statistics, and centring a field's only value would erase it.
+        return self.synchronise or x.numel() > self.in_type.fields
 
     def _can_fuse(self, x: Tensor) -> bool:
         """The fused kernels see only this rank, always track statistics, and want float32 or float64 parameters."""
@@ -129,6 +129,8 @@ class FieldBatchNorm2d(nn.Module):
         count = mean.new_full((1,), x.numel() // x.shape[1])
         if self.synchronise and torch.distributed.is_available() and torch.distributed.is_initialized():
             mean, variance, count = across_ranks(mean, variance, count, self.process_group)
+        if x.numel() == 0 and count.item() == 0:  # no rank has an image
+            return self.running_mean, self.running_var
         mean, variance, bessel = self._merge_channels(mean, variance, count)
         mean = mean.to(self.bias.dtype)
         variance = variance.to(self.bias.dtype)

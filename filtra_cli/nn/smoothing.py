@@ -122,7 +122,7 @@ class FieldBlur2d(nn.Module):
         out_height = len(vertical)
         out_width = len(horizontal)
         x = torch.bmm(vertical.expand(batch, -1, -1), x.permute(0, 2, 3, 1).flatten(2))
-        x = torch.bmm(horizontal.expand(batch * out_height, -1, -1), x.view(-1, width, channels))
+        x = torch.bmm(horizontal.expand(batch * out_height, -1, -1), x.view(batch * out_height, width, channels))
         return x.view(batch, out_height, out_width, channels).permute(0, 3, 1, 2)
 
     def _blur_by_convolution(self, x: Tensor) -> Tensor:
