@@ -5,6 +5,7 @@ from collections import OrderedDict
 from torch import Tensor, nn
 
 from filtra_cli.errors import InputError
+from filtra_cli.nn.plain import listed_children
 from filtra_cli.symmetry.fields import FieldType
 
 EndTypes = tuple[FieldType | None, FieldType | None]  # the input's and the output's, or None where it is unknown
@@ -17,7 +18,7 @@ def _declared_types(module: nn.Module) -> list[EndTypes]:
         return [(getattr(module, "in_type", None), getattr(module, "out_type", None))]
     if isinstance(module, nn.Conv2d | nn.Linear):
         return [(None, None)]  # it may change the channels, to no known type
-    return [types for child in module.children() for types in _declared_types(child)]
+    return [types for _, child in listed_children(module) for types in _declared_types(child)]
 
 
 def end_types(module: nn.Module) -> EndTypes:
@@ -39,7 +40,7 @@ class FieldSequential(nn.Sequential):
     def __init__(self, *layers: nn.Module | OrderedDict[str, nn.Module]) -> None:
         super().__init__(*layers)  # type: ignore[arg-type]
         previous_type = None
-        for name, layer in self.named_children():
+        for name, layer in listed_children(self):
             in_type, out_type = end_types(layer)
             if previous_type is not None and in_type is not None and previous_type != in_type:
                 raise InputError(

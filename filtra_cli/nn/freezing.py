@@ -11,7 +11,7 @@ from filtra_cli.nn.cache import with_entry
 from filtra_cli.nn.conv import Convolution, SteerableConv2d
 from filtra_cli.nn.modes import working_dtype
 from filtra_cli.nn.norm import FieldBatchNorm2d
-from filtra_cli.nn.plain import is_sequence, sequence_steps
+from filtra_cli.nn.plain import is_sequence, listed_children, sequence_steps, shared_modules
 from filtra_cli.nn.pooling import FieldPool2d
 
 M = TypeVar("M", bound=nn.Module)
@@ -40,16 +40,19 @@ def _has_positive_scale(norm: FieldBatchNorm2d) -> bool:
     return norm.weight is None or bool((norm.weight > 0).all())
 
 
-def _fold_norms(sequence: nn.Module) -> None:
-    """Batch-norm folding: move each norm into the convolution before it."""
+def _fold_norms(sequence: nn.Module, shared: set[nn.Module]) -> None:
+    """Batch-norm folding: move each norm into the convolution before it, where that changes no `shared` module."""
     conv = None
     for parent, name, layer in sequence_steps(sequence):
+        if parent in shared:
+            conv = None
+            continue
         if isinstance(layer, FieldPool2d) and not layer.padding:
             continue  # a positive scale and a shift commute with it
         if conv is not None and isinstance(layer, FieldBatchNorm2d) and _has_positive_scale(layer):
             conv.absorb(*layer.by_field())
             setattr(parent, name, nn.Identity())
-        conv = layer if isinstance(layer, SteerableConv2d) else None
+        conv = layer if isinstance(layer, SteerableConv2d) and layer not in shared else None
 
 
 @torch.no_grad()
@@ -64,11 +67,12 @@ def freeze(module: M) -> M:
     # The copy shares each layer's choices of engine with the original, so that engines are timed only once.
     not_copied = {id(conv.choices): conv.choices for conv in convs}
     module = copy.deepcopy(module, memo=not_copied)
+    shared = shared_modules(module)
     for layer in list(module.modules()):
         if is_sequence(layer):
-            _fold_norms(layer)
+            _fold_norms(layer, shared)
     for parent in list(module.modules()):
-        for name, layer in parent.named_children():
+        for name, layer in listed_children(parent):
             if isinstance(layer, SteerableConv2d):
                 setattr(parent, name, _FrozenConv(layer))
     return module.eval()

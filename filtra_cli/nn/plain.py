@@ -6,6 +6,7 @@ size. A module without that method is left as it is.
 
 import contextlib
 import copy
+from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple, final
 
@@ -65,6 +66,17 @@ class Step(NamedTuple):
     layer: nn.Module
 
 
+def listed_children(module: nn.Module) -> list[tuple[str, nn.Module]]:
+    """As `named_children`, which however skips a child that is listed a second time."""
+    return [(name, child) for name, child in module._modules.items() if child is not None]
+
+
+def shared_modules(module: nn.Module) -> set[nn.Module]:
+    """The modules that stand in more than one place. Changing one for one place would change the others."""
+    places = Counter(layer for _, layer in module.named_modules(remove_duplicate=False))
+    return {layer for layer, count in places.items() if count > 1}
+
+
 def is_sequence(module: nn.Module) -> bool:
     """Whether the module only runs its children in order. A subclass with its own `forward` may do anything."""
     return type(module).forward is nn.Sequential.forward
@@ -73,7 +85,7 @@ def is_sequence(module: nn.Module) -> bool:
 def sequence_steps(sequence: nn.Module) -> list[Step]:
     """The layers that a sequence runs, in order, with nested sequences flattened."""
     steps = []
-    for name, layer in sequence.named_children():
+    for name, layer in listed_children(sequence):
         if is_sequence(layer):
             steps += sequence_steps(layer)
         else:
@@ -95,18 +107,21 @@ def _absorb(conv: nn.Conv2d, affine: Affine) -> None:
     conv.bias = nn.Parameter(bias + affine.shift.flatten())
 
 
-def _fold_norms(sequence: nn.Module) -> None:
-    """Batch-norm folding: move each `Affine` into the convolution before it."""
+def _fold_norms(sequence: nn.Module, shared: set[nn.Module]) -> None:
+    """Batch-norm folding: move each `Affine` into the convolution before it, where that changes no `shared` module."""
     conv = None
     through_max_pool = False
     for parent, name, layer in sequence_steps(sequence):
+        if parent in shared:
+            conv = None
+            continue
         if isinstance(layer, nn.MaxPool2d):
             through_max_pool = True
             continue
         if conv is not None and isinstance(layer, Affine) and _can_fold(layer, through_max_pool):
             _absorb(conv, layer)
             setattr(parent, name, nn.Identity())
-        conv = layer if type(layer) is nn.Conv2d else None
+        conv = layer if type(layer) is nn.Conv2d and layer not in shared else None
         through_max_pool = False
 
 
@@ -137,9 +152,8 @@ def _replace_layers(module: Any, sizes: dict[Any, tuple[int, ...]], example: Ten
             if name in vars(module):
                 setattr(equivalent, name, getattr(module, name))
         return equivalent
-    for name, child in list(module._modules.items()):  # `named_children` would skip a child that is listed twice
-        if child is not None:
-            setattr(module, name, _replace_layers(child, sizes, example))
+    for name, child in listed_children(module):
+        setattr(module, name, _replace_layers(child, sizes, example))
     return module
 
 
@@ -156,7 +170,8 @@ def to_plain(module: nn.Module, example: Tensor) -> nn.Module:
     sizes = input_sizes(module, example, "plain")
     with torch.random.fork_rng(devices=[]):  # new layers may draw weights, which must not move the caller's seed
         module = _replace_layers(module, sizes, example)
+    shared = shared_modules(module)
     for layer in list(module.modules()):
         if is_sequence(layer):
-            _fold_norms(layer)
+            _fold_norms(layer, shared)
     return module.eval()
