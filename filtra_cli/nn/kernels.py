@@ -65,9 +65,17 @@ class Kernel(nn.Module, ABC):
     @torch.inference_mode(False)  # a layer that is moved in inference mode may yet be trained
     def _load_constants(self) -> None:
         """Make the buffers anew, with the dtype and device of the weights."""
+        weight = next(self.parameters())  # under pruning, `self.weight` is a stale product
         for name, array in self._constants().items():
-            tensor = torch.tensor(array, dtype=self.weight.dtype, device=self.weight.device)
+            tensor = torch.tensor(array, dtype=weight.dtype, device=weight.device)
             self.register_buffer(name, tensor.contiguous(), persistent=False)
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        # With `assign=True` the weights take the dtype and device of the state dict, which holds no basis.
+        weight = next(self.parameters())
+        if weight.device != self.full_basis.device or weight.dtype != self.full_basis.dtype:
+            self._load_constants()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         # Round the basis afresh from float64, so that .double() gains precision and .to_empty() loses none.

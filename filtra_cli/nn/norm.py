@@ -44,6 +44,10 @@ class FieldBatchNorm2d(nn.Module):
         self.register_buffer("running_var", torch.ones(field_type.fields))
         self.handle = NormHandle(self, field_type.fields, eps, momentum)
 
+    def reset_parameters(self) -> None:
+        """Forget the running statistics, and set the weight to one and the bias to zero."""
+        self.handle.reset_parameters()
+
     @property
     def momentum(self) -> float | None:
         return self.handle.momentum

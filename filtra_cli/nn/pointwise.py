@@ -51,7 +51,12 @@ class NormReLU(nn.Module):
         if not threshold > 0:
             raise InputError(f"The threshold is above zero, not {threshold}.")
         self.in_type = self.out_type = field_type
-        self.log_threshold = nn.Parameter(torch.full((field_type.fields,), math.log(threshold)))
+        self.initial_threshold = threshold
+        self.log_threshold = nn.Parameter(torch.empty(field_type.fields))
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        nn.init.constant_(self.log_threshold, math.log(self.initial_threshold))
 
     @fx_leaf
     def forward(self, x: Tensor) -> Tensor:

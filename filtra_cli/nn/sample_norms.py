@@ -29,6 +29,12 @@ class _SampleNorm(nn.Module):
         self.weight = nn.Parameter(torch.ones(field_type.fields)) if affine else None
         self.bias = nn.Parameter(torch.zeros(field_type.fields)) if affine else None
 
+    def reset_parameters(self) -> None:
+        if self.weight is not None:
+            nn.init.ones_(self.weight)
+        if self.bias is not None:
+            nn.init.zeros_(self.bias)
+
     def _normalise_block(self, x: Tensor, groups: int, fields: slice, is_centred: bool) -> Tensor:
         """From (b, c, field, y, x) to (b, channel, y, x). `fields` is the block's part of the weight and bias."""
         x = x.unflatten(2, (groups, -1))
