@@ -174,7 +174,7 @@ class SteerableConv2d(nn.Module):
         bias = shift[biased_fields]
         if self.bias is not None:
             bias = self.bias * scale[biased_fields] + bias
-        self.bias = nn.Parameter(bias)
+        self.bias = nn.Parameter(bias.to(self._weights()[0].dtype))
 
     # Running
 

@@ -1,12 +1,13 @@
 """Batch normalisation with statistics shared across each field."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from filtra_cli.nn import fused_norm
-from filtra_cli.nn.modes import fx_leaf
+from filtra_cli.nn.modes import fx_leaf, is_half_precision
 from filtra_cli.nn.moments import across_ranks, channel_moments, scale_and_shift
 from filtra_cli.nn.norm_handle import NormHandle
 from filtra_cli.nn.plain import Affine
@@ -63,6 +64,16 @@ class FieldBatchNorm2d(nn.Module):
             self.process_group = module.process_group
         else:
             super().add_module(name, module)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        # Under .half() the running statistics stay in float32: in float16, a variance over 65,504 overflows.
+        mean = self.running_mean
+        variance = self.running_var
+        super()._apply(fn, recurse)
+        if is_half_precision(self.running_var.dtype) and self.running_var.dtype != variance.dtype:
+            self.running_mean = mean.to(self.running_mean.device, torch.float32)
+            self.running_var = variance.to(self.running_var.device, torch.float32)
+        return self
 
     def by_field(self) -> tuple[Tensor, Tensor]:
         """The scale and shift that eval mode applies to each field. Only regular and trivial ones get their shift."""
@@ -136,8 +147,8 @@ class FieldBatchNorm2d(nn.Module):
         if x.numel() == 0 and count.item() == 0:  # no rank has an image
             return self.running_mean, self.running_var
         mean, variance, bessel = self._merge_channels(mean, variance, count)
-        mean = mean.to(self.bias.dtype)
-        variance = variance.to(self.bias.dtype)
+        mean = mean.to(self.running_var.dtype)
+        variance = variance.to(self.running_var.dtype)
         if track:
             momentum = self._next_momentum()
             self.running_mean.lerp_(mean.detach(), momentum)

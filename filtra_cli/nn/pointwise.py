@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from filtra_cli.errors import InputError
-from filtra_cli.nn.modes import fx_leaf
+from filtra_cli.nn.modes import fx_leaf, is_half_precision
 from filtra_cli.symmetry.fields import FieldType, join
 
 
@@ -61,15 +61,18 @@ class NormReLU(nn.Module):
     @fx_leaf
     def forward(self, x: Tensor) -> Tensor:
         self.in_type.require(x)
-        thresholds = self.log_threshold.exp().split([block.fields for block in self.in_type.blocks])
+        if is_half_precision(x.dtype):  # in float16, the square of a length over 255 overflows
+            return self._shorten(x.float(), self.log_threshold.float()).to(x.dtype)
+        return self._shorten(x, self.log_threshold)
+
+    def _shorten(self, x: Tensor, log_threshold: Tensor) -> Tensor:
+        thresholds = log_threshold.exp().split([block.fields for block in self.in_type.blocks])
         parts = []
         for (_, part), threshold in zip(self.in_type.split(x), thresholds, strict=True):
             squared_threshold = threshold[:, None, None].square()
             squared_length = part.square().sum(1, keepdim=True)
             # Written as 1 - t / max(|x|, t), whose gradient is finite where a field is zero.
             factor = 1 - (squared_threshold / torch.maximum(squared_length, squared_threshold)).sqrt()
-            if factor.dtype != x.dtype:
-                factor = factor.to(x.dtype)
             parts.append((part * factor).flatten(1, 2))
         return join(parts)
 
