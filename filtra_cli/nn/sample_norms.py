@@ -18,6 +18,8 @@ _CHANNELS = (1, 3)
 class _SampleNorm(nn.Module):
     """Normalises each block by itself over `axes`. `groups` says, for each block, how many groups its fields form."""
 
+    bias: Tensor | None
+
     def __init__(
         self, field_type: FieldType, groups: list[int], axes: tuple[int, ...], eps: float, affine: bool
     ) -> None:
@@ -27,7 +29,13 @@ class _SampleNorm(nn.Module):
         self.axes = axes
         self.eps = eps
         self.weight = nn.Parameter(torch.ones(field_type.fields)) if affine else None
-        self.bias = nn.Parameter(torch.zeros(field_type.fields)) if affine else None
+        if not affine:
+            self.bias = None
+        elif any(block.representation.permutes for block in field_type.blocks):
+            self.bias = nn.Parameter(torch.zeros(field_type.fields))
+        else:
+            # No field is shifted, and `DistributedDataParallel` refuses an unused parameter. A buffer keeps the key.
+            self.register_buffer("bias", torch.zeros(field_type.fields))
 
     def reset_parameters(self) -> None:
         if self.weight is not None:
