@@ -1,11 +1,12 @@
 """Batch normalisation with statistics shared across each field."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from filtra_cli.errors import InputError
 from filtra_cli.nn import fused_norm
 from filtra_cli.nn.modes import fx_leaf, is_half_precision
 from filtra_cli.nn.moments import across_ranks, channel_moments, scale_and_shift
@@ -58,12 +59,23 @@ class FieldBatchNorm2d(nn.Module):
         self.handle.momentum = value
 
     def add_module(self, name: str, module: nn.Module | None) -> None:
-        # `convert_sync_batchnorm` tries to replace the handle. Take that as a request, and keep the handle.
-        if name == "handle" and isinstance(module, nn.SyncBatchNorm):
+        """Utilities that swap batch norms try to replace the handle. Keep it, and do what they mean."""
+        if name != "handle" or module is None:
+            super().add_module(name, module)
+        elif isinstance(module, nn.SyncBatchNorm):
             self.synchronise = True
             self.process_group = module.process_group
+        elif type(module).__name__.startswith("FrozenBatchNorm"):  # torchvision's, timm's and detectron2's
+            self.handle.freeze_with(module)
         else:
-            super().add_module(name, module)
+            raise InputError(
+                f"A FieldBatchNorm2d cannot become a {type(module).__name__}, which would break its symmetry. "
+                "Replace the whole layer, and not its `handle`."
+            )
+
+    def parameters(self, recurse: bool = True) -> Iterator[nn.Parameter]:
+        # Code that goes module by module gets them from the handle, and so sees them once, as a norm's.
+        return super().parameters() if recurse else iter(())
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         # Under .half() the running statistics stay in float32: in float16, a variance over 65,504 overflows.
@@ -120,7 +132,7 @@ class FieldBatchNorm2d(nn.Module):
         return fused_norm.Normalise.apply(x, self.weight, self.bias, state)
 
     def _uses_batch_statistics(self, x: Tensor) -> bool:
-        if not self.training or not self.handle.training:
+        if not self.training or not self.handle.training or self.handle.is_frozen:
             return False
         # An empty batch has no statistics, and centring a field's only value would erase it.
         return self.synchronise or x.numel() > self.in_type.fields

@@ -37,7 +37,22 @@ class NormHandle(nn.BatchNorm2d):
         return tensor
 
     def parameters(self, recurse: bool = True) -> Iterator[nn.Parameter]:
-        return self.norm.parameters(recurse=False)
+        return self.norm.parameters()
+
+    @property
+    def is_frozen(self) -> bool:
+        """Whether the norm is to use its running statistics in training too, and leave them as they are."""
+        return self._modules.get("frozen") is not None
+
+    def freeze_with(self, frozen_norm: nn.Module) -> None:
+        """Keep a `FrozenBatchNorm2d` as a child that is never called or saved, for timm's `unfreeze` to find."""
+        for name, buffer in list(frozen_norm.named_buffers()):
+            frozen_norm.register_buffer(name, buffer, persistent=False)
+        super().add_module("frozen", frozen_norm)
+
+    def add_module(self, name: str, module: nn.Module | None) -> None:
+        is_unfreezing = name == "frozen" and isinstance(module, nn.BatchNorm2d)
+        super().add_module(name, None if is_unfreezing else module)
 
     def forward(self, input: Tensor) -> Tensor:
         return self.norm(input)
