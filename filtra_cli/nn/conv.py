@@ -15,7 +15,7 @@ from filtra_cli.nn.centring import Centring, centre_convolution
 from filtra_cli.nn.engines import choice, spectral
 from filtra_cli.nn.engines.geometry import Axis, Geometry
 from filtra_cli.nn.grouping import gather_groups, scatter_groups
-from filtra_cli.nn.kernels import Kernel, TransformedKernel, assemble_filter, kernel_between
+from filtra_cli.nn.kernels import Kernel, assemble_filter, kernel_between
 from filtra_cli.nn.modes import dtype_name, fx_leaf, holds_data, working_dtype
 from filtra_cli.nn.plain import Call
 from filtra_cli.symmetry.bases import Basis
@@ -123,6 +123,10 @@ class SteerableConv2d(nn.Module):
     def _weights(self) -> list[Tensor]:
         return [kernel.weight for kernel in cast(list[Kernel], self.kernels)]
 
+    def has_plain_weights(self) -> bool:
+        """Whether the weights are stored as they are used, and not derived by pruning or a parametrization."""
+        return all(isinstance(weight, nn.Parameter) for weight in self._weights())
+
     def reset_parameters(self) -> None:
         """He initialisation: a channel that a ReLU may follow gets twice its input's mean square."""
         for block, row in zip(self.out_type.blocks, self._kernel_rows(), strict=True):
@@ -135,7 +139,7 @@ class SteerableConv2d(nn.Module):
 
     def expanded_weight(self) -> Tensor:
         """The plain filter, shaped (output channel, input channel of its group, kernel_size, kernel_size)."""
-        filters = [kernel.expand() for kernel in cast(list[Kernel], self.kernels)]
+        filters = [kernel() for kernel in self.kernels]
         weight = assemble_filter(filters, len(self.in_type.blocks))
         return weight.unflatten(1, (self.kernel_size, self.kernel_size)).permute(0, 3, 1, 2)
 
@@ -224,7 +228,7 @@ class SteerableConv2d(nn.Module):
             if x.device.type == "cpu":
                 self.choices[key] = by_rule(cached=self._may_cache(x))
             else:
-                self.choices[key] = choice.by_timing(run, x, self._weights())
+                self.choices[key] = choice.by_timing(run, x, list(self.kernels.parameters()))
         return self.choices[key]
 
     def _choice_key(self, x: Tensor) -> str:
@@ -263,11 +267,9 @@ class SteerableConv2d(nn.Module):
 
     def _spectral_convolution(self, x: Tensor, geometry: Geometry) -> Convolution:
         bias = self.expanded_bias()
-        kernel = self.kernels[0]
-        assert isinstance(kernel, TransformedKernel)
 
         def expand() -> tuple[Tensor, Tensor | None]:
-            folded = kernel.expand_folded()
+            folded = self.kernels[0](folded=True)
             if not self._may_cache(x):
                 return folded, None  # the engine builds the matrices as it needs them
             return folded, spectral.frequency_matrices(folded, geometry, working_dtype(x))
@@ -284,7 +286,7 @@ class SteerableConv2d(nn.Module):
             return False
         if x.device.type != "cpu" and not self.frozen:
             return False  # checking the weights for changes would stall a GPU for longer than expanding them takes
-        return all(holds_data(tensor) for tensor in [x, *self._weights()])
+        return self.has_plain_weights() and all(holds_data(tensor) for tensor in [x, *self._weights()])
 
     def _cached(self, x: Tensor, key: Hashable, build: Callable[[], T]) -> T:
         """`build()`, or in inference its earlier result, if the weights have not changed since."""

@@ -71,7 +71,7 @@ def _fit(layer: SteerableConv2d, weight: Tensor) -> None:
             continue
         probe = kernel_between(layer.basis, ours.target._replace(fields=count), ours.source._replace(fields=1))
         probe.double().weight.copy_(torch.eye(count)[:, None])
-        basis = probe.expand()[..., 0].permute(0, 2, 1, 3).reshape(-1, count)
+        basis = probe()[..., 0].permute(0, 2, 1, 3).reshape(-1, count)
         wanted = part.unflatten(1, (-1, inputs)).unflatten(0, (-1, outputs)).permute(0, 2, 4, 1, 3)
         solution = torch.linalg.pinv(basis, rtol=1e-9) @ wanted.reshape(len(basis), -1)
         ours.weight.copy_(solution.T.view(outputs, inputs, count))

@@ -52,7 +52,9 @@ def _fold_norms(sequence: nn.Module, shared: set[nn.Module]) -> None:
         if conv is not None and isinstance(layer, FieldBatchNorm2d) and _has_positive_scale(layer):
             conv.absorb(*layer.by_field())
             setattr(parent, name, nn.Identity())
-        conv = layer if isinstance(layer, SteerableConv2d) and layer not in shared else None
+        conv = None
+        if isinstance(layer, SteerableConv2d) and layer.has_plain_weights() and layer not in shared:
+            conv = layer
 
 
 @torch.no_grad()

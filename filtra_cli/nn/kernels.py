@@ -53,8 +53,8 @@ class Kernel(nn.Module, ABC):
     def gain(self) -> float:
         """The mean square of an output channel, for weights and inputs of mean square one."""
 
-    def expand(self) -> Tensor:
-        """The filter, shaped (g, x, h, o, i)."""
+    def forward(self) -> Tensor:
+        """The filter, shaped (g, x, h, o, i). Call the module for it, so that hooks on `weight`, as of pruning, run."""
         weight = self.weight
         out_fields, in_fields, weights_per_pair = weight.shape
         pair_shape = self.full_basis.shape[:3]
@@ -139,9 +139,12 @@ class TransformedKernel(Kernel):
             flat_gain = np.square(copies.sum(2)).sum(1) @ np.square(columns.sum(1)).sum(1)
         return float(noise_gain + flat_gain) / 2 * self.source.fields / self.target.representation.size
 
-    def expand(self) -> Tensor:
+    def forward(self, folded: bool = False) -> Tensor:
+        """The filter (g, x, h, o, i), or with `folded` that of `expand_folded`."""
+        if folded:
+            return self.expand_folded()
         if self.full_basis.numel():
-            return super().expand()
+            return super().forward()
         filters = _expand_by_factors(self.weight, self.columns, self.copies[:, None])  # (g, h, x, o, i)
         return filters.permute(1, 2, 0, 3, 4) if self.transposed else filters.transpose(1, 2)
 
