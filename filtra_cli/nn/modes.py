@@ -1,5 +1,6 @@
 """Telling in what mode torch is running a layer (eager, traced, compiled, autocast), and holding it to float32."""
 
+import warnings
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache, wraps
@@ -12,6 +13,9 @@ from torch.fx import Proxy
 
 Forward = TypeVar("Forward", bound=Callable[..., Tensor])
 ORDINARY: tuple[type, ...] = (Tensor, torch.nn.Parameter)  # subclasses, such as fake tensors, may hold no values
+
+# Torch 2.9 warns of each use of its older TF32 flags, which `true_float32` has to keep in step with the newer ones.
+warnings.filterwarnings("ignore", "Please use the new API settings to control TF32")
 
 
 def fx_leaf(forward: Forward) -> Forward:
@@ -102,23 +106,47 @@ def sound_channels_last(x: Tensor) -> bool:
     return x.device.type != "mps" and not x.is_meta
 
 
+def _precision_switches() -> list[Any]:
+    """Torch's objects with an `fp32_precision`, each after the one that it inherits from while it is "none"."""
+    backends: Any = torch.backends
+    cudnn = backends.cudnn
+    mkldnn = backends.mkldnn
+    return [backends, cudnn, cudnn.conv, cudnn.rnn, backends.cuda.matmul, mkldnn.conv, mkldnn.matmul]
+
+
+def _older_cudnn_flag() -> bool:
+    """`cudnn.allow_tf32`. With every newer switch at "ieee", torch refuses to read it exactly when it is true."""
+    try:
+        return torch.backends.cudnn.allow_tf32
+    except RuntimeError:
+        return True
+
+
 @contextmanager
 def true_float32() -> Iterator[None]:
     """Keep float32 products from being rounded to the ten bits of TF32, as cuDNN does by default, or to bfloat16.
 
-    Reading a switch gives the value that it may only inherit, and writing that back would cut it off from its parent.
-    So the most general switches go first, and an operator's own is set only where that has not reached it.
+    Torch has newer switches (`fp32_precision`) and older flags (`allow_tf32`). Reading an older one, as its compiler
+    does, raises an error while the two disagree, so both are set.
     """
-    backends: Any = torch.backends
-    operators = (backends.cudnn.conv, backends.cuda.matmul, backends.mkldnn.conv, backends.mkldnn.matmul)
-    changed = []
+    switches = _precision_switches()
+    precisions = [switch.fp32_precision for switch in switches]
+    if set(precisions) == {"ieee"}:  # as in a nested call
+        yield
+        return
+    for switch in switches:
+        switch.fp32_precision = "ieee"
+    cudnn_allowed_tf32 = _older_cudnn_flag()
+    matmul_precision = torch.get_float32_matmul_precision()
     try:
-        for switch in (backends, backends.cudnn, *operators):
-            precision = switch.fp32_precision
-            if precision != "ieee":
-                changed.append((switch, precision))
-                switch.fp32_precision = "ieee"
+        torch.backends.cudnn.allow_tf32 = False
+        torch.set_float32_matmul_precision("highest")
         yield
     finally:
-        for switch, precision in reversed(changed):
-            switch.fp32_precision = precision
+        torch.backends.cudnn.allow_tf32 = cudnn_allowed_tf32
+        torch.set_float32_matmul_precision(matmul_precision)
+        for switch, precision in zip(switches, precisions, strict=True):
+            # The value that was read may have been inherited. Writing it back would cut the switch off from its parent.
+            switch.fp32_precision = "none"
+            if switch.fp32_precision != precision:
+                switch.fp32_precision = precision
