@@ -1,6 +1,7 @@
 """Rotating, warping and masking images shaped (batch, channels, height, width)."""
 
 import math
+from functools import lru_cache
 
 import torch
 import torch.nn.functional as F
@@ -9,6 +10,7 @@ from torch import Tensor
 _OVERSAMPLING = 5  # odd, so that the centres of the original pixels are among those of the finer copy
 _MAX_OVERSAMPLED_SIDE = 512  # the finer copy has 25 times the pixels, which is too many for larger images
 _VALUES_PER_CHUNK = 2**24  # holds the finer copies to 64 MB of float32 at a time
+_MPS_HAS_BICUBIC = torch.__version__ >= "2.11"  # in `grid_sample`; this compares as a version, not as text
 
 
 def warp(
@@ -19,6 +21,8 @@ def warp(
     `sources` is (batch, 2, 3), in pixels from the centre, with x to the right and y up. `fill` and `mode` are
     `grid_sample`'s `padding_mode` and `mode`. The output is of that `size`, or else of the input's.
     """
+    if mode == "bicubic" and images.device.type == "mps" and not _MPS_HAS_BICUBIC:
+        return warp(images.cpu(), sources.cpu(), fill, mode, size).to(images.device)
     input_height, input_width = images.shape[-2:]
     height, width = size or (input_height, input_width)
     x = torch.arange(width, dtype=images.dtype, device=images.device) - (width - 1) / 2
@@ -37,22 +41,26 @@ def _dct_basis(length: int, oversampling: int) -> Tensor:
     return torch.cos(positions * frequencies * torch.pi / length)
 
 
-def _dct_upsampling(length: int, oversampling: int) -> Tensor:
-    """The matrix (length · oversampling, length) that interpolates one axis through its cosine transform."""
-    return _dct_basis(length, oversampling) @ _dct_basis(length, 1).inverse()
+@lru_cache(maxsize=16)
+@torch.inference_mode(False)  # a matrix that was first needed in inference mode may yet serve a backward pass
+def _dct_upsampling(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The matrix (finer pixel, pixel) that interpolates one axis by its cosine transform. It is uploaded only once."""
+    matrix = _dct_basis(length, _OVERSAMPLING) @ _dct_basis(length, 1).inverse()
+    return matrix.to(dtype).to(device)
 
 
 def sharp_warp(images: Tensor, sources: Tensor, fill: str = "zeros") -> Tensor:
     """As `warp`, with hardly any blur: it samples a finer copy of each image, made by DCT interpolation."""
     height, width = images.shape[-2:]
-    oversampling = _OVERSAMPLING if max(height, width) <= _MAX_OVERSAMPLED_SIDE else 1
-    upsample_rows = _dct_upsampling(height, oversampling).to(images)
-    upsample_cols = _dct_upsampling(width, oversampling).to(images)
-    chunk_size = max(1, _VALUES_PER_CHUNK // (images[0].numel() * oversampling**2))
+    if max(height, width) > _MAX_OVERSAMPLED_SIDE:
+        return warp(images, sources, fill, "bicubic")
+    upsample_rows = _dct_upsampling(height, images.dtype, images.device)
+    upsample_cols = _dct_upsampling(width, images.dtype, images.device)
+    chunk_size = max(1, _VALUES_PER_CHUNK // (images[0].numel() * _OVERSAMPLING**2))
     warped = []
     for chunk, chunk_sources in zip(images.split(chunk_size), sources.split(chunk_size), strict=True):
         finer = upsample_rows @ chunk @ upsample_cols.T
-        warped.append(warp(finer, chunk_sources * oversampling, fill, "bicubic", (height, width)))
+        warped.append(warp(finer, chunk_sources * _OVERSAMPLING, fill, "bicubic", (height, width)))
     return torch.cat(warped)
 
 
