@@ -14,6 +14,12 @@ from filtra_cli.errors import InputError
 from filtra_cli.nn.modes import sound_channels_last
 from filtra_cli.nn.plain import Call
 
+# The layers for `nn.Conv2d`'s padding modes other than zeros. Each treats all four edges alike.
+EDGE_PADDINGS: dict[str, type[nn.Module]] = {
+    "reflect": nn.ReflectionPad2d,
+    "replicate": nn.ReplicationPad2d,
+    "circular": nn.CircularPad2d,
+}
 _MIN_CHANNELS_FOR_AVG_POOL = 8  # on fewer, `avg_pool2d` takes five times as long as adding slices
 
 
@@ -44,15 +50,19 @@ def crop_edges(x: Tensor, rows: int, cols: int) -> Tensor:
 
 
 class Centring(NamedTuple):
-    """The steps before a strided convolution that centre its windows. Each entry is (along height, along width)."""
+    """The steps before a strided convolution that centre its windows. Each pair is (along height, along width)."""
 
     average_window: tuple[int, int]  # 2 averages neighbours, which moves the grid by half a pixel; 1 does nothing
     average_padding: tuple[int, int]
     crop: tuple[int, int]  # pixels to remove from each edge
     padding: tuple[int, int]  # what the convolution itself is left to pad
+    edge_padding: int = 0  # pixels that are added first, at all four edges, where the padding is not zeros
+    edge_mode: str = "zeros"
 
     def apply(self, x: Tensor) -> Tensor:
-        """`x` averaged and cropped, ready for a convolution with `self.padding`."""
+        """`x` extended, averaged and cropped, ready for a convolution with `self.padding` of zeros."""
+        if self.edge_padding:
+            x = F.pad(x, [self.edge_padding] * 4, self.edge_mode)
         if self.average_window == (2, 2) and x.shape[1] < _MIN_CHANNELS_FOR_AVG_POOL:
             rows, cols = self.average_padding
             x = F.pad(x, [cols, cols, rows, rows])
@@ -67,6 +77,8 @@ class Centring(NamedTuple):
     def plain(self) -> list[nn.Module]:
         """`apply`, as ordinary torch layers."""
         layers: list[nn.Module] = []
+        if self.edge_padding:
+            layers.append(EDGE_PADDINGS[self.edge_mode](self.edge_padding))
         if self.average_window != (1, 1):
             layers.append(nn.AvgPool2d(self.average_window, 1, self.average_padding))
         if self.crop != (0, 0):
@@ -79,11 +91,12 @@ def centre_convolution(height: int, width: int, window: int, stride: int, paddin
     """Take half of the leftover pixels from each edge. An odd one is split by averaging neighbours."""
     along_height = _centre_axis(height, window, stride, padding)
     along_width = _centre_axis(width, window, stride, padding)
-    return Centring(*zip(along_height, along_width, strict=True))
+    average_window, average_padding, crop, remaining_padding = zip(along_height, along_width, strict=True)
+    return Centring(average_window, average_padding, crop, remaining_padding)
 
 
 def _centre_axis(length: int, window: int, stride: int, padding: int) -> tuple[int, int, int, int]:
-    """The entries of `Centring` for one axis."""
+    """The four pairs of `Centring` for one axis."""
     spare = leftover(length, window, stride, padding)
     is_odd = spare % 2 == 1
     margin = padding - spare // 2  # the padding that remains at each edge; below zero it is a crop

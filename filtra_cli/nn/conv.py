@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from filtra_cli.errors import InputError
 from filtra_cli.nn.cache import FilterCache
-from filtra_cli.nn.centring import Centring, centre_convolution
+from filtra_cli.nn.centring import EDGE_PADDINGS, Centring, centre_convolution
 from filtra_cli.nn.engines import choice, spectral
 from filtra_cli.nn.engines.geometry import Axis, Geometry
 from filtra_cli.nn.grouping import gather_groups, scatter_groups
@@ -47,6 +47,7 @@ class SteerableConv2d(nn.Module):
     - `basis` is `paper` (FILTRA's boxed equations), `complete` (every group convolution) or `harmonic` (R2Conv's).
     - `interpolation` says how filters are rotated, in any basis but `harmonic`.
     - `bandwidth` limits the angular frequencies of the basis `harmonic` and of the interpolation `bandlimited`.
+    - `padding_mode` is `zeros`, `reflect`, `replicate` or `circular`, as in `nn.Conv2d`.
     - `groups` divides the fields of each block, and a group of outputs sees only the same group of inputs. As many
       groups as fields make a depthwise layer.
     - `engine` is `auto`, `dense` or `spectral`. The last serves ungrouped regular-to-regular layers under an even N;
@@ -68,6 +69,7 @@ class SteerableConv2d(nn.Module):
         bias: bool = True,
         *,
         groups: int = 1,
+        padding_mode: str = "zeros",
         basis: str = "complete",
         interpolation: str = "bilinear",
         bandwidth: float | None = None,
@@ -79,6 +81,8 @@ class SteerableConv2d(nn.Module):
         _require_whole_number("stride", stride, minimum=1)
         _require_whole_number("padding", padding, minimum=0)
         _require_whole_number("dilation", dilation, minimum=1)
+        if padding_mode != "zeros" and padding_mode not in EDGE_PADDINGS:
+            raise InputError(f"The padding mode is one of zeros, {', '.join(EDGE_PADDINGS)}, not '{padding_mode}'.")
         if engine not in choice.ENGINES:
             raise InputError(f"The engine is one of {', '.join(choice.ENGINES)}, not '{engine}'.")
         if groups < 1 or any(block.fields % groups for block in in_type.blocks + out_type.blocks):
@@ -89,6 +93,7 @@ class SteerableConv2d(nn.Module):
         self.kernel_size = kernel_size
         self.stride = stride
         self.padding = padding
+        self.padding_mode = padding_mode
         self.dilation = dilation
         self.groups = groups
         self.basis = Basis(basis, kernel_size, interpolation, bandwidth)
@@ -183,9 +188,12 @@ class SteerableConv2d(nn.Module):
     # Running
 
     def centring(self, height: int, width: int) -> Centring:
-        """What this layer does to an input of that size to keep its stride symmetric."""
+        """What this layer does to an input of that size to pad it, and to keep its stride symmetric."""
         window = self.dilation * (self.kernel_size - 1) + 1
-        return centre_convolution(height, width, window, self.stride, self.padding)
+        edge = 0 if self.padding_mode == "zeros" else self.padding
+        zeros = self.padding - edge
+        centring = centre_convolution(height + 2 * edge, width + 2 * edge, window, self.stride, zeros)
+        return centring._replace(edge_padding=edge, edge_mode=self.padding_mode)
 
     @fx_leaf
     def forward(self, x: Tensor) -> Tensor:
@@ -328,7 +336,8 @@ class SteerableConv2d(nn.Module):
         return conv if len(layers) == 1 else nn.Sequential(*layers)
 
     def extra_repr(self) -> str:
+        padding_mode = "" if self.padding_mode == "zeros" else f", padding_mode={self.padding_mode}"
         return (
             f"{self.in_type.group}: {self.in_type} -> {self.out_type}, kernel_size={self.kernel_size}, "
-            f"stride={self.stride}, padding={self.padding}, basis={self.basis.name}"
+            f"stride={self.stride}, padding={self.padding}{padding_mode}, basis={self.basis.name}"
         )
