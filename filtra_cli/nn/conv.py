@@ -44,7 +44,8 @@ class SteerableConv2d(nn.Module):
     Shape: (batch, in_type.channels, height, width) to (batch, out_type.channels, ...), at the size that `nn.Conv2d`
     would give, in channels-last memory.
 
-    - `basis` is `paper` (FILTRA's boxed equations), `complete` (every group convolution) or `harmonic` (R2Conv's).
+    - `basis` is `paper` (FILTRA's boxed equations), `complete` (every group convolution), `harmonic` (R2Conv's) or
+      `orn` (one base filter for each pair of fields).
     - `interpolation` says how filters are rotated, in any basis but `harmonic`.
     - `bandwidth` limits the angular frequencies of the basis `harmonic` and of the interpolation `bandlimited`.
     - `padding_mode` is `zeros`, `reflect`, `replicate` or `circular`, as in `nn.Conv2d`.

@@ -18,7 +18,7 @@ from filtra_cli.symmetry.copies import INTERPOLATIONS, bandlimited_copies, harmo
 from filtra_cli.symmetry.groups import Group
 from filtra_cli.symmetry.representations import Irrep, Regular, Representation, matrices
 
-BASES = ("paper", "complete", "harmonic")
+BASES = ("paper", "complete", "harmonic", "orn")
 
 # A fraction of the Gram matrix's largest eigenvalue. It bounds the dual basis where copies are nearly dependent.
 _DUAL_DAMPING = 0.02
@@ -61,6 +61,8 @@ def columns(basis: Basis, source: Representation) -> np.ndarray:
     if basis.name in ("complete", "harmonic"):
         # The full group convolution: a base filter for each component of the source, mixed by ρ_in(g).
         return matrices(source)
+    if isinstance(source, Regular) and basis.name == "orn":
+        return filtra.circulant(source.group)
     if isinstance(source, Regular):
         return filtra.regular_to_regular(source.group)
     if source.is_trivial:

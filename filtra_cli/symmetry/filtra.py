@@ -59,6 +59,15 @@ def regular_to_regular(group: Group) -> np.ndarray:
     return matrices(Regular(group)) @ (cosines / np.linalg.norm(cosines, axis=0))
 
 
+def circulant(group: Group) -> np.ndarray:
+    """(27): the columns of the kernel that the paper ascribes to ORN and RotDCF. There is one base filter.
+
+    As printed, circulant(K) is not steerable: a rotation would have to leave its diagonal, κ itself, unchanged. Here
+    the copies stand on the diagonal, diag(K), so that a rotation cycles rows, columns and copies together.
+    """
+    return np.eye(group.order)[:, :, None]
+
+
 def kernel_basis(columns: np.ndarray, copies: np.ndarray) -> np.ndarray:
     """The kernel that each single weight gives, shaped (g, x, h, c, t), from columns (g, h, c) and copies (g, t, x)."""
     return np.einsum("ghc,gtx->gxhct", columns, copies)
