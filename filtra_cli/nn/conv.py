@@ -53,6 +53,8 @@ class SteerableConv2d(nn.Module):
       groups as fields make a depthwise layer.
     - `engine` is `auto`, `dense` or `spectral`. The last serves ungrouped regular-to-regular layers under an even N;
       other layers stay dense.
+    - `centred=False` places strided windows as `nn.Conv2d` does, for weights that were trained that way. The law then
+      holds only at sizes where the last window ends at the padded edge.
 
     >>> layer = SteerableConv2d(FieldType.trivial("d8", 3), FieldType.regular("d8", 4), 5, padding=2)
     >>> tuple(layer(torch.rand(2, 3, 20, 31)).shape)
@@ -75,6 +77,7 @@ class SteerableConv2d(nn.Module):
         interpolation: str = "bilinear",
         bandwidth: float | None = None,
         engine: str = "auto",
+        centred: bool = True,
     ) -> None:
         super().__init__()
         if in_type.group != out_type.group:
@@ -96,6 +99,7 @@ class SteerableConv2d(nn.Module):
         self.padding = padding
         self.padding_mode = padding_mode
         self.dilation = dilation
+        self.centred = centred or stride == 1
         self.groups = groups
         self.basis = Basis(basis, kernel_size, interpolation, bandwidth)
 
@@ -112,7 +116,8 @@ class SteerableConv2d(nn.Module):
         self.engine = engine
         has_half_turn = in_type.group.rotations % 2 == 0
         is_regular = _is_one_regular_block(in_type) and _is_one_regular_block(out_type)
-        self.has_spectrum = groups == 1 and has_half_turn and is_regular  # whether the spectral engine can run it
+        # Whether the spectral engine can run this layer.
+        self.has_spectrum = groups == 1 and has_half_turn and is_regular and self.centred
         self.choices: dict[str, str] = {}  # the engine that `auto` took for each input shape
         self.frozen = False  # set by `freeze`, which promises that the weights stay as they are
         self._cache = FilterCache()
@@ -193,7 +198,10 @@ class SteerableConv2d(nn.Module):
         window = self.dilation * (self.kernel_size - 1) + 1
         edge = 0 if self.padding_mode == "zeros" else self.padding
         zeros = self.padding - edge
-        centring = centre_convolution(height + 2 * edge, width + 2 * edge, window, self.stride, zeros)
+        if self.centred:
+            centring = centre_convolution(height + 2 * edge, width + 2 * edge, window, self.stride, zeros)
+        else:
+            centring = Centring(average_window=(1, 1), average_padding=(0, 0), crop=(0, 0), padding=(zeros, zeros))
         return centring._replace(edge_padding=edge, edge_mode=self.padding_mode)
 
     @fx_leaf
