@@ -59,20 +59,21 @@ class FieldType:
         return FieldType((Block(Irrep(Group.parse(group), j, k), fields),))
 
     @staticmethod
-    def vector(group: Group | str, frequency: int = 1) -> "FieldType":
-        """Two channels (x, y) that rotate and flip as an arrow drawn on the image does.
+    def vector(group: Group | str, *, fields: int = 1, frequency: int = 1) -> "FieldType":
+        """Vectors, each of two channels (x, y) that rotate and flip as an arrow drawn on the image does.
 
-        With a `frequency` of 2 they rotate twice as fast, and so stand for an axis, which a half turn leaves as it is.
+        With several `fields`, all the x come before all the y. With a `frequency` of 2 they rotate twice as fast, and
+        so stand for an axis, which a half turn leaves as it is.
         """
         group = Group.parse(group)
         j = int(group.mirrors)  # a flip negates x
         k = frequency % group.rotations
         if 2 * k % group.rotations == 0:
             # The group's rotations at most negate this vector, so x and y are an irrep each.
-            return FieldType.irrep(group, j, k) + FieldType.irrep(group, 0, k)
+            return FieldType.irrep(group, j, k, fields) + FieldType.irrep(group, 0, k, fields)
         if 2 * k > group.rotations:
-            return FieldType((Block(Aliased(group, j, k), 1),))
-        return FieldType.irrep(group, j, k)
+            return FieldType((Block(Aliased(group, j, k), fields),))
+        return FieldType.irrep(group, j, k, fields)
 
     def __add__(self, other: "FieldType") -> "FieldType":
         return FieldType(self.blocks + other.blocks)
