@@ -21,7 +21,6 @@ from filtra_cli.nn import (
     Group,
     to_plain,
 )
-from filtra_cli.symmetry.copies import bandlimited_copies, tap_positions
 from filtra_cli.tools.checks.angles import TOLERANCE
 from filtra_cli.tools.export import exporter
 
@@ -47,16 +46,6 @@ def test_a_blur_is_exact_and_has_a_pools_size(size, stride):
     torch.testing.assert_close(to_plain(blur, x)(x), blur(x))
 
 
-@pytest.mark.parametrize("size", [3, 4, 5, 7])
-def test_bandlimited_copies_answer_alike_to_a_turned_parabola(size):
-    group, taps = Group(12, True), tap_positions(size)
-    answers = []
-    for element, copy in zip(group.elements, bandlimited_copies(group, size), strict=True):
-        x, y = (taps @ group.matrix(element)).T
-        answers.append(copy @ (1 + 2 * x - y + x * x + 3 * x * y))
-    assert np.ptp(answers, axis=0).max() < 1e-10 < np.ptp(answers[0])
-
-
 def test_the_filtra_row_holds_45_degrees_as_well_as_r2conv():
     def error(conv, seed):
         torch.manual_seed(seed)
@@ -72,9 +61,14 @@ def test_only_an_antialiased_network_holds_the_other_angles(preset):
         network = build_model(preset, NETWORKS[preset] | {f"model.{key}": value for key, value in changes.items()})
         return check_equivariance(network, size=network.spec.size, angle_tolerance=TOLERANCE)
 
-    smooth, sharp = report(antialias=True), report()
-    assert smooth.passed and smooth.conclusive and smooth.resampling_error > 0
-    assert not sharp.passed and "other angles" in sharp.reason and sharp.grid_error < sharp.tolerance
+    smooth = report(antialias=True)
+    sharp = report()
+    assert smooth.passed
+    assert smooth.conclusive
+    assert smooth.resampling_error > 0
+    assert not sharp.passed
+    assert "other angles" in sharp.reason
+    assert sharp.grid_error < sharp.tolerance
 
 
 @pytest.mark.parametrize("preset", NETWORKS)
@@ -88,10 +82,10 @@ def test_an_antialiased_network_is_exact_at_an_odd_size_on_either_engine(preset)
     assert relative_error(dense(x.rot90(2, (2, 3))), dense.out_type.transform(dense(x), half_turn)) < 1e-4
 
 
-@pytest.mark.parametrize(("preset", "kind"), [("mnist-c8-upright", "onnx"), ("segment", "safetensors")])
-def test_it_exports(preset, kind):
+@pytest.mark.parametrize(("preset", "export_format"), [("mnist-c8-upright", "onnx"), ("segment", "safetensors")])
+def test_it_exports(preset, export_format):
     network = randomise(build_model(preset, {"model.antialias": True, "model.width": 0.25}))
-    assert exporter.export(network, kind, Path("m")) < 1e-4
+    assert exporter.export(network, export_format, Path("m")) < 1e-4
 
 
 def test_the_command_judges_other_angles_when_asked(filtra):
@@ -106,13 +100,15 @@ def test_the_command_judges_other_angles_when_asked(filtra):
     assert "pretrained" in filtra(*check, *sets(model__pretrained="resnet18"), status=2).err
 
 
-def test_an_upright_preset_never_trains_on_a_turn(filtra, idx_folder):
+def test_an_upright_preset_never_trains_on_a_rotation(filtra, idx_folder):
     transforms = task_for("fmnist-c8-upright").training_transforms(100, 0)
-    assert not transforms.angle.any() and (transforms.offset % 1).all()
+    assert not transforms.angle.any()
+    assert (transforms.offset % 1).all()
     assert not (task_for("fmnist-c8-upright", {"augment.subpixel": False}).training_transforms(100, 0).offset % 1).any()
     flags = ["--data", idx_folder, "--epochs", 2, *sets(model__width=0.25), "--json"]
     result = filtra("train", "--preset", "fmnist-c8-upright", *flags).json
-    assert result["last_loss"] < result["first_loss"] and "remake" not in result
+    assert result["last_loss"] < result["first_loss"]
+    assert "remake" not in result
 
 
 def amat(split, count):
@@ -132,7 +128,9 @@ def test_rotated_mnist_is_read_from_its_own_files(zipped):
             name = f"mnist_all_rotation_normalized_float_{end}.amat"
             archive.writestr(name, text) if zipped else Path("own", name).write_text(text, "utf-8-sig", newline="")
     data = dataset("rotmnist-12k", {"data.path": "own"})
-    assert data.remake is False and not data.warnings and len(data.train) + len(data.val) == 40
+    assert data.remake is False
+    assert not data.warnings
+    assert len(data.train) + len(data.val) == 40
     assert np.array_equal(data.test.images[:, 0], fashion("test", 20)[0])
     assert np.array_equal(data.test.labels, fashion("test", 20)[1])
 
@@ -159,11 +157,13 @@ def test_a_remake_is_seeded_and_says_that_it_is_one(filtra, idx_folder):
     assert (len(first.train) + len(first.val), len(first.test)) == (260 * 12 // 62, 210)
     flags = ["--data", idx_folder, "--max-steps", 1, *sets(model__width=0.2), "--out", "run"]
     trained = filtra("train", "--preset", "rotmnist-12k", *flags)
-    assert "remake" in trained.out and "remake" in filtra("eval", "run").err and "remake" in filtra("report", "run").out
+    assert "remake" in trained.out
+    assert "remake" in filtra("eval", "run").err
+    assert "remake" in filtra("report", "run").out
 
 
 def waves(coefficients, group, shift):
-    """A field of frequencies up to 2, as the group samples it after a turn by `shift` radians."""
+    """A field of frequencies up to 2, as the group samples it after a rotation by `shift` radians."""
     angles = torch.arange(group.rotations).double() * 2 * torch.pi / group.rotations - shift
     values = sum((c * torch.exp(1j * k * angles)[:, None, None]).real for k, c in enumerate(coefficients))
     return values.flatten(0, 1)[None, :, :, None]
@@ -175,19 +175,21 @@ def test_a_bandlimited_relu_holds_the_angles_between(name):
     fields = FieldType.regular(group, 3)
     coefficients = torch.randn(3, 1, fields.channels // 8, 50, dtype=torch.complex128)
 
-    def drift(layer):  # of each frequency's strength, which no turn should change
+    def drift(layer):  # of each frequency's strength, which no rotation should change
         outputs = (
             layer(waves(coefficients, group, shift)).reshape(8, -1) for shift in (0, torch.pi / 8, torch.pi / 24)
         )
         first, *others = (torch.fft.rfft(output, dim=0).abs() for output in outputs)
         return max(((other - first).norm() / first.norm()).item() for other in others)
 
-    assert drift(BandlimitedReLU(fields)) < 0.015 and drift(nn.ReLU()) > 0.06
+    assert drift(BandlimitedReLU(fields)) < 0.015
+    assert drift(nn.ReLU()) > 0.06
 
 
 def test_a_bandlimited_relu_is_exact_under_its_whole_group():
     fields = FieldType.regular("d6", 2) + FieldType.trivial("d6", 3)
-    layer, x = BandlimitedReLU(fields, 1), torch.randn(2, fields.channels, 3, 4, dtype=torch.float64)
+    layer = BandlimitedReLU(fields, 1)
+    x = torch.randn(2, fields.channels, 3, 4, dtype=torch.float64)
     for element in fields.group.elements:
         torch.testing.assert_close(layer(fields.mix(x, element)), fields.mix(layer(x), element))
     torch.testing.assert_close(to_plain(layer, x)(x), layer(x))
@@ -204,5 +206,6 @@ def test_a_network_keeps_the_frequencies_that_its_group_has_room_for(group, size
 
 @pytest.mark.parametrize("stride", [1, 2, 3])
 def test_a_blur_trains_as_it_infers(stride):
-    blur, x = FieldBlur2d(MIXED, 0.8, stride), torch.rand(2, MIXED.channels, 11, 8)
+    blur = FieldBlur2d(MIXED, 0.8, stride)
+    x = torch.rand(2, MIXED.channels, 11, 8)
     torch.testing.assert_close(blur(x.clone().requires_grad_()), blur(x))

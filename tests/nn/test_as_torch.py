@@ -52,7 +52,8 @@ class TestAsAnyTorchModule:
 
     @torch.no_grad()
     def test_no_stale_filter(self, engine):
-        network, other = small_network(engine).eval(), small_network(engine).eval()
+        network = small_network(engine).eval()
+        other = small_network(engine).eval()
         network(self.x)
         network.load_state_dict(other.state_dict())
         assert torch.equal(network(self.x), other(self.x))
@@ -70,7 +71,8 @@ class TestAsAnyTorchModule:
     @torch.no_grad()
     def test_pickle_deepcopy_and_casts(self, engine):
         network = small_network(engine).eval()
-        size, expected = len(pickle.dumps(network)), network(self.x)
+        size = len(pickle.dumps(network))
+        expected = network(self.x)
         assert len(pickle.dumps(network)) == size
         for clone in (pickle.loads(pickle.dumps(network)), copy.deepcopy(network)):
             assert torch.equal(clone(self.x), expected)
@@ -87,10 +89,10 @@ class TestAsAnyTorchModule:
         network = small_network(engine)
         expected = network(self.x)
         with torch.autocast("cpu"):
-            found = network(self.x)
-        found.sum().backward()
-        assert found.dtype == torch.bfloat16
-        assert relative_error(found.float(), expected) < 0.05
+            actual = network(self.x)
+        actual.sum().backward()
+        assert actual.dtype == torch.bfloat16
+        assert relative_error(actual.float(), expected) < 0.05
         assert all(
             weight.grad.dtype == torch.float32 and weight.grad.isfinite().all() for weight in network.parameters()
         )
@@ -129,37 +131,49 @@ class TestAsAnyTorchModule:
 
 @pytest.mark.parametrize(("preset", "layer"), [("images", "backbone.relu2"), ("cifar10-c8-cls", "backbone.norm")])
 def test_torchvisions_feature_extractor(preset, layer):
-    network, x, seen = build_model(preset, {"model.width": 0.5, "model.depth": 10}).eval(), torch.rand(2, 3, 33, 40), []
+    network = build_model(preset, {"model.width": 0.5, "model.depth": 10}).eval()
+    x = torch.rand(2, 3, 33, 40)
+    seen = []
     features = create_feature_extractor(network, {layer: "inner", "head.output": "logits"})(x)
     network.get_submodule(layer).register_forward_hook(lambda _, __, y: seen.append(y))
-    assert torch.equal(features["logits"], network(x)) and torch.equal(features["inner"], seen[0])
+    assert torch.equal(features["logits"], network(x))
+    assert torch.equal(features["inner"], seen[0])
 
 
 def test_update_bn_averages_all_batches():
-    norm, batches = randomise(FieldBatchNorm2d(REGULAR)).eval(), [torch.randn(4, 16, 5, 5) + n for n in (1, 2, 6)]
+    norm = randomise(FieldBatchNorm2d(REGULAR)).eval()
+    batches = [torch.randn(4, 16, 5, 5) + n for n in (1, 2, 6)]
     update_bn(batches, norm)
     torch.testing.assert_close(norm.running_mean, torch.cat(batches).unflatten(1, (8, 2)).mean((0, 1, 3, 4)))
-    assert norm.momentum == 0.1 and not norm.training and (norm.running_var - 1).abs().max() < 0.15
+    assert norm.momentum == 0.1
+    assert not norm.training
+    assert (norm.running_var - 1).abs().max() < 0.15
 
 
 @pytest.mark.parametrize("scale", [True, False])
 def test_freezing_by_class(scale):
-    norm, x = copy.deepcopy(FieldBatchNorm2d(REGULAR, scale=scale)), torch.randn(4, 16, 5, 5) + 3
+    norm = copy.deepcopy(FieldBatchNorm2d(REGULAR, scale=scale))
+    x = torch.randn(4, 16, 5, 5) + 3
     for module in norm.modules():
         if isinstance(module, nn.BatchNorm2d):
             module.eval().requires_grad_(False)
             module.weight.requires_grad = False
     torch.testing.assert_close(norm(x), x / (1 + norm.eps) ** 0.5)
-    assert not norm.running_mean.any() and not any(weight.requires_grad for weight in norm.parameters())
-    assert norm.train()(x).mean().abs() < 1e-5 and norm.running_mean.all()
+    assert not norm.running_mean.any()
+    assert not any(weight.requires_grad for weight in norm.parameters())
+    assert norm.train()(x).mean().abs() < 1e-5
+    assert norm.running_mean.all()
     assert list(norm.state_dict()) == ["weight"] * scale + ["bias", "running_mean", "running_var"]
 
 
 def test_convert_sync_batchnorm_keeps_the_layer_and_sums_over_ranks(monkeypatch):
-    norm, mine, theirs = FieldBatchNorm2d(REGULAR), torch.randn(2, 16, 5, 5), torch.randn(2, 16, 5, 5) + 3
+    norm = FieldBatchNorm2d(REGULAR)
+    mine = torch.randn(2, 16, 5, 5)
+    theirs = torch.randn(2, 16, 5, 5) + 3
     expected = copy.deepcopy(norm)(torch.cat([mine, theirs]))[:2]
     converted = nn.SyncBatchNorm.convert_sync_batchnorm(nn.Sequential(norm), "some ranks")
-    assert converted[0] is norm and converted(mine).mean().abs() < 1e-5  # alone, it still works
+    assert converted[0] is norm
+    assert converted(mine).mean().abs() < 1e-5  # alone, it still works
 
     def all_reduce(total, group):
         assert group == "some ranks"

@@ -38,20 +38,23 @@ from filtra_cli.tools.export import onnx_format, safetensors_format, tracing
 REGULAR = FieldType.regular("d4", 2)
 MIXED = FieldType.irrep("d4", 1, 1, 2) + REGULAR + FieldType.trivial("d4", 3) + FieldType.irrep("d4", 1, 2)
 EVEN = FieldType.irrep("d4", 1, 1, 2) + FieldType.regular("d4", 4) + FieldType.trivial("d4", 6)
-NEW = [
+OTHER_LAYERS = [
     FieldGroupNorm(EVEN, 2),
     FieldInstanceNorm2d(MIXED),
     FieldLayerNorm2d(MIXED),
     NormReLU(MIXED),
     FieldUpsample2d(MIXED, 3, "nearest"),
     SteerableConv2d(EVEN, REGULAR + EVEN, 3, stride=2, groups=2),
+    SteerableConv2d(REGULAR, REGULAR, 3, stride=2, padding=1, padding_mode="reflect"),
+    SteerableConv2d(REGULAR, REGULAR, 3, padding=1, padding_mode="replicate"),
+    SteerableConv2d(REGULAR, REGULAR, 3, padding=1, padding_mode="circular"),
 ]
 
 
 def worst_error(layer, x):
-    def run(given):
+    def run(inputs):
         torch.manual_seed(1)
-        return layer(given)
+        return layer(inputs)
 
     return max(
         relative_error(run(layer.in_type.transform(x, g)), layer.out_type.transform(run(x), g))
@@ -71,6 +74,16 @@ def test_convolution_is_exact_at_every_size_and_stride(height, width, size, stri
     assert worst_error(layer, x) < 1e-12
 
 
+@pytest.mark.parametrize("engine", ["dense", "spectral"])
+@pytest.mark.parametrize("padding_mode", ["zeros", "reflect", "replicate", "circular"])
+def test_padding_modes_are_torchs(padding_mode, engine):
+    layer = SteerableConv2d(REGULAR, REGULAR, 5, 2, 2, bias=False, padding_mode=padding_mode, engine=engine)
+    reference = nn.Conv2d(16, 16, 5, 2, 2, bias=False, padding_mode=padding_mode)
+    reference.weight.data = layer.expanded_weight().detach()
+    x = torch.randn(2, 16, 7, 9)  # odd sides, where torch's windows are centred
+    assert relative_error(layer(x), reference(x)) < 1e-5
+
+
 @given(st.integers(4, 14), st.integers(4, 14), st.integers(2, 4), st.integers(1, 4), st.integers(0, 1), st.booleans())
 def test_pooling_is_exact_at_every_size(height, width, size, stride, padding, use_max):
     layer = FieldPool2d(REGULAR if use_max else MIXED, size, stride, padding, "max" if use_max else "mean")
@@ -82,7 +95,13 @@ def test_pooling_is_exact_at_every_size(height, width, size, stride, padding, us
 @pytest.mark.parametrize("training", [True, False])
 @pytest.mark.parametrize(
     "layer",
-    [FieldBatchNorm2d(MIXED), FieldDropout(MIXED, 0.3), GroupPool(MIXED, "both"), GlobalPool2d(REGULAR, "max"), *NEW],
+    [
+        FieldBatchNorm2d(MIXED),
+        FieldDropout(MIXED, 0.3),
+        GroupPool(MIXED, "both"),
+        GlobalPool2d(REGULAR, "max"),
+        *OTHER_LAYERS,
+    ],
     ids=lambda layer: type(layer).__name__,
 )
 def test_other_layers_are_exact(layer, training):
@@ -94,29 +113,32 @@ def test_other_layers_are_exact(layer, training):
     ("height", "width", "size", "stride"), [(6, 8, 2, 2), (7, 8, 2, 2), (10, 9, 3, 2), (5, 5, 2, 1)]
 )
 def test_max_pooling_is_torchs_without_gradients_too(height, width, size, stride):
-    pool, x = FieldPool2d(FieldType.regular("c4"), size, stride), torch.randn(5, height, width, 4).permute(0, 3, 1, 2)
+    pool = FieldPool2d(FieldType.regular("c4"), size, stride)
+    x = torch.randn(5, height, width, 4).permute(0, 3, 1, 2)
     assert torch.equal(pool(x), F.max_pool2d(x, pool.window(height, width), stride))
     assert pool(x).is_contiguous(memory_format=torch.channels_last)
 
 
 def test_batch_norm_is_torchs_with_a_field_as_one_channel():
-    ours, theirs = randomise(FieldBatchNorm2d(REGULAR)).double(), nn.BatchNorm3d(2).double()
+    ours = randomise(FieldBatchNorm2d(REGULAR)).double()
+    theirs = nn.BatchNorm3d(2).double()
     theirs.load_state_dict(ours.state_dict(), strict=False)
     x = (torch.randn(3, 16, 5, 4, dtype=torch.float64) * 2 + 3).requires_grad_()
     weights = torch.randn_like(x)
     for training in (True, False):
-        found = ours.train(training)(x)
+        actual = ours.train(training)(x)
         expected = theirs.train(training)(x.unflatten(1, (8, 2)).transpose(1, 2)).transpose(1, 2).flatten(1, 2)
-        torch.testing.assert_close(found, expected)
+        torch.testing.assert_close(actual, expected)
         torch.testing.assert_close(
-            torch.autograd.grad(found, [x, *ours.parameters()], weights),
+            torch.autograd.grad(actual, [x, *ours.parameters()], weights),
             torch.autograd.grad(expected, [x, *theirs.parameters()], weights),
         )
     torch.testing.assert_close(ours.running_var, theirs.running_var)
 
 
 def test_batch_norm_does_not_erase_a_fields_only_value():
-    norm, x = FieldBatchNorm2d(FieldType.trivial("c4", 3), eps=0), torch.tensor([5.0, 7.0, 9.0]).view(1, 3, 1, 1)
+    norm = FieldBatchNorm2d(FieldType.trivial("c4", 3), eps=0)
+    x = torch.tensor([5.0, 7.0, 9.0]).view(1, 3, 1, 1)
     norm.running_mean.fill_(1)
     norm.running_var.fill_(4)
     assert norm(x).flatten().tolist() == [2, 3, 4]
@@ -138,11 +160,12 @@ def test_dropout_takes_whole_fields_and_keeps_the_mean():
 
 @pytest.mark.parametrize(
     "options",
-    [{"basis": "paper"}, {"basis": "complete"}, {"basis": "harmonic"}, {"interpolation": "gaussian"}],
+    [{"basis": "paper"}, {"basis": "complete"}, {"basis": "harmonic"}, {"basis": "orn"}, {"interpolation": "gaussian"}],
     ids=str,
 )
 def test_activations_stay_at_scale_through_depth(options):
-    fields, x = FieldType.regular("c8", 24), torch.randn(2, 192, 20, 20)
+    fields = FieldType.regular("c8", 24)
+    x = torch.randn(2, 192, 20, 20)
     with torch.no_grad():
         for _ in range(8):
             x = SteerableConv2d(fields, fields, 5, padding=2, **options)(x).relu()
@@ -157,6 +180,8 @@ def test_activations_stay_at_scale_through_depth(options):
         (lambda: FieldType.irrep("c8", 1, 1), "no irrep"),
         (lambda: FieldType.regular("c9999"), "1 to 64"),
         (lambda: FieldType.regular("c4") + REGULAR, "same group"),
+        (lambda: SteerableConv2d(REGULAR, REGULAR, 3, padding_mode="wrap"), "padding mode"),
+        (lambda: SteerableConv2d(REGULAR, REGULAR, 3, stride=(1, 2)), "stride"),
         (lambda: SteerableConv2d(REGULAR, REGULAR, 99), "kernel size"),
         (lambda: SteerableConv2d(FieldType.trivial("d4"), FieldType.vector("d4"), 1), "No 1x1 kernel"),
         (lambda: SteerableConv2d(REGULAR, REGULAR, 3)(torch.rand(1, 3, 8, 8)), "batch, 16"),
@@ -176,7 +201,8 @@ def test_misuse_is_named(build, words):
 
 @given(sides, sides, sides, sides, st.sampled_from(["bilinear", "nearest"]))
 def test_upsampling_is_exact_to_any_size(height, width, rows, cols, mode):
-    layer, x = FieldUpsample2d(MIXED, 2, mode), torch.randn(1, MIXED.channels, height, width, dtype=torch.float64)
+    layer = FieldUpsample2d(MIXED, 2, mode)
+    x = torch.randn(1, MIXED.channels, height, width, dtype=torch.float64)
     assert layer(x, (rows, cols)).shape[2:] == (rows, cols)
     for g in MIXED.group.elements:
         moved = layer(MIXED.transform(x, g), (cols, rows) if g.turn % 2 else (rows, cols))
@@ -192,7 +218,9 @@ def test_upsampling_puts_things_back_where_they_were(length):
 
 
 def test_joining_merges_like_fields_and_is_exact():
-    layer, a, b = FieldJoin(MIXED, EVEN), torch.randn(2, MIXED.channels, 3, 4), torch.randn(2, EVEN.channels, 3, 4)
+    layer = FieldJoin(MIXED, EVEN)
+    a = torch.randn(2, MIXED.channels, 3, 4)
+    b = torch.randn(2, EVEN.channels, 3, 4)
     assert str(layer.out_type) == "4 irrep(1, 1) + 6 regular + 9 trivial + 1 irrep(1, 2)"
     assert torch.equal(layer(a, b).sort(1).values, torch.cat([a, b], 1).sort(1).values)
     for g in MIXED.group.elements:
@@ -205,7 +233,8 @@ def test_restriction_obeys_every_element_of_the_subgroup(pair):
     fields = FieldType.regular(group, 2)
     for j, k in product(range(1 + group.mirrors), range(group.rotations // 2 + 1)):
         fields += FieldType.irrep(group, j, k, 2)
-    layer, x = Restrict(fields, subgroup), torch.randn(2, fields.channels, 1, 1, dtype=torch.float64)
+    layer = Restrict(fields, subgroup)
+    x = torch.randn(2, fields.channels, 1, 1, dtype=torch.float64)
     assert torch.equal(layer(x).abs().sort(1).values, x.abs().sort(1).values)
     for h in subgroup.elements:
         assert relative_error(layer(fields.mix(x, group.lifted(h, subgroup))), layer.out_type.mix(layer(x), h)) < 1e-12
@@ -216,11 +245,13 @@ def test_a_restricted_network_is_checked_under_the_subgroup():
     narrow = Restrict(wide, "c4")
     layers = [SteerableConv2d(FieldType.trivial("d8"), wide, 3), narrow, SteerableConv2d(*[narrow.out_type] * 2, 3)]
     report = check_equivariance(FieldSequential(*layers), size=9)
-    assert report.passed and [item.element for item in report.elements] == ["0°", "90°", "180°", "270°"]
+    assert report.passed
+    assert [item.element for item in report.elements] == ["0°", "90°", "180°", "270°"]
 
 
 def test_sample_norms_are_torchs_with_a_field_as_one_channel():
-    fields, x = FieldType.regular("d4", 4), torch.randn(2, 32, 5, 4) * 3 + 1
+    fields = FieldType.regular("d4", 4)
+    x = torch.randn(2, 32, 5, 4) * 3 + 1
     by_field = x.unflatten(1, (8, 4)).transpose(1, 2)
     for layer, groups in ((FieldGroupNorm(fields, 2), 2), (FieldInstanceNorm2d(fields), 4)):
         expected = F.group_norm(by_field, groups, randomise(layer).weight, layer.bias)
@@ -234,7 +265,8 @@ def test_norm_relu_has_a_gradient_at_zero():
 
 
 def test_a_group_of_outputs_sees_only_its_own_inputs():
-    layer, x = SteerableConv2d(*[FieldType.regular("c4", 6)] * 2, 3, groups=3), torch.randn(1, 24, 3, 3)
+    layer = SteerableConv2d(*[FieldType.regular("c4", 6)] * 2, 3, groups=3)
+    x = torch.randn(1, 24, 3, 3)
     receptive_radius = torch.autograd.functional.jacobian(layer, x).abs().sum((-1, -2)).view(4, 6, 4, 6).sum((0, 2))
     assert torch.equal(receptive_radius > 0, torch.block_diag(*[torch.ones(2, 2)] * 3) > 0)
 
@@ -242,9 +274,11 @@ def test_a_group_of_outputs_sees_only_its_own_inputs():
 class EveryLayer(nn.Module):
     def __init__(self):
         super().__init__()
-        self.layers, self.join = nn.ModuleList(copy.deepcopy(NEW)), FieldJoin(EVEN, EVEN)
+        self.layers = nn.ModuleList(copy.deepcopy(OTHER_LAYERS))
+        self.join = FieldJoin(EVEN, EVEN)
         self.up, self.restrict = FieldUpsample2d(EVEN), Restrict(self.join.out_type, "c2")
-        self.pool, self.wide = FieldPool2d(EVEN, 3, 2, 1, "mean"), SteerableConv2d(EVEN, EVEN, 1, stride=4)
+        self.pool = FieldPool2d(EVEN, 3, 2, 1, "mean")
+        self.wide = SteerableConv2d(EVEN, EVEN, 1, stride=4)
 
     def forward(self, images):
         results = [layer(images[:, : layer.in_type.channels]) for layer in self.layers]
@@ -254,7 +288,8 @@ class EveryLayer(nn.Module):
 
 @pytest.mark.parametrize("writer", [onnx_format, safetensors_format])
 def test_every_layer_exports_and_traces(writer):
-    network, x = randomise(EveryLayer()).eval(), torch.randn(3, EVEN.channels, 7, 8)
+    network = randomise(EveryLayer()).eval()
+    x = torch.randn(3, EVEN.channels, 7, 8)
     assert not any(isinstance(layer, SteerableConv2d) for layer in to_plain(network, x).modules())
     writer.write(tracing.trace(network, x[:2].clone(), "out"), {"filtra": "0"}, Path("m"))
     assert relative_error(writer.load(Path("m"))(x), network(x)) < 1e-5

@@ -8,51 +8,55 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.linalg import block_diag, circulant
 
-from filtra_cli.nn import FieldType, SteerableConv2d
+from filtra_cli.nn import FieldType, Group, SteerableConv2d
+from filtra_cli.symmetry import filtra
 
 REGULAR = "regular"
 
 
 def elements(name):
-    """(i0, i1) in the paper's order: all turns, then all mirrored turns."""
+    """(i0, i1) in the paper's order: all rotations, then all flips."""
     return list(product(range(2 if name[0] == "d" else 1), range(int(name[1:]))))
 
 
-def kinds(name):
+def representations(name):
     return [REGULAR, *product(range(2 if name[0] == "d" else 1), range(int(name[1:]) // 2 + 1))]
 
 
-def field(name, kind):
-    return FieldType.regular(name) if kind == REGULAR else FieldType.irrep(name, *kind)
+def field(name, representation):
+    return FieldType.regular(name) if representation == REGULAR else FieldType.irrep(name, *representation)
 
 
-def rho(name, kind, i0, i1):
+def rho(name, representation, i0, i1):
     n = int(name[1:])
-    if kind == REGULAR:
+    if representation == REGULAR:
         roll = np.roll(np.eye(n), i1, 0)
         if name[0] == "c":
             return roll
         flip = np.flipud(np.roll(np.eye(n), -i1 - 1, 0))
         return np.kron([[0, 1], [1, 0]], flip) if i0 else np.kron(np.eye(2), roll)
-    j, k = kind
+    j, k = representation
     if k == 0 or 2 * k == n:
         return np.array([[(-1.0) ** (j * i0 + (i1 if k else 0))]])
-    c, s = math.cos(2 * math.pi * k * i1 / n), math.sin(2 * math.pi * k * i1 / n)
+    c = math.cos(2 * math.pi * k * i1 / n)
+    s = math.sin(2 * math.pi * k * i1 / n)
     return np.array([[c, -s], [s, c]]) @ np.diag([1, (-1) ** i0]) * (-1) ** (j * i0)
 
 
 def filter_in_paper_order(layer, name, source, target):
     weight = layer.expanded_weight().detach().numpy()
-    for axis, kind in enumerate((target, source)):
-        if kind == REGULAR and name[0] == "d":
+    for axis, representation in enumerate((target, source)):
+        if representation == REGULAR and name[0] == "d":
             weight = weight.take([2 * i1 + i0 for i0, i1 in elements(name)], axis)
     return weight
 
 
 def constraint_error(kernel, name, source, target):
     """The worst violation over the elements that map the grid onto itself."""
-    n, worst = int(name[1:]), 0
+    n = int(name[1:])
+    worst = 0
     for i0, i1 in elements(name):
         if 4 * i1 % n == 0:
             moved = np.rot90(kernel[..., ::-1] if i0 else kernel, 4 * i1 // n, (2, 3))
@@ -64,11 +68,11 @@ def constraint_error(kernel, name, source, target):
 @st.composite
 def pairings(draw):
     name = draw(st.sampled_from("cd")) + str(draw(st.integers(1, 32)))
-    other = draw(st.sampled_from(kinds(name)))
+    other = draw(st.sampled_from(representations(name)))
     return (name, other, REGULAR) if draw(st.booleans()) else (name, REGULAR, other)
 
 
-@pytest.mark.parametrize("basis", ["paper", "complete", "harmonic"])
+@pytest.mark.parametrize("basis", ["paper", "complete", "harmonic", "orn"])
 @given(pairings(), st.integers(1, 9), st.sampled_from(["bilinear", "nearest", "bicubic", "gaussian"]))
 def test_filters_obey_the_constraint(basis, pairing, size, interpolation):
     name, source, target = pairing
@@ -78,7 +82,7 @@ def test_filters_obey_the_constraint(basis, pairing, size, interpolation):
 
 @pytest.mark.parametrize("name", ["c1", "c4", "d2", "d3", "d4"])
 def test_filters_between_irreps_obey_the_constraint(name):
-    for source, target in product(kinds(name)[1:], repeat=2):
+    for source, target in product(representations(name)[1:], repeat=2):
         layer = SteerableConv2d(field(name, source), field(name, target), 7, bandwidth=3).double()
         assert constraint_error(filter_in_paper_order(layer, name, source, target), name, source, target) < 1e-12
 
@@ -98,15 +102,19 @@ def test_nearest_3x3_obeys_the_constraint_at_45_degrees(source, target):
 
 def kappa(base, angle_of):
     """The base filter read at (r, angle_of(φ)), bilinearly and within the disk. φ is measured from up."""
-    size, half = len(base), (len(base) - 1) / 2
+    size = len(base)
+    half = (len(base) - 1) / 2
     result = np.zeros_like(base)
     for row, column in product(range(size), repeat=2):
-        x, y = column - half, half - row
-        radius, angle = math.hypot(x, y), angle_of(math.atan2(-x, y))
-        at_row, at_column = half - radius * math.cos(angle), half - radius * math.sin(angle)
+        x = column - half
+        y = half - row
+        radius = math.hypot(x, y)
+        angle = angle_of(math.atan2(-x, y))
+        at_row = half - radius * math.cos(angle)
+        at_column = half - radius * math.sin(angle)
         for r, c in product(range(size), repeat=2):
-            share = max(0, 1 - abs(r - at_row)) * max(0, 1 - abs(c - at_column))
-            result[row, column] += base[r, c] * share * (radius <= size / 2)
+            tap_weight = max(0, 1 - abs(r - at_row)) * max(0, 1 - abs(c - at_column))
+            result[row, column] += base[r, c] * tap_weight * (radius <= size / 2)
     return result
 
 
@@ -118,19 +126,22 @@ def beta(n, k):
 def boxed_irrep(base, name, j, k):
     n = int(name[1:])
     thetas = 2 * np.pi * np.arange(n) / n
-    turned = np.stack([kappa(base, lambda phi, theta=theta: phi - theta) for theta in thetas])
-    cyclic = turned[:, None] * beta(n, k)[:, :, None, None]
+    rotated = np.stack([kappa(base, lambda phi, theta=theta: phi - theta) for theta in thetas])
+    cyclic = rotated[:, None] * beta(n, k)[:, :, None, None]
     if name[0] == "c":
         return cyclic
-    mirrored = np.stack([kappa(base, lambda phi, theta=theta: theta - phi) for theta in thetas])
-    return np.concatenate([cyclic, (-1) ** j * mirrored[:, None] * beta(n, k)[:, :, None, None]])
+    flipped = np.stack([kappa(base, lambda phi, theta=theta: theta - phi) for theta in thetas])
+    return np.concatenate([cyclic, (-1) ** j * flipped[:, None] * beta(n, k)[:, :, None, None]])
 
 
 def boxed_regular(bases, name):
     n = int(name[1:])
     v = np.concatenate([beta(n, k) for k in range(n // 2 + 1)], 1)
     w = v if name[0] == "c" else np.block([[v, v], [v, -v]])
-    blocks = [boxed_irrep(base, name, *kind) for base, kind in zip(bases, kinds(name)[1:], strict=True)]
+    blocks = [
+        boxed_irrep(base, name, *representation)
+        for base, representation in zip(bases, representations(name)[1:], strict=True)
+    ]
     return np.einsum("gcyx,ch->ghyx", np.concatenate(blocks, 1), np.linalg.inv(w / np.linalg.norm(w, axis=0)))
 
 
@@ -138,19 +149,21 @@ def boxed_regular(bases, name):
     ("name", "size"), [("c8", 5), ("d8", 5), ("c5", 3), ("d3", 3), ("d6", 2), ("d1", 3), ("c2", 1)]
 )
 def test_the_paper_basis_is_the_boxed_equations(name, size):
-    for kind, transposed in product(kinds(name), (False, True)):
-        source, target = (REGULAR, kind) if transposed else (kind, REGULAR)
+    for representation, transposed in product(representations(name), (False, True)):
+        source, target = (REGULAR, representation) if transposed else (representation, REGULAR)
         layer = SteerableConv2d(field(name, source), field(name, target), size, basis="paper").double()
         bases = layer.kernels[0].weight.detach().numpy().reshape(-1, size, size)
-        expected = boxed_regular(bases, name) if kind == REGULAR else boxed_irrep(bases[0], name, *kind)
-        expected = expected.swapaxes(0, 1) if transposed and kind != REGULAR else expected
+        expected = (
+            boxed_regular(bases, name) if representation == REGULAR else boxed_irrep(bases[0], name, *representation)
+        )
+        expected = expected.swapaxes(0, 1) if transposed and representation != REGULAR else expected
         np.testing.assert_allclose(filter_in_paper_order(layer, name, source, target), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize(("name", "paper", "complete"), [("c8", 5, 8), ("d8", 10, 16)])
 def test_base_filters_for_each_pair_of_fields(name, paper, complete):
     regular = FieldType.regular(name)
-    for basis, count in (("paper", paper), ("complete", complete)):
+    for basis, count in (("paper", paper), ("complete", complete), ("orn", 1)):
         assert SteerableConv2d(regular, regular, 5, basis=basis).kernels[0].weight.numel() == 25 * count
 
 
@@ -162,3 +175,25 @@ def test_the_complete_basis_spans_every_d4_kernel():
         layer.reset_parameters()
         samples.append(layer.expanded_weight().flatten())
     assert torch.linalg.matrix_rank(torch.stack(samples)) == 72
+
+
+@pytest.mark.parametrize("name", ["c5", "c8", "d3", "d8"])
+def test_the_fourier_matrix_splits_a_regular_field_into_irreps(name):
+    order = [2 * i1 + i0 if name[0] == "d" else i1 for i0, i1 in elements(name)]
+    fourier = filtra.fourier_matrix(Group.parse(name))[:, order]
+    for element in elements(name):
+        irreps = block_diag(*(rho(name, irrep, *element) for irrep in representations(name)[1:]))
+        np.testing.assert_allclose(fourier.T @ irreps @ fourier, rho(name, REGULAR, *element), atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["c8", "d8"])
+def test_the_orn_basis_has_the_copies_on_its_diagonal(name):
+    layer = SteerableConv2d(field(name, REGULAR), field(name, REGULAR), 5, basis="orn").double()
+    copies = boxed_irrep(layer.kernels[0].weight.detach().numpy().reshape(5, 5), name, 0, 0)
+    expected = copies * np.eye(len(copies))[:, :, None, None]
+    np.testing.assert_allclose(filter_in_paper_order(layer, name, REGULAR, REGULAR), expected, atol=1e-12)
+
+
+def test_the_circulant_as_printed_is_not_steerable():
+    copies = boxed_irrep(np.random.default_rng(0).normal(size=(3, 3)), "c4", 0, 0)[:, 0]
+    assert constraint_error(copies[circulant(np.arange(4))], "c4", REGULAR, REGULAR) > 0.1
