@@ -50,7 +50,7 @@ class ModelConfig:
     """`cN` for N rotations, or `dN` for flips too."""
     conv: Literal["filtra", "r2conv", "vanilla"] = "filtra"
     """FILTRA's convolution, e2cnn's, or the ordinary one."""
-    basis: Literal["paper", "complete"] = "complete"
+    basis: Literal["paper", "complete", "orn"] = "complete"
     """The [kernel basis](method.md#bases)."""
     interpolation: Literal["bilinear", "nearest", "bicubic", "gaussian", "bandlimited"] = "bilinear"
     """For a filter's [rotated copies](method.md#transformed-copies)."""
