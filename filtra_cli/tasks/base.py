@@ -150,9 +150,9 @@ class TaskEvaluation(ABC, Generic[SplitT]):
     def metrics(self, records: np.ndarray) -> Metrics:
         """The metrics by their JSON keys, the primary metric first."""
 
-    def intervals(self, records: np.ndarray) -> Metrics:
-        """The 95% intervals of the metrics, under the same keys."""
-        return bootstrap(self.metrics, records)
+    def intervals(self, records: np.ndarray, groups: np.ndarray | None = None) -> Metrics:
+        """The 95% intervals of the metrics, under the same keys. Related images have the same number in `groups`."""
+        return bootstrap(self.metrics, records, groups)
 
     def selection_metric(self, metrics: Metrics, train: SplitT) -> float:
         """The value that the best checkpoint minimises. Negate a metric of which more is better."""

@@ -12,11 +12,13 @@ from tqdm import tqdm
 from filtra_cli.data.cache.loaded import Split
 from filtra_cli.errors import NotFinite
 from filtra_cli.machine.ranks import Ranks
+from filtra_cli.messages import warn
 from filtra_cli.models.network import Network
 from filtra_cli.nn.freezing import freeze
 from filtra_cli.nn.modes import true_float32
 from filtra_cli.tasks.base import Score
 from filtra_cli.tasks.build import task_of
+from filtra_cli.tasks.intervals import MIN_BOOTSTRAP_GROUPS
 
 T = TypeVar("T")
 
@@ -55,13 +57,16 @@ def score(
 def final_score(network: Network, split: Split, ranks: Ranks | None = None) -> Score:
     """The score that is reported, with its intervals.
 
+    Its metrics also have `groups`, the number that the intervals count, if some images are related; and
+    `no_interval_reason` if there are too few for an interval.
+
     Where the labels are rotations that we apply, a network could read them from the blur of bilinear resampling.
     Such a task is evaluated a second time, with a sharp resampler.
     """
     task = task_of(network)
     result = score(network, split, ranks=ranks)
     metrics = dict(result.metrics)
-    intervals = task.intervals(result.records)
+    intervals = task.intervals(result.records, split.groups)
 
     key = task.primary_metric.metric
     resampled_key = task.primary_metric.resampled
@@ -69,5 +74,20 @@ def final_score(network: Network, split: Split, ranks: Ranks | None = None) -> S
         sharp = score(network, split, ranks=ranks, mode="sharp")
         metrics[resampled_key] = sharp.metrics[key]
         if key in intervals:
-            intervals[resampled_key] = task.intervals(sharp.records)[key]
+            intervals[resampled_key] = task.intervals(sharp.records, split.groups)[key]
+
+    group_count = len(np.unique(split.group_numbers()))
+    if group_count < len(split):
+        metrics["groups"] = group_count
+    if not intervals and group_count < MIN_BOOTSTRAP_GROUPS:
+        metrics["no_interval_reason"] = _too_few_for_interval(len(split), group_count)
+        if ranks is None or ranks.leads:
+            warn(metrics["no_interval_reason"])
     return replace(result, metrics=metrics, intervals=intervals)
+
+
+def _too_few_for_interval(images: int, groups: int) -> str:
+    available = f"there are only {images}"
+    if groups < images:
+        available = f"these {images:,} form only {groups} group(s) of related ones"
+    return f"The score has no 95% interval: that needs {MIN_BOOTSTRAP_GROUPS} independent test images, and {available}."

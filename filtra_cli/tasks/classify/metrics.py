@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from filtra_cli.tasks.info import Metrics
-from filtra_cli.tasks.intervals import of_mean, wilson
+from filtra_cli.tasks.intervals import effective_count, of_mean, wilson
 
 
 def accuracy_metrics(records: np.ndarray, classes: Sequence[str]) -> Metrics:
@@ -23,14 +23,28 @@ def accuracy_metrics(records: np.ndarray, classes: Sequence[str]) -> Metrics:
     }
 
 
-def accuracy_intervals(records: np.ndarray, classes: Sequence[str]) -> Metrics:
-    """Wilson's intervals, which unlike a bootstrap's do not vanish at 100%."""
+def accuracy_intervals(records: np.ndarray, classes: Sequence[str], groups: np.ndarray | None) -> Metrics:
+    """Wilson's intervals, which unlike a bootstrap's do not vanish at 100%, and hold for any number of images.
+
+    Images with the same number in `groups` count as a single trial.
+    """
+    if groups is None:
+        groups = np.arange(len(records))
     metrics = accuracy_metrics(records, classes)
-    recall = metrics["recall"]
-    recall_intervals = {name: wilson(recall[name], count) for name, count in metrics["samples_by_class"].items()}
+    true = records[:, 0]
+    recall_intervals = {}
+    for index in np.unique(true):
+        name = classes[index]
+        recall_intervals[name] = wilson(metrics["recall"][name], effective_count(groups[true == index]))
+
+    if len(np.unique(groups)) == len(groups):
+        balanced_interval = of_mean(list(metrics["recall"].values()), list(recall_intervals.values()))
+    else:  # a group may have several classes, whose recalls are then not independent
+        weights = 1 / np.bincount(true)[true]
+        balanced_interval = wilson(metrics["balanced_accuracy"], effective_count(groups, weights))
     return {
-        "accuracy": wilson(metrics["accuracy"], len(records)),
-        "balanced_accuracy": of_mean(list(recall.values()), list(recall_intervals.values())),
+        "accuracy": wilson(metrics["accuracy"], effective_count(groups)),
+        "balanced_accuracy": balanced_interval,
         "recall": recall_intervals,
     }
 

@@ -70,8 +70,8 @@ class Classify(ImageTask):
     def metrics(self, records: np.ndarray) -> Metrics:
         return accuracy_metrics(records, self.spec.classes)
 
-    def intervals(self, records: np.ndarray) -> Metrics:
-        return accuracy_intervals(records, self.spec.classes)
+    def intervals(self, records: np.ndarray, groups: np.ndarray | None = None) -> Metrics:
+        return accuracy_intervals(records, self.spec.classes, groups)
 
     def selection_metric(self, metrics: Metrics, train: FittedSplit) -> float:
         key = "balanced_accuracy" if self._balances_classes(train) else "accuracy"
