@@ -1,6 +1,5 @@
 """The files that `predict` writes for masks and objects: which ones, and under what names."""
 
-import importlib
 import os
 import re
 from collections.abc import Callable
@@ -21,6 +20,7 @@ from filtra_cli.io.images import is_single, reader_for
 from filtra_cli.io.listing import stem
 from filtra_cli.io.masks.canvas import Canvas
 from filtra_cli.io.masks.writing import Layout, is_ours, write_png, write_raster
+from filtra_cli.io.shape_formats import require_geo_extra
 from filtra_cli.messages import warn
 from filtra_cli.tasks.info import Row
 
@@ -141,7 +141,7 @@ class OutputFolder:
         if options.out is None:
             raise InputError("This run writes a mask for each image. Say where with --out DIR.")
         if options.polygons:
-            importlib.import_module("filtra_cli.io.shapes")  # reports a missing extra before any work is done
+            require_geo_extra()  # before any work is done
         self._options = options
         self._out = options.out.expanduser()
         self._default_suffix = default_suffix

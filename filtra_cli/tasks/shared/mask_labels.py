@@ -16,12 +16,13 @@ from filtra_cli.data.discovery.base import Part, Source, Untrainable, progress, 
 from filtra_cli.data.discovery.mask_statistics import MaskStatistics
 from filtra_cli.data.discovery.pairs import NoMasks, PairSource
 from filtra_cli.data.discovery.scenes import SceneSource
-from filtra_cli.data.split_names import POLYGON_ENDINGS, are_polygons
+from filtra_cli.data.split_names import are_polygons
 from filtra_cli.data.splitting.history import area_hashes
 from filtra_cli.data.splitting.splits import Assignment, by_rarest
 from filtra_cli.data.statistics import DataStatistics
 from filtra_cli.errors import InputError
 from filtra_cli.io.images import ImageData, reader_for
+from filtra_cli.io.shape_formats import SHAPE_SUFFIXES, require_geo_extra
 from filtra_cli.messages import WarningLog, some
 from filtra_cli.tasks.labels import Labels
 
@@ -67,13 +68,14 @@ class MaskLabels(Labels, ABC):
         try:
             return PairSource(folder, self.config, self.keeps_instances)
         except NoMasks:
-            has_polygons = any(file.name.lower().endswith(POLYGON_ENDINGS) for file in folder.rglob("*"))
+            has_polygons = any(file.name.lower().endswith(SHAPE_SUFFIXES) for file in folder.rglob("*"))
             if not has_polygons:
                 raise
             return self._polygons(folder)
 
     def _polygons(self, path: Path) -> SceneSource:
-        from filtra_cli.data.discovery.polygons import DrawnSource  # needs an optional dependency
+        require_geo_extra()
+        from filtra_cli.data.discovery.polygons import DrawnSource
 
         return DrawnSource(path, self.config, self.keeps_instances)
 
@@ -144,11 +146,15 @@ class MaskLabels(Labels, ABC):
         for image, box in map(self.source.where, keys):
             shapes.append(box.shape if box else self.source.header(image).shape)
         labelled = [position for position, key in enumerate(keys) if self.source.classes_in(key)]
-        # The pixels are not read here, so the checksum is that of the areas' hashes and the files' sizes.
         hashes = list(area_hashes(self.source, keys).values())
-        file_sizes = [os.path.getsize(name) for name in self.source.files()]
-        checksum = zlib.crc32(repr((hashes, file_sizes)).encode())
+        checksum = zlib.crc32(repr((hashes, self._label_fingerprint(spec))).encode())
         return LazyScenes(spec, shapes, labelled, checksum, lambda scenes, position: self.store(scenes, keys[position]))
+
+    def _label_fingerprint(self, spec: DataSpec) -> int | list[int]:
+        """What tells `--resume` that the labels have changed, without drawing every area's mask."""
+        if spec.reading.labels_by_file_size:
+            return [os.path.getsize(name) for name in self.source.files()]
+        return self.source.label_checksum()
 
     def example_keys(self) -> list[str]:
         """The keys to show on the contact sheet. Of a large image's areas, those with labels are preferred."""
