@@ -3,11 +3,11 @@
 import contextlib
 from pathlib import Path
 
+import helpers
 import numpy as np
 import pytest
 import tifffile
 from helpers import dataset, no_data, on_map
-from helpers import save as store
 from PIL import Image
 
 from filtra_cli.config.schema import DataConfig
@@ -54,12 +54,12 @@ def write(save, image="images/{}.png", mask="masks/{}.png", count=8):
 def load(**overrides):
     """The data, and each image's classes by its number."""
     data = dataset("segment", {"data.path": "data"} | {f"data.{key}": value for key, value in overrides.items()})
-    found = {
+    classes = {
         int(next(filter(str.isdigit, Path(key).name))): getattr(data, split).scenes[row].classes()
         for split, keys in data.assignment.items()
         for row, key in enumerate(keys)
     }
-    return data, np.stack([found[number] for number in sorted(found)])
+    return data, np.stack([classes[number] for number in sorted(classes)])
 
 
 def expected(make, *arguments):
@@ -85,8 +85,9 @@ def expected(make, *arguments):
 )
 def test_two_classes_however_they_were_saved(save):
     write(save)
-    data, found = load()
-    assert data.spec.classes == ("background", "foreground") and np.array_equal(found, expected(truth))
+    data, classes = load()
+    assert data.spec.classes == ("background", "foreground")
+    assert np.array_equal(classes, expected(truth))
 
 
 @pytest.mark.parametrize(
@@ -105,39 +106,44 @@ def test_two_classes_however_they_were_saved(save):
 )
 def test_several_classes_are_read_and_written_alike(save, names, order):
     write(save)
-    data, found = load()
+    data, classes = load()
     assert data.spec.classes == ("background", *names.split())
-    assert np.array_equal(found, np.array(order)[expected(truth, 4)])
-    canvas = Canvas(1, found.shape[1:], np.uint8, False)
-    canvas.window()[:] = found[0]
+    assert np.array_equal(classes, np.array(order)[expected(truth, 4)])
+    canvas = Canvas(1, classes.shape[1:], np.uint8, False)
+    canvas.window()[:] = classes[0]
     for path in map(Path, ("out.png", "out.tif")):
         write_mask(path, [canvas], data.spec.masks, Layout(), gaps=False)
         assert np.array_equal(
             aligned_mask([path], Path("data/images/0.png"), Choice(), DataConfig(), None).classes(data.spec.masks),
-            found[0],
+            classes[0],
         )
         assert np.array_equal(Image.open(path).convert("RGB"), Image.open("data/masks/0.png").convert("RGB"))
 
 
 @pytest.mark.parametrize(
-    ("dtype", "mark", "ignore"), [("u1", 255, None), ("u1", 7, "7"), ("i2", -1, None), ("f4", np.nan, None)]
+    ("dtype", "ignored_value", "ignore"), [("u1", 255, None), ("u1", 7, "7"), ("i2", -1, None), ("f4", np.nan, None)]
 )
-def test_an_ignored_value(dtype, mark, ignore):
+def test_an_ignored_value(dtype, ignored_value, ignore):
     write(
-        lambda path, n: tifffile.imwrite(path, np.where(np.arange(32) < 2, mark, truth(n).astype(dtype)).astype(dtype))
+        lambda path, n: tifffile.imwrite(
+            path, np.where(np.arange(32) < 2, ignored_value, truth(n).astype(dtype)).astype(dtype)
+        )
     )
-    data, found = load(ignore=ignore)
-    assert len(data.spec.classes) == 2 and (found[..., :2] == 255).all()
-    assert np.array_equal(found[..., 2:], expected(truth)[..., 2:])
-    if mark == 255:
-        assert "255 is ignored" in " ".join(data.warnings) and len(load(ignore="none")[0].spec.classes) == 3
+    data, classes = load(ignore=ignore)
+    assert len(data.spec.classes) == 2
+    assert (classes[..., :2] == 255).all()
+    assert np.array_equal(classes[..., 2:], expected(truth)[..., 2:])
+    if ignored_value == 255:
+        assert "255 is ignored" in " ".join(data.warnings)
+        assert len(load(ignore="none")[0].spec.classes) == 3
 
 
 @pytest.mark.parametrize("across_images", [False, True])
-def test_instances_become_foreground_with_a_notice(across_images):
+def test_instances_become_foreground_with_a_warning(across_images):
     write(lambda path, n: png(path, instances(n) + (instances(n) > 0) * np.uint16(1000 * n * across_images)))
-    data, found = load()
-    assert np.array_equal(found, expected(instances) > 0) and "instances" in " ".join(data.warnings)
+    data, classes = load()
+    assert np.array_equal(classes, expected(instances) > 0)
+    assert "instances" in " ".join(data.warnings)
     assert len(load(masks="classes")[0].spec.classes) > 10
 
 
@@ -154,9 +160,11 @@ def test_instances_become_foreground_with_a_notice(across_images):
 )
 def test_layouts_are_recognised_and_paired(filtra, image, mask):
     write(lambda path, n: png(path, truth(n)), image, mask)
-    data, found = load()
-    assert np.array_equal(found, expected(truth)) and filtra("inspect", "data", "--json").json["task"] == "segment"
-    assert "split" not in image or all("val" in key for key in data.assignment["test"])
+    data, classes = load()
+    assert np.array_equal(classes, expected(truth))
+    assert filtra("inspect", "data", "--json").json["task"] == "segment"
+    if "split" in image:
+        assert all("val" in key for key in data.assignment["test"])
 
 
 @pytest.mark.parametrize(
@@ -199,8 +207,9 @@ def one_bit_palette(path, n):
 )
 def test_a_mask_means_its_stored_numbers(save, settings):
     write(save)
-    data, found = load(**settings)
-    assert data.spec.classes[0] == "background" and np.array_equal(found, expected(truth))
+    data, classes = load(**settings)
+    assert data.spec.classes[0] == "background"
+    assert np.array_equal(classes, expected(truth))
 
 
 def framed(number, classes=2):
@@ -210,8 +219,9 @@ def framed(number, classes=2):
 @pytest.mark.parametrize("colours", [np.array([2, 1], np.uint8), np.array([[255, 255, 255], [200, 0, 0]], np.uint8)])
 def test_without_a_zero_what_surrounds_the_rest_is_the_background(colours):
     write(lambda path, n: png(path, colours[framed(n)]))
-    data, found = load()
-    assert np.array_equal(found, expected(framed)) and "data.background" in " ".join(data.warnings)
+    data, classes = load()
+    assert np.array_equal(classes, expected(framed))
+    assert "data.background" in " ".join(data.warnings)
     assert "background" not in load(background="none")[0].spec.classes
 
 
@@ -230,8 +240,9 @@ def test_black_objects_on_white_are_named_with_the_remedy():
 )
 def test_a_channel_or_page_for_each_class(save):
     write(lambda path, n: save(path, (framed(n, 3) == np.arange(3)[:, None, None]).astype(np.uint8)))
-    data, found = load()
-    assert data.spec.classes[0] == "background" and np.array_equal(found, expected(framed, 3))
+    data, classes = load()
+    assert data.spec.classes[0] == "background"
+    assert np.array_equal(classes, expected(framed, 3))
 
 
 def resized(path, values):
@@ -250,10 +261,13 @@ def resized(path, values):
 )
 def test_blurred_classes_are_found_again(save):
     write(save)
-    data, found = load()
-    moved, kept = np.roll(expected(truth, 3), (3, 3), (1, 2)) * (np.arange(24)[:, None] > 2), found != 255
-    assert len(data.spec.classes) == 3 and "blurred" in " ".join(data.warnings)
-    assert kept.mean() > 0.85 and (found == moved)[kept].mean() > 0.97
+    data, classes = load()
+    moved = np.roll(expected(truth, 3), (3, 3), (1, 2)) * (np.arange(24)[:, None] > 2)
+    kept = classes != 255
+    assert len(data.spec.classes) == 3
+    assert "blurred" in " ".join(data.warnings)
+    assert kept.mean() > 0.85
+    assert (classes == moved)[kept].mean() > 0.97
 
 
 def test_small_class_numbers_that_were_blurred_are_named():
@@ -267,17 +281,18 @@ def test_small_class_numbers_that_were_blurred_are_named():
 @pytest.mark.parametrize("drawn_on", ["stored", "upright"])
 @pytest.mark.parametrize("orientation", [3, 6])
 def test_a_mask_follows_its_photographs_orientation_tag(orientation, drawn_on):
-    exif, turns = Image.Exif(), {3: 2, 6: -1}[orientation]
+    exif = Image.Exif()
+    turns = {3: 2, 6: -1}[orientation]
     exif[0x0112] = orientation
     for n in range(8):
-        store(
+        helpers.save(
             f"data/images/{n}.jpg",
             np.random.default_rng(n).integers(0, 40, (24, 32), np.uint8) + 150 * truth(n),
             exif=exif,
         )
-        store(f"data/masks/{n}.png", np.rot90(truth(n), turns * (drawn_on == "upright")))
-    data, found = load()
-    assert np.array_equal(found, np.rot90(expected(truth), turns, (1, 2)))
+        helpers.save(f"data/masks/{n}.png", np.rot90(truth(n), turns * (drawn_on == "upright")))
+    data, classes = load()
+    assert np.array_equal(classes, np.rot90(expected(truth), turns, (1, 2)))
     assert ("orientation tag" in " ".join(data.warnings)) == (orientation == 3)
 
 
@@ -287,35 +302,41 @@ def test_a_mask_follows_its_photographs_orientation_tag(orientation, drawn_on):
 )
 def test_a_mask_must_lie_where_its_image_does(place, words):
     for n in range(8):
-        store(f"data/images/{n}.tif", truth(n) + np.uint8(n), **on_map())
-        store(f"data/masks/{n}.tif", truth(n), **place)
+        helpers.save(f"data/images/{n}.tif", truth(n) + np.uint8(n), **on_map())
+        helpers.save(f"data/masks/{n}.tif", truth(n), **place)
     with pytest.raises(InputError, match=words) if words else contextlib.nullcontext():
         assert np.array_equal(load()[1], expected(truth))
 
 
-@pytest.mark.parametrize(("dtype", "gap", "tags"), [("u1", 0, [no_data(0)]), ("f4", np.nan, []), ("i2", -9999, [])])
-def test_missing_pixels_count_for_nothing(dtype, gap, tags):
+@pytest.mark.parametrize(
+    ("dtype", "missing_value", "tags"), [("u1", 0, [no_data(0)]), ("f4", np.nan, []), ("i2", -9999, [])]
+)
+def test_missing_pixels_count_for_nothing(dtype, missing_value, tags):
     for n in range(8):
         image = (100 + n + 50 * truth(n).astype(dtype)).astype(dtype)
-        image[:, :5] = gap
-        store(f"data/images/{n}.tif", image, extratags=tags)
-        store(f"data/masks/{n}.tif", np.where(np.arange(32) < 5, 0, 10 + 10 * truth(n, 3)).astype("u1"))
-    data, found = load()
-    assert data.spec.classes == ("10", "20", "30") and (found[..., :5] == 255).all() and (found[..., 5:] < 3).all()
-    assert data.spec.mean[0] * 255 > 110 and data.spec.std[0] * 255 < 26
+        image[:, :5] = missing_value
+        helpers.save(f"data/images/{n}.tif", image, extratags=tags)
+        helpers.save(f"data/masks/{n}.tif", np.where(np.arange(32) < 5, 0, 10 + 10 * truth(n, 3)).astype("u1"))
+    data, classes = load()
+    assert data.spec.classes == ("10", "20", "30")
+    assert (classes[..., :5] == 255).all()
+    assert (classes[..., 5:] < 3).all()
+    assert data.spec.mean[0] * 255 > 110
+    assert data.spec.std[0] * 255 < 26
 
 
 def test_a_masks_own_no_data_is_ignored_unless_it_is_all_the_background():
     write(lambda path, n: tifffile.imwrite(path, truth(n, 4), extratags=[no_data(0)]))
-    data, found = load()
-    assert np.array_equal(found == 255, expected(truth) == 0) and "--ignore none" in " ".join(data.warnings)
+    data, classes = load()
+    assert np.array_equal(classes == 255, expected(truth) == 0)
+    assert "--ignore none" in " ".join(data.warnings)
     assert load(ignore="none")[0].spec.classes[0] == "background"
 
 
 def test_stacks_need_a_plane_and_then_hold_objects():
     for n in range(8):
-        store(f"data/images/{n}.tif", np.random.default_rng(n).integers(0, 999, (5, 24, 32), np.uint16))
-        store(f"data/masks/{n}.tif", np.stack([instances(7) * 11] * 5))
+        helpers.save(f"data/images/{n}.tif", np.random.default_rng(n).integers(0, 999, (5, 24, 32), np.uint16))
+        helpers.save(f"data/masks/{n}.tif", np.stack([instances(7) * 11] * 5))
     with pytest.raises(InputError, match="--plane"):
         load()
     assert load(plane="max")[0].spec.classes == ("background", "foreground")

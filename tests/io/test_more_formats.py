@@ -39,10 +39,8 @@ def values(name, **choice):
 )
 def test_compressed_dicom(syntax, stored, encode):
     data = write_dicom("x.dcm", stored, "RGB" if stored.ndim == 3 else "MONOCHROME2")
-    data.PixelData, data.file_meta.TransferSyntaxUID = (
-        pydicom.encaps.encapsulate([encode(stored)]),
-        f"1.2.840.10008.1.2.4.{syntax}",
-    )
+    data.PixelData = pydicom.encaps.encapsulate([encode(stored)])
+    data.file_meta.TransferSyntaxUID = f"1.2.840.10008.1.2.4.{syntax}"
     data["PixelData"].is_undefined_length = True
     data.save_as("x.dcm", enforce_file_format=True)
     assert np.array_equal(np.moveaxis(values("x.dcm"), 0, -1), np.atleast_3d(stored))
@@ -56,9 +54,11 @@ def test_lab_colours_become_rgb():
 def test_a_fax_row_after_a_run_of_no_pixels():
     """Row 1 is white 0, black 0, white 4, black 2, and then white. Row 2 passes one run, and is white 2, black 3."""
     bits = "001 00110101 0000110111 001 1011 11 1 0001 001 0111 10 1".replace(" ", "") + "000000000001" * 2
-    coded = int(bits.ljust(-(-len(bits) // 8) * 8, "0"), 2).to_bytes(-(-len(bits) // 8))
+    padded = bits + "0" * (-len(bits) % 8)
+    coded = int(padded, 2).to_bytes(len(padded) // 8)
     save("x.tif", np.zeros((2, 16), bool), photometric="miniswhite")
-    start = len(data := Path("x.tif").read_bytes())
+    data = Path("x.tif").read_bytes()
+    start = len(data)
     Path("x.tif").write_bytes(data + coded)
     with tifffile.TiffFile("x.tif", mode="r+") as file:
         for tag, value in {"Compression": 4, "StripOffsets": start, "StripByteCounts": len(coded)}.items():
@@ -81,10 +81,12 @@ def test_gdals_internal_mask_scale_and_offset_count_except_in_an_old_run():
     with tifffile.TiffWriter("x.tif") as file:
         file.write(RGB, metadata=None, extratags=[(42112, "s", 0, f"<GDALMetadata>{''.join(items)}</GDALMetadata>")])
         file.write(np.tile(np.arange(12) >= 6, (10, 1)), photometric="mask", subfiletype=4, metadata=None)
-    image, old = read(Path("x.tif")), read(Path("x.tif"), Choice(pixels_only=True))
+    image = read(Path("x.tif"))
+    old = read(Path("x.tif"), Choice(pixels_only=True))
     assert image.no_data_mask().all(0).tolist() == [True] * 6 + [False] * 6
     assert np.array_equal(image.values, [STACK[0, 0], STACK[0, 1] / 2 - 3, STACK[0, 2]])
-    assert old.no_data_mask() is None and np.array_equal(old.values, STACK[0])
+    assert old.no_data_mask() is None
+    assert np.array_equal(old.values, STACK[0])
 
 
 def test_no_data_sets_no_mean_for_a_classifier():
@@ -128,14 +130,13 @@ def test_a_fits_cube_has_planes_and_its_errors_are_none_of_them():
         *(fits.ImageHDU(cube + 999, name=n) for n in ("ERR", "DQ")),
     ]
     fits.HDUList(units).writeto("x.fits")
-    assert np.array_equal(values("x.fits", plane="max"), cube.max(0)[None]) and np.array_equal(values("x.fits"), cube)
+    assert np.array_equal(values("x.fits", plane="max"), cube.max(0)[None])
+    assert np.array_equal(values("x.fits"), cube)
 
 
 def write_zarr(path, version):
-    group, axes = (
-        zarr.open_group(path, mode="w", zarr_format=version),
-        [{"name": n, "unit": "micrometer"} for n in "zcyx"],
-    )
+    group = zarr.open_group(path, mode="w", zarr_format=version)
+    axes = [{"name": n, "unit": "micrometer"} for n in "zcyx"]
     for name, step in (("0", 1), ("1", 2)):
         group.create_array(name, shape=STACK[..., ::step, ::step].shape, dtype="u1")[:] = STACK[..., ::step, ::step]
     levels = [{"path": n, "coordinateTransformations": [{"type": "scale", "scale": [1, 1, 0.5, 0.25]}]} for n in "01"]
@@ -167,7 +168,8 @@ def test_a_stack_in_each_extra_format(filtra, name):
     assert all(
         filtra("inspect", path, "--plane", 2, "--json").json["samples"] == 1 for path in ("data", f"data/{name}")
     )
-    assert "zarr" not in name or read(Path("data", name), Choice(plane="1")).geometry.pixel == (0.25, 0.5, "µm")
+    if "zarr" in name:
+        assert read(Path("data", name), Choice(plane="1")).geometry.pixel == (0.25, 0.5, "µm")
 
 
 @pytest.mark.parametrize(
@@ -206,17 +208,18 @@ def test_a_workbook_is_a_table_and_patients_are_no_classes(filtra, monkeypatch):
     assert '".[xlsx]"' in filtra("inspect", "data", "--labels", "t.xlsx", status=2).err
 
 
-def test_a_foreign_format_is_named_with_a_way_to_convert_it(filtra):
+def test_an_unsupported_format_is_named_with_a_way_to_convert_it(filtra):
     Path("data").mkdir()
     Path("data/scan").write_bytes(b"ZISRAWFILE\0\0")
-    assert all(
-        "Zeiss CZI" in (said := filtra("inspect", path, status=2).err) and "bfconvert" in said
-        for path in ("data", "data/scan")
-    )
+    for path in ("data", "data/scan"):
+        error = filtra("inspect", path, status=2).err
+        assert "Zeiss CZI" in error
+        assert "bfconvert" in error
 
 
 def test_the_centre_crop_serves_training_and_predicting(filtra):
-    for n, image in enumerate(images := np.random.default_rng(0).integers(0, 256, (12, 20, 24), np.uint8)):
+    images = np.random.default_rng(0).integers(0, 256, (12, 20, 24), np.uint8)
+    for n, image in enumerate(images):
         save(f"data/{n % 2}/{n}.png", image)
     assert np.array_equal(values("data/0/0.png", crop=8)[0], images[0, 6:14, 8:16])
     filtra("train", "--data", "data", *TINY, *sets(data__centre_crop=8), "--max-steps", 1, "--out", "run")
@@ -235,4 +238,5 @@ def test_the_contact_sheet_shows_faint_sources_beside_bright_ones(filtra, monkey
     shown = []
     monkeypatch.setattr("filtra_cli.plots.sheets.draw_tiles", lambda rows, *_: shown.extend(rows[0]))
     filtra("inspect", "data", "--out", "sheet.png")
-    assert len(shown) == 6 and all(tile.image[15:18, 15:18].mean() - tile.image[:6].mean() > 0.4 for tile in shown)
+    assert len(shown) == 6
+    assert all(tile.image[15:18, 15:18].mean() - tile.image[:6].mean() > 0.4 for tile in shown)

@@ -56,8 +56,8 @@ def write(value, name="labels.geojson", crs=None, encoding="utf-8"):
 
 
 def source_of(data="scene.tif", labels="labels.geojson", task="segment", **settings):
-    given = {"path": data, "labels": labels, "area_size": 0} | settings
-    return open_source(labels_of(resolve(None, None, {"task": task} | {f"data.{k}": v for k, v in given.items()})))
+    overrides = {"path": data, "labels": labels, "area_size": 0} | settings
+    return open_source(labels_of(resolve(None, None, {"task": task} | {f"data.{k}": v for k, v in overrides.items()})))
 
 
 def classes_of(source, key=None):
@@ -81,7 +81,8 @@ def test_geojson_lands_on_the_same_pixels_in_any_coordinate_system(system, crs):
     outlines = [on_map(outline, system) if system else outline for outline in (RING, PAIR)]
     write([feature(outlines[0], Class="a"), feature(outlines[1], Class="e\u0301"), feature(None)], crs=crs)
     source = source_of()
-    assert source.classes == ("background", "a", "é") and np.array_equal(classes_of(source), EXPECTED)
+    assert source.classes == ("background", "a", "é")
+    assert np.array_equal(classes_of(source), EXPECTED)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -110,13 +111,14 @@ def test_qupaths_classes_regions_and_detections():
     ]
     write([*rows, feature(shapely.Point(3, 3), objectType="annotation")])
     expected = np.where((EXPECTED == 2) | (np.arange(100) >= 90), 255, EXPECTED)
-    assert np.array_equal(classes_of(source := source_of()), expected) and "points or lines" in " ".join(
-        source.warnings
-    )
+    source = source_of()
+    assert np.array_equal(classes_of(source), expected)
+    assert "points or lines" in " ".join(source.warnings)
     write([rows[0], feature(shapely.box(12, 22, 16, 26), objectType="cell", heading=30)])
     source = source_of(task="objects", angle_column="heading")
-    found = numbered(source.mask("scene.tif"), source.coding)
-    assert np.array_equal(found.ids >= 0, EXPECTED == 1) and ((found.ids == 1).sum(), found.angles[1]) == (16, 30)
+    instances = numbered(source.mask("scene.tif"), source.coding)
+    assert np.array_equal(instances.ids >= 0, EXPECTED == 1)
+    assert ((instances.ids == 1).sum(), instances.angles[1]) == (16, 30)
 
 
 def test_lines_are_drawn_if_there_is_nothing_else_and_unpainted_pixels_may_be_unknown():
@@ -125,15 +127,19 @@ def test_lines_are_drawn_if_there_is_nothing_else_and_unpainted_pixels_may_be_un
     write(roads, crs="EPSG:32616")
     assert classes_of(source_of(line_width=4))[:, 5].nonzero()[0].tolist() == [8, 9, 10, 11, 28, 29, 30, 31]
     source = source_of(target="kind", background="none")
-    assert source.classes == ("10", "30") and classes_of(source)[[10, 30, 60], 5].tolist() == [0, 1, 255]
+    assert source.classes == ("10", "30")
+    assert classes_of(source)[[10, 30, 60], 5].tolist() == [0, 1, 255]
 
 
-def coded(runs):
+def compress_runs(runs):
+    """COCO's compressed run-length encoding."""
     letters = ""
     for number, run in enumerate(runs):
-        left, more = run - (runs[number - 2] if number > 2 else 0), True
+        left = run - (runs[number - 2] if number > 2 else 0)
+        more = True
         while more:
-            digit, left = left & 31, left >> 5
+            digit = left & 31
+            left >>= 5
             more = left != (-1 if digit & 16 else 0)
             letters += chr(48 + digit + 32 * more)
     return letters
@@ -151,7 +157,7 @@ def test_coco_with_polygons_runs_crowds_and_boxes(compressed):
         {
             "category_id": 7,
             "iscrowd": 1,
-            "segmentation": {"size": [80, 100], "counts": coded(runs) if compressed else runs},
+            "segmentation": {"size": [80, 100], "counts": compress_runs(runs) if compressed else runs},
         },
         {"category_id": 9, "segmentation": parts},
         {"category_id": 9, "segmentation": [], "bbox": [0, 70, 5, 10]},
@@ -162,13 +168,17 @@ def test_coco_with_polygons_runs_crowds_and_boxes(compressed):
     ]
     coco = {"images": images, "categories": [{"id": 7, "name": "ring"}, {"id": 9, "name": "two"}]}
     write(coco | {"annotations": [item | {"image_id": 0} for item in annotations]}, "data/coco.json")
-    expected, source = EXPECTED.copy(), source_of("data", None)
+    expected = EXPECTED.copy()
+    source = source_of("data", None)
     expected[70:, :5] = 2
-    assert list(source.everything()) == ["a.png", "empty.png"] and not classes_of(source, "empty.png").any()
-    assert source.classes[1:] == ("ring", "two") and np.array_equal(classes_of(source), expected)
+    assert list(source.everything()) == ["a.png", "empty.png"]
+    assert not classes_of(source, "empty.png").any()
+    assert source.classes[1:] == ("ring", "two")
+    assert np.array_equal(classes_of(source), expected)
     source = source_of("data", "data/coco.json", "objects")
     ids = numbered(source.mask("a.png"), source.coding).ids
-    assert np.array_equal(ids < 0, EXPECTED == 1) and np.bincount(ids[ids > 0]).tolist() == [0, 325, 50]
+    assert np.array_equal(ids < 0, EXPECTED == 1)
+    assert np.bincount(ids[ids > 0]).tolist() == [0, 325, 50]
     images[0]["width"] = 200
     write(coco | {"annotations": []}, "data/coco.json")
     with pytest.raises(InputError, match="80 high and 200 wide"):
@@ -190,7 +200,8 @@ def test_labelme_with_each_kind_of_shape():
     write({"shapes": [{"label": "cell"} | shape for shape in shapes], "imagePath": "..\\data\\a.png"}, "json/a.json")
     source = source_of("data", "json", "objects")
     ids = numbered(source.mask("a.png"), source.coding).ids
-    assert np.array_equal(np.where(ids > 2, 0, ids.clip(0)), EXPECTED) and (ids < 0).sum() == 81
+    assert np.array_equal(np.where(ids > 2, 0, ids.clip(0)), EXPECTED)
+    assert (ids < 0).sum() == 81
     assert np.bincount(ids[ids > 2])[3:] == pytest.approx([201, 478, 79], abs=8)
 
 
@@ -230,7 +241,7 @@ def test_no_file_causes_a_request():
             server.accept()
 
 
-def test_a_partly_labelled_scene_gets_a_notice_and_can_be_limited(filtra):
+def test_a_partly_labelled_scene_gets_a_warning_and_can_be_limited(filtra):
     scene(mask=np.zeros((400, 400)))
     write([feature(shapely.box(x, y, x + 9, y + 9)) for x in range(5, 190, 40) for y in range(5, 190, 40)])
     assert "--labelled-area" in filtra("inspect", "scene.tif", "--labels", "labels.geojson").err
@@ -243,7 +254,8 @@ def test_a_partly_labelled_scene_gets_a_notice_and_can_be_limited(filtra):
 @pytest.mark.parametrize("task", ["segment", "objects"])
 def test_from_one_scene_and_its_polygons_to_outlines_on_the_map(filtra, monkeypatch, task):
     corners = [(x + y % 7, y + x % 5) for x in range(4, 180, 23) for y in range(4, 180, 19)]
-    mask, houses = np.zeros((200, 200)), [shapely.box(x, y, x + 11, y + 9) for x, y in corners]
+    mask = np.zeros((200, 200))
+    houses = [shapely.box(x, y, x + 11, y + 9) for x, y in corners]
     for x, y in corners:
         mask[y : y + 9, x : x + 11] = 1
     scene(mask=mask)
@@ -254,10 +266,13 @@ def test_from_one_scene_and_its_polygons_to_outlines_on_the_map(filtra, monkeypa
     (row,) = filtra("predict", "run", "scene.tif", "--out", "out", "--polygons", "--json").json
     written = json.loads(Path(row["polygons"]).read_text())
     outlines = [shapely.geometry.shape(item["geometry"]) for item in written["features"]]
-    found, true = shapely.union_all(outlines), on_map(shapely.union_all(houses))
-    assert written["crs"]["properties"]["name"].endswith("32616") and len(outlines) == len(houses)
-    assert found.intersection(true).area > 0.9 * found.union(true).area
-    assert task == "objects" or written["features"][0]["properties"]["label"] == "=house"
+    predicted = shapely.union_all(outlines)
+    true = on_map(shapely.union_all(houses))
+    assert written["crs"]["properties"]["name"].endswith("32616")
+    assert len(outlines) == len(houses)
+    assert predicted.intersection(true).area > 0.9 * predicted.union(true).area
+    if task == "segment":
+        assert written["features"][0]["properties"]["label"] == "=house"
     assert np.array_equal(classes_of(source_of(labels=row["polygons"])) > 0, tifffile.imread(row["mask"]) > 0)
 
 

@@ -20,23 +20,25 @@ pytestmark = pytest.mark.filterwarnings("ignore::astropy.io.fits.verify.VerifyWa
 
 
 def numbers(bands, dtype, height=9, width=12):
-    rng, kind = np.random.default_rng(0), np.dtype(dtype)
-    if kind.kind == "f":
-        return (rng.normal(size=(bands, height, width)) * 1e3).astype(kind)
-    return rng.integers(np.iinfo(kind).min + 1, np.iinfo(kind).max, (bands, height, width), kind)
+    rng = np.random.default_rng(0)
+    dtype = np.dtype(dtype)
+    if dtype.kind == "f":
+        return (rng.normal(size=(bands, height, width)) * 1e3).astype(dtype)
+    return rng.integers(np.iinfo(dtype).min + 1, np.iinfo(dtype).max, (bands, height, width), dtype)
 
 
-def last(values):
+def bands_last(values):
     return np.ascontiguousarray(np.moveaxis(values, 0, -1))
 
 
-def found(name, **choice):
+def read_file(name, **choice):
     return read(Path(name), Choice(**choice))
 
 
 def assert_reads(name, expected, **choice):
-    values = found(name, **choice).values
-    assert values.shape == expected.shape and np.array_equal(values, expected)
+    values = read_file(name, **choice).values
+    assert values.shape == expected.shape
+    assert np.array_equal(values, expected)
 
 
 @pytest.mark.parametrize("dtype", ["u1", "i1", "u2", "i2", "u4", "i4", "f2", "f4", "f8"])
@@ -52,28 +54,30 @@ def assert_reads(name, expected, **choice):
 )
 def test_tiff_of_any_type_and_layout(dtype, options):
     values = numbers(5, dtype)
-    stored = last(values) if options["planarconfig"] == "contig" else values
+    stored = bands_last(values) if options["planarconfig"] == "contig" else values
     tifffile.imwrite("x", stored, photometric="minisblack", **options)
     assert_reads("x", values)
 
 
 SAVERS = {
-    "rgb.tif": lambda path, x: tifffile.imwrite(path, last(x), photometric="rgb"),
+    "rgb.tif": lambda path, x: tifffile.imwrite(path, bands_last(x), photometric="rgb"),
     "planar.tif": lambda path, x: tifffile.imwrite(path, x, photometric="rgb", planarconfig="separate"),
     "bare.tif": lambda path, x: tifffile.imwrite(path, x, photometric="minisblack"),
-    "bare-last.tif": lambda path, x: tifffile.imwrite(path, last(x), photometric="minisblack"),
+    "bare-last.tif": lambda path, x: tifffile.imwrite(path, bands_last(x), photometric="minisblack"),
     "imagej.tif": lambda path, x: tifffile.imwrite(path, x, imagej=True, metadata={"axes": "CYX"}),
     "x.ome.tif": lambda path, x: tifffile.imwrite(path, x, photometric="minisblack", metadata={"axes": "CYX"}),
-    "x.png": lambda path, x: Path(path).write_bytes(imagecodecs.png_encode(last(x))),
-    "x.jp2": lambda path, x: Path(path).write_bytes(imagecodecs.jpeg2k_encode(last(x), reversible=True)),
-    "x.ppm": lambda path, x: Path(path).write_bytes(b"P6\n# note\n12 9\n65535\n" + last(x).astype(">u2").tobytes()),
+    "x.png": lambda path, x: Path(path).write_bytes(imagecodecs.png_encode(bands_last(x))),
+    "x.jp2": lambda path, x: Path(path).write_bytes(imagecodecs.jpeg2k_encode(bands_last(x), reversible=True)),
+    "x.ppm": lambda path, x: Path(path).write_bytes(
+        b"P6\n# note\n12 9\n65535\n" + bands_last(x).astype(">u2").tobytes()
+    ),
     "first.npy": np.save,
-    "last.npy": lambda path, x: np.save(path, np.asfortranarray(last(x).astype(">f8"))),
+    "last.npy": lambda path, x: np.save(path, np.asfortranarray(bands_last(x).astype(">f8"))),
     "x.fits": lambda path, x: fits.writeto(path, x),
     "x.fits.gz": lambda path, x: fits.writeto(path, x),
     "x.fits.fz": lambda path, x: fits.HDUList([fits.PrimaryHDU(), fits.CompImageHDU(x)]).writeto(path),
     "extension.fit": lambda path, x: fits.HDUList([fits.PrimaryHDU(), fits.ImageHDU(x.astype("f4"))]).writeto(path),
-    "x.dcm": lambda path, x: write_dicom(path, last(x), "RGB"),
+    "x.dcm": lambda path, x: write_dicom(path, bands_last(x), "RGB"),
 }
 
 
@@ -87,22 +91,23 @@ def test_sixteen_bit_colour_in_every_format(name):
 
 def test_a_fourth_band_is_alpha_only_if_the_file_says_so():
     values = numbers(4, "u1")
-    tifffile.imwrite("nir.tif", last(values), photometric="rgb", extrasamples=["unspecified"])
+    tifffile.imwrite("nir.tif", bands_last(values), photometric="rgb", extrasamples=["unspecified"])
     assert_reads("nir.tif", values)
     values[3, 3:] = 255
-    tifffile.imwrite("alpha.tif", last(values), photometric="rgb", extrasamples=["unassalpha"])
-    share = values[3] / 255
-    assert_reads("alpha.tif", np.rint(values[:3] * share + 255 * (1 - share)))
-    assert "--bands" in found("alpha.tif").notes[0]
+    tifffile.imwrite("alpha.tif", bands_last(values), photometric="rgb", extrasamples=["unassalpha"])
+    opacity = values[3] / 255
+    assert_reads("alpha.tif", np.rint(values[:3] * opacity + 255 * (1 - opacity)))
+    assert "--bands" in read_file("alpha.tif").notes[0]
     assert_reads("alpha.tif", values, bands=(1, 2, 3, 4))
     grey = numbers(2, "u2")
     grey[1] = 65535
-    Path("grey.png").write_bytes(imagecodecs.png_encode(last(grey)))
+    Path("grey.png").write_bytes(imagecodecs.png_encode(bands_last(grey)))
     assert_reads("grey.png", grey[:1])
 
 
 def test_colour_tables():
-    values, table = numbers(1, "u1"), np.random.default_rng(1).integers(0, 256, (3, 256)).astype(np.uint16)
+    values = numbers(1, "u1")
+    table = np.random.default_rng(1).integers(0, 256, (3, 256)).astype(np.uint16)
     tifffile.imwrite("map.tif", values[0], colormap=table * 257)
     assert_reads("map.tif", table[:, values[0]])
     tifffile.imwrite("microscope.tif", values[0], colormap=table * 257, imagej=True)
@@ -117,7 +122,7 @@ def test_every_exif_orientation(orientation, ending):
     exif = Image.Exif()
     exif[0x0112] = orientation
     for name in (f"x.{ending}", "reference.png"):
-        Image.fromarray(last(numbers(3, "u1"))).save(name, exif=exif, lossless=True)
+        Image.fromarray(bands_last(numbers(3, "u1"))).save(name, exif=exif, lossless=True)
     assert_reads(f"x.{ending}", np.moveaxis(np.array(ImageOps.exif_transpose(Image.open("reference.png"))), -1, 0))
 
 
@@ -143,18 +148,18 @@ def test_a_stack_needs_a_choice_of_plane(bands, name, save):
     stack = numbers(5 * bands, "u2").reshape(5, bands, 9, 12)
     save(name, stack)
     with pytest.raises(InputError, match=r"is a stack of 5 planes\. Choose with --plane"):
-        found(name)
+        read_file(name)
     assert_reads(name, stack[0], first_plane_of_stack=True)
     chosen = {"4": stack[3], "middle": stack[2], "max": stack.max(0), "mean": stack.mean(0)}
     for plane, expected in (chosen | {"all": stack.reshape(-1, 9, 12)}).items():
         assert_reads(name, expected, plane=plane)
     with pytest.raises(InputError, match="has 5 planes"):
-        found(name, plane="6")
+        read_file(name, plane="6")
 
 
 def test_an_unnamed_third_axis_is_bands_unless_a_plane_is_asked_for():
     np.save("x.npy", values := numbers(7, "f4"))
-    assert "--plane" in found("x.npy").notes[0]
+    assert "--plane" in read_file("x.npy").notes[0]
     assert_reads("x.npy", values[1:2], plane="2")
 
 
@@ -163,7 +168,9 @@ def test_fits_in_physical_units_with_its_blank():
     unit = fits.PrimaryHDU(stored)
     unit.header.update(BSCALE=0.25, BZERO=1e9, BLANK=int(stored[2, 3]))
     unit.writeto("x.fits")
-    assert np.array_equal(found("x.fits").values[0], np.where(stored == stored[2, 3], np.nan, stored / 4 + 1e9), True)
+    assert np.array_equal(
+        read_file("x.fits").values[0], np.where(stored == stored[2, 3], np.nan, stored / 4 + 1e9), True
+    )
 
 
 @pytest.mark.parametrize("syntax", ["ExplicitVRLittleEndian", "RLELossless", "JPEGLosslessSV1", "JPEGLSLossless"])
@@ -176,13 +183,13 @@ def test_dicom_in_rescaled_units_whatever_its_name(syntax):
     elif syntax.startswith("JPEG"):
         bits = stored.view("u2")
         coded = imagecodecs.jpegls_encode(bits) if "LS" in syntax else imagecodecs.ljpeg_encode(bits, bitspersample=16)
-        data.PixelData, data.file_meta.TransferSyntaxUID = (
-            pydicom.encaps.encapsulate([coded]),
-            getattr(pydicom.uid, syntax),
-        )
+        data.PixelData = pydicom.encaps.encapsulate([coded])
+        data.file_meta.TransferSyntaxUID = getattr(pydicom.uid, syntax)
         data["PixelData"].is_undefined_length = True
     data.save_as("IM1", enforce_file_format=True)
-    assert np.array_equal(found("IM1").values[0], np.where(stored == stored[0, 0], np.nan, 2.0 * stored - 1024), True)
+    assert np.array_equal(
+        read_file("IM1").values[0], np.where(stored == stored[0, 0], np.nan, 2.0 * stored - 1024), True
+    )
 
 
 @pytest.mark.parametrize("name", SAVERS)
@@ -191,12 +198,12 @@ def test_limits_and_damage_are_named_in_every_format(name, monkeypatch):
     for limit, value in (("MAX_IMAGE_PIXELS", 100), ("MAX_IMAGE_CHANNELS", 2), ("MAX_IMAGE_VALUES", 300)):
         with monkeypatch.context() as patch, pytest.raises(InputError, match=f"{name} has .*limit of {value}"):
             patch.setattr(limits, limit, value)
-            found(name)
+            read_file(name)
     data = Path(name).read_bytes()
     for kept in (len(data) // 2, 20):
         Path(name).write_bytes(data[:kept])
         with pytest.raises(InputError, match=name):
-            found(name)
+            read_file(name)
 
 
 def test_a_huge_header_is_refused_before_decoding():
@@ -205,16 +212,16 @@ def test_a_huge_header_is_refused_before_decoding():
         for tag in ("ImageWidth", "ImageLength", "RowsPerStrip"):
             file.pages[0].tags[tag].overwrite(60_000)
     with pytest.raises(InputError, match="limit of 100,000,000 pixels"):
-        found("x.tif")
+        read_file("x.tif")
 
 
 @pytest.mark.parametrize(
     ("array", "words"), [(np.ones(5), "no image"), (np.ones((4, 4), complex), "complex"), (np.array([{}]), "objects")]
 )
-def test_arrays_that_are_no_pictures(array, words):
+def test_arrays_that_are_no_images(array, words):
     np.save("x.npy", array)
     with pytest.raises(InputError, match=words):
-        found("x.npy")
+        read_file("x.npy")
 
 
 @pytest.mark.parametrize(("name", "library", "extra"), [("x.fits", "astropy", "fits"), ("x.dcm", "pydicom", "dicom")])
@@ -223,4 +230,4 @@ def test_a_missing_extra_gives_its_install_command(monkeypatch, name, library, e
     for module in [module for module in sys.modules if module.partition(".")[0] == library]:
         monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(InputError, match=rf'pip install "\.\[{extra}\]".*pip install {library}`'):
-        found(name)
+        read_file(name)

@@ -60,8 +60,9 @@ def source(content, **settings):
     ],
 )
 def test_a_table_however_it_was_saved(content):
-    found = source(content)
-    assert found.everything() == EXPECTED and not found.skipped
+    table_source = source(content)
+    assert table_source.everything() == EXPECTED
+    assert not table_source.skipped
 
 
 def test_rows_without_a_file_and_files_without_a_row_are_counted_and_named(filtra):
@@ -72,8 +73,8 @@ def test_rows_without_a_file_and_files_without_a_row_are_counted_and_named(filtr
         "004.npy": "no row in labels.csv",
         "005.npy": "no label in labels.csv",
     }
-    said = filtra("train", "--data", "data", "--labels", "data/labels.csv", *TINY, "--max-steps", 1).err
-    assert all(words in said for words in ("2 row(s)", "'900' (line 6)", "Left out 1 (no row", "004.npy"))
+    stderr = filtra("train", "--data", "data", "--labels", "data/labels.csv", *TINY, "--max-steps", 1).err
+    assert all(words in stderr for words in ("2 row(s)", "'900' (line 6)", "Left out 1 (no row", "004.npy"))
 
 
 @pytest.mark.parametrize(
@@ -110,8 +111,8 @@ def test_an_ambiguous_id_is_refused_and_paths_settle_it():
 
 def test_the_split_column_is_obeyed():
     rows = [f"{name},{n % 2},{['Train', 'train', 'valid', 'TEST', 'train'][n % 5]}" for n, (name, _) in enumerate(ROWS)]
-    found = source("\n".join(["id,y,split", *rows]))
-    assert {split: len(part) for split, part in found.parts.items()} == {"train": 18, "val": 6, "test": 6}
+    table_source = source("\n".join(["id,y,split", *rows]))
+    assert {split: len(part) for split, part in table_source.parts.items()} == {"train": 18, "val": 6, "test": 6}
 
 
 @pytest.mark.parametrize("flags", [[], ["--group-column", "site"]])
@@ -119,9 +120,11 @@ def test_a_group_is_never_divided(filtra, flags):
     rows = [f"{name},{n % 2},p{n // 3},s{n // 5}" for n, (name, _) in enumerate(ROWS)]
     source("\n".join(["id,label,Patient ID,site", *rows]))
     filtra("train", "--data", "data", "--labels", "data/labels.csv", *flags, *TINY, "--max-steps", 1, "--out", "run")
-    split, size = json.loads(Path("run/split.json").read_text()), 5 if flags else 3
+    split = json.loads(Path("run/split.json").read_text())
+    size = 5 if flags else 3
     groups = [{int(Path(key).stem) // size for key in split[name]} for name in ("train", "val", "test")]
-    assert all(groups) and sum(map(len, groups)) == 30 // size
+    assert all(groups)
+    assert sum(map(len, groups)) == 30 // size
 
 
 def test_a_group_across_the_users_splits_is_refused(filtra):
