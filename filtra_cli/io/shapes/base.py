@@ -76,7 +76,7 @@ class ShapeFile:
     @cached_property
     def json(self) -> Any:
         """Its contents, parsed once, with each GeoJSON geometry as shapely's."""
-        return read_json(self.path, self.config.encoding)
+        return _read_json(self.path)
 
 
 def role_of(label: str) -> Role:
@@ -121,7 +121,7 @@ def _as_geometry(value: dict[str, Any]) -> Any:
         return False
 
 
-def read_json(path: Path, encoding: str | None, hook: Any = _as_geometry) -> Any:
+def _read_json(path: Path) -> Any:
     """A file's JSON value. A sequence of values, each on a line of its own, comes as a list."""
     try:
         if path.stat().st_size > limits.MAX_POLYGON_BYTES:
@@ -131,14 +131,14 @@ def read_json(path: Path, encoding: str | None, hook: Any = _as_geometry) -> Any
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
     require_few(max(data.count(key) for key in _KEYS_OF_A_SHAPE), path)  # before the parser takes the memory
     try:
-        return json.loads(data, object_hook=hook, strict=False)
+        return json.loads(data, object_hook=_as_geometry, strict=False)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}, is not UTF-8, which JSON must be. Save it as UTF-8.") from None
     except json.JSONDecodeError as error:
         content = error.doc  # not one value, but perhaps a sequence
     try:
-        values = _parse_sequence(content, hook)
+        values = _parse_sequence(content)
     except json.JSONDecodeError as error:
         raise InputError(f"{path} is not whole JSON, at line {error.lineno}: {error.msg}. Export it again.") from None
     if not values:
@@ -146,9 +146,9 @@ def read_json(path: Path, encoding: str | None, hook: Any = _as_geometry) -> Any
     return values[0] if len(values) == 1 else values
 
 
-def _parse_sequence(content: str, hook: Any) -> list[Any]:
+def _parse_sequence(content: str) -> list[Any]:
     """JSON values that follow each other, as in JSON Lines or a GeoJSON text sequence (RFC 8142)."""
-    decoder = json.JSONDecoder(object_hook=hook, strict=False)
+    decoder = json.JSONDecoder(object_hook=_as_geometry, strict=False)
     values = []
     position = 0
     while position < len(content):

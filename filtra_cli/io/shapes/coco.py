@@ -1,6 +1,5 @@
 """COCO's instances: polygons, both kinds of run-length encoding (RLE), crowds, and bare boxes."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,14 +19,11 @@ _CONTINUES_BIT = 0b100000
 
 
 def read(file: ShapeFile) -> list[Drawing] | None:
-    return read_coco(file.json, file.path) if is_coco(file.json) else None
-
-
-def is_coco(contents: Any) -> bool:
-    return isinstance(contents, dict) and "images" in contents and "annotations" in contents
-
-
-def read_coco(contents: dict[str, Any], path: Path) -> list[Drawing]:
+    """A drawing for each image that the file lists, or None if it is not COCO."""
+    contents = file.json
+    path = file.path
+    if not isinstance(contents, dict) or "images" not in contents or "annotations" not in contents:
+        return None
     require_few(len(contents["annotations"]), path)
     labels_by_id = {str(category["id"]): label_of(category["name"]) for category in contents.get("categories", ())}
     drawings_by_id = {}

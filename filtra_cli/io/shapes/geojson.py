@@ -17,7 +17,6 @@ from filtra_cli.io.shapes.base import (
     Role,
     Shape,
     ShapeFile,
-    _as_geometry,
     label_of,
     require_few,
     role_of,
@@ -25,7 +24,6 @@ from filtra_cli.io.shapes.base import (
 from filtra_cli.io.tables.numbers import read_numbers
 from filtra_cli.messages import some
 
-as_geometry = _as_geometry
 # The properties that may hold a class, in order of preference.
 _CLASS_PROPERTIES = ("classification", "class_name", "classname", "class", "label", "category", "class_id")
 _OTHER_QUPATH_PROPERTIES = {"objecttype", "islocked", "measurements"}
@@ -47,18 +45,21 @@ class _Feature(NamedTuple):
 
 
 def read(file: ShapeFile) -> list[Drawing] | None:
-    return [read_geojson(file.json, file.path, file.config, file.objects)] if is_geojson(file.json) else None
+    """The file's one drawing, or None if it is not GeoJSON."""
+    if not _is_geojson(file.json):
+        return None
+    return [_read_drawing(file.json, file.path, file.config, file.objects)]
 
 
-def is_geojson(contents: Any) -> bool:
+def _is_geojson(contents: Any) -> bool:
     if isinstance(contents, list):
-        return all(is_geojson(item) for item in contents[:_ITEMS_TO_CHECK])
+        return all(_is_geojson(item) for item in contents[:_ITEMS_TO_CHECK])
     if isinstance(contents, dict):
         return contents.get("type") in ("Feature", "FeatureCollection")
     return isinstance(contents, shapely.Geometry)
 
 
-def read_geojson(contents: Any, path: Path, config: DataConfig, objects: bool) -> Drawing:
+def _read_drawing(contents: Any, path: Path, config: DataConfig, objects: bool) -> Drawing:
     drawing = Drawing(path, [], system=_system_name(contents))
     features = list(_features_in(contents))
     require_few(len(features), path)

@@ -3,7 +3,6 @@
 import base64
 import io
 import math
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,14 +17,11 @@ _SEGMENTS_PER_QUARTER_CIRCLE = 32
 
 
 def read(file: ShapeFile) -> list[Drawing] | None:
-    return [read_labelme(file.json, file.path)] if is_labelme(file.json) else None
-
-
-def is_labelme(contents: Any) -> bool:
-    return isinstance(contents, dict) and isinstance(contents.get("shapes"), list)
-
-
-def read_labelme(contents: dict[str, Any], path: Path) -> Drawing:
+    """The file's one drawing, or None if it is not labelme's."""
+    contents = file.json
+    path = file.path
+    if not isinstance(contents, dict) or not isinstance(contents.get("shapes"), list):
+        return None
     outlines_by_object: dict[tuple[str, object], list[Any]] = {}
     for number, shape in enumerate(contents["shapes"], 1):
         group = shape.get("group_id")
@@ -41,7 +37,7 @@ def read_labelme(contents: dict[str, Any], path: Path) -> Drawing:
         outline = outlines[0] if len(outlines) == 1 else shapely.GeometryCollection(outlines)
         shapes.append(Shape(outline, label, role_of(label)))
     image = contents.get("imagePath") or path.stem
-    return Drawing(path, shapes, image, size_of(contents, "imageHeight", "imageWidth"))
+    return [Drawing(path, shapes, image, size_of(contents, "imageHeight", "imageWidth"))]
 
 
 def _outline(shape: dict[str, Any]) -> Any:
