@@ -176,19 +176,18 @@ class SteerableConv2d(nn.Module):
 
         Both have a value for each output field. Only regular and trivial fields are shifted.
         """
-        biased_fields: list[int] = []
-        for block, fields, row in zip(
-            self.out_type.blocks, self.out_type.field_slices, self._kernel_rows(), strict=True
-        ):
+        biased_blocks = []
+        blocks = zip(self.out_type.blocks, self.out_type.field_slices, self._kernel_rows(), strict=True)
+        for block, fields, row in blocks:
             for kernel in row:
                 kernel.weight.mul_(scale[fields, None, None])
             if block.representation.permutes:
-                biased_fields.extend(range(fields.start, fields.stop))
-        if not biased_fields:
+                biased_blocks.append(fields)
+        if not biased_blocks:
             return
-        bias = shift[biased_fields]
+        bias = torch.cat([shift[fields] for fields in biased_blocks])
         if self.bias is not None:
-            bias = self.bias * scale[biased_fields] + bias
+            bias = self.bias * torch.cat([scale[fields] for fields in biased_blocks]) + bias
         self.bias = nn.Parameter(bias.to(self._weights()[0].dtype))
 
     # Running
