@@ -12,13 +12,10 @@ from filtra_cli.errors import InputError
 from filtra_cli.models.backbones import builder_of
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.preprocess import Preprocess
-from filtra_cli.models.pretrained import LiftedUNet
 from filtra_cli.models.spec import PixelGrid
-from filtra_cli.models.unet import UNet, shrinking
+from filtra_cli.models.unet import shrinking
 from filtra_cli.nn import FieldBlur2d, FieldPool2d, FieldType, FieldUpsample2d, Group, SteerableConv2d
 from filtra_cli.nn.centring import leftover
-
-AnyUNet = UNet | LiftedUNet
 
 _RESIZING_RADIUS = 2  # In the backbone's pixels: a bound for how far the shrinking and the enlarging see.
 

@@ -54,10 +54,6 @@ class _PlainUNet(nn.Module):
         return x[:, :, : images.shape[2], : images.shape[3]]
 
 
-class LiftedUNet(Lift):
-    free_size = True
-
-
 def pretrained_unet(factory: LayerFactory, in_type: FieldType, side: int) -> Backbone:
     """The rotated and flipped copies of a plain U-Net whose encoder is pretrained."""
     config = factory.config
@@ -68,11 +64,10 @@ def pretrained_unet(factory: LayerFactory, in_type: FieldType, side: int) -> Bac
             f"A U-Net needs strides of 2, 4, 8 or 16, which the patches of {config.pretrained} are not. Choose another."
         )
     plain = _PlainUNet(config, encoder)
-    lift = LiftedUNet(plain, in_type, plain.out_channels, one_copy=True)
+    lift = Lift(plain, in_type, plain.out_channels, one_copy=True)
     decoder_radius = (config.kernel_size // 2 + _RESAMPLING_RADIUS) * encoder.stride
     is_transformer = hasattr(encoder.model, "patch_embed")  # It lays out its patches anew for each size.
     grid = PixelGrid(encoder.stride, encoder.receptive_radius() + decoder_radius, free_size=not is_transformer)
-    lift.free_size = grid.free_size
     return Backbone(lift, lift.out_type, grid)
 
 

@@ -87,8 +87,6 @@ class _Up(nn.Module):
 class UNet(nn.Module):
     """A level for each of `model.channels`, each half the size of the one above."""
 
-    free_size = True
-
     def __init__(self, factory: LayerFactory, in_type: FieldType) -> None:
         super().__init__()
         config = factory.config

@@ -36,7 +36,7 @@ def inherited_settings(run: Path) -> Settings:
 
 def _unit_range(spec: DataSpec) -> np.ndarray | None:
     """The numbers in a file that map to 0 and to 1, along the first axis. `None` if each file's type decides."""
-    if spec.reading.scale_by_file_type or spec.scaling is None:
+    if spec.reading.scale_by_file_type:
         return None if spec.value_range is None else np.array(spec.value_range)
     return np.array([spec.scaling.low, spec.scaling.high])
 

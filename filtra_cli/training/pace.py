@@ -78,4 +78,4 @@ class Pace:
         if seconds_left >= LONG_RUN_SECONDS and not self._has_warned:
             self._has_warned = True
             advice = f"It can be stopped, and resumed with --resume. {_how_to_shorten(self._config)}"
-            tqdm.write(f"Note: This run needs about {time_left} more. {advice}", file=sys.stderr)
+            tqdm.write(f"Warning: This run needs about {time_left} more. {advice}", file=sys.stderr)

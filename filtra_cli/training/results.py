@@ -81,7 +81,7 @@ def summary(loop: Loop, test: Score | None) -> dict[str, Any]:
         "ranks": loop.ranks.size,
         "dtype": loop.stepper.precision,
     }
-    other_metrics = [metric[0] for metric in primary.also]
+    other_metrics = [metric.key for metric in primary.also]
     if "precision" not in other_metrics:  # The manual gives `dtype` this second name, unless a metric has it.
         result["precision"] = loop.stepper.precision
     if loop.data.remake is not None:

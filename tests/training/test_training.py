@@ -95,7 +95,7 @@ def test_a_direction_is_also_scored_without_the_blur_of_its_rotation(filtra, dir
     assert trained["angle_error_deg"] != trained[key] == again[key]
     assert key in again["intervals"]
     assert f"{again[key]:.2f}°" in filtra("eval", direction_run).out
-    assert f"resampled {again[key]:.2f}" in filtra("report", direction_run).out
+    assert filtra("report", direction_run, "--json").json[0]["resampled"] == again[key]
 
 
 def test_a_sharp_rotation_keeps_the_contrast_that_a_bilinear_one_loses():
