@@ -72,7 +72,8 @@ def test_a_hot_pixel_is_clipped_with_a_notice():
 
 
 def test_the_scale_comes_from_the_training_images_alone():
-    np.savez("data.npz", x_train=spotted() - 1, y_train=LABELS, x_test=spotted() * 5, y_test=LABELS)
+    x_train, x_test = np.split(spotted(80), 2)
+    np.savez("data.npz", x_train=x_train - 1, y_train=LABELS, x_test=x_test * 5, y_test=LABELS)
     assert max(load("data.npz").spec.scaling.high) < 0
 
 
