@@ -13,16 +13,26 @@ from filtra_cli.data.discovery.pairs import PairSource
 from filtra_cli.runs.folder import RunFolder
 from filtra_cli.tasks.segment.labels import Masks
 
+TRAINING_IMAGES = 10
+
+
+def _link_into(folder: Path, files: list[Path]) -> None:
+    folder.mkdir(parents=True)
+    for file in files:
+        (folder / file.name).symlink_to(file)
+
+
+def main(run: RunFolder, folder: Path, seed: int) -> None:
+    source = open_source(Masks(run.read_config().data))
+    split = run.read_split()
+    if not isinstance(source, PairSource) or split is None:
+        raise SystemExit(f"{run.path} was not trained on a folder of images and masks.")
+    shuffled = np.random.RandomState(seed).permutation(split["train"]).tolist()
+    chosen = {"train": shuffled[:TRAINING_IMAGES], "test": split["test"]}
+    for split_name, keys in chosen.items():
+        _link_into(folder / split_name / "images", [Path(source.paths[key]) for key in keys])
+        _link_into(folder / split_name / "masks", [Path(source.mask_paths[key][0]) for key in keys])
+
+
 if __name__ == "__main__":
-    run, folder, seed = RunFolder(Path(sys.argv[1])), Path(sys.argv[2]), int(sys.argv[3])
-    source, split = open_source(Masks(run.read_config().data)), run.read_split()
-    assert isinstance(source, PairSource) and split is not None
-    chosen = {"train": np.random.RandomState(seed).permutation(split["train"])[:10].tolist(), "test": split["test"]}
-    for name, keys in chosen.items():
-        for role, paths in (
-            ("images", source.paths),
-            ("masks", {key: paths[0] for key, paths in source.mask_paths.items()}),
-        ):
-            (folder / name / role).mkdir(parents=True)
-            for path in (Path(paths[key]) for key in keys):
-                (folder / name / role / path.name).symlink_to(path)
+    main(RunFolder(Path(sys.argv[1])), Path(sys.argv[2]), int(sys.argv[3]))

@@ -19,33 +19,58 @@ from filtra_cli.tasks.objects.task import Objects, fields_of
 from filtra_cli.tools.inference import loading
 
 T = TypeVar("T")
+ENLARGEMENT = 10  # of the side, to see whether decoding time grows faster than the area
 
 
 def timed(work: Callable[..., T], *arguments: object) -> tuple[T, float]:
+    """The result of a call, and its processor seconds."""
     start = time.process_time()
-    return work(*arguments), time.process_time() - start
+    result = work(*arguments)
+    return result, time.process_time() - start
 
 
-def main(run: str) -> None:
+def _decoding_seconds_per_copy(task: Objects, fields: np.ndarray, copies_per_side: int) -> float:
+    """The better of two timings on a mosaic of the network's output."""
+    mosaic = np.tile(fields, (1, copies_per_side, copies_per_side))
+    seconds = min(timed(task.found, mosaic)[1] for _ in range(2))
+    return seconds / copies_per_side**2
+
+
+def main(run: Path) -> None:
     torch.set_num_threads(1)
     keep_freed_memory()
-    network = loading.trained_network(Path(run), {"train.device": "cpu"})
-    task, scenes = Objects(network.config, network.spec), loading.test_images(Path(run), network, False).split.scenes  # type: ignore[attr-defined]
-    seconds, counts, pixels, fullest = np.zeros(2), 0, 0, (0, np.empty(0))
-    for position in range(len(scenes)):
-        turned, scene = RotatedScene(scenes[position], 90), RotatedScene(scenes[position], 0)
-        fields, running = timed(fields_of, network, scene)
-        found, decoding = timed(task.found, fields)
-        pairs = match(np.rot90(found.ids), task.found(fields_of(network, turned)).ids)
-        seconds += running, decoding
-        counts += pairs.counts[0] != pairs.counts[1]
-        pixels += (pairs.iou == 1).sum() < max(pairs.counts)
-        fullest = max(fullest, (pairs.counts[0], fields), key=lambda item: item[0])
-    print(f"Of {len(scenes)} images, a quarter turn changes the count in {counts}, and any pixel in {pixels}.")
-    print(f"Decoding takes {seconds[1] / seconds[0]:.2f} of the network's time.")
-    costs = [min(timed(task.found, np.tile(fullest[1], (1, n, n)))[1] for _ in range(2)) / n**2 for n in (1, 10)]
-    print(f"At ten times the side, it takes {costs[1] / costs[0]:.2f} times as long for each pixel.")
+    network = loading.trained_network(run, {"train.device": "cpu"})
+    task = Objects(network.config, network.spec)
+    scenes = loading.test_images(run, network, elsewhere=False).split.scenes  # type: ignore[attr-defined]
+    network_seconds = decoding_seconds = 0.0
+    changed_counts = changed_pixels = 0
+    most_objects = 0
+    busiest_fields = np.empty(0)
+    for index in range(len(scenes)):
+        fields, seconds = timed(fields_of, network, RotatedScene(scenes[index], 0))
+        network_seconds += seconds
+        upright, seconds = timed(task.found, fields)
+        decoding_seconds += seconds
+
+        rotated = task.found(fields_of(network, RotatedScene(scenes[index], 90)))
+        matches = match(np.rot90(upright.ids), rotated.ids)
+        upright_count, rotated_count = matches.counts
+        identical_count = (matches.iou == 1).sum()
+        if upright_count != rotated_count:
+            changed_counts += 1
+        if identical_count < max(upright_count, rotated_count):
+            changed_pixels += 1
+        if upright_count > most_objects:
+            most_objects = upright_count
+            busiest_fields = fields
+
+    print(f"Of {len(scenes)} images, a quarter turn changes the count in {changed_counts},", end=" ")
+    print(f"and any pixel in {changed_pixels}.")
+    print(f"Decoding takes {decoding_seconds / network_seconds:.2f} of the network's time.")
+    small = _decoding_seconds_per_copy(task, busiest_fields, 1)
+    large = _decoding_seconds_per_copy(task, busiest_fields, ENLARGEMENT)
+    print(f"At {ENLARGEMENT} times the side, it takes {large / small:.2f} times as long for each pixel.")
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(Path(sys.argv[1]))

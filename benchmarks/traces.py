@@ -1,7 +1,7 @@
-"""Does a direction network read the object's angle, or the traces that a turn leaves in the pixels?
+"""Does a direction network read the object's angle, or the traces that resampling leaves in the pixels?
 
-Prints the mean and median error on 1,000 test images, in the same poses reached in three ways: by one bilinear turn;
-by two turns; and by one that hardly blurs, which is nearest to a photograph of a turned object.
+Prints the mean and median error on 1,000 test images, which reach the same angles in three ways: by one bilinear
+rotation; by two rotations; and by one that hardly blurs, which is nearest to a photograph of a rotated object.
 
 Usage: python benchmarks/traces.py RUN...
 """
@@ -19,33 +19,38 @@ from filtra_cli.data.pixels.fitting import to_unit
 from filtra_cli.tasks.direction.task import Direction
 from filtra_cli.tools.inference import loading
 
+TEST_IMAGES = 1000
+BATCH_SIZE = 128
 
-def posed_twice(images: Tensor, transforms: augment.Transforms, detours: np.ndarray, fill: str) -> Tensor:
-    """The last turn makes up what the detour leaves, so its own angle says nothing of the pose."""
-    halfway = augment.transformed(images, transforms._replace(angle=detours, mode="bicubic"), fill)
-    return augment.transformed(
-        halfway, transforms._replace(angle=transforms.angle - detours, mirror=np.zeros_like(transforms.mirror)), fill
-    )
+
+def rotated_twice(images: Tensor, transforms: augment.Transforms, first_angles: np.ndarray, fill: str) -> Tensor:
+    """Rotate by `first_angles`, and then by what is left. The traces of the last rotation so say nothing of the sum."""
+    first = transforms._replace(angle=first_angles, mode="bicubic")
+    second = transforms._replace(angle=transforms.angle - first_angles, mirror=np.zeros_like(transforms.mirror))
+    return augment.transformed(augment.transformed(images, first, fill), second, fill)
 
 
 @torch.no_grad()
 def measure(run: Path) -> None:
-    network = loading.trained_network(run, {"data.limit": 1000, "train.device": "cpu"})
-    split, task, fill = (
-        loading.test_images(run, network, elsewhere=False).split,
-        Direction(network.config, network.spec),
-        network.config.augment.fill,
-    )
+    network = loading.trained_network(run, {"data.limit": TEST_IMAGES, "train.device": "cpu"})
+    task = Direction(network.config, network.spec)
+    fill = network.config.augment.fill
+    split = loading.test_images(run, network, elsewhere=False).split
     assert isinstance(split, FittedSplit)
-    upright, transforms = to_unit(split.images[np.arange(len(split))]), task.held_out_transforms(split)
-    draws = np.random.RandomState([augment.TEST_SEED, 2]).uniform(0, 2 * np.pi, split.positions.max() + 1)
+    upright = to_unit(split.images[np.arange(len(split))])
+    transforms = task.held_out_transforms(split)
     targets = torch.from_numpy(task.labels.transformed(split.labels, transforms))
-    for name, images in {
-        "one turn": augment.transformed(upright, transforms, fill),
-        "two turns": posed_twice(upright, transforms, draws[split.positions], fill),
-        "a sharp turn": augment.transformed(upright, transforms._replace(mode="sharp"), fill),
-    }.items():
-        errors = task.records(torch.cat([network(batch) for batch in images.split(128)]), targets)
+
+    # An image's first angle depends on its position in the data set, and not on which others are tested.
+    random_angles = np.random.RandomState([augment.TEST_SEED, 2]).uniform(0, 2 * np.pi, split.positions.max() + 1)
+    variants = {
+        "one rotation": augment.transformed(upright, transforms, fill),
+        "two rotations": rotated_twice(upright, transforms, random_angles[split.positions], fill),
+        "a sharp rotation": augment.transformed(upright, transforms._replace(mode="sharp"), fill),
+    }
+    for name, images in variants.items():
+        outputs = torch.cat([network(batch) for batch in images.split(BATCH_SIZE)])
+        errors = task.records(outputs, targets)
         print(f"{run}, {name}: mean {errors.mean():.1f}°, median {errors.median():.1f}°")
 
 

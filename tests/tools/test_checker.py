@@ -14,11 +14,13 @@ def network():
 
 def test_a_sound_network_passes_and_keeps_its_mode(network):
     report = check_equivariance(network, size=(28, 31))
-    assert report.passed and report.grid_error < 1e-5
+    assert report.passed
+    assert report.grid_error < 1e-5
     assert [item.on_grid for item in report.elements] == [True] * 8 + [False] * 8
     first = next(layer for layer in report.layers if layer.name == "backbone.conv1")
     assert 0.001 < first.interpolated_error < first.plain_error / 2
-    assert network.training and network.backbone.conv1.training
+    assert network.training
+    assert network.backbone.conv1.training
 
 
 def change_one_tap(network):
@@ -56,11 +58,14 @@ def silence(network):
 def test_a_planted_fault_is_located(network, plant, layer, reason):
     plant(network)
     report = check_equivariance(network, size=28)
-    assert not report.passed and report.first_failure == f"backbone.{layer}" and reason in report.reason
+    assert not report.passed
+    assert report.first_failure == f"backbone.{layer}"
+    assert reason in report.reason
 
 
 def test_a_users_module_with_plain_layers():
-    image, fields = FieldType.trivial("c4", 3), FieldType.regular("c4", 4)
+    image = FieldType.trivial("c4", 3)
+    fields = FieldType.regular("c4", 4)
     layers = [SteerableConv2d(image, fields, 3), nn.GELU(), GlobalPool2d(fields), GroupPool(fields), nn.Flatten()]
     assert check_equivariance(nn.Sequential(*layers, nn.Linear(4, 16), nn.ReLU(), nn.Linear(16, 2)).double()).passed
     layers[1] = nn.Conv2d(16, 16, 1).double()
@@ -76,7 +81,9 @@ def test_functions():
 
 def test_the_command_with_no_argument(filtra):
     report = filtra("check-equivariance", "--size", "20x21", "--json").json
-    assert report["passed"] and report["grid_error"] < 1e-4 < report["interpolated_error"]
+    assert report["passed"]
+    assert report["grid_error"] < 1e-4
+    assert report["interpolated_error"] > 1e-4
     assert {"C8 paper's network", "D8 regular → irrep", "D8 batch norm"} <= {
         layer["name"] for layer in report["layers"]
     }
@@ -98,9 +105,12 @@ def test_the_command_on_trained_runs(filtra, class_run, direction_run, images):
 @pytest.mark.parametrize("group", ["c1", "c3", "c5"])
 def test_a_check_that_could_test_nothing_says_so(filtra, group):
     flags = ["check-equivariance", "--preset", "fmnist-c8-cls-conv", *sets(model__width=0.1, model__group=group)]
-    report, text = filtra(*flags, "--json").json, filtra(*flags).out
-    assert not report["conclusive"] and "nothing was tested" in report["reason"]
-    assert "Inconclusive" in text and "Passed" not in text
+    report = filtra(*flags, "--json").json
+    text = filtra(*flags).out
+    assert not report["conclusive"]
+    assert "nothing was tested" in report["reason"]
+    assert "Inconclusive" in text
+    assert "Passed" not in text
     with pytest.warns(UserWarning, match="nothing was tested"):
         assert not check_equivariance(lambda x: x.roll(1, 3), FieldType.trivial(group)).conclusive
     assert check_equivariance(torch.sin, FieldType.trivial(group.replace("c", "d"))).conclusive

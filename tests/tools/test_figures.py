@@ -66,11 +66,13 @@ def test_the_command_draws_each_figure_and_block(filtra):
 
 def test_figure_3_shows_the_boxed_kernels():
     tiles = construction.kernel_tiles(construction.sailing_boat(), Irrep(Group(8, True), 1, 1))
-    (turned, mirrored), theta = tiles[0], np.arange(8)[:, None, None] * np.pi / 4
-    assert np.array_equal(turned[2], np.rot90(turned[0])) and np.array_equal(mirrored[0], turned[0][:, ::-1])
-    assert not np.allclose(turned[0], mirrored[0], atol=0.5)
+    rotated, flipped = tiles[0]
+    theta = np.arange(8)[:, None, None] * np.pi / 4
+    assert np.array_equal(rotated[2], np.rot90(rotated[0]))
+    assert np.array_equal(flipped[0], rotated[0][:, ::-1])
+    assert not np.allclose(rotated[0], flipped[0], atol=0.5)
     for row, wave in zip(tiles[1:], (np.cos(theta), np.sin(theta)), strict=True):
-        np.testing.assert_allclose(row, [turned * wave, -mirrored * wave], atol=1e-6)
+        np.testing.assert_allclose(row, [rotated * wave, -flipped * wave], atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -101,13 +103,14 @@ def test_learned_filters_of_any_layer(filtra, direction_run):
     assert len({path.read_bytes() for path in Path().glob("*.png")}) == 4
 
 
-def test_turned_back_maps_stand_still_only_for_an_equivariant_network():
-    def unrest(conv):
+def test_maps_rotated_back_stand_still_only_for_an_equivariant_network():
+    def movement(conv):
         network = build_model("quickstart", {"model.conv": conv, "model.width": 0.3}).eval()
         maps = animation.maps_rotated_back(network, "1", smooth_images(1, 1, (28, 28)).float())[2] * disk(128, 128)
         return ((maps - maps[0]).flatten(1).norm(dim=1) / maps[0].norm()).max().item()
 
-    assert unrest("filtra") < 0.15 < 0.3 < unrest("vanilla")
+    assert movement("filtra") < 0.15
+    assert movement("vanilla") > 0.3
 
 
 def test_the_animation(filtra, class_run, images):
@@ -118,7 +121,7 @@ def test_the_animation(filtra, class_run, images):
 
 def test_by_angle_and_confusion(filtra, class_run, direction_run):
     result = filtra("eval", class_run, "--by-angle", "--angles", 4, "--confusion", "--plots", "p", "--json").json
-    assert result["by_angle"] == [{"angle_deg": turn, "accuracy": result["accuracy"]} for turn in (0, 90, 180, 270)]
+    assert result["by_angle"] == [{"angle_deg": angle, "accuracy": result["accuracy"]} for angle in (0, 90, 180, 270)]
     assert torch.tensor(result["confusion"]).sum(1).tolist() == [4, 4, 4]
     assert sorted(path.name for path in Path("p").iterdir()) == ["by-angle.png", "confusion.png"]
     assert "green [bold]" in filtra("eval", class_run, "--confusion", "--plots", "p").out

@@ -8,7 +8,8 @@ from PIL import Image
 
 def test_folders_as_json_table_and_csv(filtra, class_run, images):
     results = filtra("predict", class_run, images, "--json").json
-    assert len(results) == 60 and all(1 / 3 < item["probability"] <= 1 for item in results)
+    assert len(results) == 60
+    assert all(1 / 3 < item["probability"] <= 1 for item in results)
     assert sum(f"/{item['label']}/" in item["path"] for item in results) > 54
     assert str(images / "green [bold]/3.png") in filtra("predict", class_run, images).out
     rows = list(csv.DictReader(io.StringIO(filtra("predict", class_run, images, "--csv").out)))
@@ -20,9 +21,10 @@ def test_a_direction_is_counter_clockwise_from_upright(filtra, direction_run, im
     upright = np.array(Image.open(images / "blue/0.png"))
     for turns in range(4):
         Image.fromarray(np.rot90(upright, turns)).save(f"{turns}.png")
-    found = np.array([item["angle_deg"] for item in filtra("predict", direction_run, ".", "--json").json])
-    errors = (found - [0, 90, 180, 270] + 180) % 360 - 180
-    assert np.abs(errors).max() < 20 and np.ptp(errors) < 0.01
+    angles = np.array([item["angle_deg"] for item in filtra("predict", direction_run, ".", "--json").json])
+    errors = (angles - [0, 90, 180, 270] + 180) % 360 - 180
+    assert np.abs(errors).max() < 20
+    assert np.ptp(errors) < 0.01
 
 
 def test_arrays_give_what_files_give(filtra, class_run, images):

@@ -2,6 +2,7 @@
 
 import shutil
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -21,30 +22,35 @@ from filtra_cli.tools.inference import predicting
 
 
 def by_command(filtra, run, path, *flags):
-    files = ["--out", "out", "--probabilities"] * isinstance(task_of(load_model(run)), PixelTask)
-    (row,) = filtra("predict", run, path, *files, *flags, "--json").json
-    if files:
+    writes_masks = isinstance(task_of(load_model(run)), PixelTask)
+    out_flags = ["--out", "out", "--probabilities"] if writes_masks else []
+    (row,) = filtra("predict", run, path, *out_flags, *flags, "--json").json
+    if writes_masks:
         read = tifffile.imread if row["mask"].endswith(".tif") else Image.open
         row |= {"mask": np.array(read(row["mask"])), "probabilities": tifffile.imread(row["probabilities"])}
         shutil.rmtree("out")
     return row
 
 
-def assert_same(found, expected, path):
-    if "mask" in found:
-        assert found["mask"].dtype == expected["mask"].dtype and found["mask"].shape == expected["mask"].shape
-        found = found | {"probabilities": found["probabilities"].squeeze()}
-    np.testing.assert_equal(found, expected | {"path": path})
+def assert_same(actual, expected, path):
+    if "mask" in actual:
+        assert actual["mask"].dtype == expected["mask"].dtype
+        assert actual["mask"].shape == expected["mask"].shape
+        actual = actual | {"probabilities": actual["probabilities"].squeeze()}
+    np.testing.assert_equal(actual, expected | {"path": path})
 
 
 @pytest.mark.parametrize("name", TASKS)
 def test_a_file_and_its_array_get_the_commands_row(filtra, example, trained, name):
-    run, path = trained(name), next(p for p in sorted(example(name).data.rglob("*.png")) if "masks" not in p.parts)
-    expected, model, array = by_command(filtra, run, path), load_model(run), np.array(Image.open(path))
+    run = trained(name)
+    path = next(p for p in sorted(example(name).data.rglob("*.png")) if "masks" not in p.parts)
+    expected = by_command(filtra, run, path)
+    model = load_model(run)
+    array = np.array(Image.open(path))
     options = {"probabilities": "mask" in expected}
     assert_same(predict(str(run), path, **options), expected, str(path))
-    for given in (array, np.moveaxis(np.atleast_3d(array), 2, 0), np.asfortranarray(array)):
-        assert_same(predict(model, given, **options), expected, None)
+    for layout in (array, np.moveaxis(np.atleast_3d(array), 2, 0), np.asfortranarray(array)):
+        assert_same(predict(model, layout, **options), expected, None)
     assert not list(Path().iterdir())
 
 
@@ -62,9 +68,11 @@ def test_stored_runs_read_an_array_as_they_read_its_file(filtra, run):
 def test_depth_alpha_and_bands_are_taken_as_in_a_file(filtra, class_run):
     rng = np.random.default_rng(0)
     image = arrow(1, rng)
-    Image.fromarray(clear := np.dstack([image, rng.integers(200, 256, (16, 16), np.uint8)])).save("clear.png")
+    clear = np.dstack([image, rng.integers(200, 256, (16, 16), np.uint8)])
+    Image.fromarray(clear).save("clear.png")
     assert_same(predict(class_run, clear), by_command(filtra, class_run, "clear.png"), None)
-    tifffile.imwrite("deep.tif", deep := image * np.uint16(257))
+    deep = image * np.uint16(257)
+    tifffile.imwrite("deep.tif", deep)
     with pytest.warns(UserWarning, match="another bit depth"):
         assert_same(predict(class_run, deep), by_command(filtra, class_run, "deep.tif"), None)
     many = np.moveaxis(np.dstack([image, image[..., :2] // 2]), 2, 0)
@@ -73,14 +81,18 @@ def test_depth_alpha_and_bands_are_taken_as_in_a_file(filtra, class_run):
 
 
 def test_a_stack_and_missing_pixels(filtra, example, trained):
-    run, paths = trained("objects"), sorted(example("objects").data.glob("images/*"))[:3]
+    run = trained("objects")
+    paths = sorted(example("objects").data.glob("images/*"))[:3]
     stack = np.stack([np.array(Image.open(path)) for path in paths])
     tifffile.imwrite("stack.tif", stack, imagej=True, metadata={"axes": "TYX"})
-    found = predict(run, stack, axes="TYX", probabilities=True)
-    assert_same(found, by_command(filtra, run, "stack.tif"), None)
-    assert found["count"] > 6 and np.array_equal(predict(run, stack, plane=2)["mask"], found["mask"][1])
+    actual = predict(run, stack, axes="TYX", probabilities=True)
+    assert_same(actual, by_command(filtra, run, "stack.tif"), None)
+    assert actual["count"] > 6
+    assert np.array_equal(predict(run, stack, plane=2)["mask"], actual["mask"][1])
     half = predict(run, np.ma.masked_array(stack[0], np.indices((48, 48))[0] < 24))
-    assert half["no_data"] == 0 and not half["mask"][:24].any() and half["mask"].any()
+    assert half["no_data"] == 0
+    assert not half["mask"][:24].any()
+    assert half["mask"].any()
 
 
 @pytest.mark.parametrize(
@@ -115,11 +127,15 @@ def test_what_is_unclear_is_refused_with_the_shapes_that_fit(class_run, trained,
 
 
 def test_a_loaded_model_is_prepared_once_and_again_when_it_changes(class_run, monkeypatch):
-    model, image, calls = load_model(class_run).train(), arrow(1, np.random.default_rng(0)), []
-    freeze = predicting.freeze
-    monkeypatch.setattr(predicting, "freeze", lambda network: calls.append(1) or freeze(network))
+    model = load_model(class_run).train()
+    image = arrow(1, np.random.default_rng(0))
+    freeze = Mock(wraps=predicting.freeze)
+    monkeypatch.setattr(predicting, "freeze", freeze)
     first = predict(model, image)
-    assert predict(model, image) == first and len(calls) == 1 and model.training
+    assert predict(model, image) == first
+    assert freeze.call_count == 1
+    assert model.training
     with torch.no_grad():
         model.head.output.bias[0] += 100
-    assert predict(model, image)["label"] == model.spec.classes[0] != first["label"]
+    assert first["label"] != model.spec.classes[0]
+    assert predict(model, image)["label"] == model.spec.classes[0]

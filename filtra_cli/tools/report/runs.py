@@ -23,7 +23,7 @@ _REQUIRED_KEYS = {"config", "samples", "train_samples", "minutes"}
 _USUAL_VAL_FRACTION = 0.1  # what `auto` holds out of a set as large as the public ones
 
 # Settings that change a score by no more than rounding, and so do not make a run another experiment.
-_INCIDENTAL = {*keys_with(Trait.INCIDENTAL), "paper.cell"} - {"model.conv", "data.path"}
+_INCIDENTAL = set(keys_with(Trait.INCIDENTAL))
 
 
 def as_typed(value: object) -> str:
