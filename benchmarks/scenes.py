@@ -25,7 +25,8 @@ from filtra_cli.machine.ranks import Ranks
 from filtra_cli.runs.folder import RunFolder
 from filtra_cli.runs.resolve import resolve
 from filtra_cli.tasks.build import build_network, labels_of
-from filtra_cli.training.loop import Loop, Progress
+from filtra_cli.training.loop import Loop
+from filtra_cli.training.progress import Progress
 from filtra_cli.training.stepping import Stepper
 
 SMALL_SIDE = 5000

@@ -36,6 +36,8 @@ def _show(results: list[dict[str, Any]], number_format: str, as_csv: bool) -> No
         return
 
     def formatted(cell: object) -> object:
+        if cell is None:
+            return "null"
         return format(cell, number_format) if isinstance(cell, float) else cell
 
     text_columns = sum(isinstance(cell, str) for cell in table[0])

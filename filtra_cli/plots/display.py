@@ -33,7 +33,7 @@ class Display:
         low, background, high = np.percentile(pixels, _PERCENTILES, axis=1)
         high = np.where(high > low, high, pixels.max(1))
 
-        is_8_bit = spec.reading.scale_by_file_type or (spec.scaling is not None and spec.scaling.shared == (0, 255))
+        is_8_bit = spec.reading.scale_by_file_type or spec.scaling.shared == (0, 255)
         is_ordinary = is_8_bit and spec.channels in (1, 3) and high.max() > _DARK_IMAGE
         self.stretched = always or not is_ordinary
         self.low = low[:, None, None]

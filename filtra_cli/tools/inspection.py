@@ -89,7 +89,7 @@ def inspect(config: Config, sheet: Path | None = None) -> dict[str, Any]:
         "splits": {name: len(members) for name, members in splits.items()},
         "minimum": minima,
         "maximum": maxima,
-        "scaling": asdict(spec.scaling) if spec.scaling else None,
+        "scaling": asdict(spec.scaling),
         "duplicates": [[source.name(key) for key in copies] for copies in statistics.duplicates],
         "skipped": [{"path": path, "reason": reason} for path, reason in source.skipped.items()],
         "notices": [*datasets.source_warnings(source), *data_warnings, *split_warnings],

@@ -1,4 +1,4 @@
-"""`predict` goes on past a bad file, and carries frames, sizes, coordinates and no-data masks over to what it writes."""
+"""`predict` goes on past a bad file, and keeps frames, sizes, coordinates and no-data masks in what it writes."""
 
 import io
 from pathlib import Path

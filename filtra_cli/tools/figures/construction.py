@@ -48,7 +48,7 @@ def sailing_boat() -> torch.Tensor:
 
 def read_patch(path: Path) -> torch.Tensor:
     """An image as a base filter, shaped (1, 1, y, x): grey, zero at the median of its border, and peaking at 1."""
-    raster = images.read(path)
+    raster = images.read(path, images.Choice(first_plane_of_stack=True, trust_alpha_tag=True))
     channels = len(raster.values)
     scaling = choose_scaling([extent_of(raster)], 1, channels)[0]
     scaled = Scaled(raster, DataSpec(channels, SIDE, (), (), (), None, scaling)).window()

@@ -14,8 +14,8 @@ from filtra_cli.errors import InputError
 from filtra_cli.models.network import Network
 from filtra_cli.nn.freezing import freeze
 from filtra_cli.nn.modes import true_float32
-from filtra_cli.tasks.base import Row
 from filtra_cli.tasks.build import task_of, task_type
+from filtra_cli.tasks.info import Row
 from filtra_cli.tasks.outputs import PredictOptions
 from filtra_cli.tools.modes import restoring_modes
 
