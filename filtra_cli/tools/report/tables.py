@@ -85,7 +85,7 @@ def _paper_entry(cell: Cell) -> Entry:
     number = TASKS[cell.config.task].number
     parts = [number(cell.mean)]
     if cell.std is not None:
-        parts = [f"{number(cell.mean)} ± {number(cell.std)}", f"(n={len(cell.runs)})"]
+        parts += [f"± {number(cell.std)}", f"(n={len(cell.runs)})"]
     if cell.paper is not None:
         parts.append(f"(paper {cell.paper})")
     if cell.resampled is not None:
