@@ -221,7 +221,7 @@ class Loop:
             return
         logs.write_row(row)
         if validation is not None:
-            interval = self.task.intervals(validation.records).get(primary.metric)
+            interval = self.task.intervals(validation.records, self.data.val.groups).get(primary.metric)
             score_text = primary.with_interval(validation.metrics[primary.metric], interval, validation.samples)
             logs.write_validation(row, self.stepper.ema_model, score_text)
 
