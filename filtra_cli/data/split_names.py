@@ -5,7 +5,6 @@ import re
 
 from filtra_cli.io.shape_formats import SHAPE_SUFFIXES
 
-POLYGON_ENDINGS = SHAPE_SUFFIXES
 SPLITS = ("train", "val", "test")
 SPLIT_NAMES = {
     "train": "train",
@@ -32,4 +31,4 @@ def read_folder_name(name: str) -> tuple[str | None, str | None]:
 
 def are_polygons(labels: str) -> bool:
     """Whether `--labels` names a file or a folder of them, in a format that we read or can name."""
-    return labels.lower().endswith((*POLYGON_ENDINGS, ".shp", ".gpkg", ".kml")) or os.path.isdir(labels)
+    return labels.lower().endswith((*SHAPE_SUFFIXES, ".shp", ".gpkg", ".kml")) or os.path.isdir(labels)
