@@ -55,6 +55,8 @@ class TrainConfig:
     """The optimiser's momentum."""
     weight_decay: Annotated[float, Interval(ge=0, le=10), Trait.RESUMABLE, Trait.OFF_IS_ZERO] = 0.02
     """`adam` and `sgd` add it to the gradient. The others decouple it, and spare biases."""
+    clip_norm: Annotated[Annotated[float, Interval(ge=1e-12, le=1e38)] | None, Trait.RESUMABLE] = None
+    """Scale each step's gradient down to at most this norm."""
     schedule: Annotated[Literal["constant", "linear", "step"], Trait.RESUMABLE] = "linear"
     """Of the learning rate."""
     warmup: Annotated[Fraction, Trait.RESUMABLE, Trait.OFF_IS_ZERO] = 0.1

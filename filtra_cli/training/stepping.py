@@ -109,7 +109,14 @@ class Stepper:
         over_ranks = sum_over_ranks if self.ranks.size > 1 else torch.clone
         return self.task.training_losses(outputs.float(), batch.targets, over_ranks).sum() / global_size
 
+    def _clip_gradients(self, max_norm: float) -> None:
+        if self.dtype == torch.float16:
+            self.scaler.unscale_(self.optimizer)
+        torch.nn.utils.clip_grad_norm_(self.network.parameters(), max_norm)
+
     def _update_weights(self) -> None:
+        if self.config.train.clip_norm is not None:
+            self._clip_gradients(self.config.train.clip_norm)
         if self.dtype == torch.float16:
             self.scaler.step(self.optimizer)
             self.scaler.update()

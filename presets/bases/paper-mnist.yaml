@@ -1,10 +1,10 @@
-# The paper's backbone and recipe for MNIST and its relatives.
+# The paper's backbone for MNIST and its relatives, trained as its authors' script does.
+extends: bases/authors-script
 data:
   val_fraction: 0.05
   turn_test: true
 model:
   basis: paper
-  start: authors
   channels: [128, 192, 256, 384, 512, 768]
   unpadded: [1, 6]
   pool_after: [2, 4]
@@ -13,10 +13,3 @@ model:
   global_pool: max
   group_pool: max
   hidden: 64
-train:
-  epochs: 60
-  optimizer: adam
-  lr: 5e-5
-  weight_decay: 1e-5
-  schedule: constant
-  precision: float32
