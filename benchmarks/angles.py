@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.offsetbox import AnnotationBbox, OffsetImage
 
-from filtra_cli.symmetry.planar import turn
+from filtra_cli.symmetry.planar import rotate
 
 ROOT = Path(__file__).parent.parent
 LINES = {
@@ -40,7 +40,7 @@ def _draw_boots(axes: Axes) -> None:
     boots = sample["x_test"][sample["y_test"] == ANKLE_BOOT]
     boot = torch.from_numpy(boots[0]).float().view(1, 1, 28, 28)
     for degrees in BOOT_ANGLES:
-        image = OffsetImage(turn(boot, degrees)[0, 0].numpy(), zoom=1.1, cmap="gray_r")
+        image = OffsetImage(rotate(boot, degrees)[0, 0].numpy(), zoom=1.1, cmap="gray_r")
         axes.add_artist(AnnotationBbox(image, (np.radians(degrees), BOOT_RADIUS), frameon=False, annotation_clip=False))
     axes.set_xticks(np.radians(BOOT_ANGLES), [])
 

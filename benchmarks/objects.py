@@ -32,7 +32,7 @@ def timed(work: Callable[..., T], *arguments: object) -> tuple[T, float]:
 def _decoding_seconds_per_copy(task: Objects, fields: np.ndarray, copies_per_side: int) -> float:
     """The better of two timings on a mosaic of the network's output."""
     mosaic = np.tile(fields, (1, copies_per_side, copies_per_side))
-    seconds = min(timed(task.found, mosaic)[1] for _ in range(2))
+    seconds = min(timed(task.detect, mosaic)[1] for _ in range(2))
     return seconds / copies_per_side**2
 
 
@@ -49,10 +49,10 @@ def main(run: Path) -> None:
     for index in range(len(scenes)):
         fields, seconds = timed(fields_of, network, RotatedScene(scenes[index], 0))
         network_seconds += seconds
-        upright, seconds = timed(task.found, fields)
+        upright, seconds = timed(task.detect, fields)
         decoding_seconds += seconds
 
-        rotated = task.found(fields_of(network, RotatedScene(scenes[index], 90)))
+        rotated = task.detect(fields_of(network, RotatedScene(scenes[index], 90)))
         matches = match(np.rot90(upright.ids), rotated.ids)
         upright_count, rotated_count = matches.counts
         identical_count = (matches.iou == 1).sum()

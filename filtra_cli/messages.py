@@ -9,17 +9,17 @@ from typing import final
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")  # all but the newline
 
 
-def inert(value: object) -> str:
+def escape_controls(value: object) -> str:
     """Text with its control characters escaped, so that a terminal will not act on them."""
     return _CONTROL_CHARACTER.sub(lambda match: match[0].encode("unicode_escape").decode(), str(value))
 
 
 def warn(*messages: str) -> None:
     for message in messages:
-        print(f"Warning: {inert(message)}", file=sys.stderr)
+        print(f"Warning: {escape_controls(message)}", file=sys.stderr)
 
 
-def some(names: Sequence[object], most: int = 3) -> str:
+def first_few(names: Sequence[object], most: int = 3) -> str:
     """The first few names and the number of the others, as in "a, b, c and 7 more"."""
     shown = ", ".join(str(name) for name in names[:most])
     if len(names) <= most:

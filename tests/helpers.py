@@ -5,6 +5,7 @@ import json
 import multiprocessing
 import os
 import pickle
+import re
 import socket
 import subprocess
 import sys
@@ -161,7 +162,7 @@ def torchrun(*arguments, launcher=False):
         failed = any(rank.exitcode != 0 for rank in ranks)
         out, err = ("".join(path.read_text() for path in folder.glob(f"*.{number}")) for number in (1, 2))
     assert not failed, err
-    assert "Warning" not in err, err
+    assert not re.search(r"\wWarning", err), err  # Python's own, such as a UserWarning.
     return json.loads(out)
 
 

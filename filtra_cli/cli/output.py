@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from filtra_cli.messages import inert
+from filtra_cli.messages import escape_controls
 from filtra_cli.tasks.info import PrimaryMetric
 from filtra_cli.tasks.registry import TASK_INFOS, TASKS
 from filtra_cli.text import write_csv
@@ -23,7 +23,7 @@ _PIPE_WIDTH = 10_000  # so wide that a pipe gets whole lines
 
 def plain(value: object, style: str = "") -> Text:
     """Text that neither rich nor the terminal will interpret."""
-    return Text(inert(value), style)
+    return Text(escape_controls(value), style)
 
 
 def _console(stderr: bool) -> Console:
@@ -80,7 +80,7 @@ def show_score(result: Mapping[str, Any]) -> None:
     for key, name, unit in _secondary_metrics(result["task"]):
         if result.get(key) is not None:
             secondary = PrimaryMetric(key, name, unit, heading=name)
-            say(f"{name} {secondary.show(result[key])}{secondary.doubt(intervals.get(key))}")
+            say(f"{name} {secondary.show(result[key])}{secondary.interval_text(intervals.get(key))}")
 
 
 def _secondary_metrics(task: str) -> list[tuple[str, str, str]]:

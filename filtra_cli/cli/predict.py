@@ -88,5 +88,5 @@ def predict(
     if as_json:
         output.show_json(results)
     elif results:
-        _show(results, task_of(network).shown, as_csv)
+        _show(results, task_of(network).number_format, as_csv)
     inputs.require_all_read()

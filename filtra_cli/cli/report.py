@@ -40,7 +40,7 @@ def _show_table(table: Table, output_format: str) -> None:
         print(to_latex(table))
     else:
         output.show_table(table.header, table.text_rows(), table.title, left=table.text_columns)
-        for note in table.notes:
+        for note in table.file_warnings:
             output.say(note)
 
 

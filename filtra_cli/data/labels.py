@@ -19,7 +19,7 @@ from filtra_cli.data.splitting.splits import Assignment
 from filtra_cli.data.statistics import DataStatistics
 from filtra_cli.data.tables.columns import Columns
 from filtra_cli.errors import InputError
-from filtra_cli.io.images import known_as, reader_for
+from filtra_cli.io.images import describe_unsupported, format_name
 from filtra_cli.io.images.npz import StoredArray
 from filtra_cli.messages import WarningLog
 
@@ -44,7 +44,9 @@ def require_arrays(path: Path) -> None:
         return
     if path.suffix.lower() != ".zip" and zipfile.is_zipfile(path):
         return
-    what_it_is = known_as(path) or "neither a folder nor an .npz file. Unpack an archive, and pass its folder"
+    what_it_is = (
+        describe_unsupported(path) or "neither a folder nor an .npz file. Unpack an archive, and pass its folder"
+    )
     raise InputError(f"{path} is {what_it_is}.")
 
 
@@ -62,7 +64,7 @@ class LabelReader:
 
     def open(self, path: Path) -> Source:
         """The user's own data, with labels of this kind."""
-        if path.is_file() and (holds_many(path) or not reader_for(path)):
+        if path.is_file() and (holds_many(path) or not format_name(path)):
             require_arrays(path)
             return ArraySource(path, self.config, self.beside)
         if self.config.labels:
@@ -125,14 +127,14 @@ class LabelReader:
         part: Part,
         positions: np.ndarray,
         spec: DataSpec,
-        notes: WarningLog,
+        file_warnings: WarningLog,
         statistics: DataStatistics | None,
     ) -> Split:
         """Decode a split, with its images in the order of `part`. Those that `statistics` has fitted are reused."""
         keys = list(part)
         labels = self.encode(list(part.values()), spec)
         prefitted = statistics.fitted(keys, spec) if statistics else None
-        images = source.load(keys, spec, notes) if prefitted is None else prefitted
+        images = source.load(keys, spec, file_warnings) if prefitted is None else prefitted
         return FittedSplit(images, labels, positions)
 
     def transformed(self, labels: np.ndarray, transforms: Transforms) -> np.ndarray:

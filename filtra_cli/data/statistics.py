@@ -62,9 +62,9 @@ class DataStatistics:
     ) -> None:
         """With the `spec` of a trained run, the images are read as that run reads them."""
         self.source = source
-        self.notes = WarningLog()
+        self.file_warnings = WarningLog()
         self._all_keys = keys
-        keys = source.worth_reading(keys)
+        keys = source.statistics_keys(keys)
         self.positions = {key: position for position, key in enumerate(keys)}
         self.facts = np.zeros(len(keys), _RECORD)
         self.relation_finder = RelationFinder(source, keys)
@@ -111,12 +111,12 @@ class DataStatistics:
             content_hash(image, extent),
             self._extents.append(np.array([extent.low, extent.high])),
         )
-        warnings = list(image.notes)
+        warnings = list(image.file_warnings)
         if extent.has_missing:
             warnings.append("missing values (NaN or no-data), which set no scale and get their band's lowest value")
         if image.sample_of:
             warnings.append("too many pixels to hold, so what is said of its values comes from a sample")
-        self.notes.add(image.name, warnings)
+        self.file_warnings.add(image.name, warnings)
 
     def _records(self, keys: Sequence[str]) -> np.ndarray:
         return self.facts[[self.positions[key] for key in keys if key in self.positions]]

@@ -21,7 +21,7 @@ from filtra_cli.data.tables import to_label
 from filtra_cli.errors import InputError
 from filtra_cli.io.disk_cache import DiskImages
 from filtra_cli.io.images import ImageData, is_single
-from filtra_cli.messages import some
+from filtra_cli.messages import first_few
 from filtra_cli.text import nfc
 
 _MAX_NAMED_FAILURES = 50  # further unreadable files are only counted
@@ -105,7 +105,7 @@ def _new_labels(reader: _Reader, classes: tuple[str, ...]) -> dict[int, str]:
         elif labels.setdefault(image_hash, label) != label:
             raise InputError(f"{reader.config.more_labels} gives {name} and a copy of it different labels. Keep one.")
     if unused:
-        reader.warnings.append(f"{len(unused):,} label(s) are of images that are not in the pool: {some(unused)}.")
+        reader.warnings.append(f"{len(unused):,} label(s) are of images that are not in the pool: {first_few(unused)}.")
     return dict(sorted(labels.items()))
 
 
@@ -153,7 +153,7 @@ def with_unlabelled(data: Dataset, config: DataConfig) -> Dataset:
     new_classes = sorted(set(labels.values()) - set(data.spec.classes))
     if new_classes:
         reader.warnings.append(
-            f"{config.more_labels} adds the class(es) {some(new_classes, 12)}, which no test image has."
+            f"{config.more_labels} adds the class(es) {first_few(new_classes, 12)}, which no test image has."
         )
     classes = (*data.spec.classes, *new_classes)
     return replace(

@@ -5,7 +5,7 @@ import math
 from filtra_cli.config.schema import DataConfig
 
 
-def from_table(angle: float, config: DataConfig) -> float:
+def angle_from_table(angle: float, config: DataConfig) -> float:
     """An angle in the user's convention, as one in ours."""
     degrees = math.degrees(angle) if config.angle_unit == "radians" else angle
     if config.angle_clockwise:
@@ -16,7 +16,7 @@ def from_table(angle: float, config: DataConfig) -> float:
 
 
 def _to_table(degrees: float, config: DataConfig) -> float:
-    """The inverse of `from_table`."""
+    """The inverse of `angle_from_table`."""
     if config.angle_zero == "right":
         degrees += 90
     if config.angle_clockwise:

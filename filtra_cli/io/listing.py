@@ -8,7 +8,7 @@ from filtra_cli.errors import InputError
 from filtra_cli.files import RECORDS_FOLDER
 from filtra_cli.io import images
 from filtra_cli.io.images.zarr import is_store
-from filtra_cli.messages import some
+from filtra_cli.messages import first_few
 from filtra_cli.text import nfc
 
 # What operating systems and tools leave behind. It is never data, and is skipped without a warning.
@@ -66,9 +66,9 @@ def _skip_reason(entry: os.DirEntry[str]) -> str | None:
     if not entry.is_file():
         return unknown
     try:
-        if images.reader_for(Path(entry)):
+        if images.format_name(Path(entry)):
             return None
-        return images.known_as(Path(entry)) or unknown
+        return images.describe_unsupported(Path(entry)) or unknown
     except InputError:
         return "cannot be opened"
 
@@ -103,7 +103,7 @@ def skip_warnings(skipped: dict[str, str]) -> list[str]:
     paths_by_reason: dict[str, list[str]] = {}
     for path, reason in skipped.items():
         paths_by_reason.setdefault(reason, []).append(path)
-    return [f"Left out {len(paths):,} ({reason}): {some(paths)}." for reason, paths in paths_by_reason.items()]
+    return [f"Left out {len(paths):,} ({reason}): {first_few(paths)}." for reason, paths in paths_by_reason.items()]
 
 
 def stem(name: str) -> str:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from filtra_cli.errors import InputError, first_line, suggest
-from filtra_cli.nn.modes import depthwise, sound_channels_last
+from filtra_cli.nn.modes import channels_last_is_safe, depthwise
 
 _PROBE_SIDE = 128  # The strides of timm's models divide it.
 _OBLONG_PROBE = (64, 96)  # A second size, to find the models that take only one.
@@ -177,6 +177,6 @@ def pad_to_stride(x: Tensor, stride: int) -> Tensor:
     extra_columns = -x.shape[3] % stride
     if extra_rows or extra_columns:
         x = F.pad(x, [0, extra_columns, 0, extra_rows], "replicate")
-    if sound_channels_last(x) and not torch.compiler.is_exporting():
+    if channels_last_is_safe(x) and not torch.compiler.is_exporting():
         return x.contiguous(memory_format=torch.channels_last)
     return x.contiguous()

@@ -6,7 +6,7 @@ from torch import nn
 
 from filtra_cli.models.network import Network, convolutions
 from filtra_cli.nn import Group, Lift, SteerableConv2d
-from filtra_cli.symmetry.planar import turn
+from filtra_cli.symmetry.planar import rotate
 
 # RGB for negative, zero and positive values, as in the paper's figures.
 COLOURS = np.array([[0.78, 0.13, 0.15], [1.0, 1.0, 0.8], [0.0, 0.49, 0.26]])
@@ -53,7 +53,7 @@ def lifted_grid(network: Network, layer: SteerableConv2d | nn.Conv2d, channel: i
     if height != width or group.order == 1:
         return None
     filters = layer.weight.detach()[:, channel, None].float().cpu()
-    copies = [turn(filters, group.degrees(element), bool(element.mirror)) for element in sorted(group.elements)]
+    copies = [rotate(filters, group.degrees(element), bool(element.mirror)) for element in sorted(group.elements)]
     return torch.cat(copies, 1).numpy()
 
 

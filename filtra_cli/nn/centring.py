@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from filtra_cli.errors import InputError
-from filtra_cli.nn.modes import sound_channels_last
+from filtra_cli.nn.modes import channels_last_is_safe
 from filtra_cli.nn.plain import Call
 
 # The layers for `nn.Conv2d`'s padding modes other than zeros. Each treats all four edges alike.
@@ -39,7 +39,7 @@ def mean_pool(x: Tensor, window: tuple[int, int], stride: int, padding: tuple[in
     rows, cols = padding
     if rows or cols:
         x = F.pad(x, [cols, cols, rows, rows])
-    if not sound_channels_last(x):
+    if not channels_last_is_safe(x):
         x = x.contiguous()
     return F.avg_pool2d(x, window, stride)
 

@@ -16,7 +16,7 @@ from filtra_cli.nn.engines import choice, spectral
 from filtra_cli.nn.engines.geometry import Axis, Geometry
 from filtra_cli.nn.grouping import gather_groups, scatter_groups
 from filtra_cli.nn.kernels import Kernel, assemble_filter, kernel_between
-from filtra_cli.nn.modes import dtype_name, fx_leaf, holds_data, working_dtype
+from filtra_cli.nn.modes import dtype_name, fx_leaf, is_eager_tensor, working_dtype
 from filtra_cli.nn.plain import Call
 from filtra_cli.symmetry.bases import Basis
 from filtra_cli.symmetry.fields import FieldType, join
@@ -233,7 +233,7 @@ class SteerableConv2d(nn.Module):
         if self.engine != "auto":
             return self.engine
         by_rule = partial(choice.by_rule, geometry, x.shape[0], self.in_type.channels, self.out_type.channels)
-        if not holds_data(x):
+        if not is_eager_tensor(x):
             return by_rule(cached=False)
 
         def run(engine: str, inputs: Tensor) -> Tensor:
@@ -302,7 +302,7 @@ class SteerableConv2d(nn.Module):
             return False
         if x.device.type != "cpu" and not self.frozen:
             return False  # checking the weights for changes would stall a GPU for longer than expanding them takes
-        return self.has_plain_weights() and all(holds_data(tensor) for tensor in [x, *self._weights()])
+        return self.has_plain_weights() and all(is_eager_tensor(tensor) for tensor in [x, *self._weights()])
 
     def _cached(self, x: Tensor, key: Hashable, build: Callable[[], T]) -> T:
         """`build()`, or in inference its earlier result, if the weights have not changed since."""

@@ -16,7 +16,7 @@ import torch
 from scipy.linalg import block_diag
 from torch import Tensor
 
-from filtra_cli.nn.modes import constant, holds_data, sound_channels_last
+from filtra_cli.nn.modes import channels_last_is_safe, constant, is_eager_tensor
 from filtra_cli.symmetry.fields import FieldType
 
 _MIN_VIEWED_FIELDS_ON_CPU = 8  # the float32 values in an AVX2 vector
@@ -48,7 +48,7 @@ def _can_view(x: Tensor, field_type: FieldType) -> bool:
 
 def suits(x: Tensor, field_type: FieldType) -> bool:
     """Whether `Normalise` can take this input."""
-    if not holds_data(x) or not sound_channels_last(x) or torch.jit.is_tracing():
+    if not is_eager_tensor(x) or not channels_last_is_safe(x) or torch.jit.is_tracing():
         return False
     if x.numel() <= x.shape[1]:  # an unbiased variance needs two values in each channel
         return False
@@ -223,7 +223,7 @@ class Normalise(torch.autograd.Function):
         (grad_y,) = gradients
         saved = ctx.saved_tensors
         x, weight = saved[:2]
-        if torch.is_grad_enabled() or not holds_data(grad_y):  # this pass is itself being differentiated or traced
+        if torch.is_grad_enabled() or not is_eager_tensor(grad_y):  # this pass is itself being differentiated or traced
             grad_x, grad_weight, grad_bias = _stepwise_backward(grad_y, saved, ctx.norm)
         elif _can_view(x, ctx.norm.field_type):
             grad_x, grad_weight, grad_bias = _viewed_backward(grad_y, saved, ctx.norm)

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from filtra_cli.nn.modes import constant, holds_data
+from filtra_cli.nn.modes import constant, is_eager_tensor
 from filtra_cli.symmetry import bases, filtra
 from filtra_cli.symmetry.bases import Basis
 from filtra_cli.symmetry.fields import Block, join
@@ -211,7 +211,7 @@ def assemble_filter(filters: Sequence[Tensor], in_blocks: int) -> Tensor:
 
     They are listed row by row, with `in_blocks` of them for each output block.
     """
-    if len(filters) == 1 or not holds_data(filters[0]):
+    if len(filters) == 1 or not is_eager_tensor(filters[0]):
         return _block_matrix(filters, in_blocks)
     # One gather takes fewer operations than a copy for each block and each row.
     shapes = [tuple(map(int, part.shape)) for part in filters]

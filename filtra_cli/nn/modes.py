@@ -38,7 +38,7 @@ def fx_leaf(forward: Forward) -> Forward:
     return cast(Forward, leaf_forward)
 
 
-def holds_data(x: Tensor) -> bool:
+def is_eager_tensor(x: Tensor) -> bool:
     """Whether `x` is an ordinary eager tensor, and not one that a compiler, `vmap` or forward-mode AD is tracing."""
     return (
         not torch.compiler.is_compiling()
@@ -54,7 +54,7 @@ def constant(make: Callable[..., Tensor], like: Tensor, *arguments: Hashable) ->
 
     It gets the dtype of `like` too, unless it holds indices.
     """
-    if holds_data(like) and not torch.jit.is_tracing():
+    if is_eager_tensor(like) and not torch.jit.is_tracing():
         return _cached_constant(make, like.dtype, like.device, *arguments)
     return _new_constant(make, like.dtype, like.device, *arguments)
 
@@ -98,7 +98,7 @@ def dtype_name(dtype: torch.dtype) -> str:
     return str(dtype).removeprefix("torch.")
 
 
-def sound_channels_last(x: Tensor) -> bool:
+def channels_last_is_safe(x: Tensor) -> bool:
     """Whether the device's batch norm and mean pool can be trusted with channels-last tensors.
 
     On MPS their gradients are wrong (pytorch issues 175189 and 175190).

@@ -11,14 +11,14 @@ import torch.distributed as dist
 import torch.nn.functional as F
 from torch import Tensor
 
-from filtra_cli.nn.modes import holds_data, sound_channels_last
+from filtra_cli.nn.modes import channels_last_is_safe, is_eager_tensor
 
 _EXACT_EPS = 2.0**-10  # `batch_norm` needs a positive eps, and with a power of two, (1 - eps) + eps is exactly one
 
 
 def scale_and_shift(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
     """x · scale + shift for each channel, in one pass and in the precision of x."""
-    if not sound_channels_last(x):
+    if not channels_last_is_safe(x):
         return (x * scale[:, None, None] + shift[:, None, None]).to(x.dtype)
     zero_mean = torch.zeros_like(scale.detach())
     unit_variance = torch.full_like(scale.detach(), 1 - _EXACT_EPS)
@@ -56,7 +56,7 @@ def channel_moments(x: Tensor) -> tuple[Tensor, Tensor]:
     if x.numel() == 0:
         zeros = x.sum((0, 2, 3), dtype=_statistics_dtype(x))  # not NaN, which would spread to the other ranks
         return zeros, zeros
-    if holds_data(x) and sound_channels_last(x) and x.numel() > x.shape[1]:
+    if is_eager_tensor(x) and channels_last_is_safe(x) and x.numel() > x.shape[1]:
         return _FusedMoments.apply(x)
     variance, mean = torch.var_mean(x.to(_statistics_dtype(x)), (0, 2, 3), correction=0)
     return mean, variance

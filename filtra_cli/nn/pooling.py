@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from filtra_cli.errors import InputError
 from filtra_cli.nn.centring import leftover, mean_pool
-from filtra_cli.nn.modes import fx_leaf, holds_data
+from filtra_cli.nn.modes import fx_leaf, is_eager_tensor
 from filtra_cli.nn.plain import Call
 from filtra_cli.nn.pointwise import require_permutation
 from filtra_cli.symmetry.fields import FieldType, join
@@ -27,7 +27,7 @@ def _require_spatial_mode(mode: str, field_type: FieldType) -> None:
 
 def _max_pool(x: Tensor, window: tuple[int, int], stride: int, padding: tuple[int, int]) -> Tensor:
     """`max_pool2d`. For inference on a CPU it goes axis by axis, as torch's kernel would also find each index."""
-    is_inference = holds_data(x) and not x.requires_grad and not torch.jit.is_tracing()
+    is_inference = is_eager_tensor(x) and not x.requires_grad and not torch.jit.is_tracing()
     if not is_inference or x.device.type != "cpu" or padding != (0, 0) or min(window) == 1:
         return F.max_pool2d(x, window, stride, padding)
     for dim, size in zip((2, 3), window, strict=True):

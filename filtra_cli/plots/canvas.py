@@ -13,7 +13,7 @@ from matplotlib.patches import Patch
 from matplotlib.text import Text
 
 from filtra_cli import files
-from filtra_cli.messages import inert
+from filtra_cli.messages import escape_controls
 
 TRUE = "#ffd400"  # the colour of a label
 GUESSED = "#00b7ff"  # the colour of a prediction
@@ -73,7 +73,7 @@ def save(figure: Figure, path: Path, math: bool = False) -> None:
 
 def caption(text: str, most: int = 32) -> str:
     """A user's text as one printable line of at most `most` characters. A longer one loses its middle."""
-    text = inert(text).replace("\n", " ")
+    text = escape_controls(text).replace("\n", " ")
     text = text.encode("utf-8", "replace").decode()  # the name of a file may hold lone surrogates
     if len(text) <= most:
         return text

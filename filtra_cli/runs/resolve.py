@@ -25,10 +25,10 @@ from filtra_cli.config.values import Settings, build, differences, parse_setting
 from filtra_cli.errors import InputError
 from filtra_cli.messages import warn
 from filtra_cli.runs.migrate import migrate_layer
-from filtra_cli.tasks.info import GENERAL
+from filtra_cli.tasks.info import DEFAULT_RECIPES
 from filtra_cli.tasks.registry import TASK_INFOS, check_task, find_task, task_info
 
-_DEFAULT_RECIPE = GENERAL[0]
+_DEFAULT_RECIPE = DEFAULT_RECIPES[0]
 _PRETRAINED_RECIPES = {info.recipes[1] for info in TASK_INFOS}
 _RECIPES = {info.recipes[0] for info in TASK_INFOS} | _PRETRAINED_RECIPES
 

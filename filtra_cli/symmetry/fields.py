@@ -9,7 +9,7 @@ from torch import Tensor
 
 from filtra_cli.errors import InputError
 from filtra_cli.symmetry.groups import Element, Group
-from filtra_cli.symmetry.planar import turn
+from filtra_cli.symmetry.planar import rotate
 from filtra_cli.symmetry.representations import Aliased, Irrep, Regular, Representation
 
 
@@ -136,7 +136,7 @@ class FieldType:
         x = self.mix(x, element)
         if x.dim() != 4 or x.shape[2:] == (1, 1):
             return x
-        return turn(x, self.group.degrees(element), bool(element.mirror), mode="bicubic")
+        return rotate(x, self.group.degrees(element), bool(element.mirror), mode="bicubic")
 
 
 def join(parts: list[Tensor], dim: int = 1) -> Tensor:

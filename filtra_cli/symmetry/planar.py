@@ -64,7 +64,7 @@ def sharp_warp(images: Tensor, sources: Tensor, fill: str = "zeros") -> Tensor:
     return torch.cat(warped)
 
 
-def turn(images: Tensor, degrees: float, mirror: bool = False, mode: str = "bilinear") -> Tensor:
+def rotate(images: Tensor, degrees: float, mirror: bool = False, mode: str = "bilinear") -> Tensor:
     """Flip left to right if `mirror` is set, then rotate counter-clockwise. Quarter turns are exact."""
     if mirror:
         images = images.flip(-1)

@@ -80,7 +80,7 @@ class TaskTraining(ABC, Generic[SplitT]):
 
     config: Config
     spec: DataSpec
-    taken: ClassVar[str]  # what a batch is made of, for messages: "images" or "crops"
+    sample_noun: ClassVar[str]  # what a batch is made of, for messages: "images" or "crops"
 
     def epoch(self, split: SplitT, generator: np.random.RandomState) -> np.ndarray:
         """The indices into the split of one epoch's samples, in order. Every epoch has equally many."""
@@ -103,7 +103,7 @@ class TaskTraining(ABC, Generic[SplitT]):
         """The samples at the indices `rows` with their targets, both transformed, on the device."""
 
     @abstractmethod
-    def stand_in(self, images: np.ndarray) -> SplitT:
+    def dummy_split(self, images: np.ndarray) -> SplitT:
         """A split of these 8-bit images with dummy labels, for benchmarks."""
 
     @abstractmethod
@@ -122,9 +122,9 @@ class TaskEvaluation(ABC, Generic[SplitT]):
     spec: DataSpec
     primary_metric: PrimaryMetric
     by_class: ClassVar[dict[str, str]] = {}  # the heading of each metric that has a value for each class, by its key
-    confuses: ClassVar[bool] = False  # whether `confusion` is implemented
+    has_confusion_matrix: ClassVar[bool] = False  # whether `confusion` is implemented
     plot_file: ClassVar[str | None] = None  # the name of the file that `draw` writes
-    enough_to_choose: ClassVar[int] = 100  # validation images; on fewer, the best checkpoint is mostly luck
+    min_validation_images: ClassVar[int] = 100  # validation images; on fewer, the best checkpoint is mostly luck
 
     @property
     def rotates_test(self) -> bool:
@@ -174,15 +174,15 @@ class TaskEvaluation(ABC, Generic[SplitT]):
 class Task(TaskArchitecture, TaskTraining[SplitT], TaskEvaluation[SplitT]):
     """A task for one config and one data set. This is all that the other packages know of it."""
 
-    kind: ClassVar[type[Labels]]  # the labels that it learns from
+    labels_type: ClassVar[type[Labels]]  # the labels that it learns from
     predictor_type: ClassVar[type[Predictor]]
-    shown: ClassVar[str] = ".3f"  # the format of a predicted number in a table
+    number_format: ClassVar[str] = ".3f"  # the format of a predicted number in a table
 
     def __init__(self, config: Config, spec: DataSpec) -> None:
         self.config = config
         self.spec = spec
         self.primary_metric = primary_metric_of(config)
-        self.labels = self.kind(config.data)
+        self.labels = self.labels_type(config.data)
 
     @classmethod
     def check(cls, config: Config) -> None:
@@ -209,5 +209,5 @@ class Task(TaskArchitecture, TaskTraining[SplitT], TaskEvaluation[SplitT]):
     def answer(self, network: Network, image: Inputs, probabilities: bool) -> Row:
         return self.predictor.answer(network, image, probabilities)
 
-    def exported(self) -> dict[str, object]:
+    def export_metadata(self) -> dict[str, object]:
         return self.predictor.export_metadata()

@@ -22,7 +22,7 @@ def task_type(config: Config) -> type[Task[Any]]:
 
 def labels_of(config: Config) -> Labels:
     """The reader of the labels that the config's task learns from."""
-    return task_type(config).kind(config.data)
+    return task_type(config).labels_type(config.data)
 
 
 def task_of(network: Network) -> Task[Any]:

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
 Metrics = dict[str, Any]  # by their JSON keys
 Row = dict[str, Any]  # what `predict` returns for one image, by its JSON keys
 
-GENERAL = ("images", "images-pretrained")  # the presets of a task that names none of its own
+DEFAULT_RECIPES = ("images", "images-pretrained")  # the presets of a task that names none of its own
 
 
 class SecondaryMetric(NamedTuple):
@@ -53,7 +53,7 @@ class PrimaryMetric(NamedTuple):
             return "null (there is nothing to score)"
         return self.number(value) + self.unit
 
-    def doubt(self, interval: Sequence[float] | None) -> str:
+    def interval_text(self, interval: Sequence[float] | None) -> str:
         """The interval in brackets, to append to a value; or nothing."""
         if not interval:
             return ""
@@ -63,7 +63,7 @@ class PrimaryMetric(NamedTuple):
     def with_interval(self, value: float | None, interval: Sequence[float] | None, samples: int) -> str:
         """Such as "91.00% on 200 images (95% interval 86.22 to 94.23)"."""
         noun = "image" if samples == 1 else "images"
-        return f"{self.show(value)} on {samples:,} {noun}{self.doubt(interval)}"
+        return f"{self.show(value)} on {samples:,} {noun}{self.interval_text(interval)}"
 
 
 class TaskInfo(NamedTuple):
@@ -82,7 +82,7 @@ class TaskInfo(NamedTuple):
     task: str
     primary_metric: PrimaryMetric
     load: Callable[[], type["Task[Any]"]]
-    recipes: tuple[str, str] = GENERAL
+    recipes: tuple[str, str] = DEFAULT_RECIPES
     when: str | None = None
     angles: bool = False
     unlabelled: bool = False

@@ -16,10 +16,10 @@ from filtra_cli.data.discovery.inputs import Inputs
 from filtra_cli.data.discovery.pairing import pair_up
 from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.errors import InputError
-from filtra_cli.io.images import is_single, reader_for
+from filtra_cli.io.images import format_name, is_single
 from filtra_cli.io.listing import stem
 from filtra_cli.io.masks.canvas import Canvas
-from filtra_cli.io.masks.writing import Layout, is_ours, write_png, write_raster
+from filtra_cli.io.masks.writing import OutputLayout, has_our_signature, write_png, write_raster
 from filtra_cli.io.shape_formats import require_geo_extra
 from filtra_cli.messages import warn
 from filtra_cli.tasks.info import Row
@@ -42,7 +42,7 @@ class PredictOptions:
 class FramePrediction:
     """The prediction for one image, or for one frame of a stack."""
 
-    layout: Layout
+    layout: OutputLayout
     mask: Canvas  # each pixel's class, or its object's id
     probabilities: Canvas | None = None
     has_no_data: bool = False  # whether any pixel of the image is missing
@@ -52,7 +52,7 @@ class FramePrediction:
     @staticmethod
     def empty(scaled: Scaled, mask_dtype: type, options: PredictOptions, classes: int) -> "FramePrediction":
         """Zeros of the image's size: a mask and, if the options ask, a band of probabilities for each class."""
-        layout = Layout.of(scaled.image)
+        layout = OutputLayout.of(scaled.image)
         prediction = FramePrediction(layout, Canvas(1, scaled.shape, mask_dtype, layout.large))
         if options.probabilities:
             prediction.probabilities = Canvas(classes, scaled.shape, np.float32, layout.large)
@@ -64,7 +64,7 @@ PolygonProperties = Callable[[FramePrediction, int], Row | None]
 
 
 def _require_free_or_ours(path: Path) -> None:
-    if os.path.lexists(path) and not is_ours(path):
+    if os.path.lexists(path) and not has_our_signature(path):
         raise InputError(f"{path} is there already, and filtra did not write it. Choose another --out.")
 
 
@@ -117,7 +117,9 @@ def _input_images(inputs: Inputs, out: Path) -> dict[Path, Path]:
         if is_single(root):
             relative_paths.setdefault(root, Path(root.name))
             continue
-        earlier_results = {file for file in listed if file.resolve().is_relative_to(out.resolve()) and is_ours(file)}
+        earlier_results = {
+            file for file in listed if file.resolve().is_relative_to(out.resolve()) and has_our_signature(file)
+        }
         candidates = [file.relative_to(root).parts for file in listed if file not in earlier_results]
         users_masks = pair_up(root, candidates).all_masks()
         left_out = len(users_masks) + len(earlier_results)
@@ -155,7 +157,7 @@ class OutputFolder:
             self._bases[str(path)] = self._reserve(self._out / relative.parent, stem(relative.name), suffixes)
         inputs.files = list(images)
 
-    def files_for(self, path: Path, image_name: str, layout: Layout) -> ResultFiles:
+    def files_for(self, path: Path, image_name: str, layout: OutputLayout) -> ResultFiles:
         """The files for the image of that name in the file at `path`."""
         suffix = self._expected_suffix(path)
         base = self._bases.get(image_name)
@@ -170,7 +172,7 @@ class OutputFolder:
     def _expected_suffix(self, path: Path) -> str:
         """The suffix of a file's mask, as far as can be told before reading it: a TIFF gets a TIFF."""
         try:
-            is_tiff = reader_for(path) == "tiff"
+            is_tiff = format_name(path) == "tiff"
         except InputError:  # it is reported when the file is read
             is_tiff = False
         return ".tif" if is_tiff else self._default_suffix

@@ -15,12 +15,12 @@ from filtra_cli.tasks.base import Batch, Task
 
 
 class ImageTask(Task[FittedSplit]):
-    """A subclass sets `kind`, `predictor_type` and `output`.
+    """A subclass sets `labels_type`, `predictor_type` and `output`.
 
     It implements `describe`, `head`, `out_type`, `losses`, `records` and `metrics`.
     """
 
-    taken = "images"
+    sample_noun = "images"
 
     def batch(self, split: FittedSplit, rows: np.ndarray, transforms: Transforms, device: torch.device) -> Batch:
         images = augment.send(to_unit(split.images[rows]), device)
@@ -28,7 +28,7 @@ class ImageTask(Task[FittedSplit]):
         targets = self.labels.transformed(split.labels[rows], transforms)
         return Batch(images, augment.send(torch.from_numpy(targets), device))
 
-    def stand_in(self, images: np.ndarray) -> FittedSplit:
+    def dummy_split(self, images: np.ndarray) -> FittedSplit:
         positions = np.arange(len(images))
         labels = positions % len(self.spec.classes)
         return FittedSplit(images, labels, positions)

@@ -29,13 +29,13 @@ _CROP_STREAM = 2  # keeps the crops' random numbers apart from the others that a
 
 
 class PixelTask(Task[SceneSplit]):
-    """A subclass sets `kind`, `predictor_type` and `output`.
+    """A subclass sets `labels_type`, `predictor_type` and `output`.
 
     It implements `describe`, `out_type`, `losses`, `evaluate_scene` and `metrics`.
     """
 
-    taken = "crops"
-    enough_to_choose = 30
+    sample_noun = "crops"
+    min_validation_images = 30
 
     @classmethod
     def check(cls, config: Config) -> None:
@@ -92,7 +92,7 @@ class PixelTask(Task[SceneSplit]):
         """The loss's targets, from the stored labels, shaped (batch, y, x), of transformed crops of these scenes."""
         return pixel_labels
 
-    def stand_in(self, images: np.ndarray) -> SceneSplit:
+    def dummy_split(self, images: np.ndarray) -> SceneSplit:
         scenes = Scenes(self.spec)
         for image in images:
             mask = image[0] % len(self.spec.classes)

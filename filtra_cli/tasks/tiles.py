@@ -26,7 +26,7 @@ from filtra_cli.models.network import Network
 from filtra_cli.nn import Group
 from filtra_cli.nn.modes import true_float32
 from filtra_cli.symmetry.groups import Element
-from filtra_cli.symmetry.planar import turn
+from filtra_cli.symmetry.planar import rotate
 
 TILE_VALUES = 10_000_000  # bounds the memory: the values in a tile's widest full-size feature map, without its margin
 _MIN_TILES_TO_LOG = 65  # fewer are done too soon to need progress lines in a log
@@ -96,7 +96,7 @@ def with_progress(tiles: list[Tile]) -> Iterator[Tile]:
 
 
 def _transformed(image: Tensor, group: Group, element: Element) -> Tensor:
-    return turn(image, group.degrees(element), bool(element.mirror))
+    return rotate(image, group.degrees(element), bool(element.mirror))
 
 
 def _canonical_elements(image: Tensor, group: Group) -> list[Element]:
@@ -153,7 +153,7 @@ def run_tile(network: Network, scene: Scene, tile: Tile, exact: bool = False) ->
     return outputs
 
 
-def tiled(network: Network, scene: Scene) -> Iterator[tuple[slice, slice, Tensor]]:
+def run_tiles(network: Network, scene: Scene) -> Iterator[tuple[slice, slice, Tensor]]:
     """The rows and columns of each tile's core, with its outputs."""
     for tile in tiles_of(network, scene.shape):
         rows, cols = tile.core.slices
@@ -191,7 +191,7 @@ class TiledOutputs:
         for tile in self.tiles:
             if tile.core.bottom <= box.top or box.bottom <= tile.core.top:  # a quick test, as there may be thousands
                 continue
-            if overlap := tile.core.shared(box):
+            if overlap := tile.core.intersection(box):
                 values[:, *overlap.within(box)] = self._outputs(tile)[:, *overlap.within(tile.core)]
         return values
 

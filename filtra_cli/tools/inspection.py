@@ -95,7 +95,7 @@ def inspect(config: Config, sheet: Path | None = None) -> dict[str, Any]:
         "notices": [*datasets.source_warnings(source), *data_warnings, *split_warnings],
         "refusal": label_refusal or split_refusal,
     }
-    areas = source.settle(splits)
+    areas = source.apply_split(splits)
     if areas:
         facts["areas"] = areas
     facts |= task_facts

@@ -11,7 +11,7 @@ from filtra_cli.config.schema import Config
 from filtra_cli.config.values import Settings, settings_of
 from filtra_cli.data.cache.loaded import Dataset
 from filtra_cli.errors import InputError
-from filtra_cli.messages import some
+from filtra_cli.messages import first_few
 from filtra_cli.models.network import Network
 from filtra_cli.runs.checkpoints import Checkpoint, read_checkpoint
 
@@ -102,14 +102,14 @@ def check_dropped_classes(config: Config, data: Dataset, parent: Checkpoint) -> 
     dropped = [name for index, name in enumerate(parent.spec.classes) if index not in kept]
     if not dropped:
         return
-    if config.task == "segment":
+    if parent.spec.masks is not None:
         kept.discard(_BACKGROUND)
     if kept:
         raise InputError(
-            f"The data lacks {len(dropped)} of the classes of {parent.path}: {some(dropped)}. The new network would "
-            "forget them. Add images of them, or drop them with --set train.drop_classes=true."
+            f"The data lacks {len(dropped)} of the classes of {parent.path}: {first_few(dropped)}. "
+            "The new network would forget them. Add images of them, or drop them with --set train.drop_classes=true."
         )
-    data.warnings.append(f"The new network replaces the classes of {parent.path} ({some(dropped)}) by the data's.")
+    data.warnings.append(f"The new network replaces the classes of {parent.path} ({first_few(dropped)}) by the data's.")
 
 
 def _output_weights(network: Network, parent: Checkpoint) -> dict[str, Tensor]:

@@ -60,7 +60,7 @@ class Loop:
 
         epochs_per_validation = train.validate_every or math.ceil(self.epochs / _AUTOMATIC_VALIDATIONS)
         self._steps_per_validation = epochs_per_validation * self.steps_per_epoch
-        too_few_to_choose = len(data.val) < self.task.enough_to_choose
+        too_few_to_choose = len(data.val) < self.task.min_validation_images
         self._keeps_latest = train.keep == "latest" or (train.keep == "auto" and too_few_to_choose)
 
     @property

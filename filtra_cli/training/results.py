@@ -33,7 +33,7 @@ def overview(loop: Loop) -> dict[str, str]:
     if data.pool:
         images += f", {len(data.pool):,} unlabelled"
     channels = "1 channel" if spec.channels == 1 else f"{spec.channels} channels"
-    training = f"{loop.total_steps:,} steps of {loop.batch_size} {loop.task.taken}"
+    training = f"{loop.total_steps:,} steps of {loop.batch_size} {loop.task.sample_noun}"
     if loop.progress.step:
         training += f", from step {loop.progress.step}"
     device = f"{loop.stepper.device}, {loop.stepper.precision}"

@@ -8,7 +8,7 @@ from helpers import sets, task_for, write_cifar, write_idx_set
 from filtra_cli import build_model
 from filtra_cli.config.layers import preset_names
 from filtra_cli.runs.resolve import resolve
-from filtra_cli.tasks.info import GENERAL
+from filtra_cli.tasks.info import DEFAULT_RECIPES
 
 CELLS = [
     f"{data}-{group}-{task}"
@@ -20,7 +20,15 @@ PAPER = [cell + row for cell, row in product(CELLS, ("", "-r2conv", "-conv")) if
 
 def test_the_presets_are_the_papers_53_and_ours():
     assert len(PAPER) == 53
-    ours = {"quickstart", *GENERAL, "segment", "objects", "mnist-c8-upright", "fmnist-c8-upright", "rotmnist-12k"}
+    ours = {
+        "quickstart",
+        *DEFAULT_RECIPES,
+        "segment",
+        "objects",
+        "mnist-c8-upright",
+        "fmnist-c8-upright",
+        "rotmnist-12k",
+    }
     assert set(preset_names()) == {*PAPER, *(f"{cell}-fast" for cell in CELLS), *ours}
 
 

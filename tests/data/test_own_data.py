@@ -71,7 +71,7 @@ def test_sixteen_bits_are_kept_and_hidden_colour_is_not():
 @pytest.mark.parametrize("shape", [(20, 31), (9, 8), (50, 50), (1, 90)])
 def test_fitting_commutes_with_quarter_turns(shape):
     image = torch.rand(3, *shape).numpy()
-    upright, turned = (fitting.squared(x, 16) for x in (image, np.rot90(image, 1, (1, 2))))
+    upright, turned = (fitting.letterbox(x, 16) for x in (image, np.rot90(image, 1, (1, 2))))
     assert upright.any()
     assert np.abs(np.rot90(upright, 1, (1, 2)) - turned).max() <= 1 / 65535
 

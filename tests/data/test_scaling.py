@@ -15,7 +15,7 @@ from safetensors import safe_open
 from filtra_cli import load_model
 from filtra_cli.data.pixels import fitting
 from filtra_cli.data.pixels.moments import moments_of, pooled
-from filtra_cli.io.images import Choice, read
+from filtra_cli.io.images import ReadOptions, read
 
 pytestmark = pytest.mark.filterwarnings("ignore:overflow")
 LABELS = np.arange(40) % 2
@@ -131,7 +131,7 @@ def test_an_export_carries_the_scaling_and_the_docs_show_its_use(filtra):
         names = {"metadata": file.metadata(), "values": np.moveaxis(x[:1], 3, 1)}
     exec(re.search(r"```py\n(.*?)```", (ROOT / "docs/export.md").read_text("utf-8"), re.S)[1], names)
     network = load_model("run")
-    expected = fitting.fit(read(Path("data/plain/000.npy"), Choice((3, 1))), network.spec)
+    expected = fitting.fit(read(Path("data/plain/000.npy"), ReadOptions((3, 1))), network.spec)
     assert np.array_equal(names["images"][0], expected)
 
 

@@ -16,7 +16,7 @@ from filtra_cli.config.datasets import DataSpec, eight_bit
 from filtra_cli.data.datasets import open_source
 from filtra_cli.data.discovery import scenes
 from filtra_cli.data.pixels.scaling import scene_of
-from filtra_cli.io.images import Choice, read, tiff, windows
+from filtra_cli.io.images import ReadOptions, read, tiff, windows
 from filtra_cli.io.images.raster import Box
 from filtra_cli.runs.resolve import resolve
 from filtra_cli.tasks import tiles
@@ -84,7 +84,7 @@ def test_a_window_of_a_tiff_is_that_part_of_the_whole(options, request):
     tifffile.imwrite(
         "a.tif", np.moveaxis(values, 2, 0) if "planarconfig" in options else values, photometric="rgb", **options
     )
-    choice = Choice(bands=(3, 1))
+    choice = ReadOptions(bands=(3, 1))
     whole = read(Path("a.tif"), choice).values
     request.getfixturevalue("large")
     for box in (Box(0, 0, 1, 1), Box(15, 31, 33, 65), Box(60, 3, 70, 90)):
@@ -101,11 +101,11 @@ def test_levels_of_pyramids_keep_their_place_and_pixel_size(filtra):
     levels = [{"path": str(n), "coordinateTransformations": [{"scale": [1, 0.5 * 2**n, 0.5 * 2**n]}]} for n in (0, 1)]
     group.attrs["multiscales"] = [{"axes": axes, "datasets": levels}]
     for name in ("a.tif", "b.zarr"):
-        part = windows.read_window(Path(name), Choice(level=1), Box(3, 4, 20, 30))
+        part = windows.read_window(Path(name), ReadOptions(level=1), Box(3, 4, 20, 30))
         assert np.array_equal(part.values[0], VALUES[6:40:2, 8:60:2, 0])
         assert part.geometry.size[:2] == (1, 1)
         assert "2 level(s)" in filtra("inspect", name, "--level", 2, status=2).err
-    assert read(Path("a.tif"), Choice(level=1)).geometry.to_map[:, 2].tolist() == [500_000, 4_100_000]
+    assert read(Path("a.tif"), ReadOptions(level=1)).geometry.to_map[:, 2].tolist() == [500_000, 4_100_000]
 
 
 def test_masks_and_polygons_of_the_finest_level_fit_a_coarser_one(filtra):
@@ -129,7 +129,7 @@ def test_one_scene_is_split_into_areas_that_lie_apart(filtra, name):
     assert facts["areas"] == json.loads(Path("run/areas.json").read_text())["areas"]
     held = boxes("run", "test") + boxes("run", "val")
     assert held
-    assert not any(one.grown(4, (200, 230)).shared(other) for one, other in product(held, boxes("run", "train")))
+    assert not any(one.grown(4, (200, 230)).intersection(other) for one, other in product(held, boxes("run", "train")))
     image, stored = spots()[0], dataset("segment", {"data.path": "data", "data.val_fraction": 0.1}).test.scenes
     assert np.array_equal(np.rint(255 * stored[0].window()[0]), image[boxes("run", "test")[0].slices])
     shutil.move("data", "moved")
@@ -140,7 +140,7 @@ def test_no_pixel_that_was_trained_on_is_tested_when_the_areas_change(filtra):
     write_scene()
     filtra("train", "--data", "data", *QUICK, "--out", "first")
     filtra("train", "--data", "data", "--init", "first", *sets(data__area_size=32), "--max-steps", 1, "--out", "second")
-    assert not any(one.shared(other) for one, other in product(boxes("second", "test"), boxes("first", "train")))
+    assert not any(one.intersection(other) for one, other in product(boxes("second", "test"), boxes("first", "train")))
     for seed in (1, 2):
         write_scene(name=f"more{seed}.tif", seed=seed)
     assert filtra("eval", "first", "--data", "data", "--json").json["samples"] == 2
@@ -151,7 +151,7 @@ def test_no_pixel_that_was_trained_on_is_tested_when_the_areas_change(filtra):
 
 @pytest.mark.parametrize("task", ["segment", "objects"])
 def test_a_large_scene_is_read_where_it_lies_and_resumes(filtra, large, monkeypatch, task):
-    monkeypatch.setattr(scenes, "MOST_HELD", 8)
+    monkeypatch.setattr(scenes, "MAX_CACHED_AREAS", 8)
     write_scene()
     command = "train", "--data", "data", "--task", task, *SMALL, *sets(train__schedule="constant")
     assert "from 8 of the areas" in filtra(*command, "--max-steps", 4, "--out", "whole").err
@@ -208,7 +208,7 @@ def test_a_large_image_whose_sample_has_no_data_is_scaled_as_a_small_one(request
     spec = DataSpec(1, 32, (), (), (), None, eight_bit(1))
     expected = scene_of(read(Path("a.tif")), spec).window()
     request.getfixturevalue("large")
-    sample = windows.read_or_sample(Path("a.tif"), Choice())
+    sample = windows.read_or_sample(Path("a.tif"), ReadOptions())
     assert sample.missing().all()
     assert np.array_equal(scene_of(sample, spec).window(), expected)
 

@@ -12,16 +12,16 @@ from helpers import no_data, on_map, save, write_dicom
 
 from filtra_cli.errors import InputError
 from filtra_cli.io import images
-from filtra_cli.io.images import Choice, windows
+from filtra_cli.io.images import ReadOptions, windows
 from filtra_cli.io.images.box import Box
 from filtra_cli.io.masks.canvas import Canvas
-from filtra_cli.io.masks.writing import Layout, write_raster
+from filtra_cli.io.masks.writing import OutputLayout, write_raster
 
 BANDS = np.random.default_rng(0).integers(1, 200, (4, 10, 12), np.uint8)
 
 
 def read(name, **choice):
-    return images.read(Path(name), Choice(**choice))
+    return images.read(Path(name), ReadOptions(**choice))
 
 
 def bands_last(values):
@@ -92,7 +92,7 @@ def test_a_large_npy_file_is_mapped_a_piece_at_a_time(monkeypatch, layout, plane
     monkeypatch.setattr("filtra_cli.io.images.npy.MAX_MAPPED_BYTES", 50)
     monkeypatch.setattr(np, "memmap", limited_memmap)
     np.save("x.npy", layout(BANDS))
-    window = windows.read_window(Path("x.npy"), Choice(plane=plane), Box(1, 2, 9, 7))
+    window = windows.read_window(Path("x.npy"), ReadOptions(plane=plane), Box(1, 2, 9, 7))
     expected = BANDS[1:2] if plane else BANDS
     assert np.array_equal(window.values, expected[:, 1:9, 2:7])
 
@@ -104,7 +104,7 @@ def test_the_mask_of_one_nifti_slice_lies_on_that_slice(form):
     getattr(volume, f"set_{form}")(affine, "scanner")
     nibabel.save(volume, "x.nii")
     image = read("x.nii", plane="middle")
-    write_raster(Path("mask.nii.gz"), [Canvas(1, image.shape, np.uint8, on_disk=False)], Layout.of(image))
+    write_raster(Path("mask.nii.gz"), [Canvas(1, image.shape, np.uint8, on_disk=False)], OutputLayout.of(image))
     assert nibabel.load("mask.nii.gz").affine @ [5, 6, 0, 1] == pytest.approx(affine @ [5, 6, 2, 1], abs=1e-4)
 
 
@@ -120,7 +120,7 @@ def test_the_type_of_a_zarr_axis_gives_its_role():
     assert np.array_equal(read("x.zarr").values, BANDS)
     assert np.array_equal(read("x.zarr", plane="2", lenient_zarr=True).values, BANDS[1:2])
     write_ome_zarr({"cycle": "time", "row": "space", "column": "space"})
-    frames = list(images.read_frames(Path("x.zarr"), Choice(), channels=4))
+    frames = list(images.read_frames(Path("x.zarr"), ReadOptions(), channels=4))
     assert [image.frame.axes for image in frames] == ["T"] * 4
 
 

@@ -12,10 +12,10 @@ from PIL import Image
 
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.errors import InputError
-from filtra_cli.io.images import Choice
+from filtra_cli.io.images import ReadOptions
 from filtra_cli.io.masks.aligning import aligned_mask
 from filtra_cli.io.masks.canvas import Canvas
-from filtra_cli.io.masks.writing import Layout, write_mask
+from filtra_cli.io.masks.writing import OutputLayout, write_mask
 
 COLOURS = np.array([[0, 0, 0], [200, 0, 0], [128, 128, 128], [0, 90, 255]], np.uint8)
 
@@ -112,9 +112,9 @@ def test_several_classes_are_read_and_written_alike(save, names, order):
     canvas = Canvas(1, classes.shape[1:], np.uint8, False)
     canvas.window()[:] = classes[0]
     for path in map(Path, ("out.png", "out.tif")):
-        write_mask(path, [canvas], data.spec.masks, Layout(), gaps=False)
+        write_mask(path, [canvas], data.spec.masks, OutputLayout(), gaps=False)
         assert np.array_equal(
-            aligned_mask([path], Path("data/images/0.png"), Choice(), DataConfig(), None).classes(data.spec.masks),
+            aligned_mask([path], Path("data/images/0.png"), ReadOptions(), DataConfig(), None).classes(data.spec.masks),
             classes[0],
         )
         assert np.array_equal(Image.open(path).convert("RGB"), Image.open("data/masks/0.png").convert("RGB"))

@@ -18,14 +18,14 @@ from helpers import TINY, dataset, no_data, save, sets, write_dicom
 from PIL import Image
 
 from filtra_cli.errors import InputError
-from filtra_cli.io.images import Choice, read
+from filtra_cli.io.images import ReadOptions, read
 
 STACK = np.random.default_rng(0).integers(0, 256, (4, 3, 10, 12), np.uint8)
 RGB = np.ascontiguousarray(np.moveaxis(STACK[0], 0, -1))
 
 
 def values(name, **choice):
-    return read(Path(name), Choice(**choice)).values
+    return read(Path(name), ReadOptions(**choice)).values
 
 
 @pytest.mark.parametrize(
@@ -82,7 +82,7 @@ def test_gdals_internal_mask_scale_and_offset_count_except_in_an_old_run():
         file.write(RGB, metadata=None, extratags=[(42112, "s", 0, f"<GDALMetadata>{''.join(items)}</GDALMetadata>")])
         file.write(np.tile(np.arange(12) >= 6, (10, 1)), photometric="mask", subfiletype=4, metadata=None)
     image = read(Path("x.tif"))
-    old = read(Path("x.tif"), Choice(pixels_only=True))
+    old = read(Path("x.tif"), ReadOptions(pixels_only=True))
     assert image.no_data_mask().all(0).tolist() == [True] * 6 + [False] * 6
     assert np.array_equal(image.values, [STACK[0, 0], STACK[0, 1] / 2 - 3, STACK[0, 2]])
     assert old.no_data_mask() is None
@@ -169,7 +169,7 @@ def test_a_stack_in_each_extra_format(filtra, name):
         filtra("inspect", path, "--plane", 2, "--json").json["samples"] == 1 for path in ("data", f"data/{name}")
     )
     if "zarr" in name:
-        assert read(Path("data", name), Choice(plane="1")).geometry.pixel == (0.25, 0.5, "µm")
+        assert read(Path("data", name), ReadOptions(plane="1")).geometry.pixel == (0.25, 0.5, "µm")
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from PIL import Image, ImageOps
 
 from filtra_cli import limits
 from filtra_cli.errors import InputError
-from filtra_cli.io.images import Choice, read
+from filtra_cli.io.images import ReadOptions, read
 
 pytestmark = pytest.mark.filterwarnings("ignore::astropy.io.fits.verify.VerifyWarning")
 
@@ -32,7 +32,7 @@ def bands_last(values):
 
 
 def read_file(name, **choice):
-    return read(Path(name), Choice(**choice))
+    return read(Path(name), ReadOptions(**choice))
 
 
 def assert_reads(name, expected, **choice):
@@ -97,7 +97,7 @@ def test_a_fourth_band_is_alpha_only_if_the_file_says_so():
     tifffile.imwrite("alpha.tif", bands_last(values), photometric="rgb", extrasamples=["unassalpha"])
     opacity = values[3] / 255
     assert_reads("alpha.tif", np.rint(values[:3] * opacity + 255 * (1 - opacity)))
-    assert "--bands" in read_file("alpha.tif").notes[0]
+    assert "--bands" in read_file("alpha.tif").file_warnings[0]
     assert_reads("alpha.tif", values, bands=(1, 2, 3, 4))
     grey = numbers(2, "u2")
     grey[1] = 65535
@@ -159,7 +159,7 @@ def test_a_stack_needs_a_choice_of_plane(bands, name, save):
 
 def test_an_unnamed_third_axis_is_bands_unless_a_plane_is_asked_for():
     np.save("x.npy", values := numbers(7, "f4"))
-    assert "--plane" in read_file("x.npy").notes[0]
+    assert "--plane" in read_file("x.npy").file_warnings[0]
     assert_reads("x.npy", values[1:2], plane="2")
 
 

@@ -78,7 +78,7 @@ def test_the_norm_without_fused_kernels_is_the_same(monkeypatch):
 
     fused = output_and_gradient()
     for module in (fused_norm, moments):
-        monkeypatch.setattr(module, "sound_channels_last", lambda _: False)
+        monkeypatch.setattr(module, "channels_last_is_safe", lambda _: False)
     torch.testing.assert_close(output_and_gradient(), fused)
 
 

@@ -95,7 +95,7 @@ def small_config(name, changes):
 
 
 def random_split(task):
-    return task.stand_in(np.random.default_rng(0).integers(0, 256, (3, task.spec.channels, 24, 24), np.uint8))
+    return task.dummy_split(np.random.default_rng(0).integers(0, 256, (3, task.spec.channels, 24, 24), np.uint8))
 
 
 # The largest relative errors of outputs and of gradients. A gradient jumps where rounding flips a ReLU or a maximum.

@@ -276,7 +276,7 @@ def test_masks_are_recognised_and_the_export_takes_any_size(filtra, pairs, weigh
 
 def in_tiles(network, image):
     stitched = torch.full((1, 10, *image.shape[1:]), torch.nan, dtype=torch.float64)
-    pieces = list(tiles.tiled(network, Scaled(ImageData("", np.ascontiguousarray(image)), network.spec)))
+    pieces = list(tiles.run_tiles(network, Scaled(ImageData("", np.ascontiguousarray(image)), network.spec)))
     for rows, cols, outputs in pieces:
         stitched[..., rows, cols] = outputs
     assert len(pieces) > 1

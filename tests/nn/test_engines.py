@@ -52,7 +52,7 @@ def test_spectral_matches_dense(path, group, basis, height, width, size, stride,
         patch.setattr(products, "MIN_ONEDNN_VALUES", 0 if path == "onednn" else 10**9)
         patch.setattr(layer, "expanded_weight", None)  # the dense engine would call it
         if path == "direct":
-            patch.setattr(spectral, "holds_data", lambda _: False)
+            patch.setattr(spectral, "is_eager_tensor", lambda _: False)
         actual = outputs_and_gradients(layer.float(), "spectral", x)
         with torch.no_grad():
             cached = layer.eval()(x)

@@ -42,7 +42,7 @@ def test_the_interval_of_an_accuracy_counts_patients():
 def test_too_few_images_or_groups_give_the_reason_in_place_of_an_interval(groups, reason):
     network = build_model("segment", {"model.channels": [8, 8], "data.channels": 1}).eval()
     images = np.random.default_rng(0).integers(0, 256, (len(groups), 1, 8, 8), np.uint8)
-    split = replace(task_of(network).stand_in(images), groups=np.array(groups))
+    split = replace(task_of(network).dummy_split(images), groups=np.array(groups))
     score = final_score(network, split)
     if reason:
         assert score.intervals == {}

@@ -14,7 +14,7 @@ from PIL import Image
 
 from filtra_cli import load_model, predict
 from filtra_cli.errors import InputError
-from filtra_cli.io.images import Choice
+from filtra_cli.io.images import ReadOptions
 from filtra_cli.io.images.memory import raster_of
 from filtra_cli.tasks.build import task_of
 from filtra_cli.tasks.per_pixel import PixelTask
@@ -98,9 +98,9 @@ def test_a_stack_and_missing_pixels(filtra, example, trained):
 @pytest.mark.parametrize(
     ("shape", "choice", "channels", "axes"),
     [
-        ((9, 9, 13), Choice(), 13, "YXC"),
-        ((13, 13, 40), Choice(), 13, "CYX"),
-        ((20, 8, 8), Choice(plane="max"), 1, "PYX"),
+        ((9, 9, 13), ReadOptions(), 13, "YXC"),
+        ((13, 13, 40), ReadOptions(), 13, "CYX"),
+        ((20, 8, 8), ReadOptions(plane="max"), 1, "PYX"),
     ],
 )
 def test_the_networks_channels_tell_the_axes(shape, choice, channels, axes):

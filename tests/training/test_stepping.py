@@ -25,7 +25,7 @@ def stepper_and_batch(preset, settings):
     stepper = Stepper(build_network(resolve(preset, None, settings)), CPU, Ranks())
     task = stepper.task
     shape = (2, task.spec.channels, task.spec.size, task.spec.size)
-    split = task.stand_in(np.random.default_rng(0).integers(0, 256, shape, np.uint8))
+    split = task.dummy_split(np.random.default_rng(0).integers(0, 256, shape, np.uint8))
     return stepper, task.batch(split, split.positions, task.training_transforms(2, 0), CPU)
 
 

@@ -14,7 +14,7 @@ from filtra_cli.data.pixels.moments import pooled
 from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.io.disk_cache import DiskCache
 from filtra_cli.io.images.raster import WHOLE
-from filtra_cli.symmetry.planar import turn
+from filtra_cli.symmetry.planar import rotate
 
 _SHORT_ROW_BYTES = 2**14  # up to which one read of whole rows is cheaper than a read for each row of a window
 _OBJECT_NUMBER_SHIFT = 8  # a pixel's code holds its object's number above the lowest byte
@@ -115,13 +115,13 @@ class RotatedScene:
 
         # The rotation pads with zeros, so the classes count from 1 while it runs.
         classes_from_1 = torch.from_numpy(scene.classes() + np.float64(1))[None, None]
-        self._classes = (turn(classes_from_1, degrees, mode="nearest")[0, 0].long() - 1).numpy()
+        self._classes = (rotate(classes_from_1, degrees, mode="nearest")[0, 0].long() - 1).numpy()
         self._classes[self._classes < 0] = IGNORED
         self.shape = self._classes.shape
 
         mean = self.moments[0].astype(np.float32)[:, None, None]
         centred = torch.from_numpy(scene.window() - mean)[None]
-        self._image = turn(centred, degrees)[0].numpy() + mean
+        self._image = rotate(centred, degrees)[0].numpy() + mean
 
     def window(self, rows: slice = WHOLE, cols: slice = WHOLE) -> np.ndarray:
         return self._image[:, rows, cols]

@@ -78,7 +78,7 @@ def describe(statistics: DataStatistics, reader: LabelReader, train: list[str]) 
     spec, scaling_warnings = statistics.describe(train)
     description = reader.describe(statistics, spec, train)
     warnings = [
-        *statistics.notes.lines(),
+        *statistics.file_warnings.lines(),
         *scaling_warnings,
         *audit.duplicate_warnings(statistics.source, statistics.duplicates),
         *description.warnings,
@@ -147,7 +147,7 @@ def _load_with_known_spec(
     """The data of a resumed run, or a public data set."""
     warnings = source_warnings(source)
     assignment = assignment or divide_as_stored(source, reader, spec)
-    areas = source.settle(assignment)
+    areas = source.apply_split(assignment)
     labels = source.everything()
     image_warnings = WarningLog()
     splits = []
@@ -166,7 +166,7 @@ def _load_new(source: Source, reader: LabelReader, assignment: Assignment | None
     assignment, history, split_warnings = assign_splits(source, reader, statistics, history, assignment)
     description = describe(statistics, reader, assignment["train"])
     warnings += description.warnings + split_warnings + reader.audit(source, assignment)
-    areas = source.settle(assignment)
+    areas = source.apply_split(assignment)
 
     subsets = {split: _limited(_select(assignment[split], labels, source.config), reader) for split in SPLITS}
     reader.require_varied(list(subsets["train"].part.values()))
@@ -263,7 +263,7 @@ def load_test(
             "The run does not record its images' content, and its data has gone. They are known by name alone."
         )
 
-    source.settle({"test": list(part)})
+    source.apply_split({"test": list(part)})
     subset = _limited(part, reader)
     image_warnings = WarningLog()
     split = _load_split(source, reader, subset, spec, image_warnings)

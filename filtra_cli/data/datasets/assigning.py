@@ -13,7 +13,7 @@ from filtra_cli.data.splitting.history import USES, History, unseen
 from filtra_cli.data.splitting.relations import Relations, relatives, sets_by_value
 from filtra_cli.data.splitting.splits import Assignment, RelatedGroups, TooFewImages, assign, connected_units
 from filtra_cli.data.statistics import DataStatistics
-from filtra_cli.messages import some
+from filtra_cli.messages import first_few
 
 _AREA_FRACTIONS = {"val": 0.08, "test": 0.2}  # 2 and 5 of the 25 areas into which a small scene is cut
 _MAX_SCORED_AREAS = {"val": 24, "test": 256}  # since a slide has tens of thousands
@@ -89,7 +89,7 @@ def left_out_warnings(source: Source, left_out: dict[str, list[str]], purpose: s
     """A warning for the keys of each earlier split that were left out of something, such as "the test"."""
     warnings = []
     for earlier_split, keys in left_out.items():
-        names = some([source.name(key) for key in keys])
+        names = first_few([source.name(key) for key in keys])
         warnings.append(
             f"Left {len(keys):,} image(s) out of {purpose}, as they or their copies are {USES[earlier_split]}: {names}."
         )

@@ -15,11 +15,11 @@ from filtra_cli.data.pixels import by_type
 from filtra_cli.data.pixels.fitting import choice_of
 from filtra_cli.data.split_names import SPLIT_NAMES
 from filtra_cli.errors import InputError
-from filtra_cli.io.images import reader_for
+from filtra_cli.io.images import format_name
 from filtra_cli.io.images.arranging import arrange
 from filtra_cli.io.images.hdf5 import Hdf5Array, hdf5_names
 from filtra_cli.io.images.npz import StoredArray, array_names
-from filtra_cli.io.images.raster import ImageData, Raster, Unreadable, bands_lead, require_limits
+from filtra_cli.io.images.raster import ImageData, Raster, Unreadable, bands_come_first, require_limits
 
 # Gives the labels of an array of images, from the array of labels beside it if there is one.
 ArrayReader = Callable[[StoredArray, StoredArray | None], list[Any]]
@@ -48,7 +48,7 @@ def _role(name: str) -> _Role | None:
 
 def _openers(path: Path) -> dict[str, Callable[[], StoredArray]]:
     """For the name of each array in a file, a function that opens it."""
-    if reader_for(path) != "hdf5":
+    if format_name(path) != "hdf5":
         return {name: partial(StoredArray, path, name) for name in array_names(path)}
     return {name: partial(Hdf5Array, path, name) for name in hdf5_names(path)}
 
@@ -66,7 +66,7 @@ def holds_many(path: Path) -> bool:
     """Whether a file is a whole data set: an `.npz` file, or an HDF5 one with a label for each of its images."""
     if path.suffix.lower() == ".npz":
         return True
-    if reader_for(path) != "hdf5":
+    if format_name(path) != "hdf5":
         return False
     arrays = _arrays_by_role(_openers(path))
     for role, images in arrays.items():
@@ -99,7 +99,7 @@ def _axes(shape: tuple[int, ...], config: DataConfig) -> str:
     if len(shape) == 2:
         return "YX"
     third_axis = "P" if config.plane else "C"
-    return f"{third_axis}YX" if bands_lead(*shape) else f"YX{third_axis}"
+    return f"{third_axis}YX" if bands_come_first(*shape) else f"YX{third_axis}"
 
 
 def images_in(array: StoredArray, config: DataConfig, spec: DataSpec | None = None) -> Iterator[ImageData]:

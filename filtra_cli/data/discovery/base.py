@@ -88,7 +88,7 @@ class Source(ABC):
         """The files that it reads images and masks from."""
         return []
 
-    def worth_reading(self, keys: Sequence[str]) -> Sequence[str]:
+    def statistics_keys(self, keys: Sequence[str]) -> Sequence[str]:
         """The keys from which to gather statistics: all, or a sample if there are too many to read."""
         return keys
 
@@ -96,7 +96,7 @@ class Source(ABC):
         """The hashes of an image that has `areas`."""
         raise NotImplementedError
 
-    def settle(self, assignment: dict[str, list[str]]) -> list[dict[str, Any]]:
+    def apply_split(self, assignment: dict[str, list[str]]) -> list[dict[str, Any]]:
         """Tell the source its split, before it is loaded. It returns a record of each area."""
         return []
 
@@ -104,12 +104,12 @@ class Source(ABC):
     def read_images(self, keys: Sequence[str], spec: DataSpec | None = None) -> Iterator[tuple[int, ImageData]]:
         """The images in any order, each with its key's position; read as a run with that spec reads them."""
 
-    def load(self, keys: Sequence[str], spec: DataSpec, notes: WarningLog) -> np.ndarray | DiskImages:
+    def load(self, keys: Sequence[str], spec: DataSpec, file_warnings: WarningLog) -> np.ndarray | DiskImages:
         """These images, fitted to the spec. Every one is decoded now, so a corrupt one is named at once."""
         images = DiskImages(len(keys), (spec.channels, spec.size, spec.size), fitting.stored_type(spec))
         for position, image in progress(self.read_images(keys, spec), len(keys)):
             images[position] = fitting.fit(image, spec)
-            notes.add(image.name, image.notes)
+            file_warnings.add(image.name, image.file_warnings)
         return images
 
 

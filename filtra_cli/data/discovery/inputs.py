@@ -15,15 +15,15 @@ from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.discovery.arrays import holds_many, image_arrays, images_in
 from filtra_cli.data.pixels import fitting
 from filtra_cli.errors import InputError
-from filtra_cli.io.images import Choice, ImageData, is_single, read_frames, windows
+from filtra_cli.io.images import ImageData, ReadOptions, is_single, read_frames, windows
 from filtra_cli.io.listing import find_images, skip_warnings
 from filtra_cli.limits import MAX_IMAGE_PIXELS
-from filtra_cli.messages import WarningLog, inert, some, warn
+from filtra_cli.messages import WarningLog, escape_controls, first_few, warn
 
 T = TypeVar("T")
 
 
-def _is_read_in_windows(header: windows.Header, choice: Choice) -> bool:
+def _is_read_in_windows(header: windows.Header, choice: ReadOptions) -> bool:
     """Whether a file is large, and either one plane is wanted or a whole frame is past the limit."""
     is_one_plane = bool(choice.plane) or header.planes == 1
     return header.large and (is_one_plane or math.prod(header.shape) > MAX_IMAGE_PIXELS)
@@ -58,7 +58,7 @@ class Inputs:
 
     def _fail(self, path: Path, message: str) -> None:
         self.failed.append(path)
-        tqdm.write(f"Error: {inert(message)}", file=sys.stderr)
+        tqdm.write(f"Error: {escape_controls(message)}", file=sys.stderr)
 
     def read_images(self, path: Path, frames: bool, samples: bool) -> Iterator[ImageData]:
         """The images of one file.
@@ -93,7 +93,7 @@ class Inputs:
         def images_of(path: Path) -> Iterator[ImageData]:
             for image in self.read_images(path, frames, samples):
                 yield image
-                warnings.add(image.name, image.notes)  # only now, since `work` may add some
+                warnings.add(image.name, image.file_warnings)  # only now, since `work` may add some
 
         hide_progress = None if self.progress_title else True  # `None` hides it unless there is a terminal
         for path in tqdm(self.files, self.progress_title, leave=False, unit="file", disable=hide_progress):
@@ -114,4 +114,4 @@ class Inputs:
 
     def require_all_read(self) -> None:
         if self.failed:
-            raise InputError(f"{len(self.failed):,} file(s) could not be used: {some(self.failed)}.")
+            raise InputError(f"{len(self.failed):,} file(s) could not be used: {first_few(self.failed)}.")

@@ -45,7 +45,7 @@ class Tally:
         self._counted: dict[tuple[str, str], Counter[int]] = {}
         self._present: list[dict[str, np.ndarray]] = []  # the commonest values of each mask
         self.palette: dict[int, int] = {}
-        self.sizes, self.pieces, self.notes = set[int](), Counter[bool](), WarningLog()
+        self.sizes, self.pieces, self.file_warnings = set[int](), Counter[bool](), WarningLog()
         self.by_colour = self.white_among_others = self.lossy = self.by_object = False
         self.numbered = self.zero_is_no_data = True
 
@@ -70,7 +70,7 @@ class Tally:
         self.white_among_others |= len(drawn) > 1 and 255 in mask.values("index" if mask.indexed else "grey")
         self.lossy, self.by_object = self.lossy or mask.lossy, self.by_object or mask.by_object
         self.zero_is_no_data &= mask.zero_is_no_data
-        self.notes.add(mask.name, mask.notes)
+        self.file_warnings.add(mask.name, mask.file_warnings)
         if len(drawn) >= self._several and mask.angles is None:
             self.pieces.update(single_pieces(mask).tolist())
 

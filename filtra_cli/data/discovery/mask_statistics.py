@@ -29,7 +29,7 @@ class MaskStatistics:
         self.objects, self.instances = objects, False
         for mask in masks:
             self.tally.add(mask)
-        self.warnings, self.space = self.tally.notes.lines(), self._space()
+        self.warnings, self.space = self.tally.file_warnings.lines(), self._space()
         self.counts, self.white = self.tally.counts("all", self.space), 255 * GREY if self.space == "colour" else 255
         self.ignored = {
             self._value(word, "to be ignored") for word in (config.ignore or "").split(",") if word not in ("", "none")

@@ -17,9 +17,9 @@ import numpy as np
 
 from filtra_cli.data.split_names import SPLIT_NAMES, read_folder_name
 from filtra_cli.errors import InputError
-from filtra_cli.io.images import Choice, is_single, windows
+from filtra_cli.io.images import ReadOptions, is_single, windows
 from filtra_cli.io.listing import find_images, stem
-from filtra_cli.messages import some
+from filtra_cli.messages import first_few
 from filtra_cli.text import nfc
 
 Parts = tuple[str, ...]  # a file's path below the root
@@ -91,7 +91,9 @@ def _by_folders(root: Path, files: Sequence[Parts]) -> Pairing:
     for parts, place in places["images"].items() if places["masks"] else ():
         masks = exact.get(place) or loose.get(place) or loose.get(_bare(place, "images"), [])
         if len(masks) > 1:
-            raise InputError(f"{root.joinpath(*parts)} has several masks: {some([m[-1] for m in masks])}. Keep one.")
+            raise InputError(
+                f"{root.joinpath(*parts)} has several masks: {first_few([m[-1] for m in masks])}. Keep one."
+            )
         if masks := masks or (within.get(place[:-1], []) if len(alone) > 1 == alone[place[:-1]] else []):
             pairing.masks[parts] = masks
         else:
@@ -158,7 +160,7 @@ def _apply(rule: Rule, words: dict[Parts, Words]) -> Pairing:
 @lru_cache(maxsize=256)
 def _look(path: Path, _changed: int) -> tuple[tuple[int, ...], float, bool]:
     """An image's height and width, the share of its pixels that differ from their neighbours, and if it is flat."""
-    image = windows.read_or_sample(path, Choice(indices=True))
+    image = windows.read_or_sample(path, ReadOptions(indices=True))
     values = np.nan_to_num(image.values[:, :: -(-image.values.shape[1] // 256), :4096].astype(np.float64))
     rough = (np.abs(np.diff(values)) > (6 if image.lossy else 0)).any(0).mean() if values.shape[2] > 1 else 1.0
     if image.lossy:  # a smooth photograph is flat too, but has more than a few levels

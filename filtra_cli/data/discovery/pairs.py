@@ -18,7 +18,7 @@ from filtra_cli.io.images import ImageData
 from filtra_cli.io.listing import stem
 from filtra_cli.io.masks.aligning import aligned_mask
 from filtra_cli.io.masks.values import Mask
-from filtra_cli.messages import some
+from filtra_cli.messages import first_few
 
 _DRAWINGS = {".txt": "YOLO's text files", ".xml": "XML files of boxes or outlines"}
 
@@ -75,7 +75,7 @@ class PairSource(SceneSource):
         missing = [self._path(parts) for parts in pairing.lonely if split_of(parts) not in unlabelled]
         if pairing.sure and (missing or not pairing.masks):
             raise InputError(
-                f"{len(missing):,} image(s) have no mask: {some(missing)}. A mask has its image's name, perhaps "
+                f"{len(missing):,} image(s) have no mask: {first_few(missing)}. A mask has its image's name, perhaps "
                 "with a suffix such as _mask. Add them, or move the images away."
             )
         for parts in pairing.lonely:

@@ -18,13 +18,13 @@ from filtra_cli.data.discovery.scenes import SceneSource
 from filtra_cli.data.discovery.shape_files import image_of, read_drawings
 from filtra_cli.data.tables.names import Names
 from filtra_cli.errors import InputError
-from filtra_cli.io.angles import from_table
+from filtra_cli.io.angles import angle_from_table
 from filtra_cli.io.images import ImageData
 from filtra_cli.io.images.raster import Box
 from filtra_cli.io.masks.values import Mask
 from filtra_cli.io.shapes.base import AREA, CROWD, IGNORE, Drawing, Shape
-from filtra_cli.io.shapes.placing import LINE_WIDTH, Placed, Placer, painted
-from filtra_cli.messages import WarningLog, some
+from filtra_cli.io.shapes.placing import LINE_WIDTH, PlacedShapes, Placer, rasterize_outlines
+from filtra_cli.messages import WarningLog, first_few
 
 
 class _Known(MaskStatistics):
@@ -48,7 +48,7 @@ class DrawnSource(SceneSource):
     def __init__(self, root: Path, config: DataConfig, objects: bool) -> None:
         super().__init__(root, config)
         found, self.objects, self._notes = self._find_images(), objects, WarningLog()
-        self._width, self._placed = config.line_width or LINE_WIDTH, dict[str, list[Placed]]()
+        self._width, self._placed = config.line_width or LINE_WIDTH, dict[str, list[PlacedShapes]]()
         splits = {split_folder(parts) for parts in found}
         by_folder = "train" in splits and None not in splits
         keys = [self._add(parts, (by_folder and split_folder(parts)) or "train", "") for parts in found]
@@ -80,7 +80,7 @@ class DrawnSource(SceneSource):
         orphans, placed = [], 0
         for drawing in drawings:
             number, placer = image_of(drawing, names), Placer(drawing)
-            self._notes.add(str(drawing.path), dict.fromkeys(drawing.notes))
+            self._notes.add(str(drawing.path), dict.fromkeys(drawing.file_warnings))
             mapped = drawing.system is not None and self.header(keys[0]).geometry.to_map is not None
             if number is None and (drawing.image is not None or not (mapped or len(keys) == len(drawings) == 1)):
                 orphans.append(drawing.image or drawing.path.name)
@@ -92,12 +92,12 @@ class DrawnSource(SceneSource):
             orphans, placed = orphans + [drawing.path.name] * (not hits), placed + len(hits)
         if not placed:
             raise InputError(
-                f"The polygons are for {some(orphans)}, but {self.root} has {some(keys)}. "
+                f"The polygons are for {first_few(orphans)}, but {self.root} has {first_few(keys)}. "
                 "A file of polygons that are in pixels needs the name of its image."
             )
         if orphans:
             self.warnings.append(
-                f"The polygons for {len(orphans):,} image(s) that are not there are left out: {some(orphans)}."
+                f"The polygons for {len(orphans):,} image(s) that are not there are left out: {first_few(orphans)}."
             )
 
     def _lay(self, placer: Placer, key: str, several: bool) -> bool:
@@ -112,15 +112,15 @@ class DrawnSource(SceneSource):
             near = reading.near(whole)
             if (len(near) or not (drawing.shapes or several)) and not (several and reading.how == "pixels"):
                 self._placed.setdefault(key, []).append(reading)
-                notes = [f"coordinates that are read as {reading.how}"] * (drawing.image is None)
-                notes += ["shapes outside the image, which are left out"] * (
+                file_warnings = [f"coordinates that are read as {reading.how}"] * (drawing.image is None)
+                file_warnings += ["shapes outside the image, which are left out"] * (
                     len(near) < len(drawing.shapes) and not several
                 )
                 if (shapely.get_dimensions(placer.outlines[near]) < 2).any():
-                    notes.append(
+                    file_warnings.append(
                         f"points or lines, which are drawn {self._width:g} pixels wide; data.line_width sets that"
                     )
-                self._notes.add(str(drawing.path), notes)
+                self._notes.add(str(drawing.path), file_warnings)
                 return True
         return False
 
@@ -207,7 +207,7 @@ class DrawnSource(SceneSource):
         if len(names) == 2 and names[0] == "background" and (len(self.classes) == 2 or self.objects):
             return {None: -1, **dict.fromkeys(self.classes, values[1]), "background": values[0]}
         if unknown := sorted(set(self.classes) - {*names, "background"}):
-            raise InputError(f"The polygons have the class {some(unknown)}, which the network was not trained on.")
+            raise InputError(f"The polygons have the class {first_few(unknown)}, which the network was not trained on.")
         return {None: -1, **dict(zip(names, values, strict=False))}
 
     def mask(self, key: str, image_data: ImageData | None = None, spec: DataSpec | None = None) -> Mask:
@@ -215,14 +215,14 @@ class DrawnSource(SceneSource):
         box, values = box or Box(0, 0, *self.header(image).shape), self._values(spec)
         shapes, outlines = self._shapes(image, box)
         drawn = [number for number, shape in enumerate(shapes) if shape.role != AREA]
-        codes, shapes = painted(outlines[drawn], box, self._width), [shapes[number] for number in drawn]
+        codes, shapes = rasterize_outlines(outlines[drawn], box, self._width), [shapes[number] for number in drawn]
         if (area := self._bounds[image]) is not None:
-            codes[painted(np.array([area]), box, 0) == 0] = len(shapes) + 1
+            codes[rasterize_outlines(np.array([area]), box, 0) == 0] = len(shapes) + 1
         if image_data is not None and (no_data_mask := image_data.no_data_mask()) is not None:
             codes[no_data_mask] = len(shapes) + 1
         rest = -1 if self.config.background == "none" else values.get("background", -1)
         numbers = np.array([rest, *(values.get(self._class_of(shape), -1) for shape in shapes), -1])
-        angles = np.array([math.nan, *(from_table(shape.angle, self.config) for shape in shapes), math.nan])
+        angles = np.array([math.nan, *(angle_from_table(shape.angle, self.config) for shape in shapes), math.nan])
         colours = numbers if spec and spec.masks and spec.masks.space == "colour" else None
         counts = np.bincount(codes.ravel(), minlength=len(numbers))
         return Mask(self.name(key), codes, np.where(counts, numbers, -1), counts, colours, False, angles=angles)

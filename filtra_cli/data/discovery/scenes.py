@@ -24,7 +24,7 @@ from filtra_cli.io.images import ImageData, windows
 from filtra_cli.io.images.raster import Box
 from filtra_cli.io.masks.values import Mask
 
-MOST_HELD = 256  # areas that give the statistics and are kept on disk; more are read as they are needed
+MAX_CACHED_AREAS = 256  # areas that give the statistics and are kept on disk; more are read as they are needed
 _WANTED_AREAS = 25  # so that a small scene has a few areas for each split
 _MIN_AREA_SIDE = 32
 _MAX_AREA_SIDE = 512
@@ -78,13 +78,13 @@ class SceneSource(FileSource):
     """Image files with masks, which a subclass reads or draws.
 
     Attributes:
-        dealt: The split of each area, once `settle` has been called.
+        dealt: The split of each area, once `apply_split` has been called.
         kept: The part of each of those areas that is used.
     """
 
     def __init__(self, root: Path, config: DataConfig) -> None:
         super().__init__(root, config)
-        self.dealt: dict[str, str] = {}
+        self.area_splits: dict[str, str] = {}
         self.kept: dict[str, Box] = {}
         self._cells: dict[str, _Cell] = {}
         self._headers: dict[str, windows.Header] = {}
@@ -138,7 +138,7 @@ class SceneSource(FileSource):
                 f"count as images. {separation}. data.area_size sets their size."
             )
         if self.lazy:
-            self.warnings.append(f"Scaling and class sizes come from {MOST_HELD} of the areas.")
+            self.warnings.append(f"Scaling and class sizes come from {MAX_CACHED_AREAS} of the areas.")
 
     def _bounds_to_cut(self) -> dict[str, Box]:
         """The labelled bounds of each image that is to be cut."""
@@ -172,23 +172,23 @@ class SceneSource(FileSource):
     @property
     def lazy(self) -> bool:
         """Whether there are too many areas to decode them all before training."""
-        return len(self.areas) > MOST_HELD
+        return len(self.areas) > MAX_CACHED_AREAS
 
-    def worth_reading(self, keys: Sequence[str]) -> Sequence[str]:
+    def statistics_keys(self, keys: Sequence[str]) -> Sequence[str]:
         """All whole images; and of very many areas a sample, up to half of which is known to hold foreground."""
         if not self.lazy:
             return keys
         areas = [key for key in keys if key in self.areas]
-        sample = set(spread([key for key in areas if self.classes_in(key)], MOST_HELD // 2))
-        sample.update(spread([key for key in areas if key not in sample], MOST_HELD - len(sample)))
+        sample = set(spread([key for key in areas if self.classes_in(key)], MAX_CACHED_AREAS // 2))
+        sample.update(spread([key for key in areas if key not in sample], MAX_CACHED_AREAS - len(sample)))
         return [key for key in keys if key in sample or key not in self.areas]
 
-    def settle(self, assignment: dict[str, list[str]]) -> list[dict[str, Any]]:
+    def apply_split(self, assignment: dict[str, list[str]]) -> list[dict[str, Any]]:
         """A held-out area gives up a strip on each side that faces an area of another split, or of none."""
-        self.dealt = {key: split for split, keys in assignment.items() for key in keys if key in self.areas}
-        split_by_cell = {cell: self.dealt.get(key) for key, cell in self._cells.items()}
+        self.area_splits = {key: split for split, keys in assignment.items() for key in keys if key in self.areas}
+        split_by_cell = {cell: self.area_splits.get(key) for key, cell in self._cells.items()}
         records = []
-        for key, split in self.dealt.items():
+        for key, split in self.area_splits.items():
             image, box = self.areas[key]
             if split != "train":
                 box = _with_gaps(box, self._cells[key], split_by_cell)

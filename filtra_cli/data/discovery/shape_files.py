@@ -7,8 +7,8 @@ from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.tables.names import Names
 from filtra_cli.errors import InputError
 from filtra_cli.io.shape_formats import SHAPE_SUFFIXES, read_shapes
-from filtra_cli.io.shapes.base import Drawing, require_few
-from filtra_cli.messages import some
+from filtra_cli.io.shapes.base import Drawing, require_shape_limit
+from filtra_cli.messages import first_few
 
 
 def read_drawings(path: Path, config: DataConfig, objects: bool) -> list[Drawing]:
@@ -23,7 +23,7 @@ def read_drawings(path: Path, config: DataConfig, objects: bool) -> list[Drawing
     if all(each is None for each in read):
         raise InputError(f"{path} holds no GeoJSON, COCO or labelme polygons.")
     drawings = [drawing for each in read for drawing in each or ()]
-    require_few(sum(len(drawing.shapes) for drawing in drawings), path)
+    require_shape_limit(sum(len(drawing.shapes) for drawing in drawings), path)
     return drawings
 
 
@@ -35,7 +35,7 @@ def image_of(drawing: Drawing, names: Names) -> int | None:
         if len(found) > 1:
             found = names.find(f"{drawing.path.parent}/{name}") or found
         if len(found) > 1:
-            images = some(["/".join(names.files[number]) for number in found])
+            images = first_few(["/".join(names.files[number]) for number in found])
             raise InputError(f"{drawing.path}: '{name}' may be any of {images}. Give --data one of those folders.")
         if found:
             return found[0]

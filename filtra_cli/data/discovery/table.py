@@ -10,7 +10,7 @@ from filtra_cli.data.tables.columns import Columns
 from filtra_cli.data.tables.names import Names
 from filtra_cli.errors import InputError
 from filtra_cli.io.tables.cells import Row, read_table
-from filtra_cli.messages import some
+from filtra_cli.messages import first_few
 
 
 class TableReader(Protocol):
@@ -41,7 +41,7 @@ def file_in(row: Row, columns: Columns, names: Names) -> int | None:
     if len(numbers) > 1:
         raise InputError(
             f"{columns.path}, line {row.line}: '{cell}' may be any of "
-            f"{some(['/'.join(names.files[n]) for n in numbers])}. Write its path, or give --data one folder."
+            f"{first_few(['/'.join(names.files[n]) for n in numbers])}. Write its path, or give --data one folder."
         )
     return numbers[0] if numbers else None
 
@@ -70,7 +70,7 @@ class TableSource(FileSource):
                     )
                 labels |= {} if label is None else {first.line: label}
         if orphans:
-            self.warnings.append(f"{len(orphans):,} row(s) of {table.path} name no file: {some(orphans)}.")
+            self.warnings.append(f"{len(orphans):,} row(s) of {table.path} name no file: {first_few(orphans)}.")
         self._enter(files, found, labels, columns)
 
     def _enter(self, files: list[Parts], found: dict[int, Row], labels: dict[int, Any], columns: Columns) -> None:

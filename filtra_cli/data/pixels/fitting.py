@@ -15,15 +15,15 @@ from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.pixels import by_type
 from filtra_cli.data.pixels.scaling import Scaled, unit_fill
 from filtra_cli.io import images
-from filtra_cli.io.images.raster import WHOLE, Choice, ImageData
+from filtra_cli.io.images.raster import WHOLE, ImageData, ReadOptions
 
 _8_TO_16_BITS = 257  # 65535 / 255
 
 
-def choice_of(config: DataConfig, spec: DataSpec | None = None) -> Choice:
+def choice_of(config: DataConfig, spec: DataSpec | None = None) -> ReadOptions:
     """Which bands, plane, level and crop to read from each file. `spec` is that of a trained run, if there is one."""
     rules = ReadingRules() if spec is None else spec.reading
-    return Choice(
+    return ReadOptions(
         config.bands,
         config.plane,
         crop=config.centre_crop,
@@ -46,7 +46,7 @@ def read(path: Path, config: DataConfig, spec: DataSpec | None = None) -> ImageD
     return images.read(path, choice_of(config, spec))
 
 
-def squared(unit: np.ndarray, size: int, fill: np.ndarray | float = 0.0) -> np.ndarray:
+def letterbox(unit: np.ndarray, size: int, fill: np.ndarray | float = 0.0) -> np.ndarray:
     """Letterbox: resize the longer side to `size`, and pad the shorter equally at both ends.
 
     Equal padding commutes with quarter turns and flips.
@@ -120,7 +120,7 @@ def fit(image: ImageData, spec: DataSpec) -> np.ndarray:
         return stored_window(scaled)
     if spec.isotropic:
         return to_stored(isotropic(scaled.window(), spec.size), spec)
-    return to_stored(squared(scaled.window(), spec.size, unit_fill(spec)), spec)
+    return to_stored(letterbox(scaled.window(), spec.size, unit_fill(spec)), spec)
 
 
 def to_unit(stored: np.ndarray) -> Tensor:

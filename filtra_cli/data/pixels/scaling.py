@@ -49,16 +49,18 @@ def _conversion_factor(image: ImageData, scaling: Scaling) -> float:
     if _needs_conversion(extent, scaling):
         factor = run_white / extent.white
         if scaling.rule != "type":
-            image.notes.append("another bit depth than the training images, converted by the range of its type")
+            image.file_warnings.append("another bit depth than the training images, converted by the range of its type")
     elif extent.white == 255 and run_white == 65535:
-        image.notes.append("8 bits, where the training images had more; the numbers are taken as they are")
+        image.file_warnings.append("8 bits, where the training images had more; the numbers are taken as they are")
 
     low, high = extent.per_channel(len(scaling.low))
     run_low = np.array(scaling.low)
     run_high = np.array(scaling.high)
     run_width = run_high - run_low
     if (low * factor < run_low - run_width).any() or (high * factor > run_high + run_width).any():
-        image.notes.append("values far outside those of the training images, which are clipped; check the units")
+        image.file_warnings.append(
+            "values far outside those of the training images, which are clipped; check the units"
+        )
     return factor
 
 

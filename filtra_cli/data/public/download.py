@@ -18,7 +18,7 @@ from filtra_cli.messages import warn
 from filtra_cli.version import __version__
 
 TIMEOUT_SECONDS = 20.0  # of silence, after which a host is given up on
-MOST_BYTES = 2**30  # the largest file, EMNIST's archive, has about half as many
+MAX_DOWNLOAD_BYTES = 2**30  # the largest file, EMNIST's archive, has about half as many
 PAUSES = (1.0, 4.0, 10.0)  # seconds before each further try
 _CHUNK_BYTES = 2**16
 
@@ -61,7 +61,7 @@ class _LimitedFile:
 
     def write(self, data: bytes) -> None:
         self._progress_bar.update(self._file.write(data))
-        if self._file.tell() > MOST_BYTES:
+        if self._file.tell() > MAX_DOWNLOAD_BYTES:
             raise _DownloadError("far too large, so another file")
 
     def flush(self) -> None:

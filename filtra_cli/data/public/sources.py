@@ -202,7 +202,7 @@ class PublicSource(Source):
         images = self.load(keys, self.spec, WarningLog())
         return enumerate(ImageData(key, values) for key, values in zip(keys, images, strict=True))
 
-    def load(self, keys: Sequence[str], spec: DataSpec, notes: WarningLog) -> np.ndarray:
+    def load(self, keys: Sequence[str], spec: DataSpec, file_warnings: WarningLog) -> np.ndarray:
         selected = np.empty((len(keys), spec.channels, spec.size, spec.size), np.uint8)
         for split, position_by_row in rows_by_split(keys).items():
             images, _ = self.arrays(split)

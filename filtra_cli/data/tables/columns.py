@@ -9,7 +9,7 @@ from filtra_cli.data.tables.names import Names
 from filtra_cli.errors import InputError, suggest
 from filtra_cli.io.tables.cells import Row, Table
 from filtra_cli.io.tables.numbers import placeholders, read_numbers
-from filtra_cli.messages import some
+from filtra_cli.messages import first_few
 
 # The headings that need no flag, without their spaces, punctuation and any "id" or "name" at the end.
 _NAMES = ("file", "path", "filepath", "image", "imagepath", "img", "picture", "id", "name")
@@ -102,7 +102,7 @@ class Columns:
             if found:
                 self._taken.add(found[0])
                 return found[0]
-        listed = some(self.header, 12)
+        listed = first_few(self.header, 12)
         raise InputError(f"{self.path} has no column '{wanted}'.{suggest(wanted, self.header)} It has {listed}.")
 
     def _usual(self, headings: Sequence[str], splits: bool = False) -> int | None:
@@ -122,7 +122,7 @@ class Columns:
     def target(self) -> int:
         """The one column of labels."""
         if len(self.targets) != 1:
-            listed = some(self.header, 12)
+            listed = first_few(self.header, 12)
             raise InputError(f"Say with --target which one column of {self.path} holds the labels: {listed}.")
         return self.targets[0]
 
@@ -150,5 +150,5 @@ class Columns:
             "groups": [self.group],
         }
         headings = {role: [f"'{self.header[c]}'" for c in columns if c is not None] for role, columns in roles.items()}
-        said = [f"{role} from {some(names)}" for role, names in headings.items() if names]
+        said = [f"{role} from {first_few(names)}" for role, names in headings.items() if names]
         return f"Columns of {self.path.name}: {', '.join(said)}."

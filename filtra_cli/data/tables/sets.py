@@ -6,7 +6,7 @@ from collections import Counter
 from filtra_cli.data.tables.columns import Columns
 from filtra_cli.errors import InputError
 from filtra_cli.io.tables.numbers import BLANKS
-from filtra_cli.messages import some
+from filtra_cli.messages import first_few
 
 _YES = re.compile(r"\+?[1１]([.,]0*)?(e[-+]?0+)?|true|yes|y|t|x|✓|✔|wahr|vrai|verdadero", re.I)
 _NO = re.compile(r"[-+]?[0０]([.,]0*)?(e[-+]?0+)?|false|no|n|f|falsch|faux|falso", re.I)
@@ -39,7 +39,7 @@ def _by_column(columns: Columns, chosen: list[int]) -> dict[int, set[str]]:
     if blanks:
         columns.warnings.append(f"{len(blanks):,} empty cell(s) are taken as no, the first at {blanks[0]}.")
     if unused := [f"'{name}'" for name in names if not any(name in found for found in sets.values())]:
-        columns.warnings.append(f"No row has the label {some(unused)}, which is left out.")
+        columns.warnings.append(f"No row has the label {first_few(unused)}, which is left out.")
     return sets
 
 
@@ -95,7 +95,7 @@ def read_sets(columns: Columns) -> dict[int, set[str]]:
         columns.targets = ticked or numbered
         columns.group = None if columns.group in ticked else columns.group
         if not columns.targets:
-            listed = some(columns.header, 12)
+            listed = first_few(columns.header, 12)
             raise InputError(
                 f"No column of {columns.path} has 0 and 1. Say with --target which lists the labels: {listed}."
             )
@@ -104,5 +104,5 @@ def read_sets(columns: Columns) -> dict[int, set[str]]:
             for c in columns.others
             if c not in (*columns.targets, columns.group) and columns.cells(c)
         ]:
-            columns.warnings.append(f"The column(s) {some(rest)} do not hold 0 and 1, and are not used.")
+            columns.warnings.append(f"The column(s) {first_few(rest)} do not hold 0 and 1, and are not used.")
     return _by_column(columns, ticked) if ticked else _listed(columns)

@@ -11,7 +11,7 @@ from filtra_cli.data.tables.columns import Columns
 from filtra_cli.data.tables.names import Names
 from filtra_cli.errors import InputError
 from filtra_cli.io.tables.cells import read_table
-from filtra_cli.messages import some
+from filtra_cli.messages import first_few
 
 NAME = "to-label.csv"
 _HEADER = ["path", "label", "guess", "probability"]
@@ -19,7 +19,7 @@ _HEADER = ["path", "label", "guess", "probability"]
 
 def _safe_path(name: str) -> str:
     """A path that starts as a spreadsheet's formula does gets a `./`, so that it needs no escaping."""
-    return name if text.no_formula(name) == name else f"./{name}"
+    return name if text.escape_formula(name) == name else f"./{name}"
 
 
 def write(path: Path, rows: Iterable[Sequence[object]]) -> None:
@@ -45,7 +45,7 @@ def may_replace(path: Path) -> bool:
 
 def _class_named(cell: str, classes: Sequence[str]) -> str:
     """The known class that a cell means, in any case; or else a new class. An escape for spreadsheets is undone."""
-    is_escaped = cell == text.no_formula(cell[1:])
+    is_escaped = cell == text.escape_formula(cell[1:])
     if is_escaped and cell not in classes:
         cell = cell[1:]
     if cell in classes:
@@ -82,5 +82,5 @@ def read(config: DataConfig, image_names: list[str], classes: Sequence[str], war
         )
     warnings += table.warnings
     if unmatched_rows:
-        warnings.append(f"{len(unmatched_rows):,} row(s) of {table.path} name no image: {some(unmatched_rows)}.")
+        warnings.append(f"{len(unmatched_rows):,} row(s) of {table.path} name no image: {first_few(unmatched_rows)}.")
     return labels

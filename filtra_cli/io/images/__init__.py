@@ -15,7 +15,7 @@ from filtra_cli.errors import InputError, first_line, missing_extra
 from filtra_cli.io.images import dicom, fits, hdf5, jpeg2000, netpbm, nifti, npy, pillow, png16, tiff, zarr
 from filtra_cli.io.images.arranging import arrange, frames
 from filtra_cli.io.images.geometry import read_world_file
-from filtra_cli.io.images.raster import UPRIGHT, Choice, ImageData, ImageFormat, Raster, Unreadable
+from filtra_cli.io.images.raster import UPRIGHT, ImageData, ImageFormat, Raster, ReadOptions, Unreadable
 from filtra_cli.io.images.unsupported import conversion_advice
 
 # The first format whose signature matches opens the file, so the special cases come before Pillow.
@@ -68,23 +68,23 @@ def _format_of(path: Path) -> ImageFormat | None:
     return None
 
 
-def reader_for(path: Path) -> str | None:
+def format_name(path: Path) -> str | None:
     """The name of a file's format, such as "tiff", or None if we do not read it."""
     image_format = _format_of(path)
     return image_format.name if image_format else None
 
 
-def known_as(path: Path) -> str | None:
+def describe_unsupported(path: Path) -> str | None:
     """For a file that we do not read: its format and how to convert it, or None if we do not know."""
     return conversion_advice(path, _head(path))
 
 
 @contextmanager
-def opened(path: Path, choice: Choice) -> Iterator[Raster]:
+def opened(path: Path, choice: ReadOptions) -> Iterator[Raster]:
     """Open a file and read its header. Any error within the block becomes an `InputError` that names the file."""
     image_format = _format_of(path)
     if image_format is None:
-        description = known_as(path) or "corrupt, or no image that we can read. Remove or convert it"
+        description = describe_unsupported(path) or "corrupt, or no image that we can read. Remove or convert it"
         raise InputError(f"{path} is {description}.")
     try:
         with warnings.catch_warnings(action="ignore"), image_format.open(path, choice) as raster:
@@ -105,14 +105,14 @@ def opened(path: Path, choice: Choice) -> Iterator[Raster]:
         raise InputError(f"Cannot read the image {path}: {first_line(error)}. Remove or replace it.") from error
 
 
-def read(path: Path, choice: Choice | None = None) -> ImageData:
+def read(path: Path, choice: ReadOptions | None = None) -> ImageData:
     """Decode a file, upright. The limits are checked from its header, before any pixel is decoded."""
-    choice = choice or Choice()
+    choice = choice or ReadOptions()
     with opened(path, choice) as raster:
         return arrange(raster, choice, str(path))
 
 
-def read_frames(path: Path, choice: Choice, channels: int) -> Iterator[ImageData]:
+def read_frames(path: Path, choice: ReadOptions, channels: int) -> Iterator[ImageData]:
     """Decode each plane of a stack, for a network with that many input channels."""
     with opened(path, choice) as raster:
         yield from frames(raster, choice, str(path), channels)

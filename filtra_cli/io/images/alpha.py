@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from filtra_cli.io.images.raster import Choice, ImageData, Raster, Unreadable
+from filtra_cli.io.images.raster import ImageData, Raster, ReadOptions, Unreadable
 
 _OPAQUE_VALUES = (1, 255, 32767, 65535)  # by the number type, and by the program that wrote it
 
 
-def apply_alpha(image: ImageData, alpha: np.ndarray, raster: Raster, choice: Choice) -> None:
+def apply_alpha(image: ImageData, alpha: np.ndarray, raster: Raster, choice: ReadOptions) -> None:
     """Composite an ordinary image over white, in place. In a map or a measurement, transparent pixels are missing."""
     if choice.indices:
         image.transparent = alpha == 0
@@ -19,10 +19,10 @@ def apply_alpha(image: ImageData, alpha: np.ndarray, raster: Raster, choice: Cho
             )
     elif image.geometry.tags or image.values.dtype not in (np.uint8, np.uint16):
         mask_out(image, alpha == 0)
-        image.notes.append("a band marked as alpha, taken as a mask; if it is data, list it in --bands")
+        image.file_warnings.append("a band marked as alpha, taken as a mask; if it is data, list it in --bands")
     elif alpha.min() < np.iinfo(image.values.dtype).max:
         image.values = _over_white(image, alpha, raster.premultiplied)
-        image.notes.append("a band marked as alpha, and so laid over white; if it is data, list it in --bands")
+        image.file_warnings.append("a band marked as alpha, and so laid over white; if it is data, list it in --bands")
 
 
 def _looks_like_data(alpha: np.ndarray) -> bool:

@@ -11,13 +11,22 @@ from filtra_cli.io.images.axes import with_named_axes
 from filtra_cli.io.images.box import WHOLE
 from filtra_cli.io.images.geometry import Geometry
 from filtra_cli.io.images.no_data import is_missing
-from filtra_cli.io.images.raster import Choice, Frame, ImageData, Index, Raster, Unreadable, require_limits, swaps_axes
+from filtra_cli.io.images.raster import (
+    Frame,
+    ImageData,
+    Index,
+    Raster,
+    ReadOptions,
+    Unreadable,
+    require_limits,
+    swaps_axes,
+)
 from filtra_cli.text import nfc
 
 _AXIS_ORDER = "PCYX"
 
 
-def arrange(raster: Raster, choice: Choice, name: str) -> ImageData:
+def arrange(raster: Raster, choice: ReadOptions, name: str) -> ImageData:
     """Decode the image that `choice` selects from an open file."""
     raster = with_named_axes(raster, choice)
     plane = _plane_number(raster, choice)
@@ -50,7 +59,7 @@ def arrange(raster: Raster, choice: Choice, name: str) -> ImageData:
         masked_out=masked_out,
         palette=palette,
         geometry=_plane_geometry(raster, plane),
-        notes=raster.warnings,
+        file_warnings=raster.warnings,
         lossy=raster.lossy,
         patient=raster.patient,
         channel_names=_channel_names(raster, len(values), kept_bands),
@@ -58,7 +67,7 @@ def arrange(raster: Raster, choice: Choice, name: str) -> ImageData:
     is_8_bit_colour = values.dtype == np.uint8 and planes.shape[1] >= 3 and not choice.indices
     if no_data is not None and is_8_bit_colour and not choice.no_data_per_band:
         # One band alone reaches 0 or 255 in any shadow or saturated colour.
-        colour_bands = _select_bands(values, _kept_bands(len(values), alpha_bands, Choice()))
+        colour_bands = _select_bands(values, _kept_bands(len(values), alpha_bands, ReadOptions()))
         mask_out(image, (colour_bands == no_data).all(0))
         image.no_data = None
     if alpha_bands and alpha_bands[0] not in kept_bands:
@@ -66,7 +75,7 @@ def arrange(raster: Raster, choice: Choice, name: str) -> ImageData:
     return image
 
 
-def frames(raster: Raster, choice: Choice, name: str, channels: int) -> Iterator[ImageData]:
+def frames(raster: Raster, choice: ReadOptions, name: str, channels: int) -> Iterator[ImageData]:
     """Each plane of a stack, or only the chosen one, for a network with that many input channels."""
     stack = with_named_axes(raster, choice)
     stack.warnings = list(raster.warnings)  # advice on --plane does not apply when every plane is read
@@ -98,7 +107,7 @@ def upright(values: np.ndarray, orientation: int) -> np.ndarray:
     return values
 
 
-def _upright_and_cropped(values: np.ndarray, raster: Raster, choice: Choice) -> np.ndarray:
+def _upright_and_cropped(values: np.ndarray, raster: Raster, choice: ReadOptions) -> np.ndarray:
     values = upright(values, raster.applied_orientation)
     if not choice.crop:
         return values
@@ -109,11 +118,11 @@ def _upright_and_cropped(values: np.ndarray, raster: Raster, choice: Choice) -> 
     return values[..., top : height - top, left : width - left]
 
 
-def _window_slices(choice: Choice) -> tuple[slice, slice]:
+def _window_slices(choice: ReadOptions) -> tuple[slice, slice]:
     return choice.window.slices if choice.window else (WHOLE, WHOLE)
 
 
-def _plane_number(raster: Raster, choice: Choice) -> int | None:
+def _plane_number(raster: Raster, choice: ReadOptions) -> int | None:
     """The one plane to decode, from 0, or None if all are needed."""
     planes = math.prod(raster.lengths("P"))
     if planes <= 1:
@@ -137,7 +146,7 @@ def _plane_number(raster: Raster, choice: Choice) -> int | None:
     return int(choice.plane) - 1
 
 
-def _index_of(raster: Raster, choice: Choice, plane: int | None) -> Index:
+def _index_of(raster: Raster, choice: ReadOptions, plane: int | None) -> Index:
     """The index into the stored axes that selects the window, and one plane or all."""
     rows, cols = _window_slices(choice)
     slices = {"Y": rows, "X": cols}
@@ -157,7 +166,7 @@ def _plane_geometry(raster: Raster, plane: int | None) -> Geometry:
     return replace(raster.geometry, nifti_slice=int(slice_number))
 
 
-def _decode_planes(raster: Raster, choice: Choice, plane: int | None) -> np.ndarray:
+def _decode_planes(raster: Raster, choice: ReadOptions, plane: int | None) -> np.ndarray:
     """One plane, or all if `plane` is None, in native byte order, shaped (plane, band, y, x)."""
     planes, bands, height, width = (math.prod(raster.lengths(letter)) for letter in _AXIS_ORDER)
     if choice.window:
@@ -191,7 +200,7 @@ def _project(planes: np.ndarray, method: str | None, no_data: float | None) -> n
     return np.nanmax(measured, 0) if method == "max" else np.nanmean(measured, 0)
 
 
-def _kept_bands(bands: int, alpha_bands: list[int], choice: Choice) -> list[int]:
+def _kept_bands(bands: int, alpha_bands: list[int], choice: ReadOptions) -> list[int]:
     """The bands to keep, from 0: those that were asked for, or else all but alpha."""
     if not choice.bands:
         return [band for band in range(bands) if band not in alpha_bands]

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from filtra_cli.io.images.raster import Choice, Index, Raster, bands_lead, no_image
+from filtra_cli.io.images.raster import Index, Raster, ReadOptions, bands_come_first, no_image
 
 _MAX_COLOUR_BANDS = 4  # as in RGBA
 
 
-def with_named_axes(raster: Raster, choice: Choice) -> Raster:
+def with_named_axes(raster: Raster, choice: ReadOptions) -> Raster:
     """A copy whose unnamed axes are inferred from their lengths, with a warning if the bands might be planes."""
     named = replace(raster, warnings=list(raster.warnings))
     shape = raster.shape
@@ -21,7 +21,7 @@ def with_named_axes(raster: Raster, choice: Choice) -> Raster:
     if len(shape) == 2:
         return replace(named, axes="YX")
 
-    third_is_first = bands_lead(*shape[-3:])
+    third_is_first = bands_come_first(*shape[-3:])
     third_length = shape[-3] if third_is_first else shape[-1]
     third = "P" if choice.plane and len(shape) == 3 else "C"
     like_colours = third_length <= (1 if third_is_first else _MAX_COLOUR_BANDS)

@@ -35,7 +35,7 @@ class Box(NamedTuple):
         cols = slice(self.left - other.left, self.right - other.left)
         return rows, cols
 
-    def shared(self, other: "Box") -> "Box | None":
+    def intersection(self, other: "Box") -> "Box | None":
         """The intersection, or None if it is empty."""
         top = max(self.top, other.top)
         left = max(self.left, other.left)
@@ -58,7 +58,7 @@ class Box(NamedTuple):
         parts = []
         for top in range(self.top // side * side, self.bottom, side):
             for left in range(self.left // side * side, self.right, side):
-                part = self.shared(Box(top, left, top + side, left + side))
+                part = self.intersection(Box(top, left, top + side, left + side))
                 if part is not None:
                     parts.append(part)
         return parts

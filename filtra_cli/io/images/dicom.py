@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from filtra_cli.io.images.geometry import Geometry, PixelSize
-from filtra_cli.io.images.raster import Choice, ImageFormat, Index, Raster, Unreadable
+from filtra_cli.io.images.raster import ImageFormat, Index, Raster, ReadOptions, Unreadable
 
 _PIXEL_ELEMENTS = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
 _DEFER_BYTES = 2**16  # larger elements, such as the pixels, are read only when they are used
@@ -110,7 +110,7 @@ def _invert(values: np.ndarray, stored_type: np.dtype, dataset: Any, frame: int)
     return (first + last) - values
 
 
-def _read_frame(dataset: Any, frame: int, choice: Choice) -> np.ndarray:
+def _read_frame(dataset: Any, frame: int, choice: ReadOptions) -> np.ndarray:
     """One frame, shaped (y, x, band), with NaN for padding."""
     from pydicom.pixels import apply_color_lut
 
@@ -129,7 +129,7 @@ def _read_frame(dataset: Any, frame: int, choice: Choice) -> np.ndarray:
 
 
 @contextmanager
-def open_dicom(path: Path, choice: Choice) -> Iterator[Raster]:
+def open_dicom(path: Path, choice: ReadOptions) -> Iterator[Raster]:
     import pydicom
 
     dataset = pydicom.dcmread(path, defer_size=_DEFER_BYTES, force=True)

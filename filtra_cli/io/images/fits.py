@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from filtra_cli.io.images.geometry import Geometry
-from filtra_cli.io.images.raster import Choice, ImageFormat, Index, Raster, Unreadable, require_limits
+from filtra_cli.io.images.raster import ImageFormat, Index, Raster, ReadOptions, Unreadable, require_limits
 
 # The names of extensions that hold an image's errors, weights or flags.
 _AUXILIARY_NAME = re.compile(
@@ -52,7 +52,7 @@ def _read_hdu(hdu: Any, index: Index) -> np.ndarray:
     return np.where(is_blank, np.nan, stored * np.float64(scale) + np.float64(zero))
 
 
-def _raster_of(hdus: list[Any], choice: Choice) -> Raster:
+def _raster_of(hdus: list[Any], choice: ReadOptions) -> Raster:
     """HDUs of one shape, as the planes of a stack."""
     first = hdus[0]
     # FITS numbers its axes from the last; 1 and 2 are the image.
@@ -73,7 +73,7 @@ def _raster_of(hdus: list[Any], choice: Choice) -> Raster:
 
 
 @contextmanager
-def open_fits(path: Path, choice: Choice) -> Iterator[Raster]:
+def open_fits(path: Path, choice: ReadOptions) -> Iterator[Raster]:
     from astropy.io import fits
 
     # Given a name instead of a file, astropy would download one that looks like a URL.

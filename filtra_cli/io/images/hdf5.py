@@ -18,8 +18,8 @@ from filtra_cli.errors import InputError, first_line, missing_extra
 from filtra_cli.io.images.axes import raster_from_axis_names
 from filtra_cli.io.images.geometry import Geometry, PixelSize
 from filtra_cli.io.images.npz import PIECE_VALUES, StoredArray
-from filtra_cli.io.images.raster import Choice, ImageFormat, Raster, Unreadable
-from filtra_cli.messages import some
+from filtra_cli.io.images.raster import ImageFormat, Raster, ReadOptions, Unreadable
+from filtra_cli.messages import first_few
 
 _SIGNATURE = b"\x89HDF\r\n"
 _MIN_USER_BLOCK_BYTES = 512
@@ -41,14 +41,14 @@ def _arrays_in(file: Any) -> dict[str, Any]:
     return arrays
 
 
-def _default_name(names: list[str], choice: Choice) -> str:
+def _default_name(names: list[str], choice: ReadOptions) -> str:
     """The only array with a usual name for an image or a mask, or else the only array."""
     usual_name = _MASK_NAME if choice.indices else _IMAGE_NAME
     candidates = [name for name in names if usual_name.fullmatch(name.rpartition("/")[2])] or names
     # `data.dataset` names the image's array, so a mask's file need not have it.
     named_another = bool((choice.dataset or "").strip("/")) and not choice.indices
     if named_another or len(candidates) != 1:
-        raise Unreadable(f"holds the image arrays {some(names, 12) or 'none'}. Name one in data.dataset")
+        raise Unreadable(f"holds the image arrays {first_few(names, 12) or 'none'}. Name one in data.dataset")
     return candidates[0]
 
 
@@ -60,7 +60,7 @@ def _axis_names(array: Any) -> list[str]:
 
 
 @contextmanager
-def open_hdf5(path: Path, choice: Choice) -> Iterator[Raster]:
+def open_hdf5(path: Path, choice: ReadOptions) -> Iterator[Raster]:
     import h5py
 
     with h5py.File(path, "r") as file:

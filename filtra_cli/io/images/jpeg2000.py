@@ -10,7 +10,7 @@ import numpy as np
 import tifffile
 
 from filtra_cli.io.images.geometry import Geometry
-from filtra_cli.io.images.raster import Choice, ImageFormat, Index, Raster
+from filtra_cli.io.images.raster import ImageFormat, Index, Raster, ReadOptions
 from filtra_cli.io.images.tiff_tags import map_tags
 
 _CODE_STREAM_START = b"\xff\x4f\xff\x51"  # the SOC and SIZ markers
@@ -34,7 +34,7 @@ def _alpha_band(boxes: bytes) -> int | None:
 
 
 @contextmanager
-def open_jpeg2000(path: Path, choice: Choice) -> Iterator[Raster]:
+def open_jpeg2000(path: Path, choice: ReadOptions) -> Iterator[Raster]:
     import imagecodecs
 
     data = path.read_bytes()

@@ -2,26 +2,26 @@
 
 import numpy as np
 
-from filtra_cli.io.images.raster import Choice, Raster, Unreadable
+from filtra_cli.io.images.raster import Raster, ReadOptions, Unreadable
 
 # From tifffile's axis letters to ours.
 _AXES = {"Y": "Y", "X": "X", "C": "C", "S": "C", "Z": "P", "T": "P"}
 
 
-def _has_alpha(values: np.ndarray, choice: Choice, channels: int) -> bool:
+def _has_alpha(values: np.ndarray, choice: ReadOptions, channels: int) -> bool:
     """Whether it looks like a decoded PNG with alpha, given to a network for grey or RGB images."""
     if choice.bands or channels not in (1, 3):
         return False
     return values.dtype in (np.uint8, np.uint16) and values.ndim == 3 and values.shape[2] in (2, 4)
 
 
-def _can_be_bands(length: int, shape: tuple[int, ...], choice: Choice, channels: int) -> bool:
+def _can_be_bands(length: int, shape: tuple[int, ...], choice: ReadOptions, channels: int) -> bool:
     if choice.bands:
         return length == min(shape) and length >= max(choice.bands)
     return length == channels or {length, channels} == {1, 3}  # grey and RGB convert to each other
 
 
-def _possible_axes(values: np.ndarray, choice: Choice, channels: int) -> list[str]:
+def _possible_axes(values: np.ndarray, choice: ReadOptions, channels: int) -> list[str]:
     """Each axis order in which the array would fit the network."""
     if values.ndim == 2:
         return ["YX"]
@@ -43,7 +43,7 @@ def _possible_axes(values: np.ndarray, choice: Choice, channels: int) -> list[st
     return orders
 
 
-def _infer_axes(values: np.ndarray, choice: Choice, channels: int) -> str:
+def _infer_axes(values: np.ndarray, choice: ReadOptions, channels: int) -> str:
     orders = _possible_axes(values, choice, channels)
     if len(orders) == 1:
         return orders[0]
@@ -58,7 +58,7 @@ def _infer_axes(values: np.ndarray, choice: Choice, channels: int) -> str:
     )
 
 
-def raster_of(values: np.ndarray, axes: str | None, choice: Choice, channels: int) -> Raster:
+def raster_of(values: np.ndarray, axes: str | None, choice: ReadOptions, channels: int) -> Raster:
     """An array, which may be masked, as an open file. `axes` has tifffile's letter for each axis, if known."""
     letters = _infer_axes(values, choice, channels) if axes is None else axes.upper()
     has_image_axes = letters.count("Y") == 1 and letters.count("X") == 1

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from filtra_cli.io.images.pillow import open_with_pillow
-from filtra_cli.io.images.raster import Choice, ImageFormat, Index, Raster
+from filtra_cli.io.images.raster import ImageFormat, Index, Raster, ReadOptions
 
 _NUMBER = rb"(?:\s|#[^\n]*\n)+([0-9]+)"  # after white space or comments
 _HEADER = re.compile(rb"P([56])" + _NUMBER + _NUMBER + _NUMBER + rb"\s")  # type, width, height, largest value
@@ -17,7 +17,7 @@ _PGM = 5
 
 
 @contextmanager
-def open_netpbm(path: Path, choice: Choice) -> Iterator[Raster]:
+def open_netpbm(path: Path, choice: ReadOptions) -> Iterator[Raster]:
     with path.open("rb") as file:
         header = _HEADER.match(file.read(_MAX_HEADER_BYTES))
     if header is None or int(header[4]) <= 255:

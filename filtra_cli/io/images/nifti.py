@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured
 
 from filtra_cli.io.images.geometry import Geometry, PixelSize
-from filtra_cli.io.images.raster import Choice, ImageFormat, Index, Raster, no_image
+from filtra_cli.io.images.raster import ImageFormat, Index, Raster, ReadOptions, no_image
 
 _AXES = "XYPPCPP"  # the standard's x, y, z, time, vector components, and two more
 _STACK_AXES = "ZT??"
@@ -22,7 +22,7 @@ def _pixel_size(header: Any) -> PixelSize | None:
 
 
 @contextmanager
-def open_nifti(path: Path, choice: Choice) -> Iterator[Raster]:
+def open_nifti(path: Path, choice: ReadOptions) -> Iterator[Raster]:
     import nibabel
 
     volume: Any = nibabel.load(path, mmap=False)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy_format
 
-from filtra_cli.io.images.raster import Choice, ImageFormat, Index, Raster, Unreadable
+from filtra_cli.io.images.raster import ImageFormat, Index, Raster, ReadOptions, Unreadable
 
 # Mapping a whole large file fails where the address space is limited, as by a cluster's `ulimit -v`.
 MAX_MAPPED_BYTES = 2**27
@@ -33,7 +33,7 @@ def _read_part(path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype,
 
 
 @contextmanager
-def open_npy(path: Path, choice: Choice) -> Iterator[Raster]:
+def open_npy(path: Path, choice: ReadOptions) -> Iterator[Raster]:
     with path.open("rb") as file:
         version = npy_format.read_magic(file)
         read_header = npy_format.read_array_header_1_0 if version == (1, 0) else npy_format.read_array_header_2_0

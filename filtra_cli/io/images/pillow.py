@@ -10,10 +10,10 @@ from PIL import ExifTags, Image, UnidentifiedImageError
 from filtra_cli.io.images.geometry import Geometry, PixelSize
 from filtra_cli.io.images.raster import (
     UPRIGHT,
-    Choice,
     ImageFormat,
     Index,
     Raster,
+    ReadOptions,
     Unreadable,
     require_limits,
     too_many_pixels,
@@ -110,7 +110,7 @@ def _read_frame(image: Image.Image, frame: int, mode: str) -> np.ndarray:
 
 
 @contextmanager
-def open_with_pillow(path: Path, choice: Choice) -> Iterator[Raster]:
+def open_with_pillow(path: Path, choice: ReadOptions) -> Iterator[Raster]:
     with open_image(path) as image:
         frames = _frame_count(image)
         mode = _decoding_mode(image, frames)

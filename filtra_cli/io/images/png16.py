@@ -6,14 +6,14 @@ from pathlib import Path
 
 from filtra_cli.io.images.geometry import Geometry
 from filtra_cli.io.images.pillow import exif_orientation, open_image, upright_pixel_size
-from filtra_cli.io.images.raster import Choice, ImageFormat, Raster
+from filtra_cli.io.images.raster import ImageFormat, Raster, ReadOptions
 
 _COLOUR_TYPE_OFFSET = 25
 _BANDS_BY_COLOUR_TYPE = {2: 3, 4: 2, 6: 4}  # RGB, grey with alpha, RGBA
 
 
 @contextmanager
-def open_png16(path: Path, choice: Choice) -> Iterator[Raster]:
+def open_png16(path: Path, choice: ReadOptions) -> Iterator[Raster]:
     import imagecodecs
 
     with open_image(path) as image:

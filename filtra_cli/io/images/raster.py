@@ -27,7 +27,7 @@ class Unreadable(Exception):
 
 @final
 @dataclass(frozen=True)
-class Choice:
+class ReadOptions:
     """Which part of a file to read, and how.
 
     Attributes:
@@ -58,11 +58,11 @@ class Choice:
     lenient_zarr: bool = False
 
 
-class Large(NamedTuple):
+class LargeImage(NamedTuple):
     """A file that is too large for memory, and is read in windows. `shape` is its (height, width)."""
 
     path: Path
-    choice: Choice
+    choice: ReadOptions
     shape: tuple[int, int]
 
 
@@ -153,7 +153,7 @@ class ImageFormat:
     """
 
     name: str
-    open: Callable[[Path, Choice], AbstractContextManager[Raster]]
+    open: Callable[[Path, ReadOptions], AbstractContextManager[Raster]]
     signature: bytes | None
     suffixes: tuple[str, ...] = ()
     other_suffixes: tuple[str, ...] = ()
@@ -197,12 +197,12 @@ class ImageData:
     masked_out: np.ndarray | None = None
     palette: np.ndarray | None = None
     geometry: Geometry = field(default_factory=Geometry)
-    notes: list[str] = field(default_factory=list)
+    file_warnings: list[str] = field(default_factory=list)
     scaled: bool = False
     lossy: bool = False
     transparent: np.ndarray | None = None
     frame: Frame | None = None
-    sample_of: Large | None = None
+    sample_of: LargeImage | None = None
     patient: str | None = None
     channel_names: tuple[str, ...] = ()
 
@@ -256,7 +256,7 @@ def _bands_are_equal(values: np.ndarray) -> bool:
     return all(np.array_equal(values[0], band, equal_nan=may_hold_nan) for band in values[1:])
 
 
-def bands_lead(first: int, middle: int, last: int) -> bool:
+def bands_come_first(first: int, middle: int, last: int) -> bool:
     """Whether three unnamed axes of these lengths are (band, y, x), and not (y, x, band)."""
     if first == middle:  # two equal axes are a square image
         return False

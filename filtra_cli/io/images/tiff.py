@@ -18,7 +18,7 @@ from filtra_cli.io.images.arranging import upright
 from filtra_cli.io.images.axes import stack_letters
 from filtra_cli.io.images.box import WHOLE, Box
 from filtra_cli.io.images.no_data import is_missing
-from filtra_cli.io.images.raster import Choice, ImageFormat, Index, Raster, Unreadable, require_limits
+from filtra_cli.io.images.raster import ImageFormat, Index, Raster, ReadOptions, Unreadable, require_limits
 from filtra_cli.io.images.tiff_windows import FAX_COMPRESSIONS, read_page_window, supports_windows
 
 # From tifffile's axis letters to ours. Any other axis is a stack's.
@@ -173,7 +173,7 @@ def _set_alpha(raster: Raster, page: Any) -> None:
             return
 
 
-def _invert(raster: Raster, page: Any, choice: Choice) -> None:
+def _invert(raster: Raster, page: Any, choice: ReadOptions) -> None:
     """For a file in which zero is white. A mask keeps its numbers, and gets the inversion as a palette."""
     largest = 2**page.bitspersample - 1
     if choice.indices and page.samplesperpixel == 1:
@@ -189,7 +189,7 @@ def _invert(raster: Raster, page: Any, choice: Choice) -> None:
     raster.decode = decode
 
 
-def _set_palette(raster: Raster, page: Any, choice: Choice) -> None:
+def _set_palette(raster: Raster, page: Any, choice: ReadOptions) -> None:
     if "C" in raster.axes:
         is_index_with_alpha = raster.lengths("C") == [2] and raster.alpha == 1
         # A mask with alpha stays without a palette, so that its transparent pixels are background.
@@ -233,7 +233,7 @@ def _rescale(raster: Raster, scales: np.ndarray, offsets: np.ndarray) -> None:
     raster.no_data = None
 
 
-def _raster_of(file: Any, choice: Choice, this_file_only: bool) -> Raster:
+def _raster_of(file: Any, choice: ReadOptions, this_file_only: bool) -> Raster:
     levels = file.series[0].levels
     level = min(choice.level, len(levels) - 1)
     page = levels[level].keyframe
@@ -266,7 +266,7 @@ def _raster_of(file: Any, choice: Choice, this_file_only: bool) -> Raster:
     return raster
 
 
-def _needs_rgb_conversion(page: Any, choice: Choice) -> bool:
+def _needs_rgb_conversion(page: Any, choice: ReadOptions) -> bool:
     """Whether its colours are Lab, CMYK or YCbCr, which Pillow converts and tifffile does not."""
     if page.photometric in (PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB, PHOTOMETRIC.ITULAB) and not choice.pixels_only:
         if page.photometric != PHOTOMETRIC.CIELAB or page.bitspersample != 8 or page.samplesperpixel != 3:
@@ -283,7 +283,7 @@ def _is_part_of_ome_set(file: tifffile.TiffFile) -> bool:
 
 
 @contextmanager
-def open_tiff(path: Path, choice: Choice) -> Iterator[Raster]:
+def open_tiff(path: Path, choice: ReadOptions) -> Iterator[Raster]:
     # Format 2 chose its plane among those of all the files of an OME set.
     read_other_files = choice.pixels_only and bool(choice.plane)
     with _captured_log() as log, tifffile.TiffFile(path, _multifile=read_other_files) as file:

@@ -109,7 +109,7 @@ def _decode_window(page: Any, box: Box) -> np.ndarray:
         top = row * segment_height
         left = col * segment_width
         segment_box = Box(top, left, top + segment_height, left + segment_width)
-        overlap = segment_box.shared(box)
+        overlap = segment_box.intersection(box)
         if segment is not None and overlap is not None:
             window[sample][overlap.within(box)] = segment[overlap.within(segment_box)]
     return window

@@ -16,7 +16,7 @@ from filtra_cli.io.images.arranging import arrange
 from filtra_cli.io.images.axes import with_named_axes
 from filtra_cli.io.images.box import Box
 from filtra_cli.io.images.geometry import Geometry
-from filtra_cli.io.images.raster import UPRIGHT, Choice, ImageData, Large, Raster, Unreadable, require_limits
+from filtra_cli.io.images.raster import UPRIGHT, ImageData, LargeImage, Raster, ReadOptions, Unreadable, require_limits
 
 LARGE = 2**24  # pixels, beyond which a file is read in windows if it can be
 # Checkpoints know a large image by the hash of its sample, so these two are part of their format.
@@ -40,11 +40,11 @@ class Header(NamedTuple):
         return self.windowed and math.prod(self.shape) > LARGE
 
 
-def _supports_windows(raster: Raster, choice: Choice) -> bool:
+def _supports_windows(raster: Raster, choice: ReadOptions) -> bool:
     return raster.windowed and raster.applied_orientation == UPRIGHT and choice.crop is None
 
 
-def header(path: Path, choice: Choice) -> Header:
+def header(path: Path, choice: ReadOptions) -> Header:
     """Read a file's header, and refuse an image that is past a limit before any pixel is decoded."""
     with images.opened(path, choice) as raster:
         raster = with_named_axes(raster, choice)
@@ -61,14 +61,14 @@ def header(path: Path, choice: Choice) -> Header:
 
 
 @lru_cache(maxsize=1)
-def _read_cached(path: Path, choice: Choice, modified_ns: int) -> ImageData:
+def _read_cached(path: Path, choice: ReadOptions, modified_ns: int) -> ImageData:
     """`modified_ns` is only a part of the cache's key."""
     return images.read(path, choice)
 
 
 def _with_pixel_arrays(image: ImageData, make_array: Callable[[str], np.ndarray]) -> ImageData:
     """A copy in which each per-pixel array is replaced by `make_array(attribute name)`."""
-    copy = replace(image, notes=list(image.notes))
+    copy = replace(image, file_warnings=list(image.file_warnings))
     for name in ("values", "masked_out", "transparent"):
         if getattr(image, name) is not None:
             setattr(copy, name, make_array(name))
@@ -80,7 +80,7 @@ def select_pixels(image: ImageData, rows: slice | np.ndarray, cols: slice | np.n
     return _with_pixel_arrays(image, lambda name: getattr(image, name)[..., rows, cols])
 
 
-def read_window(path: Path, choice: Choice, box: Box) -> ImageData:
+def read_window(path: Path, choice: ReadOptions, box: Box) -> ImageData:
     """A window, with the geometry of the whole image. A file that must be decoded whole is kept for the next call."""
     with images.opened(path, choice) as raster:
         if _supports_windows(raster, choice):
@@ -96,7 +96,7 @@ def _sample_spans(length: int) -> list[tuple[int, int]]:
     return [(start, start + side) for start in starts]
 
 
-def sample(path: Path, choice: Choice, shape: tuple[int, int]) -> ImageData:
+def sample(path: Path, choice: ReadOptions, shape: tuple[int, int]) -> ImageData:
     """A mosaic of windows from all over a large image of that (height, width)."""
     height, width = shape
     grid = []
@@ -106,10 +106,10 @@ def sample(path: Path, choice: Choice, shape: tuple[int, int]) -> ImageData:
     def mosaic(name: str) -> np.ndarray:
         return np.block([[getattr(window, name) for window in row] for row in grid])
 
-    return replace(_with_pixel_arrays(grid[0][0], mosaic), sample_of=Large(path, choice, shape))
+    return replace(_with_pixel_arrays(grid[0][0], mosaic), sample_of=LargeImage(path, choice, shape))
 
 
-def read_or_sample(path: Path, choice: Choice) -> ImageData:
+def read_or_sample(path: Path, choice: ReadOptions) -> ImageData:
     """The whole image, or a sample if it is large."""
     file_header = header(path, choice)
     if file_header.large:

@@ -10,8 +10,8 @@ import numpy as np
 
 from filtra_cli.io.images.axes import raster_from_axis_names
 from filtra_cli.io.images.geometry import Geometry, PixelSize
-from filtra_cli.io.images.raster import Choice, ImageFormat, Raster, Unreadable
-from filtra_cli.messages import some
+from filtra_cli.io.images.raster import ImageFormat, Raster, ReadOptions, Unreadable
+from filtra_cli.messages import first_few
 
 _UNIT_SYMBOLS = {"micrometer": "µm", "nanometer": "nm", "millimeter": "mm"}
 _LETTERS_BY_TYPE = {"channel": "c", "time": "t"}
@@ -57,7 +57,7 @@ def _array_raster(array: Any, axis_names: list[str]) -> Raster:
     return raster
 
 
-def _multiscale_raster(group: Any, choice: Choice) -> Raster:
+def _multiscale_raster(group: Any, choice: ReadOptions) -> Raster:
     multiscale = _ome_metadata(group)["multiscales"][0]
     # OME-Zarr 0.3 lists bare names.
     axes = [{"name": axis} if isinstance(axis, str) else axis for axis in multiscale.get("axes", _DEFAULT_AXES)]
@@ -75,13 +75,13 @@ def _multiscale_raster(group: Any, choice: Choice) -> Raster:
     return raster
 
 
-def _image_in(group: Any, choice: Choice, warnings: list[str]) -> Any:
+def _image_in(group: Any, choice: ReadOptions, warnings: list[str]) -> Any:
     """The member that `data.dataset` names, or else the group's own image or its first one."""
     if choice.dataset and choice.dataset in group:
         return group[choice.dataset]
     # `data.dataset` names the image's member, so a mask's store need not have it.
     if choice.dataset and not choice.indices and not choice.lenient_zarr:
-        members = some(sorted(group.keys()), 12)
+        members = first_few(sorted(group.keys()), 12)
         raise Unreadable(f"has no member '{choice.dataset}', only {members}. Correct data.dataset")
     skip_own_image = choice.dataset and choice.lenient_zarr
     if _ome_metadata(group).get("multiscales") and not skip_own_image:
@@ -93,7 +93,7 @@ def _image_in(group: Any, choice: Choice, warnings: list[str]) -> Any:
 
 
 @contextmanager
-def open_zarr(path: Path, choice: Choice) -> Iterator[Raster]:
+def open_zarr(path: Path, choice: ReadOptions) -> Iterator[Raster]:
     import zarr
 
     store = zarr.storage.LocalStore(path, read_only=True)  # a bare name might be taken for a URL

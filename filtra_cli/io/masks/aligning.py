@@ -16,7 +16,7 @@ from filtra_cli.io.images.arranging import arrange, upright
 from filtra_cli.io.images.axes import with_named_axes
 from filtra_cli.io.images.box import Box
 from filtra_cli.io.images.geometry import Geometry
-from filtra_cli.io.images.raster import UPRIGHT, Choice, ImageData, Raster
+from filtra_cli.io.images.raster import UPRIGHT, ImageData, Raster, ReadOptions
 from filtra_cli.io.masks.values import MISSING, Mask, flatten_bands, mask_of
 
 _MAX_SHIFT_PIXELS = 0.51  # half a pixel, as between the corner and centre conventions, and rounding
@@ -29,7 +29,7 @@ class _Image:
     """The image that a mask belongs to. `header` has named axes, and its file is closed."""
 
     path: Path
-    choice: Choice
+    choice: ReadOptions
     header: Raster
     bands_may_be_planes: bool
 
@@ -37,7 +37,7 @@ class _Image:
 def aligned_mask(
     paths: Sequence[Path],
     image_path: Path,
-    choice: Choice,
+    choice: ReadOptions,
     config: DataConfig,
     no_data_mask: np.ndarray | None,
     box: Box | None = None,
@@ -65,7 +65,7 @@ def aligned_mask(
     return mask_of(first, values, is_colour, by_object)
 
 
-def _mask_choice(image: _Image) -> Choice:
+def _mask_choice(image: _Image) -> ReadOptions:
     """How to read a mask, given how its image is read."""
     choice = image.choice
     plane = choice.plane
@@ -100,7 +100,7 @@ def _read_mask(path: Path, image: _Image, config: DataConfig, box: Box | None) -
     return mask if box is None else windows.select_pixels(mask, *box.slices)
 
 
-def _read_window(path: Path, mask_choice: Choice, image: _Image, box: Box) -> ImageData:
+def _read_window(path: Path, mask_choice: ReadOptions, image: _Image, box: Box) -> ImageData:
     """The mask under a window of the image. The mask has the image's pyramid level, or the size of its finest one."""
     height, width = image.header.upright_shape
     finest = windows.header(path, mask_choice)
@@ -204,7 +204,7 @@ def _match_orientation(mask: ImageData, image: _Image, drawn_on: str) -> None:
         pixels = images.read(image.path, image.choice).values
         fits_better_rotated = _edge_match(rotated, pixels) > _EDGE_MATCH_FACTOR * _edge_match(mask.values, pixels)
         drawn_on = "stored" if fits_better_rotated else "upright"
-        mask.notes.append(
+        mask.file_warnings.append(
             "no EXIF orientation tag, where the image has one that rotates it. By its edges, such a mask fits the "
             f"{drawn_on} image. Check with `filtra inspect --out FILE`; "
             "data.mask_orientation=upright or stored settles it"

@@ -52,7 +52,7 @@ class Canvas:
         values: np.ndarray = np.zeros((self.bands, *box.shape), self.dtype)
         for cell in box.cells(TILE):
             for patch in self._patches_by_tile.get(_tile_of(cell), ()):
-                overlap = patch.box.shared(box)
+                overlap = patch.box.intersection(box)
                 if overlap is not None:
                     pasted = self._load(self._storage, patch)[:, *overlap.within(patch.box)]
                     np.copyto(values[:, *overlap.within(box)], pasted, where=pasted != 0)

@@ -49,7 +49,7 @@ class Mask:
     lossy: bool = False
     zero_is_no_data: bool = False
     by_object: bool = False
-    notes: tuple[str, ...] = ()
+    file_warnings: tuple[str, ...] = ()
     angles: np.ndarray | None = None
 
     def values(self, space: str) -> np.ndarray:
@@ -133,9 +133,9 @@ def _from_one_hot(image: ImageData, values: np.ndarray) -> np.ndarray:
             "class. If it is a stack, choose with --plane."
         )
     is_set = values != 0
-    image.notes.append(CHANNELS)
+    image.file_warnings.append(CHANNELS)
     if (is_set.sum(0) > 1).any():
-        image.notes.append("channels that overlap; the last one counts")
+        image.file_warnings.append("channels that overlap; the last one counts")
     last_band = len(values) - is_set[::-1].argmax(0)
     return np.where(is_set.any(0), last_band, 0)
 
@@ -189,5 +189,5 @@ def mask_of(image: ImageData, values: np.ndarray, is_colour: bool, by_object: bo
         lossy=image.lossy,
         zero_is_no_data=image.no_data == 0,
         by_object=by_object,
-        notes=tuple(image.notes),
+        file_warnings=tuple(image.file_warnings),
     )

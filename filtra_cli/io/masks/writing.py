@@ -38,7 +38,7 @@ _PREFERRED_NO_DATA = (255, 127)
 ValueMap = Callable[[np.ndarray], np.ndarray]
 
 
-class Layout(NamedTuple):
+class OutputLayout(NamedTuple):
     """What a result takes over from its image. `name` is the image's path, and a `large` one is read in windows."""
 
     name: str = ""
@@ -47,8 +47,8 @@ class Layout(NamedTuple):
     large: bool = False
 
     @staticmethod
-    def of(image: ImageData) -> "Layout":
-        return Layout(image.name, image.geometry, image.frame, large=image.sample_of is not None)
+    def of(image: ImageData) -> "OutputLayout":
+        return OutputLayout(image.name, image.geometry, image.frame, large=image.sample_of is not None)
 
     @property
     def ending(self) -> str | None:
@@ -66,7 +66,7 @@ class Layout(NamedTuple):
         return None
 
 
-def is_ours(path: Path) -> bool:
+def has_our_signature(path: Path) -> bool:
     """Whether a file names filtra as the program that wrote it."""
     try:
         if path.suffix == ".tif":
@@ -127,7 +127,7 @@ def _imagej_metadata(geometry: Geometry, stack_axes: str) -> dict[str, Any]:
 
 
 def _write_tiff(
-    path: Path, values: np.ndarray, layout: Layout, no_data: float | None, palette: np.ndarray | None
+    path: Path, values: np.ndarray, layout: OutputLayout, no_data: float | None, palette: np.ndarray | None
 ) -> None:
     """Write (frame, band, y, x). A stack or a calibrated image is for ImageJ; a map's bands are samples, for GDAL."""
     geometry = layout.geometry
@@ -171,7 +171,7 @@ def _write_tiled_tiff(
     tifffile.imwrite(path, tiles, shape=shape, dtype=dtype, tile=(TILE, TILE), maxworkers=1, **options)
 
 
-def _write_fits(path: Path, values: np.ndarray, layout: Layout, no_data: float | None) -> None:
+def _write_fits(path: Path, values: np.ndarray, layout: OutputLayout, no_data: float | None) -> None:
     from astropy.io import fits
 
     hdu = fits.PrimaryHDU(values[:, 0] if layout.frame else values[0, 0])
@@ -194,7 +194,7 @@ def _start_at_slice(header: Any, slice_number: int) -> None:
         header.set_qform(header.get_qform() @ shift, qform_code)
 
 
-def _write_nifti(path: Path, values: np.ndarray, layout: Layout) -> None:
+def _write_nifti(path: Path, values: np.ndarray, layout: OutputLayout) -> None:
     import nibabel
 
     header = layout.geometry.nifti.copy()
@@ -211,7 +211,7 @@ def _write_nifti(path: Path, values: np.ndarray, layout: Layout) -> None:
     nibabel.save(nibabel.Nifti1Image(volume, None, header), path)
 
 
-def _write_world_file(path: Path, layout: Layout) -> None:
+def _write_world_file(path: Path, layout: OutputLayout) -> None:
     """If the image is placed by a world file, write one beside `path`, and copy its .prj file."""
     to_map = layout.geometry.to_map
     if not layout.geometry.world or to_map is None:
@@ -228,7 +228,7 @@ def _write_world_file(path: Path, layout: Layout) -> None:
 def write_raster(
     path: Path,
     frames: Sequence[Canvas],
-    layout: Layout,
+    layout: OutputLayout,
     no_data: float | None = None,
     palette: np.ndarray | None = None,
     stored: ValueMap = np.asarray,
@@ -274,7 +274,9 @@ def mask_values(coding: MaskCoding) -> tuple[np.ndarray, np.ndarray | None]:
     return table, palette
 
 
-def write_mask(path: Path, classes: Sequence[Canvas], coding: MaskCoding, layout: Layout, gaps: bool) -> int | None:
+def write_mask(
+    path: Path, classes: Sequence[Canvas], coding: MaskCoding, layout: OutputLayout, gaps: bool
+) -> int | None:
     """Write frames of class numbers. If `gaps` says that pixels are missing, return the no-data value that they got."""
     table, palette = mask_values(coding)
     no_data = int(table[IGNORED]) if gaps else None

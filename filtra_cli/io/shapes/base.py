@@ -61,7 +61,7 @@ class Drawing:
     image: str | None = None
     size: tuple[int, int] | None = None
     system: str | None = None
-    notes: list[str] = field(default_factory=list)
+    file_warnings: list[str] = field(default_factory=list)
 
 
 @final
@@ -102,7 +102,7 @@ def size_of(record: dict[str, Any], height_key: str, width_key: str) -> tuple[in
     return (height, width) if height and width else None
 
 
-def require_few(count: int, path: Path) -> None:
+def require_shape_limit(count: int, path: Path) -> None:
     """Refuse a file or folder with more shapes than the limit."""
     if count > limits.MAX_POLYGONS:
         raise InputError(f"{path} has {count:,} shapes, past the limit of {limits.MAX_POLYGONS:,}. Use a part of them.")
@@ -129,7 +129,7 @@ def _read_json(path: Path) -> Any:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-    require_few(max(data.count(key) for key in _KEYS_OF_A_SHAPE), path)  # before the parser takes the memory
+    require_shape_limit(max(data.count(key) for key in _KEYS_OF_A_SHAPE), path)  # before the parser takes the memory
     try:
         return json.loads(data, object_hook=_as_geometry, strict=False)
     except UnicodeDecodeError as error:

@@ -8,7 +8,7 @@ import shapely.affinity
 
 from filtra_cli import limits
 from filtra_cli.errors import InputError
-from filtra_cli.io.shapes.base import CROWD, THING, Drawing, Shape, ShapeFile, label_of, require_few, size_of
+from filtra_cli.io.shapes.base import CROWD, THING, Drawing, Shape, ShapeFile, label_of, require_shape_limit, size_of
 from filtra_cli.io.shapes.tracing import outline_of
 
 # In compressed RLE, each character from "0" on holds five bits of a number, and a flag that more follow.
@@ -24,7 +24,7 @@ def read(file: ShapeFile) -> list[Drawing] | None:
     path = file.path
     if not isinstance(contents, dict) or "images" not in contents or "annotations" not in contents:
         return None
-    require_few(len(contents["annotations"]), path)
+    require_shape_limit(len(contents["annotations"]), path)
     labels_by_id = {str(category["id"]): label_of(category["name"]) for category in contents.get("categories", ())}
     drawings_by_id = {}
     for image in contents["images"]:
@@ -35,7 +35,7 @@ def read(file: ShapeFile) -> list[Drawing] | None:
             raise InputError(f"{path} is panoptic COCO, whose outlines are in PNG files. Give those as masks.")
         try:
             drawing = drawings_by_id[str(annotation["image_id"])]
-            outline = _outline(annotation, drawing.notes)
+            outline = _outline(annotation, drawing.file_warnings)
         except (KeyError, TypeError, ValueError, shapely.errors.ShapelyError) as error:
             cause = f"it refers to {error}, which is not there" if isinstance(error, KeyError) else error
             raise InputError(f"{path}: annotation {annotation.get('id', number)} is broken: {cause}.") from None

@@ -18,11 +18,11 @@ from filtra_cli.io.shapes.base import (
     Shape,
     ShapeFile,
     label_of,
-    require_few,
+    require_shape_limit,
     role_of,
 )
 from filtra_cli.io.tables.numbers import read_numbers
-from filtra_cli.messages import some
+from filtra_cli.messages import first_few
 
 # The properties that may hold a class, in order of preference.
 _CLASS_PROPERTIES = ("classification", "class_name", "classname", "class", "label", "category", "class_id")
@@ -62,7 +62,7 @@ def _is_geojson(contents: Any) -> bool:
 def _read_drawing(contents: Any, path: Path, config: DataConfig, objects: bool) -> Drawing:
     drawing = Drawing(path, [], system=_system_name(contents))
     features = list(_features_in(contents))
-    require_few(len(features), path)
+    require_shape_limit(len(features), path)
     features = _drawable(features, config, drawing)
     if objects:
         features = _split_multipoints(features)
@@ -109,12 +109,12 @@ def _drawable(features: list[_Feature], config: DataConfig, drawing: Drawing) ->
     """Those with a geometry. Beside polygons, points and lines count only if `data.line_width` is set."""
     valid = [each for each in features if isinstance(each.outline, shapely.Geometry) and not each.outline.is_empty]
     if len(valid) < len(features):
-        drawing.notes.append("features with no geometry or a broken one, which are left out")
+        drawing.file_warnings.append("features with no geometry or a broken one, which are left out")
     polygons = [feature for feature in valid if shapely.get_dimensions(feature.outline) == 2]
     if config.line_width is not None or not polygons:
         return valid
     if len(polygons) < len(valid):
-        drawing.notes.append("points or lines, which are left out; data.line_width draws them")
+        drawing.file_warnings.append("points or lines, which are left out; data.line_width draws them")
     return polygons
 
 
@@ -150,11 +150,11 @@ def _resolve_qupath_types(features: list[_Feature], objects: bool, drawing: Draw
     if not regions:
         return features
     if not objects:
-        drawing.notes.append(
+        drawing.file_warnings.append(
             "annotations and detections; the annotations are the labels, and the detections are left out"
         )
         return annotations
-    drawing.notes.append("annotations around detections, which are taken as the area that was labelled")
+    drawing.file_warnings.append("annotations around detections, which are taken as the area that was labelled")
     for region in regions:
         role = IGNORE if _qupath_role(region) == IGNORE else AREA
         drawing.shapes.append(Shape(region.outline, role=role))
@@ -184,7 +184,7 @@ def _named_property(features: list[_Feature], name: str, path: Path) -> list[Any
     keys = _property_names(features)
     matches = [name] if name in keys else [key for key in keys if key.casefold() == name.casefold()]
     if not matches:
-        raise InputError(f"No feature of {path} has '{name}'.{suggest(name, keys)} They have {some(keys, 12)}.")
+        raise InputError(f"No feature of {path} has '{name}'.{suggest(name, keys)} They have {first_few(keys, 12)}.")
     return [_property(feature, matches[0]) for feature in features]
 
 
@@ -211,8 +211,10 @@ def _labels(features: list[_Feature], target: str | None, drawing: Drawing) -> l
         labels = [label_of(_property(feature, key)) for feature in features]
         most_have_one = sum(map(bool, labels)) > len(features) / 2
         if key == "classification" or most_have_one:
-            drawing.notes.append(f"classes in the property '{key}'; --target names another, or none")
+            drawing.file_warnings.append(f"classes in the property '{key}'; --target names another, or none")
             return labels
     if keys_by_name.keys() - _OTHER_QUPATH_PROPERTIES:
-        drawing.notes.append("no property that is known as a class, so all shapes are one class; --target names one")
+        drawing.file_warnings.append(
+            "no property that is known as a class, so all shapes are one class; --target names one"
+        )
     return no_labels

@@ -21,7 +21,7 @@ _MIN_PIXEL_EXTENT = 2  # shapes that all lie within less than this are not in pi
 _MAX_SYSTEM_NAME = 40  # characters to show, since a system without a code is named by its whole WKT
 
 
-class Placed(NamedTuple):
+class PlacedShapes(NamedTuple):
     """Shapes in one interpretation of their coordinates.
 
     Attributes:
@@ -64,7 +64,7 @@ def _as_polygons(outline: Any, line_width: float) -> list[Any]:
     return [outline.buffer(line_width / 2)]
 
 
-def painted(outlines: np.ndarray, box: Box, line_width: float) -> np.ndarray:
+def rasterize_outlines(outlines: np.ndarray, box: Box, line_width: float) -> np.ndarray:
     """Rasterize outlines that are in pixels. Each pixel gets the number, from 1, of the smallest over it, or 0."""
     numbered_polygons = []
     for number, outline in enumerate(outlines, 1):
@@ -100,11 +100,11 @@ class Placer:
         self._tree = shapely.STRtree(self.outlines)
         self._trees_by_system: dict[str, Any] = {}
 
-    def readings(self, image: Header, path: Path) -> list[Placed]:
+    def readings(self, image: Header, path: Path) -> list[PlacedShapes]:
         """The ways in which the shapes may lie on an image, the likeliest first. A declared system is the only one."""
         shapes = self.drawing.shapes
         x_zoom, y_zoom = image.geometry.zoom
-        in_pixels = Placed(shapes, self._tree, Affine.scale(x_zoom, y_zoom), "pixels")
+        in_pixels = PlacedShapes(shapes, self._tree, Affine.scale(x_zoom, y_zoom), "pixels")
         if self.drawing.system is None:
             return [in_pixels]
 
@@ -113,18 +113,23 @@ class Placer:
             if self._declared_system:
                 return []
             # QGIS shows an image that has no place below the x axis.
-            return [in_pixels, Placed(shapes, self._tree, Affine.scale(x_zoom, -y_zoom), "pixels with y negative")]
+            return [
+                in_pixels,
+                PlacedShapes(shapes, self._tree, Affine.scale(x_zoom, -y_zoom), "pixels with y negative"),
+            ]
 
         to_map = Affine(*matrix.ravel())
         image_system = maps.image_system(image.geometry, path)
         if self._declared_system:
             tree = self._reprojected_tree(self._declared_system, image_system)
-            return [Placed(shapes, tree, to_map, self._declared_system.to_string())]
+            return [PlacedShapes(shapes, tree, to_map, self._declared_system.to_string())]
 
-        in_map_units = Placed(shapes, self._tree, to_map, "the image's own map units")
+        in_map_units = PlacedShapes(shapes, self._tree, to_map, "the image's own map units")
         if image_system is None or (np.abs(self._bounds) > _DEGREE_LIMITS).any():
             return [in_map_units, in_pixels]
-        in_degrees = Placed(shapes, self._reprojected_tree(maps.WGS84, image_system), to_map, "longitude and latitude")
+        in_degrees = PlacedShapes(
+            shapes, self._reprojected_tree(maps.WGS84, image_system), to_map, "longitude and latitude"
+        )
         if self._looks_like_pixels():
             return [in_degrees, in_map_units, in_pixels]
         return [in_degrees, in_map_units]  # as pixels, degrees that miss the map would land in its corner

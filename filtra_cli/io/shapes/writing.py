@@ -13,7 +13,7 @@ from filtra_cli import files
 from filtra_cli.io.images.box import Box
 from filtra_cli.io.images.raster import Frame
 from filtra_cli.io.masks.canvas import Canvas
-from filtra_cli.io.masks.writing import GEOJSON_SIGNATURE, Layout
+from filtra_cli.io.masks.writing import GEOJSON_SIGNATURE, OutputLayout
 from filtra_cli.io.shapes import maps
 from filtra_cli.io.shapes.tracing import polygonize
 from filtra_cli.messages import warn
@@ -56,7 +56,7 @@ def _outlines(canvas: Canvas, properties: Properties, instances: bool) -> Iterat
             yield value, shape
 
 
-def _output_coordinates(layout: Layout) -> tuple[int | None, PointMap]:
+def _output_coordinates(layout: OutputLayout) -> tuple[int | None, PointMap]:
     """The EPSG code that the file must declare, if any, and the map from pixels to its coordinates."""
     geometry = layout.geometry
     matrix = geometry.to_map
@@ -95,7 +95,7 @@ def _feature(outline: Any, properties: dict[str, Any], frame: Frame | None, inst
     return {"type": "Feature", "properties": properties, "geometry": geometry}
 
 
-def write_polygons(path: Path, frames: Sequence[tuple[Canvas, Layout, Properties]], instances: bool) -> None:
+def write_polygons(path: Path, frames: Sequence[tuple[Canvas, OutputLayout, Properties]], instances: bool) -> None:
     """Write on the map if the image is on one, and otherwise in pixels of its finest level.
 
     With `instances`, each value of the mask is one object, whose polygons make one feature.

@@ -13,7 +13,7 @@ from filtra_cli.nn.engines import blocked, direct, mixing
 from filtra_cli.nn.engines.geometry import Geometry
 from filtra_cli.nn.engines.products import fast_products
 from filtra_cli.nn.engines.transforms import Plan, cached_plan, make_plan
-from filtra_cli.nn.modes import holds_data, working_dtype
+from filtra_cli.nn.modes import is_eager_tensor, working_dtype
 
 
 def convolve(x: Tensor, kernel: Tensor, geometry: Geometry, matrices: Tensor | None = None) -> Tensor:
@@ -24,7 +24,7 @@ def convolve(x: Tensor, kernel: Tensor, geometry: Geometry, matrices: Tensor | N
     """
     x = x.to(working_dtype(x))
     kernel = kernel.to(x.dtype).contiguous()
-    is_traced = not (holds_data(x) and holds_data(kernel))
+    is_traced = not (is_eager_tensor(x) and is_eager_tensor(kernel))
     get_plan = make_plan if is_traced else cached_plan  # a tracer's stand-in tensors must stay out of the cache
     plan = get_plan(geometry, x.dtype, x.device)
 
@@ -86,7 +86,7 @@ class _BlockedConvolution(torch.autograd.Function):
         gradient = _channels_last(gradient)
         with fast_products(x.numel()):
             # A second derivative or a tracer has to follow this pass, which it can only through `direct`.
-            if torch.is_grad_enabled() or not holds_data(gradient):
+            if torch.is_grad_enabled() or not is_eager_tensor(gradient):
                 convolve_directly = partial(direct.convolve, geometry=ctx.geometry, plan=ctx.plan)
                 pullback = torch.func.vjp(convolve_directly, _channels_last(x), kernel)[1]
                 x_gradient, kernel_gradient = pullback(gradient)

@@ -16,7 +16,7 @@ from filtra_cli.data.labels import ClassNames, Description
 from filtra_cli.data.splitting.splits import Assignment, rare_classes
 from filtra_cli.data.statistics import DataStatistics
 from filtra_cli.errors import InputError
-from filtra_cli.messages import some
+from filtra_cli.messages import first_few
 from filtra_cli.tasks.labels import Labels
 
 _CONTACT_SHEET_IMAGES = 60
@@ -52,15 +52,15 @@ class Classes(Labels, ClassNames):
         if len(train_counts) < 2:
             remedy = "Add another, give --labels, or pass --task direction."
             if untrained:
-                remedy = f"Add some of {some(untrained)}."
+                remedy = f"Add some of {first_few(untrained)}."
             raise Untrainable(
                 f"The training images of {source.config.path} have only one class, '{min(train_counts)}'. {remedy}"
             )
         warnings = []
         if untrained:
-            warnings.append(f"No training image has the class {some(untrained)}, so it cannot be learned.")
+            warnings.append(f"No training image has the class {first_few(untrained)}, so it cannot be learned.")
         if untested:
-            warnings.append(f"No test image has the class {some(untested)}, so the scores say nothing of it.")
+            warnings.append(f"No test image has the class {first_few(untested)}, so the scores say nothing of it.")
         if rare_classes(train_counts.elements()):
             warnings.append(_imbalance_warning(train_counts))
         return warnings + _name_warnings(classes)

@@ -24,10 +24,10 @@ from filtra_cli.tasks.per_image import ImageTask
 
 @final
 class Classify(ImageTask):
-    kind = Classes
+    labels_type = Classes
     predictor_type = ClassPredictor
     output = "logits"
-    confuses = True
+    has_confusion_matrix = True
     by_class: ClassVar = {"recall": "recall %"}
 
     def describe(self) -> str:

@@ -19,9 +19,9 @@ from filtra_cli.tasks.shared.vector_task import VectorTask, angle_between, angle
 
 @final
 class Direction(VectorTask):
-    kind = Upright
+    labels_type = Upright
     predictor_type = DirectionPredictor
-    shown = ".1f"
+    number_format = ".1f"
 
     @classmethod
     def check(cls, config: Config) -> None:

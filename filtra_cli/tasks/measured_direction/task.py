@@ -19,11 +19,11 @@ from filtra_cli.tasks.shared.vector_task import VectorTask, angle_between, angle
 
 @final
 class MeasuredDirection(VectorTask):
-    kind = Angles
+    labels_type = Angles
     predictor_type = AnglePredictor
     plot_file = "angles.png"
-    shown = ".4g"
-    enough_to_choose = 30
+    number_format = ".4g"
+    min_validation_images = 30
 
     def describe(self) -> str:
         return "a measured heading" if self.config.data.period == 360 else "a measured axis"

@@ -19,7 +19,7 @@ from filtra_cli.data.tables.columns import Columns
 from filtra_cli.data.tables.sets import read_sets
 from filtra_cli.errors import InputError
 from filtra_cli.io.images.npz import StoredArray
-from filtra_cli.messages import some
+from filtra_cli.messages import first_few
 from filtra_cli.tasks.labels import CONTACT_SHEET_IMAGES, Labels
 from filtra_cli.tasks.multilabel.thresholds import DEFAULT_THRESHOLD
 
@@ -77,9 +77,9 @@ class LabelSets(Labels):
 
         warnings = []
         if untrained := [f"'{name}'" for name in classes if name not in train_counts]:
-            warnings.append(f"No training image has the label {some(untrained)}, so it cannot be learned.")
+            warnings.append(f"No training image has the label {first_few(untrained)}, so it cannot be learned.")
         if untested := [f"'{name}'" for name in classes if name not in test_counts]:
-            warnings.append(f"No test image has the label {some(untested)}, so it has no score.")
+            warnings.append(f"No test image has the label {first_few(untested)}, so it has no score.")
         if max(map(len, labels.values())) == 1:
             warnings.append("No image has more than one label. If a cell lists several, name data.separator.")
         return warnings

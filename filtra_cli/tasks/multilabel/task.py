@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.data.cache.loaded import FittedSplit
-from filtra_cli.messages import some
+from filtra_cli.messages import first_few
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.heads import invariant_head
 from filtra_cli.models.network import Network
@@ -28,14 +28,14 @@ from filtra_cli.tasks.per_image import ImageTask
 
 @final
 class Multilabel(ImageTask):
-    kind = LabelSets
+    labels_type = LabelSets
     predictor_type = LabelSetPredictor
     output = "logits"
     by_class: ClassVar = {"ap_by_class": "AP %", "f1_by_class": "F1 %", "thresholds": "threshold"}
     plot_file = "precision-recall.png"
 
     def describe(self) -> str:
-        return f"any of {len(self.spec.classes)} labels: {some(self.spec.classes, MAX_CLASSES_NAMED)}"
+        return f"any of {len(self.spec.classes)} labels: {first_few(self.spec.classes, MAX_CLASSES_NAMED)}"
 
     def head(self, make: LayerFactory, source: FieldType) -> nn.Module:
         return invariant_head(make, source, len(self.spec.classes))
@@ -43,8 +43,8 @@ class Multilabel(ImageTask):
     def out_type(self, group: Group) -> FieldType:
         return FieldType.trivial(group, len(self.spec.classes))
 
-    def stand_in(self, images: np.ndarray) -> FittedSplit:
-        split = super().stand_in(images)
+    def dummy_split(self, images: np.ndarray) -> FittedSplit:
+        split = super().dummy_split(images)
         one_hot = np.eye(len(self.spec.classes), dtype=bool)[split.labels]
         return replace(split, labels=one_hot)
 

@@ -19,7 +19,7 @@ from filtra_cli.data.tables.points import Point
 from filtra_cli.errors import InputError
 from filtra_cli.io.images import ImageData
 from filtra_cli.tasks.objects import pixel_codes
-from filtra_cli.tasks.objects.numbering import MaskObjects, numbered
+from filtra_cli.tasks.objects.numbering import MaskObjects, mask_objects
 from filtra_cli.tasks.objects.pixel_codes import ANGLE_COLUMN, CLASS_COLUMN
 from filtra_cli.tasks.objects.points import Placement, place, points_within, read_point_table, unused_row_warnings
 from filtra_cli.tasks.objects.sizing import object_sizes, rules_for
@@ -92,7 +92,7 @@ class ObjectLabels(MaskLabels):
         unnumbered_masks = 0
         from_polygons = False
         for key in progress(keys, len(keys)):
-            objects = numbered(self.source.mask(key), spec.masks)
+            objects = mask_objects(self.source.mask(key), spec.masks)
             placement = place(self._points_of(key), objects.ids)
             placements.append(placement)
             classes.append(self._object_table(objects, placement, spec)[1:, CLASS_COLUMN])
@@ -163,7 +163,7 @@ class ObjectLabels(MaskLabels):
         """An image, its label image and its table of objects."""
         assert spec.masks is not None
         [(scaled, mask)] = self.source.pairs([key], spec)
-        objects = numbered(mask, spec.masks)
+        objects = mask_objects(mask, spec.masks)
         placement = place(self._points_of(key), objects.ids)
         return scaled, objects.ids, self._object_table(objects, placement, spec)
 

@@ -48,7 +48,7 @@ def _values_are_instances(mask: Mask, is_foreground: np.ndarray) -> bool:
     return 2 * in_several_pieces <= count
 
 
-def numbered(mask: Mask, coding: MaskCoding) -> MaskObjects:
+def mask_objects(mask: Mask, coding: MaskCoding) -> MaskObjects:
     """The objects of a mask: its polygons, its instance numbers, or else its connected components."""
     pixel_classes = mask.classes(coding)
     ignored = pixel_classes == IGNORED

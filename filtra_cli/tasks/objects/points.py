@@ -17,7 +17,7 @@ from filtra_cli.data.tables.points import Point, read_points
 from filtra_cli.errors import InputError
 from filtra_cli.io.images.raster import Box
 from filtra_cli.io.tables.cells import read_table
-from filtra_cli.messages import some
+from filtra_cli.messages import first_few
 from filtra_cli.tasks.objects.measuring import centres
 from filtra_cli.tasks.shared.angle_column import read_angles
 
@@ -65,7 +65,7 @@ def read_point_table(path: Path, source: SceneSource, config: DataConfig) -> dic
     source.skipped.pop(str(table.path), None)
     source.warnings += [*table.warnings, columns.describe(), *columns.warnings]
     if orphans:
-        source.warnings.append(f"{len(orphans):,} row(s) of {path} name no image with a mask: {some(orphans)}.")
+        source.warnings.append(f"{len(orphans):,} row(s) of {path} name no image with a mask: {first_few(orphans)}.")
     return points
 
 
@@ -140,4 +140,4 @@ def unused_row_warnings(points: list[Point], placements: list[Placement], table_
 
 
 def _lines(points: list[Point]) -> str:
-    return some([f"line {point.line} (x {point.x:g}, y {point.y:g})" for point in sorted(points)], _MAX_ROWS_NAMED)
+    return first_few([f"line {point.line} (x {point.x:g}, y {point.y:g})" for point in sorted(points)], _MAX_ROWS_NAMED)

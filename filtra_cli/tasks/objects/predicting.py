@@ -13,7 +13,7 @@ from filtra_cli.data.discovery.inputs import Inputs
 from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.io.angles import reported
 from filtra_cli.io.masks.canvas import Canvas
-from filtra_cli.io.masks.writing import Layout, write_raster
+from filtra_cli.io.masks.writing import OutputLayout, write_raster
 from filtra_cli.models.network import Network
 from filtra_cli.tasks.info import Row
 from filtra_cli.tasks.objects import measuring, table
@@ -51,7 +51,7 @@ class ObjectPredictor(PixelPredictor):
             self._add_window(prediction, window)
             has_partial_objects |= window.partial > 0
         if has_partial_objects:
-            scaled.image.notes.append(f"objects of over {MAX_MARGIN:,} pixels across, which come out in parts")
+            scaled.image.file_warnings.append(f"objects of over {MAX_MARGIN:,} pixels across, which come out in parts")
         if options.overlay:
             prediction.overlay = self._overlay(scaled, prediction.mask, prediction.objects)
         return prediction
@@ -77,7 +77,7 @@ class ObjectPredictor(PixelPredictor):
             probabilities = probabilities * logits[self.channels.class_logits].softmax(0)
         return probabilities.numpy()
 
-    def _object_rows(self, window: Window, detections: Detections, id_offset: int, layout: Layout) -> list[Row]:
+    def _object_rows(self, window: Window, detections: Detections, id_offset: int, layout: OutputLayout) -> list[Row]:
         count = len(detections.probabilities) - 1
         corner = np.array([window.box.left, window.box.top])
         centres = (measuring.centres(detections.ids, count).T + corner).tolist()

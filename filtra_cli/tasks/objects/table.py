@@ -39,7 +39,7 @@ def recorded(predictions: Iterator[Row], path: Path) -> Iterator[Row]:
         for prediction in predictions:
             mask = Path(prediction["mask"]).relative_to(path.parent).as_posix()
             origin = {"path": prediction["path"], "mask": mask}
-            new_rows[text.no_formula(mask)] = [origin | row for row in prediction["objects"]]
+            new_rows[text.escape_formula(mask)] = [origin | row for row in prediction["objects"]]
             yield prediction
     finally:
         if new_rows:

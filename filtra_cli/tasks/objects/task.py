@@ -19,10 +19,10 @@ from filtra_cli.data.cache.loaded import SceneSplit
 from filtra_cli.data.cache.scenes import LabelledScene, Scenes
 from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.io.images import ImageData
-from filtra_cli.messages import some
+from filtra_cli.messages import first_few
 from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldType, Group
-from filtra_cli.symmetry.planar import turn
+from filtra_cli.symmetry.planar import rotate
 from filtra_cli.tasks.base import Score
 from filtra_cli.tasks.info import Metrics
 from filtra_cli.tasks.labels import MAX_CLASSES_NAMED
@@ -51,7 +51,7 @@ def _squared_error(outputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
 
 @final
 class Objects(PixelTask):
-    kind = ObjectLabels
+    labels_type = ObjectLabels
     predictor_type = ObjectPredictor
     output = "fields"
     plot_file = "objects.png"
@@ -65,7 +65,7 @@ class Objects(PixelTask):
         if self.channels.has_heading:
             text += ", each with its heading" if self.channels.period == 360 else ", each with its axis"
         if self.channels.has_classes:
-            text += f", of the classes {some(self.spec.classes, MAX_CLASSES_NAMED)}"
+            text += f", of the classes {first_few(self.spec.classes, MAX_CLASSES_NAMED)}"
         return text
 
     def out_type(self, group: Group) -> FieldType:
@@ -78,7 +78,7 @@ class Objects(PixelTask):
 
     # Training
 
-    def stand_in(self, images: np.ndarray) -> SceneSplit:
+    def dummy_split(self, images: np.ndarray) -> SceneSplit:
         squares = np.indices(images.shape[2:]) // _STAND_IN_SIDE
         codes = pixel_codes.encode(squares.sum(0, np.int32) % 3)  # the background, and two objects
         scenes = Scenes(self.spec)
@@ -109,7 +109,7 @@ class Objects(PixelTask):
 
     # Evaluation
 
-    def found(self, fields: np.ndarray) -> Detections:
+    def detect(self, fields: np.ndarray) -> Detections:
         """The objects in the network's output on a whole image, shaped (channel, y, x)."""
         ids = decode(fields, rules_of(self.config, self.spec))
         return describe_objects(ids, fields, self.channels)
@@ -121,7 +121,7 @@ class Objects(PixelTask):
         targets = self.targets(torch.from_numpy(codes)[None], [scene], transform)
         loss = self.losses(torch.from_numpy(fields)[None], targets).item()
 
-        detections = self.found(fields)
+        detections = self.detect(fields)
         matches = match(pixel_codes.ids_of(codes), detections.ids)
         true_table = scene.table.astype(np.float64)
         true_table[:, pixel_codes.ANGLE_COLUMN] += math.degrees(transform.angle[0])
@@ -139,7 +139,7 @@ class Objects(PixelTask):
 
         positions = best_to_worst(-f1_by_image(score.records), MISTAKE_IMAGES)
         scenes = [split.scenes[position] for position in positions]
-        examples = ((scene, self.found(fields_of(network, scene))) for scene in scenes)
+        examples = ((scene, self.detect(fields_of(network, scene))) for scene in scenes)
         draw_mistakes(examples, score.metrics, self.spec, self.channels.period, path)
 
     def decoding_error(self, probe: Callable[[], Tensor]) -> float | None:
@@ -154,7 +154,7 @@ class Objects(PixelTask):
         field_type = self.out_type(group)
         errors = []
         for element in group.elements:
-            expected = turn(upright, group.degrees(element), bool(element.mirror)).numpy()
+            expected = rotate(upright, group.degrees(element), bool(element.mirror)).numpy()
             fields = field_type.transform(outputs, element)[0].contiguous().numpy()
             matches = match(expected, decode(fields, rules))
             unchanged = (matches.iou == 1).sum()

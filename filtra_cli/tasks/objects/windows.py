@@ -80,8 +80,8 @@ def _too_long(candidates: _Candidates, outputs: TiledOutputs, shrink: int) -> np
         if max(bounds.shape) + _clearance(shrink) <= MAX_MARGIN:  # nearly all objects
             continue
         needed = bounds.grown(_clearance(shrink), outputs.shape)
-        views = [tile.core.grown(MAX_MARGIN, outputs.shape) for tile in outputs.tiles if tile.core.shared(bounds)]
-        too_long[object_id] |= any(view.shared(needed) != needed for view in views)
+        views = [tile.core.grown(MAX_MARGIN, outputs.shape) for tile in outputs.tiles if tile.core.intersection(bounds)]
+        too_long[object_id] |= any(view.intersection(needed) != needed for view in views)
     return too_long
 
 

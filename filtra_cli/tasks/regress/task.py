@@ -41,12 +41,12 @@ class Units(nn.Module):
 
 @final
 class Regress(ImageTask):
-    kind = Numbers
+    labels_type = Numbers
     predictor_type = NumberPredictor
     output = "value"
-    shown = ".6g"
+    number_format = ".6g"
     plot_file = "predicted.png"
-    enough_to_choose = 30
+    min_validation_images = 30
 
     def describe(self) -> str:
         mean, std = self.spec.target

@@ -13,7 +13,7 @@ from filtra_cli.plots.canvas import Tile, caption, draw_tiles
 from filtra_cli.tasks.segment.metrics import pixel_error_rates
 from filtra_cli.tasks.shared.overviews import overviews
 from filtra_cli.tasks.shared.ranking import best_to_worst
-from filtra_cli.tasks.tiles import tiled
+from filtra_cli.tasks.tiles import run_tiles
 
 _COLUMNS = 6
 _TILE_INCHES = 2.0
@@ -60,6 +60,6 @@ def draw_predictions(network: Network, scenes: Scenes, records: np.ndarray, spec
 
 def _predicted_classes(network: Network, scene: Scene) -> np.ndarray:
     classes = np.empty(scene.shape, np.uint8)
-    for rows, cols, logits in tiled(network, scene):
+    for rows, cols, logits in run_tiles(network, scene):
         classes[rows, cols] = logits[0].max(0).indices.numpy()
     return classes

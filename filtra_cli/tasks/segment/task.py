@@ -14,7 +14,7 @@ from filtra_cli.config.datasets import IGNORED
 from filtra_cli.data.augment import Transforms
 from filtra_cli.data.cache.loaded import SceneSplit
 from filtra_cli.data.cache.scenes import LabelledScene
-from filtra_cli.messages import some
+from filtra_cli.messages import first_few
 from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldType, Group
 from filtra_cli.tasks.base import Score
@@ -24,22 +24,22 @@ from filtra_cli.tasks.per_pixel import PixelTask
 from filtra_cli.tasks.segment.labels import Masks
 from filtra_cli.tasks.segment.metrics import first_foreground_class, overlap_metrics
 from filtra_cli.tasks.segment.predicting import MaskPredictor
-from filtra_cli.tasks.tiles import tiled
+from filtra_cli.tasks.tiles import run_tiles
 
 
 @final
 class Segment(PixelTask):
     """The outputs are logits, shaped (batch, class, y, x). A target is a class index or `IGNORED` for each pixel."""
 
-    kind = Masks
+    labels_type = Masks
     predictor_type = MaskPredictor
     output = "logits"
-    confuses = True
+    has_confusion_matrix = True
     by_class: ClassVar = {"dice_by_class": "Dice %", "iou_by_class": "IoU %"}
     plot_file = "masks.png"
 
     def describe(self) -> str:
-        return f"segmenting into {len(self.spec.classes)} classes: {some(self.spec.classes, MAX_CLASSES_NAMED)}"
+        return f"segmenting into {len(self.spec.classes)} classes: {first_few(self.spec.classes, MAX_CLASSES_NAMED)}"
 
     def out_type(self, group: Group) -> FieldType:
         return FieldType.trivial(group, len(self.spec.classes))
@@ -73,7 +73,7 @@ class Segment(PixelTask):
     def evaluate_scene(self, network: Network, scene: LabelledScene, transform: Transforms) -> tuple[float, np.ndarray]:
         loss = 0.0
         tile_records = []
-        for rows, cols, outputs in tiled(network, scene):
+        for rows, cols, outputs in run_tiles(network, scene):
             outputs = outputs.contiguous()
             targets = torch.from_numpy(scene.classes(rows, cols).astype(np.int64))[None]
             loss += self.losses(outputs, targets).item() * targets.numel() / math.prod(scene.shape)

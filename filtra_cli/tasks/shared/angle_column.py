@@ -4,7 +4,7 @@ import math
 
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.tables.columns import Columns
-from filtra_cli.io.angles import from_table
+from filtra_cli.io.angles import angle_from_table
 
 _UNIT_PATTERNS = {"degrees": "°|º|deg|degrees?", "radians": "rad|radians?"}  # what may follow the number in a cell
 _MAX_RADIANS = 6.3  # a whole turn, rounded up
@@ -28,7 +28,7 @@ def read_angles(columns: Columns) -> dict[int, float]:
     )
     if warning := _convention_warning(list(numbers.values()), columns.header[column], config):
         columns.warnings.append(warning)
-    return {line: from_table(number, config) for line, number in numbers.items()}
+    return {line: angle_from_table(number, config) for line, number in numbers.items()}
 
 
 def _convention_warning(numbers: list[float], column_name: str, config: DataConfig) -> str | None:

@@ -21,9 +21,9 @@ from filtra_cli.data.splitting.history import area_hashes
 from filtra_cli.data.splitting.splits import Assignment, by_rarest
 from filtra_cli.data.statistics import DataStatistics
 from filtra_cli.errors import InputError
-from filtra_cli.io.images import ImageData, reader_for
+from filtra_cli.io.images import ImageData, format_name
 from filtra_cli.io.shape_formats import SHAPE_SUFFIXES, require_geo_extra
-from filtra_cli.messages import WarningLog, some
+from filtra_cli.messages import WarningLog, first_few
 from filtra_cli.tasks.labels import Labels
 
 _CONTACT_SHEET_IMAGES = 12
@@ -54,7 +54,7 @@ class MaskLabels(Labels, ABC):
             self.source = self._masks_or_polygons(path)
         elif are_polygons(labels):
             self.source = self._polygons(path)
-        elif os.path.exists(labels) and reader_for(Path(labels)):  # an image file, which is the mask
+        elif os.path.exists(labels) and format_name(Path(labels)):  # an image file, which is the mask
             self.source = PairSource(path, self.config, self.keeps_instances, labels)
         else:
             self.source = PairSource(path, self.config, self.keeps_instances)
@@ -112,9 +112,9 @@ class MaskLabels(Labels, ABC):
             raise Untrainable(f"The training masks of {self.config.path} hold nothing but background.")
         warnings = []
         if untrained := sorted(all_classes - train_classes):
-            warnings.append(f"No training mask has the class {some(untrained)}, so it cannot be learned.")
+            warnings.append(f"No training mask has the class {first_few(untrained)}, so it cannot be learned.")
         if untested := sorted(all_classes - self._classes_in(assignment["test"])):
-            warnings.append(f"No test mask has the class {some(untested)}, so there is nothing to score for it.")
+            warnings.append(f"No test mask has the class {first_few(untested)}, so there is nothing to score for it.")
         return warnings
 
     def _classes_in(self, keys: Iterable[str]) -> set[str]:
@@ -137,7 +137,7 @@ class MaskLabels(Labels, ABC):
         scenes = Scenes(spec)
         for key in progress(keys, len(keys)):
             image = self.store(scenes, key)
-            warning_log.add(image.name, image.notes)
+            warning_log.add(image.name, image.file_warnings)
         return SceneSplit(scenes, positions)
 
     def _lazy_scenes(self, keys: list[str], spec: DataSpec) -> LazyScenes:

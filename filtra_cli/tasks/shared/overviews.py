@@ -21,7 +21,7 @@ def overviews(source: SceneSource, spec: DataSpec) -> list[Overview]:
 
 def _overview(source: SceneSource, image_key: str, spec: DataSpec) -> Overview:
     image = source.overview(image_key, spec)
-    boxes = [(box, source.dealt[key]) for key, box in source.kept.items() if source.areas[key].image == image_key]
+    boxes = [(box, source.area_splits[key]) for key, box in source.kept.items() if source.areas[key].image == image_key]
     name = Path(image_key).name
     if image.sample_of is not None:
         name += ", from samples"

@@ -53,7 +53,7 @@ def batch_loader(config: Config, device: torch.device) -> Callable[[], Batch]:
     shape = (batch_size, spec.channels, spec.size, spec.size)
     images = np.random.RandomState(0).randint(0, 256, shape, np.uint8)
     task = task_type(config)(config, spec)
-    split = task.stand_in(images)
+    split = task.dummy_split(images)
     return lambda: task.batch(split, split.positions, task.training_transforms(batch_size, 0), device)
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from filtra_cli.errors import InputError
 from filtra_cli.nn import Element, FieldType, Group
-from filtra_cli.symmetry.planar import disk, turn
+from filtra_cli.symmetry.planar import disk, rotate
 
 TOLERANCE = 0.3  # the default of `--all-angles`; at 1, a rotation matters as much as another image would
 _BORDER = 1 / 8  # of the side: padding and the corners lost in a rotation reach about this far into a map
@@ -40,7 +40,7 @@ def _rotate(x: Tensor, degrees: float, flip: bool = False) -> Tensor:
     """Flip if asked, then rotate the pixels, if `x` has any."""
     if x.dim() == 2 or x.shape[2:] == (1, 1):
         return x
-    return turn(x, degrees, flip, mode="bicubic")
+    return rotate(x, degrees, flip, mode="bicubic")
 
 
 def _relative_error(actual: Tensor, expected: Tensor) -> float:

@@ -52,7 +52,7 @@ def _metadata(network: Network, size: tuple[int, int]) -> dict[str, str]:
         "centre_crop": data.centre_crop,
         "plane": data.plane,
         "level": data.level,
-        **task_of(network).exported(),
+        **task_of(network).export_metadata(),
     }
     return as_text | _as_json(values)
 

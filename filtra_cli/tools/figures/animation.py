@@ -15,7 +15,7 @@ from filtra_cli.errors import InputError
 from filtra_cli.models.network import Network
 from filtra_cli.nn import SteerableConv2d
 from filtra_cli.plots.display import Display
-from filtra_cli.symmetry.planar import disk, soft_disk, turn
+from filtra_cli.symmetry.planar import disk, rotate, soft_disk
 from filtra_cli.tools.figures.learned import find_layer
 
 ANGLES = [7.5 * step for step in range(48)]  # one for each frame; they include those of C8 and C16
@@ -40,7 +40,7 @@ def _rotating_inputs(network: Network, image: Tensor) -> Tensor:
     """The image at each of `ANGLES`. It fades to the value that normalises to zero, so its edges leave no trace."""
     mean = network.preprocess.mean
     faded = (image - mean) * soft_disk(*image.shape[2:])
-    return torch.cat([turn(faded, degrees, mode="bicubic") for degrees in ANGLES]) + mean
+    return torch.cat([rotate(faded, degrees, mode="bicubic") for degrees in ANGLES]) + mean
 
 
 def _layer_outputs(network: Network, layer: nn.Module, inputs: Tensor) -> Tensor:
@@ -74,7 +74,7 @@ def maps_rotated_back(network: Network, layer_name: str, image: Tensor) -> tuple
         fields = maps[:, None]
     strengths = fields[:, :, : _ROWS * _COLUMNS].square().mean(1).sqrt()
     strengths = _resize(strengths, _MAP_SIDE)
-    rotated_back = [turn(frame[None], -degrees) for frame, degrees in zip(strengths, ANGLES, strict=True)]
+    rotated_back = [rotate(frame[None], -degrees) for frame, degrees in zip(strengths, ANGLES, strict=True)]
     return name, inputs, torch.cat(rotated_back)
 
 

@@ -19,7 +19,7 @@ from filtra_cli.io import images
 from filtra_cli.plots.canvas import save
 from filtra_cli.symmetry import bases
 from filtra_cli.symmetry.groups import Group
-from filtra_cli.symmetry.planar import disk, turn
+from filtra_cli.symmetry.planar import disk, rotate
 from filtra_cli.symmetry.representations import Irrep
 from filtra_cli.tools.figures.colours import SIGNED, draw_colour_bar
 
@@ -48,7 +48,7 @@ def sailing_boat() -> torch.Tensor:
 
 def read_patch(path: Path) -> torch.Tensor:
     """An image as a base filter, shaped (1, 1, y, x): grey, zero at the median of its border, and peaking at 1."""
-    raster = images.read(path, images.Choice(first_plane_of_stack=True, trust_alpha_tag=True))
+    raster = images.read(path, images.ReadOptions(first_plane_of_stack=True, trust_alpha_tag=True))
     channels = len(raster.values)
     scaling = choose_scaling([extent_of(raster)], 1, channels)[0]
     scaled = Scaled(raster, DataSpec(channels, SIDE, (), (), (), None, scaling)).window()
@@ -59,7 +59,7 @@ def read_patch(path: Path) -> torch.Tensor:
     signed = grey - background
     if background > 0.5:  # dark ink on light paper
         signed = -signed
-    patch = torch.from_numpy(fitting.squared(signed.numpy(), SIDE))[None]
+    patch = torch.from_numpy(fitting.letterbox(signed.numpy(), SIDE))[None]
     return patch / patch.abs().max().clamp(min=1e-6)
 
 
@@ -76,7 +76,7 @@ def parse_irrep(group: Group, text: str | None) -> Irrep:
 def kernel_tiles(patch: torch.Tensor, irrep: Irrep) -> np.ndarray:
     """Shaped (row, flip, rotation, y, x): the copies of the patch, then a row for each column of β_k."""
     group = irrep.group
-    copies = torch.cat([turn(patch, group.degrees(element), bool(element.mirror)) for element in group.elements])
+    copies = torch.cat([rotate(patch, group.degrees(element), bool(element.mirror)) for element in group.elements])
     copies = copies * disk(SIDE, SIDE)
     beta = bases.columns(bases.Basis("paper", 1), irrep)[:, :, 0]  # (element, component)
     factors = np.vstack([np.ones(group.order), beta.T])

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from filtra_cli.nn import Element, FieldType
 from filtra_cli.plots.canvas import save
-from filtra_cli.symmetry.planar import turn
+from filtra_cli.symmetry.planar import rotate
 
 _QUARTER_TURN = Element(0, 1)  # of C4
 _ARROW_SPACING = 6  # pixels; it divides the patch's side, so that the arrows' grid is the same after the rotation
@@ -28,7 +28,7 @@ def gradient(image: Tensor) -> Tensor:
 
 def rotation_steps(field: Tensor, field_type: FieldType) -> list[Tensor]:
     """A field of C4; the same with only its pixels rotated by a quarter turn; and with its channels mixed as well."""
-    return [field, turn(field, 90), field_type.transform(field, _QUARTER_TURN)]
+    return [field, rotate(field, 90), field_type.transform(field, _QUARTER_TURN)]
 
 
 def _draw_arrows(axes: Axes, grey: Tensor, vectors: Tensor) -> None:

@@ -38,7 +38,7 @@ def evaluate(run: Path, network: Network, options: EvalOptions) -> dict[str, Any
     task = task_of(network)
     task_name = network.config.task
     metric = task.primary_metric.metric
-    if options.confusion and not task.confuses:
+    if options.confusion and not task.has_confusion_matrix:
         raise InputError(f"A {task_name} run does not choose one of several classes, so has no confusion matrix.")
 
     split, left_out, _ = test_images(run, network, elsewhere=options.other_data)
@@ -100,5 +100,5 @@ def _confusion_matrix(network: Network, test_score: Score, plot: Path) -> list[l
 
     task = task_of(network)
     matrix = task.confusion(test_score.records).tolist()
-    draw_confusion(matrix, network.spec.classes, task.kind.counted, plot)
+    draw_confusion(matrix, network.spec.classes, task.labels_type.counted, plot)
     return matrix

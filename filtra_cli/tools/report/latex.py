@@ -4,7 +4,7 @@ import unicodedata
 from collections.abc import Iterable
 from itertools import groupby
 
-from filtra_cli.messages import inert
+from filtra_cli.messages import escape_controls
 from filtra_cli.tools.report.tables import Entry, Table
 
 _WRAPPED_LENGTH = 50  # characters; a column with a longer entry, such as a command, is set as paragraphs
@@ -65,7 +65,7 @@ def _escape_character(character: str) -> str:
 
 def escape(text: str) -> str:
     """LaTeX that prints `text` as it is."""
-    characters = unicodedata.normalize("NFC", inert(text))
+    characters = unicodedata.normalize("NFC", escape_controls(text))
     escaped = "".join(map(_escape_character, characters))
     return escaped.replace("--", "-{}-{}")  # or two hyphens would become one dash
 
@@ -106,7 +106,7 @@ def _header(table: Table) -> list[str]:
 
 def to_latex(table: Table) -> str:
     """A `table*` environment to `\\input` in a document. The notes are part of its caption."""
-    caption = " ".join([f"{table.title}.", *table.notes])
+    caption = " ".join([f"{table.title}.", *table.file_warnings])
     lines = [
         r"\begin{table*}",
         r"\centering\setlength{\tabcolsep}{2pt}",

@@ -30,7 +30,7 @@ class Table:
     rows: list[list[Entry]]
     text_columns: int = 1
     paper_columns: list[tuple[str, str]] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    file_warnings: list[str] = field(default_factory=list)
 
     def text_rows(self) -> list[list[str]]:
         """The rows with each entry on one line."""
@@ -68,17 +68,17 @@ def _row_name(cell: Cell) -> str:
 
 def _notes(cells: Sequence[Cell], columns: Sequence[str]) -> list[str]:
     """What the marks in the rows' names mean."""
-    notes = []
+    file_warnings = []
     if any(cell.shortened for cell in cells):
-        notes.append("Shortened: fewer steps or images than the preset and the data set call for.")
+        file_warnings.append("Shortened: fewer steps or images than the preset and the data set call for.")
     changed = []
     for cell in cells:
         for key, value in cell.overrides.items():
             has_column = key in columns or key in _ALWAYS_SHOWN
             changed.append(key if has_column else assignments_text({key: value}))
     if changed:
-        notes.append(f"Changed from the preset: {', '.join(dict.fromkeys(changed))}.")
-    return notes
+        file_warnings.append(f"Changed from the preset: {', '.join(dict.fromkeys(changed))}.")
+    return file_warnings
 
 
 def _paper_entry(cell: Cell) -> Entry:
@@ -142,7 +142,7 @@ def _list_table(cells: Sequence[Cell]) -> Table:
     }
     columns = texts | {name: values for name, values in numbers.items() if any(values)}
     rows: list[list[Entry]] = [list(row) for row in zip(*columns.values(), strict=True)]
-    return Table(score_heading(cells[0]), list(columns), rows, len(texts), notes=_notes(cells, keys))
+    return Table(score_heading(cells[0]), list(columns), rows, len(texts), file_warnings=_notes(cells, keys))
 
 
 def score_tables(cells: Sequence[Cell], max_paper_columns: int) -> list[Table]:

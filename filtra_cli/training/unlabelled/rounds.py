@@ -224,7 +224,7 @@ class SelfTrainingLoop(Loop):
         """Judge the rounds, undo them if they did harm, and ask for more labels."""
         right_without = self._state["without"]["right"]
         right_with = self._state["with"]["right"]
-        outcome = verdict.judge(right_without, right_with, self.task.enough_to_choose)
+        outcome = verdict.judge(right_without, right_with, self.task.min_validation_images)
         if outcome == "worse":
             self._return_to_labels_only()
         comparison = self._compare(right_without, right_with)

@@ -14,7 +14,7 @@ from scipy import ndimage
 
 from filtra_cli import load_model
 from filtra_cli.io.masks.canvas import Canvas
-from filtra_cli.io.masks.writing import Layout
+from filtra_cli.io.masks.writing import OutputLayout
 from filtra_cli.tasks import tiles
 from filtra_cli.tasks.build import task_of
 from filtra_cli.tasks.objects import decoding
@@ -134,7 +134,7 @@ def test_more_than_65535_objects_fit(run):
     canvas = Canvas(1, (300, 300), np.int32, False)
     ids = np.arange(90_000).reshape(300, 300)
     canvas.window()[:] = ids
-    frame = FramePrediction(Layout(), canvas, objects=[{}] * 89_999)
+    frame = FramePrediction(OutputLayout(), canvas, objects=[{}] * 89_999)
     row = task_of(load_model(run)).predictor.write([frame], ResultFiles(Path("m"), ".tif", PredictOptions()))
     assert np.array_equal(tifffile.imread(row["mask"]), ids)
 

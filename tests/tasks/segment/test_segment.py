@@ -66,7 +66,7 @@ def test_tiles_give_what_the_whole_image_gives(monkeypatch, shape, changes):
     network = randomise(build_model("segment", {"model.channels": [8] * 4, **changes})).double().eval()
     scene = Scaled(ImageData("", np.random.default_rng(0).integers(0, 256, (3, *shape), np.uint8)), network.spec)
     stitched = torch.full((1, 10, *shape), torch.nan, dtype=torch.float64)
-    pieces = list(tiles.tiled(network, scene))
+    pieces = list(tiles.run_tiles(network, scene))
     for rows, cols, outputs in pieces:
         stitched[..., rows, cols] = outputs
     assert len(pieces) > 3
