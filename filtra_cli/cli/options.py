@@ -52,6 +52,9 @@ Threads = Annotated[
     typer.Option("--threads", metavar="N", min=1, max=MAX_THREADS, help="CPU threads; by default one per core."),
 ]
 Size = Annotated[str | None, typer.Option("--size", metavar="H[xW]", help="The input size, if not the network's own.")]
+Overwrite = Annotated[
+    bool, typer.Option("--overwrite", help="Replace a file that filtra did not write, or that was edited since.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON value and nothing else.")]
 
 

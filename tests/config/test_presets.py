@@ -1,3 +1,4 @@
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
@@ -43,9 +44,23 @@ def test_a_preset_is_what_its_name_says(name):
     assert task_for(name).rotates_test == (data != "cifar10")
     assert config.paper.figure > 0
     if row != ["fast"]:
-        assert config.train.precision == "float32"
         assert config.model.basis == "paper"
+    if row != ["fast"] and task == "cls":
+        assert config.model.start == "authors"
+        assert config.train.precision == "float32"
         assert config.train.epochs == (260 if data == "cifar10" else 60)
+
+
+@pytest.mark.parametrize("cell", [cell for cell in CELLS if cell.endswith("reg")])
+def test_the_three_rows_of_a_direction_cell_share_one_recipe(cell):
+    filtra_row = resolve(cell)
+    assert filtra_row.model.start == "he"
+    assert filtra_row.train.direction_loss == "mse"
+    assert filtra_row.train == resolve("kmnist-d8-reg").train
+    for row in ("r2conv", "conv"):
+        other_row = resolve(f"{cell}-{row}")
+        assert replace(other_row.model, conv="filtra") == filtra_row.model
+        assert replace(other_row.train, lr=filtra_row.train.lr) == filtra_row.train
 
 
 def distinct_networks():
@@ -77,12 +92,19 @@ def test_each_distinct_network_takes_a_step(filtra, tmp_path, name):
     assert 0 < result["last_loss"] < 100
 
 
-def test_the_papers_presets_start_as_the_authors_code_and_stored_configs_as_they_did():
-    assert {resolve(name).model.start for name in PAPER} == {"authors"}
-    network = build_model("kmnist-d8-reg")
+def test_the_authors_script_is_a_base_that_a_config_can_name():
+    Path("script.yaml").write_text("extends: [kmnist-d8-reg, bases/authors-script]\n")
+    network = build_model("script.yaml")
+    train = network.config.train
+    assert network.config.preset == "kmnist-d8-reg"
+    assert (train.optimizer, train.lr, train.weight_decay, train.epochs) == ("adam", 5e-5, 1e-5, 60)
+    assert (train.schedule, train.clip_norm, train.precision) == ("constant", None, "float32")
     images = torch.rand(2, 1, 28, 28)
     weight = network.backbone.conv2.kernels[0].weight
     assert weight.abs().max().item() == pytest.approx(weight[0].numel() ** -0.5, rel=0.01)
     assert torch.equal(network.preprocess(images)[..., 10:18, 10:18], images[..., 10:18, 10:18])
-    Path("old.yaml").write_text("format: 2\nextends: kmnist-d8-reg\n")
+
+
+def test_a_config_of_format_2_starts_as_it_did():
+    Path("old.yaml").write_text("format: 2\nextends: kmnist-d8-cls\n")
     assert resolve(None, Path("old.yaml")).model.start == "he"

@@ -122,3 +122,18 @@ def test_a_compiled_step_learns_the_same_and_is_not_compiled_again(monkeypatch, 
     assert graph_counts[0] in (2, 3)  # The loss and the update, which torch's own optimisers cut in two.
     assert graph_counts[-1] == graph_counts[1]
     torch.testing.assert_close(compiled.ema_model.state_dict(), eager.ema_model.state_dict(), rtol=1e-2, atol=1e-3)
+
+
+def test_clipping_bounds_the_step_of_plain_gradient_descent():
+    descent = {"train.optimizer": "sgd", "train.momentum": 0, "train.weight_decay": 0, "train.precision": "float32"}
+
+    def step_length(clip_norm):
+        stepper, batch = stepper_and_batch(
+            "kmnist-d8-reg", descent | {"model.width": 0.1, "train.clip_norm": clip_norm}
+        )
+        before = nn.utils.parameters_to_vector(stepper.network.parameters()).detach().clone()
+        stepper.step(batch, 2, 0, 1.0)
+        return (nn.utils.parameters_to_vector(stepper.network.parameters()) - before).norm().item()
+
+    assert step_length(None) > 0.02
+    assert step_length(0.01) == pytest.approx(0.01, rel=1e-3)
