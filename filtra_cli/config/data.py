@@ -38,6 +38,7 @@ def _ignored_values(text: str) -> str:
 # A resumed run may be told a new place for its data. A checksum holds it to the same images.
 DataPath = Annotated[str | None, Trait.PATH, Trait.RESUMABLE]
 Band = Annotated[int, Interval(ge=1, le=limits.MAX_IMAGE_CHANNELS)]
+InputField = Literal["scalar", "pseudoscalar", "vector", "axis"]
 SplitFraction = Annotated[float, Interval(ge=0.001, le=0.5)]
 
 
@@ -95,6 +96,8 @@ class DataConfig:
     """The [mask values](segmentation.md#what-masks-may-hold), or a table's numbers, to ignore."""
     labelled_area: DataPath = None
     """For [polygons](scenes.md#polygons): a file that outlines the labelled part."""
+    partial: bool = False
+    """Only some of the objects are drawn, so what is not drawn is unknown."""
     line_width: Annotated[float, Interval(ge=0.1, le=10_000)] | None = None
     """The width in pixels of lines and points among polygons."""
     area_size: Annotated[int, Interval(ge=0, le=limits.MAX_INPUT_SIDE)] | None = None
@@ -111,6 +114,10 @@ class DataConfig:
     """The largest side to infer."""
     channels: Band | None = None
     """The input's channels. Inferred if unset."""
+    inputs: Annotated[tuple[InputField, ...], MaxLen(limits.MAX_IMAGE_CHANNELS)] = ()
+    """What the channels are, in order. A `vector` or an `axis` takes two. All are scalars if unset."""
+    y_axis: Literal["up", "down"] = "up"
+    """Where a vector's second channel points on the screen."""
     val_fraction: SplitFraction | None = 0.1
     """For data with no validation split. `auto` takes [less of a small set](own-data.md#folders)."""
     test_fraction: SplitFraction | None = 0.2
