@@ -38,34 +38,23 @@ plugins:
 nav:
   - Home: index.md
   - tutorial.md
-  - How to:
+  - Your images:
       - own-data.md
-      - several-labels.md
-      - objects.md
       - segmentation.md
-      - scenes.md
-      - angles.md
-      - unlabelled.md
-      - pretrained.md
+      - objects.md
+      - few-labels.md
+  - Research:
       - paper.md
-      - gpus.md
-      - export.md
       - layers.md
+      - equivariance.md
+      - method.md
   - Reference:
       - commands.md
-      - outputs.md
       - config.md
       - python.md
       - files.md
       - runs.md
-      - public-data.md
-      - network.md
-  - Explanation:
-      - method.md
-      - equivariance.md
-      - any-angle.md
-      - speed.md
-      - glossary.md
+      - export.md
   - measurements.md
   - upgrading.md
   - contributing.md

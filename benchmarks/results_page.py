@@ -13,7 +13,7 @@ SECTION = re.compile(r"(?P<start_tag><!-- filtra report (?P<runs>\S+) -->).*?<!-
 
 
 def _regenerated(section: re.Match[str]) -> str:
-    command = [sys.executable, "-m", "filtra_cli", "report", section["runs"], "--format", "markdown", "--details"]
+    command = [sys.executable, "-m", "filtra_cli", "report", section["runs"], "--format", "markdown"]
     tables = subprocess.run(command, cwd=ROOT, check=True, capture_output=True, encoding="utf-8").stdout
     return f"{section['start_tag']}\n{tables}<!-- end -->"
 

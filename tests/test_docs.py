@@ -1,3 +1,4 @@
+import json
 import re
 import shlex
 import subprocess
@@ -26,14 +27,27 @@ def test_the_examples_of_layers_run():
 
 def test_the_tutorial_runs(filtra):
     """Its training is cut short. The Python page goes on from it, and export.md is run by the tests of exports."""
+    names = {}
     for language, block in blocks("tutorial.md", "python|sh") + blocks("python.md", "python"):
         if language == "python":
-            exec(block, names := {})
-            assert names.get("found", {"count": 1})["count"]
-        for line in block.splitlines() if language == "sh" else ():
-            filtra(*shlex.split(line.replace("--max-steps 400", "--max-steps 40 --batch-size 4"))[1:])
+            exec(block, names)
+            continue
+        for line in block.splitlines():
+            shortened = line.replace("--max-steps 400", "--max-steps 40 --batch-size 4")
+            filtra(*shlex.split(shortened)[1:])
+    assert names["found"]["count"] > 0
     promised = "sheet.png runs/seeds/objects.png found/objects.csv found/a.tif found/a-overlay.png seeds.onnx"
     assert all(Path(name).stat().st_size for name in promised.split())
+
+
+@pytest.mark.parametrize("name", ["counts", "every-angle", "like-for-like", "nuclei", "quickstart"])
+def test_the_quoted_scores_are_the_stored_ones(filtra, name):
+    """These results stand in tables that benchmarks/results_page.py does not write."""
+    page = (ROOT / "docs" / "measurements.md").read_text("utf-8")
+    rows = json.loads(filtra("report", str(ROOT / "benchmarks" / "results" / name), "--json").out)
+    assert rows
+    for row in rows:
+        assert f"{row['mean']:.2f}" in page
 
 
 def test_no_python_example_goes_untested():
@@ -53,10 +67,10 @@ def test_the_manual_builds_strictly_and_loads_nothing_from_other_hosts(tmp_path)
     assert done.returncode == 0, done.stderr
     pages = {page.name: page.read_text("utf-8") for page in tmp_path.glob("*.html")}
     loaded = re.findall(r"<(?:link|script|img|iframe)\b[^>]*\b(?:src|href)=\"([^\"]*)", "".join(pages.values()))
-    assert loaded and not [address for address in loaded if "//" in address]
-    assert not [
-        name for name in (*filtra_cli.__all__[1:], *filtra_cli.nn.__all__) if f'.{name}"' not in pages["python.html"]
-    ]
+    assert loaded
+    assert [address for address in loaded if "//" in address] == []
+    public_names = [*filtra_cli.__all__[1:], *filtra_cli.nn.__all__]
+    assert [name for name in public_names if f'.{name}"' not in pages["python.html"]] == []
 
 
 def test_the_citation_is_of_this_version():

@@ -45,19 +45,19 @@ SplitFraction = Annotated[float, Interval(ge=0.001, le=0.5)]
 @dataclass(frozen=True)
 class DataConfig:
     name: Literal["images", "mnist", "kmnist", "fmnist", "emnist", "cifar10", "fmnist-sample", "rotmnist"] = "images"
-    """Your own images, or a [public data set](public-data.md)."""
+    """Your own images, or a [public data set](files.md#public-data-sets)."""
     path: DataPath = None
     """Where the data is."""
     labels: DataPath = None
-    """A [table](own-data.md#labels-from-a-table), [polygons](scenes.md#polygons), or one image's mask."""
+    """A [table](own-data.md#labels-from-a-table), [polygons](segmentation.md#polygons), or one image's mask."""
     unlabelled: DataPath = None
-    """[Unlabelled images](unlabelled.md) to learn from too."""
+    """[Unlabelled images](few-labels.md#unlabelled-images) to learn from too."""
     more_labels: DataPath = None
     """A filled-in `to-label.csv` for some of those."""
     target: str | None = None
     """The column of labels."""
     angle_column: str | None = None
-    """The column of [measured angles](angles.md)."""
+    """The column of [measured angles](own-data.md#angles)."""
     period: Annotated[int, Interval(ge=180, le=360)] = 360
     """360 for headings, or 180 for axes."""
     angle_zero: Literal["up", "right"] = "up"
@@ -67,7 +67,7 @@ class DataConfig:
     angle_unit: Literal["degrees", "radians"] = "degrees"
     """Their unit."""
     separator: str | None = None
-    """The delimiter of [several labels](several-labels.md) in a cell, `space` or `none`. Inferred if unset."""
+    """The delimiter of [several labels](own-data.md#several-labels) in a cell, `space` or `none`. Inferred if unset."""
     split_column: str | None = None
     """The column that says train, val or test."""
     group_column: str | None = None
@@ -79,7 +79,7 @@ class DataConfig:
     plane: Annotated[Annotated[str, AfterValidator(_plane)] | None, Trait.SELECTS_PIXELS] = None
     """Of a stack: a number from 1, `middle`, `max`, `mean` or `all`."""
     level: Annotated[int, Interval(ge=0, le=30), Trait.SELECTS_PIXELS] = 0
-    """The [pyramid level](scenes.md#large-images); 0 is the finest."""
+    """The [pyramid level](segmentation.md#large-images); 0 is the finest."""
     centre_crop: Annotated[Side | None, Trait.SELECTS_PIXELS] = None
     """The side of the [centre](files.md#formats) to keep."""
     dataset: Annotated[str | None, Trait.SELECTS_PIXELS] = None
@@ -95,13 +95,13 @@ class DataConfig:
     ignore: Annotated[str, AfterValidator(_ignored_values)] | None = None
     """The [mask values](segmentation.md#what-masks-may-hold), or a table's numbers, to ignore."""
     labelled_area: DataPath = None
-    """For [polygons](scenes.md#polygons): a file that outlines the labelled part."""
+    """For [polygons](segmentation.md#polygons): a file that outlines the labelled part."""
     partial: bool = False
     """Only some of the objects are drawn, so what is not drawn is unknown."""
     line_width: Annotated[float, Interval(ge=0.1, le=10_000)] | None = None
     """The width in pixels of lines and points among polygons."""
     area_size: Annotated[int, Interval(ge=0, le=limits.MAX_INPUT_SIDE)] | None = None
-    """The side of a scene's [areas](scenes.md#areas), or 0 for none. Inferred if unset."""
+    """The side of a scene's [areas](segmentation.md#areas), or 0 for none. Inferred if unset."""
     object_size: Annotated[float, Interval(ge=1, le=2000)] | None = None
     """The usual [object width](objects.md#object-size) in pixels. Inferred if unset."""
     min_probability: Annotated[Fraction, Trait.RESUMABLE] = 0.75

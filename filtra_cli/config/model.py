@@ -39,7 +39,7 @@ class ModelConfig:
     backbone: Literal["convnet", "wide_resnet", "unet"] = "convnet"
     """The architecture."""
     pretrained: Annotated[str, AfterValidator(_timm_name)] | None = None
-    """A [timm model](pretrained.md), as the backbone or a U-Net's encoder."""
+    """A [timm model](few-labels.md#pretrained-networks), as the backbone or a U-Net's encoder."""
     weights: Annotated[str | None, Trait.PATH] = None
     """A file of its weights, in place of the download."""
     pretrained_stride: SmallCount = 16
@@ -57,7 +57,7 @@ class ModelConfig:
     bandwidth: Annotated[float, Interval(ge=0, le=4)] | None = None
     """R2Conv or `bandlimited`: the highest frequency per pixel of radius. Each has its own rule if unset."""
     engine: Annotated[Literal["auto", "dense", "spectral"], Trait.RESUMABLE, Trait.INCIDENTAL] = "auto"
-    """The [algorithm](speed.md#choosing-an-engine), which changes only rounding."""
+    """The [algorithm](method.md#choosing-an-engine), which changes only rounding."""
     kernel_size: Annotated[int, Interval(ge=1, le=limits.MAX_KERNEL_SIZE)] = 5
     """The side of a filter."""
     channels: Annotated[tuple[Channels, ...], PER_LAYER] = (64, 96, 128, 192, 256)
@@ -93,7 +93,7 @@ class ModelConfig:
     mask: bool = False
     """Zero the input outside its inscribed disk."""
     antialias: bool = False
-    """Keep the symmetry [between quarter turns](any-angle.md) too."""
+    """Keep the symmetry [between quarter turns](equivariance.md#every-angle) too."""
     between_angles: bool = True
     """With `antialias`, also between the group's own angles."""
     standardise: Literal["dataset", "image", "both"] = "dataset"

@@ -38,7 +38,7 @@ class TrainConfig:
     max_steps: Annotated[Count | None, Trait.RESUMABLE] = None
     """End the run and its schedule here at the latest."""
     pool_steps: Count = 2000
-    """The steps on [unlabelled images](unlabelled.md), unless `epochs` is set."""
+    """The steps on [unlabelled images](few-labels.md#unlabelled-images), unless `epochs` is set."""
     pool_rounds: SmallCount = 12
     """The rounds of pseudo-labelling."""
     pool_optimizer: Optimizer | None = None
@@ -68,7 +68,7 @@ class TrainConfig:
     label_smoothing: Annotated[Fraction, Trait.OFF_IS_ZERO] = 0.0
     """The fraction of each label given to all classes."""
     balance: Literal["auto", "always", "never"] = "auto"
-    """Sample [classes](own-data.md#honest-scores) equally. `auto` does so if one of your own is rare."""
+    """Sample [classes](own-data.md#scores) equally. `auto` does so if one of your own is rare."""
     direction_loss: Literal["mse", "distance", "laplace"] = "distance"
     """The squared distance, the distance, or [a likelihood](method.md#the-laplace-loss-for-direction)."""
     average: Annotated[Fraction, Trait.OFF_IS_ZERO] = 0.0
@@ -82,9 +82,9 @@ class TrainConfig:
     device: Annotated[str, AfterValidator(_device_name), Trait.RESUMABLE, Trait.INCIDENTAL] = "auto"
     """`cpu`, `cuda`, `cuda:N` or `mps`. `auto` prefers CUDA. Only the CPU has been run."""
     threads: Annotated[ThreadCount | None, Trait.RESUMABLE, Trait.INCIDENTAL] = None
-    """CPU [threads](speed.md#threads). One per core if unset."""
+    """CPU [threads](runs.md#threads). One per core if unset."""
     precision: Annotated[Literal["auto", "float32", "mixed"], Trait.RESUMABLE] = "auto"
-    """See [GPUs](gpus.md#precision)."""
+    """See [GPUs](runs.md#precision)."""
     compile: Annotated[bool, Trait.RESUMABLE, Trait.INCIDENTAL] = False
     """Use `torch.compile`."""
     checkpoint_minutes: Annotated[float, Interval(ge=0, le=10**6), Trait.RESUMABLE, Trait.INCIDENTAL] = 5.0
