@@ -61,5 +61,5 @@ def draw_predictions(network: Network, scenes: Scenes, records: np.ndarray, spec
 def _predicted_classes(network: Network, scene: Scene) -> np.ndarray:
     classes = np.empty(scene.shape, np.uint8)
     for rows, cols, logits in run_tiles(network, scene):
-        classes[rows, cols] = logits[0].max(0).indices.numpy()
+        classes[rows, cols] = np.asarray(logits[0]).argmax(0)
     return classes
