@@ -28,6 +28,8 @@ class AugmentConfig:
     """The largest relative change of contrast."""
     focus: Fraction = 0.0
     """U-Net: the fraction of crops placed on an object or a class."""
+    empty: Fraction = 0.0
+    """`objects`: the fraction of crops that show an [empty field](objects.md#exposure-and-empty-fields)."""
     fill: Literal["zeros", "reflection"] = "zeros"
     """What fills the corners."""
     resampling: Literal["bilinear", "bicubic"] = "bilinear"
