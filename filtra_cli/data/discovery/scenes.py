@@ -78,12 +78,14 @@ class SceneSource(FileSource):
     """Image files with masks, which a subclass reads or draws.
 
     Attributes:
-        dealt: The split of each area, once `apply_split` has been called.
+        shares_images: Whether the areas of one image may go to different splits.
+        area_splits: The split of each area, once `apply_split` has been called.
         kept: The part of each of those areas that is used.
     """
 
     def __init__(self, root: Path, config: DataConfig) -> None:
         super().__init__(root, config)
+        self.shares_images = False
         self.area_splits: dict[str, str] = {}
         self.kept: dict[str, Box] = {}
         self._cells: dict[str, _Cell] = {}
@@ -129,6 +131,7 @@ class SceneSource(FileSource):
             for image in [key for key in part if key in bounds]:
                 group = self.groups.pop(image, image if hold_out_whole_images else None)
                 self._replace_by_areas(part, image, bounds[image], side, group)
+        self.shares_images = not hold_out_whole_images
         if self.areas:
             separation = (
                 "Each image stays in one split" if self.groups else "A gap parts held-out areas from the others"

@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import final
 
 import numpy as np
-import torch
+from scipy import special
 
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import Config
@@ -14,7 +14,6 @@ from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.io.angles import reported
 from filtra_cli.io.masks.canvas import Canvas
 from filtra_cli.io.masks.writing import OutputLayout, write_raster
-from filtra_cli.models.network import Network
 from filtra_cli.tasks.info import Row
 from filtra_cli.tasks.objects import measuring, table
 from filtra_cli.tasks.objects.channels import INSIDE
@@ -23,6 +22,7 @@ from filtra_cli.tasks.objects.settings import channels_of, rules_of
 from filtra_cli.tasks.objects.windows import MAX_MARGIN, Window, windows
 from filtra_cli.tasks.outputs import FramePrediction, PredictOptions, ResultFiles
 from filtra_cli.tasks.predictors import PixelPredictor
+from filtra_cli.tasks.runner import Model
 from filtra_cli.tasks.tiles import TiledOutputs
 
 
@@ -38,12 +38,12 @@ class ObjectPredictor(PixelPredictor):
     def export_metadata(self) -> dict[str, object]:
         return {"channels": self.channels.names(), "objects": asdict(self.rules), "period": self.channels.period}
 
-    def predict(self, network: Network, inputs: Inputs, options: PredictOptions) -> Iterator[Row]:
+    def predict(self, network: Model, inputs: Inputs, options: PredictOptions) -> Iterator[Row]:
         rows = super().predict(network, inputs, options)
         assert options.out is not None
         return table.recorded(rows, options.out.expanduser() / "objects.csv")
 
-    def predict_frame(self, network: Network, scaled: Scaled, options: PredictOptions) -> FramePrediction:
+    def predict_frame(self, network: Model, scaled: Scaled, options: PredictOptions) -> FramePrediction:
         prediction = FramePrediction.empty(scaled, np.int32, options, len(self.spec.classes))
         outputs = TiledOutputs(network, scaled, scaled.no_data_mask, on_disk=prediction.layout.large)
         has_partial_objects = False
@@ -71,11 +71,10 @@ class ObjectPredictor(PixelPredictor):
 
     def _probability_bands(self, fields: np.ndarray) -> np.ndarray:
         """For each class, the probability that a pixel is in an object of that class."""
-        logits = torch.from_numpy(fields)
-        probabilities = logits[[INSIDE]].sigmoid()
+        probabilities = special.expit(fields[[INSIDE]])
         if self.channels.has_classes:
-            probabilities = probabilities * logits[self.channels.class_logits].softmax(0)
-        return probabilities.numpy()
+            probabilities = probabilities * special.softmax(fields[self.channels.class_logits], 0)
+        return probabilities
 
     def _object_rows(self, window: Window, detections: Detections, id_offset: int, layout: OutputLayout) -> list[Row]:
         count = len(detections.probabilities) - 1

@@ -74,7 +74,7 @@ class Segment(PixelTask):
         loss = 0.0
         tile_records = []
         for rows, cols, outputs in run_tiles(network, scene):
-            outputs = outputs.contiguous()
+            outputs = torch.as_tensor(outputs).contiguous()
             targets = torch.from_numpy(scene.classes(rows, cols).astype(np.int64))[None]
             loss += self.losses(outputs, targets).item() * targets.numel() / math.prod(scene.shape)
             tile_records.append(self.records(outputs, targets).numpy())
