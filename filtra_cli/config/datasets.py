@@ -74,12 +74,14 @@ class ObjectRules:
         more_levels: The levels that the U-Net has beyond those of its config.
         least_area: Objects of fewer pixels are dropped.
         least_probability: Less probable objects are dropped.
+        dot_radius: The radius of the disks that stood for the objects, if they were labelled by dots; otherwise 0.
     """
 
     shrink: int = 1
     more_levels: int = 0
     least_area: int = 1
     least_probability: float = 0.0
+    dot_radius: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,7 @@ class ReadingRules:
         palette_alpha_as_indices: A palette TIFF with alpha gives its indices, and not its colours.
         labels_by_file_size: The fingerprint of lazily read areas covers the label files' sizes, not their contents.
         lenient_zarr: Tell an OME-Zarr's axes by name and not by type, and pass over a `data.dataset` that it lacks.
+        resize_with_torch: Resize with torch and not Pillow. Only the rounding differs, but fingerprints depend on it.
     """
 
     pixels_only: bool = False
@@ -109,6 +112,7 @@ class ReadingRules:
     palette_alpha_as_indices: bool = False
     labels_by_file_size: bool = False
     lenient_zarr: bool = False
+    resize_with_torch: bool = False
 
 
 @dataclass(frozen=True)

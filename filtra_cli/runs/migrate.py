@@ -80,6 +80,7 @@ def _with_reading_rules(spec: dict[str, Any]) -> dict[str, Any]:
         "palette_alpha_as_indices": True,
         "labels_by_file_size": True,
         "lenient_zarr": True,
+        "resize_with_torch": True,
     }
     return spec | {"reading": reading}
 

@@ -4,12 +4,10 @@ The stored answers of those runs depend on every step here.
 """
 
 import contextlib
-import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
-import torch
 from PIL import ImageOps
 
 from filtra_cli.config.datasets import DataSpec
@@ -37,7 +35,7 @@ _RAW_PIXELS = images.ReadOptions(
 
 def _read_with_pillow(path: Path) -> np.ndarray:
     """An upright image in [0, 1], shaped (1 or 3, y, x), with transparent parts composited over white."""
-    with warnings.catch_warnings(action="ignore"), open_image(path) as image:
+    with open_image(path) as image:
         ImageOps.exif_transpose(image, in_place=True)
         if image.mode.startswith(("I", "F")):
             white = 1 if image.mode == "F" else 65535
@@ -50,11 +48,11 @@ def _read_with_pillow(path: Path) -> np.ndarray:
         if has_alpha:
             mode += "A"
         values = np.atleast_3d(np.array(image.convert(mode)))
-    channels = torch.from_numpy(values).permute(2, 0, 1) / 255
+    channels = values.transpose(2, 0, 1) / np.float32(255)
     if not has_alpha:
-        return channels.numpy()
+        return channels
     alpha = channels[-1]
-    return (channels[:-1] * alpha + (1 - alpha)).numpy()
+    return channels[:-1] * alpha + (1 - alpha)
 
 
 def _value_range(spec: DataSpec, dtype: np.dtype, chunks: Iterable[np.ndarray]) -> tuple[float, float]:

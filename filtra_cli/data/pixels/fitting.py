@@ -1,21 +1,24 @@
 """The one path by which any image becomes a network's input, in training and in prediction alike.
 
 A `unit` array is float32 in [0, 1], shaped (channel, y, x). A `stored` array is what the disk cache keeps of it.
+No module of this package imports torch as it loads, so that an export's bundle can run them.
 """
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
-import torch.nn.functional as F
-from torch import Tensor
 
 from filtra_cli.config.datasets import DataSpec, ReadingRules
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.pixels import by_type
+from filtra_cli.data.pixels.resizing import isotropic, letterbox
 from filtra_cli.data.pixels.scaling import Scaled, unit_fill
 from filtra_cli.io import images
 from filtra_cli.io.images.raster import WHOLE, ImageData, ReadOptions
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 _8_TO_16_BITS = 257  # 65535 / 255
 
@@ -44,51 +47,6 @@ def read(path: Path, config: DataConfig, spec: DataSpec | None = None) -> ImageD
     if spec is not None and spec.reading.scale_by_file_type:
         return by_type.read(path, spec)
     return images.read(path, choice_of(config, spec))
-
-
-def letterbox(unit: np.ndarray, size: int, fill: np.ndarray | float = 0.0) -> np.ndarray:
-    """Letterbox: resize the longer side to `size`, and pad the shorter equally at both ends.
-
-    Equal padding commutes with quarter turns and flips.
-    """
-    height, width = unit.shape[1:]
-
-    def padding(side: int) -> int:
-        resized_side = side * size / max(height, width)
-        leaves_a_pixel = (size - 1) // 2
-        return min(round((size - resized_side) / 2), leaves_a_pixel)
-
-    top = padding(height)
-    left = padding(width)
-    square = np.full((len(unit), size, size), fill, np.float32)
-    inner = square[:, top : size - top, left : size - left]
-    batch = torch.from_numpy(np.ascontiguousarray(unit))[None]
-    inner[:] = F.interpolate(batch, inner.shape[1:], mode="bilinear", antialias=True)[0].numpy()
-    return square
-
-
-def _resize_matrix(length: int, size: int, scale: float) -> np.ndarray:
-    """The matrix (size, length) of a centred linear resize with a triangle filter against aliasing.
-
-    Each row sums to the fraction of its output pixel that the input covers.
-    """
-    centres = (np.arange(size) - (size - 1) / 2) / scale + (length - 1) / 2
-    filter_radius = max(1.0, 1 / scale)
-    weights = (1 - np.abs(np.arange(length) - centres[:, None]) / filter_radius).clip(0)
-    distance_to_edge = length / 2 - np.abs(centres - (length - 1) / 2)
-    coverage = (distance_to_edge * scale + 0.5).clip(0, 1)
-    return (weights * (coverage / weights.sum(1).clip(1e-12))[:, None]).astype(np.float32)
-
-
-def isotropic(unit: np.ndarray, size: int) -> np.ndarray:
-    """Letterbox with exactly one scale for both axes, so that angles are kept. The padding is the border's mean."""
-    height, width = unit.shape[1:]
-    scale = size / max(height, width)
-    resize_rows = _resize_matrix(height, size, scale)
-    resize_columns = _resize_matrix(width, size, scale)
-    border = np.hstack([unit[:, 0], unit[:, -1], unit[:, :, 0], unit[:, :, -1]])
-    fill = border.mean(1)[:, None, None]
-    return resize_rows @ (unit - fill) @ resize_columns.T + fill
 
 
 def stored_type(spec: DataSpec) -> type:
@@ -120,10 +78,17 @@ def fit(image: ImageData, spec: DataSpec) -> np.ndarray:
         return stored_window(scaled)
     if spec.isotropic:
         return to_stored(isotropic(scaled.window(), spec.size), spec)
-    return to_stored(letterbox(scaled.window(), spec.size, unit_fill(spec)), spec)
+    return to_stored(letterbox(scaled.window(), spec.size, unit_fill(spec), spec.reading.resize_with_torch), spec)
 
 
-def to_unit(stored: np.ndarray) -> Tensor:
-    """Stored values as floats in [0, 1]."""
+def unit_values(stored: np.ndarray) -> np.ndarray:
+    """Stored values as float32 in [0, 1]."""
     white = 1 if stored.dtype.kind == "f" else np.iinfo(stored.dtype).max
-    return torch.from_numpy(np.divide(stored, np.float32(white), dtype=np.float32))
+    return np.divide(stored, np.float32(white), dtype=np.float32)
+
+
+def to_unit(stored: np.ndarray) -> "Tensor":
+    """`unit_values` as a tensor."""
+    import torch
+
+    return torch.from_numpy(unit_values(stored))
