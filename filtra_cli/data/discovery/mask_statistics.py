@@ -1,6 +1,7 @@
 """Telling from all of a data set's masks how they stand for classes."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -216,3 +217,26 @@ class MaskStatistics:
         """Without the background."""
         tables = (class_table(values, self.coding, "").tolist() for values in self.tally.present(self.space))
         return [{self.classes[n] for n in table if n != IGNORED} - {"background"} for table in tables]
+
+
+class _Drawn(MaskStatistics):
+    def __init__(self, masks: Iterable[Mask], config: DataConfig, coding: MaskCoding, classes: tuple[str, ...]) -> None:
+        self._given = coding
+        self._classes = classes
+        super().__init__(masks, replace(config, ignore=None, background="none"))
+
+    def _choose(self) -> MaskCoding:
+        self.background = 0 if self._classes[0] == "background" else -1
+        if not self.counts.keys() - {self.background}:
+            raise InputError(f"The polygons for {self.config.path} cover no pixel. Are they in its coordinates?")
+        return self._given
+
+    def _name(self, number: int) -> str:
+        return self._classes[number]
+
+
+def drawn_mask_statistics(
+    masks: Iterable[Mask], config: DataConfig, coding: MaskCoding, classes: tuple[str, ...]
+) -> MaskStatistics:
+    """The statistics of masks that we drew from shapes, whose coding and classes are known."""
+    return _Drawn(masks, config, coding, classes)

@@ -68,7 +68,7 @@ def test_tiles_give_what_the_whole_image_gives(monkeypatch, shape, changes):
     stitched = torch.full((1, 10, *shape), torch.nan, dtype=torch.float64)
     pieces = list(tiles.run_tiles(network, scene))
     for rows, cols, outputs in pieces:
-        stitched[..., rows, cols] = outputs
+        stitched[..., rows, cols] = torch.as_tensor(outputs)
     assert len(pieces) > 3
     torch.testing.assert_close(stitched, network(torch.from_numpy(scene.window())[None].double()), rtol=0, atol=1e-10)
 
