@@ -8,18 +8,17 @@ from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
-from torch import Tensor
 
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import Config
 from filtra_cli.data.discovery.inputs import Inputs
-from filtra_cli.data.pixels.fitting import to_unit
+from filtra_cli.data.pixels.fitting import unit_values
 from filtra_cli.data.pixels.scaling import Scaled, scene_of
 from filtra_cli.errors import InputError, NotFinite
 from filtra_cli.io.images import ImageData
-from filtra_cli.models.network import Network
 from filtra_cli.tasks.info import Row
 from filtra_cli.tasks.outputs import FramePrediction, OutputFolder, PredictOptions, ResultFiles
+from filtra_cli.tasks.runner import Model, runner_of
 
 
 class Predictor(ABC):
@@ -28,11 +27,11 @@ class Predictor(ABC):
         self.spec = spec
 
     @abstractmethod
-    def predict(self, network: Network, inputs: Inputs, options: PredictOptions) -> Iterator[Row]:
+    def predict(self, network: Model, inputs: Inputs, options: PredictOptions) -> Iterator[Row]:
         """A row for each image: its `path`, the prediction, and the paths of any files that were written."""
 
     @abstractmethod
-    def answer(self, network: Network, image: Inputs, probabilities: bool) -> Row:
+    def answer(self, network: Model, image: Inputs, probabilities: bool) -> Row:
         """The row that `predict` gives for a single image, with arrays in place of files."""
 
     def export_metadata(self) -> dict[str, object]:
@@ -44,14 +43,14 @@ class ImagePredictor(Predictor):
     """Gives one answer for each image, and writes no files."""
 
     @abstractmethod
-    def rows(self, outputs: Tensor) -> list[Row]:
+    def rows(self, outputs: np.ndarray) -> list[Row]:
         """The prediction for each image, from the network's outputs in float64, shaped (batch, channel)."""
 
     def has_answer(self, image: ImageData) -> bool:
         """Whether the task's question makes sense for this image. If not, each value of its prediction is `None`."""
         return True
 
-    def predict(self, network: Network, inputs: Inputs, options: PredictOptions) -> Iterator[Row]:
+    def predict(self, network: Model, inputs: Inputs, options: PredictOptions) -> Iterator[Row]:
         if options != PredictOptions():
             raise InputError(
                 "--out and the files in it are for masks and objects. To keep these answers, use --csv > FILE."
@@ -59,13 +58,13 @@ class ImagePredictor(Predictor):
         images = self._fitted_images(inputs)
         while batch := list(islice(images, self.config.train.batch_size)):
             origins, answerable, pixels = zip(*batch, strict=True)
-            outputs = network(to_unit(np.stack(pixels)).to(network.device)).cpu().double()
-            if not outputs.isfinite().all():
+            outputs = runner_of(network).infer(unit_values(np.stack(pixels))).astype(np.float64)
+            if not np.isfinite(outputs).all():
                 raise NotFinite
             for origin, has_answer, prediction in zip(origins, answerable, self.rows(outputs), strict=True):
                 yield origin | (prediction if has_answer else dict.fromkeys(prediction))
 
-    def answer(self, network: Network, image: Inputs, probabilities: bool) -> Row:
+    def answer(self, network: Model, image: Inputs, probabilities: bool) -> Row:
         if probabilities:
             raise InputError("probabilities=True is for masks and objects. Any other answer has its own already.")
         rows = list(self.predict(network, image, PredictOptions()))
@@ -88,7 +87,7 @@ class PixelPredictor(Predictor):
     default_suffix: ClassVar[str] = ".png"  # of a mask whose image needs no other format
 
     @abstractmethod
-    def predict_frame(self, network: Network, scaled: Scaled, options: PredictOptions) -> FramePrediction:
+    def predict_frame(self, network: Model, scaled: Scaled, options: PredictOptions) -> FramePrediction:
         """The mask of one image or frame, and whatever else the options ask for."""
 
     @abstractmethod
@@ -99,7 +98,7 @@ class PixelPredictor(Predictor):
     def in_memory(self, frames: list[FramePrediction], mask: np.ndarray) -> Row:
         """The row that `write` would return, with an array as its `mask`. `mask` has the frames' masks, stacked."""
 
-    def predict(self, network: Network, inputs: Inputs, options: PredictOptions) -> Iterator[Row]:
+    def predict(self, network: Model, inputs: Inputs, options: PredictOptions) -> Iterator[Row]:
         folder = OutputFolder(inputs, options, self.default_suffix)
 
         def predict_file(path: Path, images: Iterator[ImageData]) -> Iterator[Row]:
@@ -111,7 +110,7 @@ class PixelPredictor(Predictor):
 
         return inputs.each(predict_file, frames=True, samples=True)
 
-    def answer(self, network: Network, image: Inputs, probabilities: bool) -> Row:
+    def answer(self, network: Model, image: Inputs, probabilities: bool) -> Row:
         options = PredictOptions(probabilities=probabilities)
 
         def predict_frames(_: Path, images: Iterator[ImageData]) -> Iterator[FramePrediction]:

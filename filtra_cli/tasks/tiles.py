@@ -3,30 +3,26 @@
 Each tile has a margin as wide as the network's receptive radius, starts at a multiple of its stride, and has the
 image's own length modulo that stride. Inside the margin, it then computes just what the whole image would.
 The tiles lie symmetrically. So an encoder that sees all of its input, and whose result does depend on the tiles,
-is still exactly equivariant.
+is still exactly equivariant. Imports no torch.
 """
 
 import math
 import sys
 from collections.abc import Callable, Iterator
 from itertools import pairwise, product
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 from tqdm import tqdm
 
-from filtra_cli.data.cache.scenes import Scene
 from filtra_cli.errors import NotFinite
 from filtra_cli.io.disk_cache import DiskCache
 from filtra_cli.io.images.raster import Box
 from filtra_cli.machine.allocator import release_freed_memory
-from filtra_cli.models.network import Network
-from filtra_cli.nn import Group
-from filtra_cli.nn.modes import true_float32
-from filtra_cli.symmetry.groups import Element
-from filtra_cli.symmetry.planar import rotate
+from filtra_cli.tasks.runner import Model, Runner, Symmetry, runner_of
+
+if TYPE_CHECKING:
+    from filtra_cli.data.cache.scenes import Scene
 
 TILE_VALUES = 10_000_000  # bounds the memory: the values in a tile's widest full-size feature map, without its margin
 _MIN_TILES_TO_LOG = 65  # fewer are done too soon to need progress lines in a log
@@ -58,23 +54,12 @@ def _spans(length: int, side: int, margin: int, stride: int) -> list[tuple[slice
     return spans
 
 
-def _values_per_pixel(network: Network) -> float:
-    """About how many values the network's widest feature map holds for each pixel of the image."""
-    features = network.feature_type.channels / network.factor**2
-    widths = [features, 2 * network.spec.channels, network.out_type.channels]
-    if network.factor > 1:
-        return sum(widths)
-    if network.config.model.pretrained:
-        # Such an encoder may see all of its tile, so a stored run's answers depend on this value.
-        return max(widths)
-    return 2 * max(widths)
-
-
-def tiles_of(network: Network, shape: tuple[int, ...]) -> list[Tile]:
+def tiles_of(network: Model, shape: tuple[int, ...]) -> list[Tile]:
     """The tiles of an image of this height and width, row by row."""
-    stride = network.stride
-    side = stride * math.ceil(math.sqrt(TILE_VALUES / _values_per_pixel(network)) / stride)
-    margin = stride * math.ceil(network.receptive_radius / stride)
+    layout = runner_of(network).layout
+    stride = layout.stride
+    side = stride * math.ceil(math.sqrt(TILE_VALUES / layout.values_per_pixel) / stride)
+    margin = stride * math.ceil(layout.receptive_radius / stride)
     row_spans, col_spans = (_spans(length, side, margin, stride) for length in shape)
     return [
         Tile(Box.of(padded_rows, padded_cols, shape), Box.of(rows, cols, shape))
@@ -95,65 +80,52 @@ def with_progress(tiles: list[Tile]) -> Iterator[Tile]:
             release_freed_memory()
 
 
-def _transformed(image: Tensor, group: Group, element: Element) -> Tensor:
-    return rotate(image, group.degrees(element), bool(element.mirror))
-
-
-def _canonical_elements(image: Tensor, group: Group) -> list[Element]:
-    """The quarter turns and flips of the group under which the image sorts first, by shape and then by bytes.
+def _canonical_symmetries(image: np.ndarray, symmetries: list[Symmetry]) -> list[Symmetry]:
+    """The symmetries under which the image sorts first, by shape and then by bytes.
 
     There are several only if the image is symmetric.
     """
-    elements = [element for element in group.elements if group.keeps_grid(element)]
     corners = image[..., [0, -1], :][..., [0, -1]]
     for pixels in (corners, image):  # the four corners are cheap, and mostly settle it
-        if len(elements) == 1:
+        if len(symmetries) == 1:
             break
-        keys = {}
-        for element in elements:
-            shape = _transformed(image[:0], group, element).shape
-            keys[element] = (shape, _transformed(pixels, group, element).numpy().tobytes())
-        first = min(keys.values())
-        elements = [element for element in elements if keys[element] == first]
-    return elements
+        keys = [(each.apply_to_input(image[:0]).shape, each.apply_to_input(pixels).tobytes()) for each in symmetries]
+        first = min(keys)
+        symmetries = [symmetry for symmetry, key in zip(symmetries, keys, strict=True) if key == first]
+    return symmetries
 
 
-def _run_canonicalised(network: Network, image: Tensor, moments: Tensor) -> Tensor:
+def _run_canonicalised(runner: Runner, image: np.ndarray, moments: np.ndarray) -> np.ndarray:
     """The network's output, with even its rounding the same however the image is rotated or flipped.
 
     The image is run in its canonical orientation, and the output is transformed back.
     """
-    if network.config.model.conv == "vanilla":  # it is not equivariant, so this would change more than its rounding
-        return network(image.to(moments), moments)
-    group = network.in_type.group
-    elements = _canonical_elements(image, group)
-    canonical = _transformed(image, group, elements[0]).contiguous()
-    outputs = network(canonical.to(moments), moments).cpu()
-    restored = [network.out_type.transform(outputs, group.inverse(element)) for element in elements]
+    symmetries = _canonical_symmetries(image, list(runner.layout.symmetries))
+    canonical = symmetries[0].apply_to_input(image).copy()
+    outputs = runner.infer(canonical, moments)
+    restored = [symmetry.undo_on_output(outputs) for symmetry in symmetries]
     if len(restored) == 1:
         return restored[0]
-    return torch.stack(restored).double().mean(0).to(outputs.dtype)
+    return np.mean(restored, 0, np.float64).astype(outputs.dtype)
 
 
-@torch.no_grad()
-@true_float32()
-def run_tile(network: Network, scene: Scene, tile: Tile, exact: bool = False) -> Tensor:
-    """The outputs on the tile's core, shaped (1, channel, y, x), on the CPU.
+def run_tile(network: Model, scene: "Scene", tile: Tile, exact: bool = False) -> np.ndarray:
+    """The outputs on the tile's core, shaped (1, channel, y, x).
 
     If `exact`, they rotate and flip with the image to the last bit.
     """
-    reference = network.preprocess.mean  # has the network's dtype and device
-    image = torch.from_numpy(scene.window(*tile.padded.slices))[None]
-    moments = torch.from_numpy(scene.moments)[None].to(reference.dtype).to(reference.device)
-    outputs = _run_canonicalised(network, image, moments) if exact else network(image.to(reference), moments)
+    runner = runner_of(network)
+    image = scene.window(*tile.padded.slices)[None]
+    moments = scene.moments[None]
+    outputs = _run_canonicalised(runner, image, moments) if exact else runner.infer(image, moments)
     rows, cols = tile.core.within(tile.padded)
-    outputs = outputs[..., rows, cols].cpu()
-    if not outputs.isfinite().all():
+    outputs = outputs[..., rows, cols]
+    if not np.isfinite(outputs).all():
         raise NotFinite
     return outputs
 
 
-def run_tiles(network: Network, scene: Scene) -> Iterator[tuple[slice, slice, Tensor]]:
+def run_tiles(network: Model, scene: "Scene") -> Iterator[tuple[slice, slice, np.ndarray]]:
     """The rows and columns of each tile's core, with its outputs."""
     for tile in tiles_of(network, scene.shape):
         rows, cols = tile.core.slices
@@ -170,18 +142,18 @@ class TiledOutputs:
 
     def __init__(
         self,
-        network: Network,
-        scene: Scene,
+        network: Model,
+        scene: "Scene",
         no_data_mask: Callable[[slice, slice], np.ndarray | None] | None = None,
         on_disk: bool = False,
     ) -> None:
         self.shape = scene.shape
-        self.tiles = tiles_of(network, scene.shape)
-        self._network = network
+        self._runner = runner_of(network)
+        self.tiles = tiles_of(self._runner, scene.shape)
         self._scene = scene
         self._no_data_mask = no_data_mask
         self._on_disk = on_disk
-        self._channels = network.out_type.channels
+        self._channels = self._runner.layout.out_channels
         self._cache: dict[Tile, np.ndarray | int] = {}  # the outputs, or their offset in a file
         self._files: dict[int, DiskCache] = {}  # one for each row of tiles, by the row's bottom
 
@@ -211,7 +183,7 @@ class TiledOutputs:
         missing = self._no_data_mask(*tile.core.slices) if self._no_data_mask else None
         if missing is not None and missing.all():
             return np.broadcast_to(np.float32("nan"), shape)
-        values = run_tile(self._network, self._scene, tile, exact=True)[0].float().contiguous().numpy()
+        values = np.ascontiguousarray(run_tile(self._runner, self._scene, tile, exact=True)[0], np.float32)
         if missing is not None:
             values = np.where(missing, np.nan, values)
         self._store(tile, values)
@@ -226,6 +198,6 @@ class TiledOutputs:
         self._cache[tile] = self._files[tile.core.bottom].append(values)
 
 
-def fields_of(network: Network, scene: Scene) -> np.ndarray:
+def fields_of(network: Model, scene: "Scene") -> np.ndarray:
     """The exact outputs on a whole scene, shaped (channel, y, x)."""
     return TiledOutputs(network, scene).read(Box(0, 0, *scene.shape))

@@ -2,7 +2,8 @@
 
 from typing import final
 
-from torch import Tensor
+import numpy as np
+from scipy import special
 
 from filtra_cli.tasks.info import Row
 from filtra_cli.tasks.predictors import ImagePredictor
@@ -10,8 +11,9 @@ from filtra_cli.tasks.predictors import ImagePredictor
 
 @final
 class ClassPredictor(ImagePredictor):
-    def rows(self, outputs: Tensor) -> list[Row]:
-        probabilities, indices = outputs.softmax(1).max(1)
+    def rows(self, outputs: np.ndarray) -> list[Row]:
+        indices = outputs.argmax(1)
+        probabilities = special.softmax(outputs, 1).max(1)
         return [
             {"label": self.spec.classes[index], "probability": probability}
             for index, probability in zip(indices.tolist(), probabilities.tolist(), strict=True)

@@ -2,14 +2,13 @@
 
 from typing import final
 
-from torch import Tensor
+import numpy as np
 
 from filtra_cli.io.angles import reported
 from filtra_cli.io.images import ImageData
 from filtra_cli.tasks.info import Row
 from filtra_cli.tasks.predictors import ImagePredictor
-from filtra_cli.tasks.shared.angles import has_direction
-from filtra_cli.tasks.shared.vector_task import angles
+from filtra_cli.tasks.shared.angles import angles_of, has_direction
 
 
 @final
@@ -17,8 +16,8 @@ class AnglePredictor(ImagePredictor):
     def has_answer(self, image: ImageData) -> bool:
         return has_direction(image.values, self.config.data.period)
 
-    def rows(self, outputs: Tensor) -> list[Row]:
-        degrees = angles(outputs, self.config.data.period).tolist()
+    def rows(self, outputs: np.ndarray) -> list[Row]:
+        degrees = angles_of(outputs[:, 0], outputs[:, 1], self.config.data.period).tolist()
         return [reported(angle, self.config.data) for angle in degrees]
 
     def export_metadata(self) -> dict[str, object]:

@@ -3,7 +3,7 @@
 from typing import final
 
 import numpy as np
-from torch import Tensor
+from scipy import special
 
 from filtra_cli.tasks.info import Row
 from filtra_cli.tasks.multilabel.thresholds import thresholds_of
@@ -12,11 +12,11 @@ from filtra_cli.tasks.predictors import ImagePredictor
 
 @final
 class LabelSetPredictor(ImagePredictor):
-    def rows(self, outputs: Tensor) -> list[Row]:
+    def rows(self, outputs: np.ndarray) -> list[Row]:
         classes = self.spec.classes
         thresholds = thresholds_of(self.spec)
         rows: list[Row] = []
-        for probabilities in outputs.sigmoid().numpy():
+        for probabilities in special.expit(outputs):
             labels = [classes[index] for index in np.flatnonzero(probabilities >= thresholds)]
             rows.append({"labels": labels, "probabilities": dict(zip(classes, probabilities.tolist(), strict=True))})
         return rows

@@ -2,7 +2,7 @@
 
 from typing import final
 
-from torch import Tensor
+import numpy as np
 
 from filtra_cli.tasks.info import Row
 from filtra_cli.tasks.predictors import ImagePredictor
@@ -10,5 +10,5 @@ from filtra_cli.tasks.predictors import ImagePredictor
 
 @final
 class NumberPredictor(ImagePredictor):
-    def rows(self, outputs: Tensor) -> list[Row]:
+    def rows(self, outputs: np.ndarray) -> list[Row]:
         return [{"value": value} for value in outputs[:, 0].tolist()]

@@ -3,22 +3,22 @@
 from typing import final
 
 import numpy as np
-import torch
+from scipy import special
 
 from filtra_cli.config.datasets import IGNORED
 from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.io.masks.writing import mask_values, write_mask
-from filtra_cli.models.network import Network
 from filtra_cli.tasks.info import Row
 from filtra_cli.tasks.outputs import FramePrediction, PredictOptions, ResultFiles
 from filtra_cli.tasks.predictors import PixelPredictor
+from filtra_cli.tasks.runner import Model
 from filtra_cli.tasks.segment.metrics import first_foreground_class
 from filtra_cli.tasks.tiles import Tile, run_tile, tiles_of, with_progress
 
 
 @final
 class MaskPredictor(PixelPredictor):
-    def predict_frame(self, network: Network, scaled: Scaled, options: PredictOptions) -> FramePrediction:
+    def predict_frame(self, network: Model, scaled: Scaled, options: PredictOptions) -> FramePrediction:
         prediction = FramePrediction.empty(scaled, np.uint8, options, len(self.spec.classes))
         for tile in with_progress(tiles_of(network, scaled.shape)):
             self._add_tile(prediction, network, scaled, tile)
@@ -30,7 +30,7 @@ class MaskPredictor(PixelPredictor):
             prediction.overlay = overlay(rgb, classes, self.spec)
         return prediction
 
-    def _add_tile(self, prediction: FramePrediction, network: Network, scaled: Scaled, tile: Tile) -> None:
+    def _add_tile(self, prediction: FramePrediction, network: Model, scaled: Scaled, tile: Tile) -> None:
         """A missing pixel gets the class `IGNORED`, and NaN for its probabilities."""
         missing = scaled.no_data_mask(*tile.core.slices)
         if missing is None:
@@ -38,13 +38,13 @@ class MaskPredictor(PixelPredictor):
         else:
             prediction.has_no_data = True
 
-        logits = torch.zeros(len(self.spec.classes), 1, 1)
+        logits = np.zeros((len(self.spec.classes), 1, 1), np.float32)
         if not missing.all():
             logits = run_tile(network, scaled, tile)[0]
-        classes = logits.max(0).indices.numpy().astype(np.uint8)
+        classes = logits.argmax(0).astype(np.uint8)
         prediction.mask.paste(tile.core, np.where(missing, IGNORED, classes))
         if prediction.probabilities:
-            prediction.probabilities.paste(tile.core, np.where(missing, np.nan, logits.softmax(0).numpy()))
+            prediction.probabilities.paste(tile.core, np.where(missing, np.nan, special.softmax(logits, 0)))
 
     def write(self, frames: list[FramePrediction], files: ResultFiles) -> Row:
         assert self.spec.masks is not None
