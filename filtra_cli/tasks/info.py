@@ -12,6 +12,26 @@ Row = dict[str, Any]  # what `predict` returns for one image, by its JSON keys
 DEFAULT_RECIPES = ("images", "images-pretrained")  # the presets of a task that names none of its own
 
 
+class Comparison(NamedTuple):
+    """One test image's truth beside the network's answer, for `eval --rows` and `eval --mistakes`.
+
+    Attributes:
+        truth: A class, a number, or a few words.
+        answer: Of the same kind.
+        details: Further columns of its row.
+        is_mistake: False only if the answer is exactly right, as a class or a count can be.
+        true_arrows: Directions to draw on the image, in degrees counter-clockwise from up.
+        predicted_arrows: Likewise.
+    """
+
+    truth: str | float
+    answer: str | float
+    details: Row
+    is_mistake: bool = True
+    true_arrows: Sequence[float] = ()
+    predicted_arrows: Sequence[float] = ()
+
+
 class SecondaryMetric(NamedTuple):
     """A metric that is printed below the primary one."""
 

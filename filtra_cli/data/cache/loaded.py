@@ -25,10 +25,12 @@ class Split(ABC):
     Attributes:
         positions: Each image's position in the split before `data.limit`. It fixes how a test image is rotated.
         groups: A number for each image, which related images have in common; or `None` if all are independent.
+        names: What the user calls each image. Only a split that is loaded to be scored has them.
     """
 
     positions: np.ndarray
     groups: np.ndarray | None = None
+    names: Sequence[str] = ()
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -55,6 +57,7 @@ class FittedSplit(Split):
     labels: np.ndarray
     positions: np.ndarray
     groups: np.ndarray | None = None
+    names: Sequence[str] = ()
 
     def pieces(self) -> Iterator[np.ndarray]:
         """All images in order, a few at a time, as they are stored."""
@@ -79,6 +82,7 @@ class SceneSplit(Split):
     scenes: Scenes
     positions: np.ndarray
     groups: np.ndarray | None = None
+    names: Sequence[str] = ()
 
     def moments(self) -> np.ndarray:
         return self.scenes.moments()

@@ -15,6 +15,13 @@ def _load() -> type["Classify"]:
 
 
 ACCURACY = PrimaryMetric(
-    "accuracy", "accuracy", "%", "Accuracy, %", also=(SecondaryMetric("balanced_accuracy", "Balanced accuracy", "%"),)
+    "accuracy",
+    "accuracy",
+    "%",
+    "Accuracy, %",
+    also=(
+        SecondaryMetric("balanced_accuracy", "Balanced accuracy", "%"),
+        SecondaryMetric("calibration_error", "Calibration error", "%"),
+    ),
 )
 INFO = TaskInfo("classify", ACCURACY, _load, unlabelled=True)

@@ -1,6 +1,7 @@
 """A class for each image, the same however it is rotated or flipped."""
 
 import math
+from pathlib import Path
 from typing import ClassVar, final
 
 import numpy as np
@@ -15,9 +16,9 @@ from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.heads import invariant_head
 from filtra_cli.nn import FieldType, Group
 from filtra_cli.tasks.classify.labels import Classes
-from filtra_cli.tasks.classify.metrics import accuracy_intervals, accuracy_metrics, confusion_matrix
+from filtra_cli.tasks.classify.metrics import PROBABILITY_UNITS, accuracy_intervals, accuracy_metrics, confusion_matrix
 from filtra_cli.tasks.classify.predicting import ClassPredictor
-from filtra_cli.tasks.info import Metrics
+from filtra_cli.tasks.info import Comparison, Metrics
 from filtra_cli.tasks.labels import MAX_CLASSES_NAMED
 from filtra_cli.tasks.per_image import ImageTask
 
@@ -28,7 +29,7 @@ class Classify(ImageTask):
     predictor_type = ClassPredictor
     output = "logits"
     has_confusion_matrix = True
-    by_class: ClassVar = {"recall": "recall %"}
+    by_class: ClassVar = {"precision_by_class": "precision %", "recall": "recall %"}
 
     def describe(self) -> str:
         classes = self.spec.classes
@@ -65,7 +66,21 @@ class Classify(ImageTask):
         return F.cross_entropy(outputs, targets, reduction="none", label_smoothing=self.config.train.label_smoothing)
 
     def records(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        return torch.stack([targets, outputs.argmax(1)], 1)
+        probabilities = outputs.double().softmax(1).amax(1)
+        probability_units = (probabilities * PROBABILITY_UNITS).round().long()
+        return torch.stack([targets, outputs.argmax(1), probability_units], 1)
+
+    def compare(self, outputs: Tensor, targets: Tensor) -> list[Comparison]:
+        classes = self.spec.classes
+        return [
+            Comparison(classes[true], classes[predicted], {"probability": units / PROBABILITY_UNITS}, true != predicted)
+            for true, predicted, units in self.records(outputs, targets).tolist()
+        ]
+
+    def draw_calibration(self, records: np.ndarray, path: Path) -> None:
+        from filtra_cli.tasks.classify.plots import draw_reliability
+
+        draw_reliability(records, path)
 
     def metrics(self, records: np.ndarray) -> Metrics:
         return accuracy_metrics(records, self.spec.classes)

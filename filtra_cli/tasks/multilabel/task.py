@@ -1,6 +1,7 @@
 """Any number of classes for each image, the same however it is rotated or flipped."""
 
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import ClassVar, final
 
@@ -17,7 +18,7 @@ from filtra_cli.models.heads import invariant_head
 from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldType, Group
 from filtra_cli.tasks.base import Score
-from filtra_cli.tasks.info import Metrics
+from filtra_cli.tasks.info import Comparison, Metrics
 from filtra_cli.tasks.labels import MAX_CLASSES_NAMED
 from filtra_cli.tasks.multilabel.labels import LabelSets
 from filtra_cli.tasks.multilabel.metrics import multilabel_metrics
@@ -54,6 +55,16 @@ class Multilabel(ImageTask):
 
     def records(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return torch.stack([targets.double(), outputs.double().sigmoid()], 2)
+
+    def compare(self, outputs: Tensor, targets: Tensor) -> list[Comparison]:
+        thresholds = thresholds_of(self.spec)
+        comparisons = []
+        for record in self.records(outputs, targets).numpy():
+            true, probabilities = record.T
+            truth = "; ".join(compress(self.spec.classes, true))
+            answer = "; ".join(compress(self.spec.classes, probabilities >= thresholds))
+            comparisons.append(Comparison(truth, answer, {}, truth != answer))
+        return comparisons
 
     def metrics(self, records: np.ndarray) -> Metrics:
         return multilabel_metrics(records, self.spec.classes, thresholds_of(self.spec))

@@ -14,7 +14,7 @@ from filtra_cli.models.heads import invariant_head
 from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldType, Group
 from filtra_cli.tasks.base import Score
-from filtra_cli.tasks.info import Metrics
+from filtra_cli.tasks.info import Comparison, Metrics
 from filtra_cli.tasks.per_image import ImageTask
 from filtra_cli.tasks.regress.labels import Numbers
 from filtra_cli.tasks.regress.metrics import regression_metrics
@@ -68,6 +68,10 @@ class Regress(ImageTask):
 
     def records(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return torch.cat([targets, outputs], 1).double()
+
+    def compare(self, outputs: Tensor, targets: Tensor) -> list[Comparison]:
+        pairs = self.records(outputs, targets).tolist()
+        return [Comparison(true, predicted, {"error": predicted - true}) for true, predicted in pairs]
 
     def metrics(self, records: np.ndarray) -> Metrics:
         return regression_metrics(records)

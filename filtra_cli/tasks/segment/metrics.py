@@ -5,7 +5,7 @@ from statistics import fmean
 
 import numpy as np
 
-from filtra_cli.tasks.info import Metrics
+from filtra_cli.tasks.info import Comparison, Metrics
 
 
 def first_foreground_class(classes: Sequence[str]) -> int:
@@ -44,3 +44,16 @@ def pixel_error_rates(records: np.ndarray) -> np.ndarray:
     correct = np.trace(records, axis1=1, axis2=2)
     labelled = records.sum((1, 2))
     return 1 - correct / np.maximum(1, labelled)
+
+
+def compare_masks(record: np.ndarray, classes: Sequence[str]) -> Comparison:
+    """The truth and the answer are each the percentage of the labelled pixels that every foreground class covers."""
+    labelled = max(1, record.sum())
+
+    def coverage(pixels: np.ndarray) -> str:
+        present = [index for index in np.flatnonzero(pixels) if index >= first_foreground_class(classes)]
+        return "; ".join(f"{classes[index]} {100 * pixels[index] / labelled:.3g}%" for index in present)
+
+    details = {"dice": overlap_metrics(record[None], classes)["dice"]}
+    is_mistake = bool(np.trace(record) < record.sum())
+    return Comparison(coverage(record.sum(1)), coverage(record.sum(0)), details, is_mistake)

@@ -1,11 +1,13 @@
 """Masks drawn over their images: the labels for `inspect`, and the predictions for `eval`."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from filtra_cli.config.datasets import DataSpec
-from filtra_cli.data.cache.scenes import Scene, Scenes
+from filtra_cli.config.datasets import IGNORED, DataSpec
+from filtra_cli.data.cache.scenes import LabelledScene, Scene, Scenes
 from filtra_cli.data.discovery.scenes import SceneSource
 from filtra_cli.models.network import Network
 from filtra_cli.plots import overlays
@@ -13,6 +15,7 @@ from filtra_cli.plots.canvas import Tile, caption, draw_tiles
 from filtra_cli.tasks.segment.metrics import pixel_error_rates
 from filtra_cli.tasks.shared.overviews import overviews
 from filtra_cli.tasks.shared.ranking import best_to_worst
+from filtra_cli.tasks.shared.windows import densest_window
 from filtra_cli.tasks.tiles import run_tiles
 
 _COLUMNS = 6
@@ -56,6 +59,20 @@ def draw_predictions(network: Network, scenes: Scenes, records: np.ndarray, spec
         predicted_tiles.append(Tile(predicted, f"prediction, {100 * errors[position]:.1f}% of pixels wrong"))
     title = f"Test images from best to worst; {overlays.MIDDLES}"
     draw_tiles([image_tiles, true_tiles, predicted_tiles], title, path, _TILE_INCHES, overlays.legend(spec))
+
+
+def mistake_tiles(network: Network, scene: LabelledScene) -> tuple[list[Tile], Mapping[str, Any]]:
+    """The true mask and the predicted one; of a large image, around its mistakes. Also their legend."""
+    spec = network.spec
+    true = scene.classes()
+    predicted = _predicted_classes(network, scene)
+    window = densest_window((true != predicted) & (true != IGNORED), overlays.SHEET_SIDE)
+    rgb = overlays.visible(scene.window(*window), spec)
+    tiles = [
+        Tile(overlays.laid_over(rgb, true[window], spec), "truth"),
+        Tile(overlays.laid_over(rgb, predicted[window], spec), "answer"),
+    ]
+    return tiles, overlays.legend(spec)
 
 
 def _predicted_classes(network: Network, scene: Scene) -> np.ndarray:

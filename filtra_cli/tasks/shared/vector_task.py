@@ -7,7 +7,9 @@ from torch import Tensor, nn
 
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.nn import FieldSequential, FieldType, Group
+from filtra_cli.tasks.info import Comparison
 from filtra_cli.tasks.per_image import ImageTask
+from filtra_cli.tasks.shared.angles import arrow_angles
 
 _INITIAL_OUTPUT_SCALE = 0.25  # so that the outputs start within the unit circle, where the targets lie
 _CONCENTRATION_PER_LENGTH = 10  # the Laplace loss reads a vector of length 1 as a mean error of about 5°
@@ -67,6 +69,23 @@ class VectorTask(ImageTask):
 
     def out_type(self, group: Group) -> FieldType:
         return FieldType.vector(group, frequency=360 // self.config.data.period)
+
+    def compare(self, outputs: Tensor, targets: Tensor) -> list[Comparison]:
+        """The angles are in degrees counter-clockwise from up, whatever the convention of the labels' table."""
+        period = self.config.data.period
+        true_angles = angles(targets.double(), period)
+        predicted_angles = angles(outputs.double(), period)
+        errors = angle_between(true_angles, predicted_angles, period)
+        return [
+            Comparison(
+                true,
+                predicted,
+                {"angle_error_deg": error},
+                true_arrows=arrow_angles(true, period),
+                predicted_arrows=arrow_angles(predicted, period),
+            )
+            for true, predicted, error in torch.stack([true_angles, predicted_angles, errors], 1).tolist()
+        ]
 
     def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
         if self.config.train.direction_loss == "laplace":
