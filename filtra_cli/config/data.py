@@ -39,7 +39,7 @@ def _ignored_values(text: str) -> str:
 DataPath = Annotated[str | None, Trait.PATH, Trait.RESUMABLE]
 Band = Annotated[int, Interval(ge=1, le=limits.MAX_IMAGE_CHANNELS)]
 InputField = Literal["scalar", "pseudoscalar", "vector", "axis"]
-SplitFraction = Annotated[float, Interval(ge=0.001, le=0.5)]
+SplitFraction = Annotated[float, Interval(ge=0, le=0.5)]
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,14 @@ class DataConfig:
     """The column that says train, val or test."""
     group_column: str | None = None
     """The column of patients or scenes. Each stays in one split."""
+    name_column: str | None = None
+    """The column that names the images. Inferred if unset."""
+    blank_labels: Literal["auto", "empty", "unlabelled"] = "auto"
+    """What a blank row of labels, or an image with nothing drawn, means. `auto` stops where that is in doubt."""
+    class_level: Annotated[int, Interval(ge=1, le=30)] | None = None
+    """Which of nested [folders](own-data.md#folders) is the class, from 1 for the outermost. Inferred if unset."""
+    literal: bool = False
+    """Take labels as they stand: `Cat` is not `cat`, and none is doubted. Runs of earlier releases have this."""
     encoding: str | None = None
     """The table's encoding, if not UTF-8 or UTF-16."""
     bands: Annotated[tuple[Band, ...], MaxLen(limits.MAX_IMAGE_CHANNELS), Trait.SELECTS_PIXELS] = ()
@@ -84,7 +92,9 @@ class DataConfig:
     """The side of the [centre](files.md#formats) to keep."""
     dataset: Annotated[str | None, Trait.SELECTS_PIXELS] = None
     """The array in an HDF5 file or Zarr group. Inferred if unset."""
-    mask_names: str | None = None
+    channel_suffixes: Annotated[tuple[str, ...], Trait.SELECTS_PIXELS] = ()
+    """How the names of [a file for each channel](segmentation.md#a-file-for-each-channel) end. Inferred if unset."""
+    mask_names: Annotated[str | None, Trait.RESUMABLE] = None
     """Part of the masks' paths, to [choose among several kinds](segmentation.md#folders-and-names)."""
     mask_orientation: Literal["auto", "upright", "stored"] = "auto"
     """How a mask lies on a photograph that EXIF rotates."""
@@ -102,12 +112,16 @@ class DataConfig:
     """The width in pixels of lines and points among polygons."""
     area_size: Annotated[int, Interval(ge=0, le=limits.MAX_INPUT_SIDE)] | None = None
     """The side of a scene's [areas](segmentation.md#areas), or 0 for none. Inferred if unset."""
+    cut_few: bool = False
+    """Cut fewer than five training images into areas, so that most of each one trains."""
     object_size: Annotated[float, Interval(ge=1, le=2000)] | None = None
     """The usual [object width](objects.md#object-size) in pixels. Inferred if unset."""
     min_probability: Annotated[Fraction, Trait.RESUMABLE] = 0.75
     """Less probable objects are dropped."""
     limit: Count | None = None
     """Keep this many images of each split."""
+    train_limit: Count | None = None
+    """Keep this many training images, and all the others."""
     size: Side | None = None
     """The side of the input, or of a U-Net's crops at its working resolution. Inferred if unset."""
     max_size: Side = 64
@@ -119,7 +133,7 @@ class DataConfig:
     y_axis: Literal["up", "down"] = "up"
     """Where a vector's second channel points on the screen."""
     val_fraction: SplitFraction | None = 0.1
-    """For data with no validation split. `auto` takes [less of a small set](own-data.md#folders)."""
+    """For data with no validation split; 0 holds none out. `auto` takes [less of a small set](own-data.md#folders)."""
     test_fraction: SplitFraction | None = 0.2
     """The same for the test split."""
     split_seed: Seed = 0

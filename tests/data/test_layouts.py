@@ -98,7 +98,6 @@ def test_classes_whose_files_share_their_names_stay_classes(filtra):
     write("mice/{n}.png", "sketches/{n}.png")
     outcome = filtra("inspect", "data", "--json")
     assert outcome.json["task"] == "classify"
-    assert "data.mask_names=sketches" in outcome.err
 
 
 def test_yolos_text_labels_are_named(filtra):

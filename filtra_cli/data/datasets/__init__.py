@@ -104,13 +104,18 @@ class _Subset(NamedTuple):
     positions: np.ndarray
 
 
-def _limited(part: Part, reader: LabelReader) -> _Subset:
-    """A stratified sample of `data.limit` images, or all of them."""
-    config = reader.config
-    if config.limit is None or not part:
+def _limit_of(config: DataConfig, split: str) -> int | None:
+    limits = [config.limit, config.train_limit] if split == "train" else [config.limit]
+    return min(filter(None, limits), default=None)
+
+
+def _limited(part: Part, reader: LabelReader, split: str) -> _Subset:
+    """A stratified sample of as many images as the split is limited to, or all of them."""
+    limit = _limit_of(reader.config, split)
+    if limit is None or not part:
         return _Subset(part, np.arange(len(part)))
     strata = list(reader.strata(part, None).values())
-    positions = np.sort(stratified_order(strata, config.split_seed)[: config.limit])
+    positions = np.sort(stratified_order(strata, reader.config.split_seed)[:limit])
     keys = list(part)
     kept_keys = [keys[position] for position in positions.tolist()]
     return _Subset({key: part[key] for key in kept_keys}, positions)
@@ -152,7 +157,7 @@ def _load_with_known_spec(
     image_warnings = WarningLog()
     splits = []
     for split in SPLITS:
-        subset = _limited(_select(assignment[split], labels, source.config), reader)
+        subset = _limited(_select(assignment[split], labels, source.config), reader, split)
         splits.append(_load_split(source, reader, subset, spec, image_warnings))
     train, val, test = splits
     return Dataset(spec, assignment, train, val, test, warnings + image_warnings.lines(), source.remake, history, areas)
@@ -162,13 +167,14 @@ def _load_new(source: Source, reader: LabelReader, assignment: Assignment | None
     """The user's own data for a new run, whose spec follows from the training images."""
     labels = source.everything()
     warnings = source_warnings(source)
-    statistics = DataStatistics(source, list(labels), fit_early=source.config.limit is None and reader.fitted)
+    uses_all = _limit_of(source.config, "train") is None
+    statistics = DataStatistics(source, list(labels), fit_early=uses_all and reader.fitted)
     assignment, history, split_warnings = assign_splits(source, reader, statistics, history, assignment)
     description = describe(statistics, reader, assignment["train"])
     warnings += description.warnings + split_warnings + reader.audit(source, assignment)
     areas = source.apply_split(assignment)
 
-    subsets = {split: _limited(_select(assignment[split], labels, source.config), reader) for split in SPLITS}
+    subsets = {split: _limited(_select(assignment[split], labels, source.config), reader, split) for split in SPLITS}
     reader.require_varied(list(subsets["train"].part.values()))
     spec = description.spec
     repeated_warnings = WarningLog()  # the statistics have given these already
@@ -264,8 +270,10 @@ def load_test(
         )
 
     source.apply_split({"test": list(part)})
-    subset = _limited(part, reader)
+    subset = _limited(part, reader, "test")
     image_warnings = WarningLog()
     split = _load_split(source, reader, subset, spec, image_warnings)
+    assert isinstance(split, FittedSplit | SceneSplit)
+    split = replace(split, names=[source.name(key) for key in subset.part])
     left_out_counts = {USES[earlier_split]: len(keys) for earlier_split, keys in left_out.items()}
     return Test(split, left_out_counts, [*source_warnings(source), *warnings, *image_warnings.lines()])

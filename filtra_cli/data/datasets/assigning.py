@@ -11,7 +11,14 @@ from filtra_cli.data.split_names import SPLITS
 from filtra_cli.data.splitting import audit
 from filtra_cli.data.splitting.history import USES, History, unseen
 from filtra_cli.data.splitting.relations import Relations, relatives, sets_by_value
-from filtra_cli.data.splitting.splits import Assignment, RelatedGroups, TooFewImages, assign, connected_units
+from filtra_cli.data.splitting.splits import (
+    Assignment,
+    RelatedGroups,
+    TooFewImages,
+    assign,
+    connected_units,
+    requested_fractions,
+)
 from filtra_cli.data.statistics import DataStatistics
 from filtra_cli.messages import first_few
 
@@ -42,6 +49,14 @@ def _too_related(problem: str, relations: Relations) -> Untrainable:
     return Untrainable(message)
 
 
+def _too_few_groups(source: Source) -> Untrainable:
+    groups = [f"'{group}'" for group in sorted(set(source.groups.values()))]
+    return Untrainable(
+        f"The images form {len(groups)} group(s), {first_few(groups)}, which are too few to train, validate and test "
+        "on, as each stays in one split. If a group's images are not related, pass --group-column none."
+    )
+
+
 def _divide(
     source: Source, reader: LabelReader, statistics: DataStatistics, relations: Relations, seen: dict[str, str]
 ) -> Assignment:
@@ -59,14 +74,13 @@ def _divide(
 
     config = source.config
     if source.areas:
-        config = replace(
-            config,
-            val_fraction=config.val_fraction or _AREA_FRACTIONS["val"],
-            test_fraction=config.test_fraction or _AREA_FRACTIONS["test"],
-        )
+        fractions = _AREA_FRACTIONS | requested_fractions(config)
+        config = replace(config, val_fraction=fractions["val"], test_fraction=fractions["test"])
     try:
         assignment = assign(parts, config, related, seen)
     except TooFewImages as error:
+        if source.groups and not source.areas:
+            raise _too_few_groups(source) from error
         if not relations.links():
             raise
         raise _too_related(str(error), relations) from error

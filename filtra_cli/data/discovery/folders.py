@@ -1,15 +1,21 @@
-"""Pictures in files: what all such sources share, and those in class folders."""
+"""Images in files: what all such sources share, and the source for class folders."""
 
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any, final
 
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
+from filtra_cli.data.discovery import manifest
 from filtra_cli.data.discovery.base import Source, Untrainable
-from filtra_cli.data.discovery.pairing import Parts, pair_up
+from filtra_cli.data.discovery.class_folders import read_class_folders, wrapper_depth
+from filtra_cli.data.discovery.grouping import Candidate, folder_candidates, with_groups
+from filtra_cli.data.discovery.manifest import Parts, Sample
+from filtra_cli.data.discovery.pairing import pair_up
 from filtra_cli.data.pixels import fitting
-from filtra_cli.data.split_names import SPLIT_NAMES
+from filtra_cli.data.split_names import SPLIT_NAMES, split_named_in
+from filtra_cli.data.tables.spelling import usual_spellings
 from filtra_cli.errors import InputError
 from filtra_cli.io.images import ImageData, is_single, windows
 from filtra_cli.io.listing import find_images, skip_warnings
@@ -17,45 +23,121 @@ from filtra_cli.text import nfc
 
 
 def split_folder(parts: Parts) -> str | None:
-    return next((SPLIT_NAMES[part.lower()] for part in parts[:-1] if part.lower() in SPLIT_NAMES), None)
+    """The split that a file's folders name. A folder that is called just that counts before one like `seg_train`."""
+    folders = parts[:-1]
+    splits = [*(SPLIT_NAMES.get(name.lower()) for name in folders), *map(split_named_in, folders)]
+    return next(filter(None, splits), None)
+
+
+def _with_splits_of_folders(samples: list[Sample]) -> list[Sample]:
+    """The samples with the splits that their folders name. An image in no such folder trains."""
+    depth = wrapper_depth([sample.image for sample in samples])  # `training_data` may hold a `test_images`
+    splits = [split_folder(sample.image[depth:]) or "train" for sample in samples]
+    train_labels = {sample.label for sample, split in zip(samples, splits, strict=True) if split == "train"}
+    held_out_labels = {sample.label for sample, split in zip(samples, splits, strict=True) if split != "train"}
+    is_a_class = all(isinstance(label, str) for label in held_out_labels) and held_out_labels.isdisjoint(train_labels)
+    if not train_labels or is_a_class:  # as `test_tube` is
+        return samples
+    return [sample._replace(split=split) for sample, split in zip(samples, splits, strict=True)]
 
 
 class FileSource(Source):
+    """A folder of images, a single one, or a manifest of them.
+
+    Attributes:
+        root: The folder that keys and samples are relative to.
+        paths: Each image's path, by key.
+        rows: The manifest: each image's sample, by key.
+        manifest_file: The manifest that `--data` names, if it does.
+        declared: That manifest's samples.
+    """
+
     merges_grey = True
 
     def __init__(self, root: Path, config: DataConfig) -> None:
         super().__init__(config)
-        self.root, self.paths = root, dict[str, str]()
+        self.root = root
+        self.paths: dict[str, str] = {}
+        self.rows: dict[str, Sample] = {}
+        self.manifest_file: manifest.ManifestFile | None = None
+        self.declared: list[Sample] | None = None
+        if manifest.is_manifest(root):
+            self.root = root.parent
+            self.manifest_file = manifest.read(root, config.encoding)
+            self.declared = list(self.manifest_file.samples.values())
+            self.warnings += self.manifest_file.table.warnings
+        self._declared_by_image = {sample.image: sample for sample in self.declared or ()}
+
+    # Finding the files
+
+    def _find(self) -> list[Parts]:
+        """All images, masks included."""
+        if self.declared is not None:
+            return list(self._declared_by_image)
+        if is_single(self.root):
+            name = self.root.name
+            self.root = self.root.parent
+            return [(name,)]
+        depth = len(self.root.parts)
+        images = [path.parts[depth:] for path in find_images(self.root, self.skipped)]
+        if not images:
+            raise InputError(" ".join([f"There are no images in {self.root}.", *skip_warnings(self.skipped)]))
+        return images
 
     def _find_images(self) -> list[Parts]:
         """The images, but for any masks beside them."""
-        found = self._find()
-        masks = pair_up(self.root, found).all_masks()
+        images = self._find()
+        if self.declared is not None:
+            return images
+        masks = pair_up(self.root, images).all_masks()
         for parts in sorted(masks):
             self._skip(parts, "a mask")
-        return [parts for parts in found if parts not in masks]
-
-    def _find(self) -> list[Parts]:
-        if is_single(self.root):
-            found, self.root = [self.root.parts[-1:]], self.root.parent
-            return found
-        depth = len(self.root.parts)
-        found = [path.parts[depth:] for path in find_images(self.root, self.skipped)]
-        if not found:
-            raise InputError(" ".join([f"There are no images in {self.root}.", *skip_warnings(self.skipped)]))
-        return found
+        return [parts for parts in images if parts not in masks]
 
     def _path(self, parts: Parts) -> str:
         return os.path.join(self.root, *parts)
 
-    def _add(self, parts: Parts, split: str, label: object) -> str:
-        key = nfc("/".join(parts))
-        self.paths[key] = self._path(parts)
-        self.parts.setdefault(split, {})[key] = label
-        return key
-
     def _skip(self, parts: Parts, reason: str) -> None:
         self.skipped[self._path(parts)] = reason
+
+    # Filling the manifest
+
+    def add_samples(self, samples: list[Sample], columns: Sequence[Candidate] = ()) -> list[str]:
+        """Enter a layout's samples, and return their keys.
+
+        If none has a split, they get those of their folders. If none has a group, they get those that their
+        folders or the table's unused `columns` identify. What a manifest file declares overrules both.
+        """
+        if self.declared is not None:
+            return [self._enter(self._as_declared(sample)) for sample in samples]
+        if not any(sample.split for sample in samples):
+            samples = _with_splits_of_folders(samples)
+        has_groups = self.config.group_column or any(sample.group for sample in samples)
+        if samples and not has_groups and not self.config.literal:
+            samples = with_groups(samples, [*columns, *folder_candidates(samples)], self.warnings)
+        return [self._enter(sample) for sample in samples]
+
+    def _as_declared(self, sample: Sample) -> Sample:
+        """A sample with its split and group from the manifest file, unless a flag turns that column off."""
+        declared = self._declared_by_image.get(sample.image, sample)
+        split = None if (self.config.split_column or "").lower() == "none" else declared.split
+        group = None if (self.config.group_column or "").lower() == "none" else declared.group
+        return sample._replace(split=split, group=group)
+
+    def _add(self, parts: Parts, split: str, label: Any) -> str:
+        """Enter one image, and return its key."""
+        return self._enter(self._as_declared(Sample(parts, label, split)))
+
+    def _enter(self, sample: Sample) -> str:
+        key = nfc("/".join(sample.image))
+        self.rows[key] = sample
+        self.paths[key] = self._path(sample.image)
+        self.parts.setdefault(sample.split or "train", {})[key] = sample.label
+        if sample.group:
+            self.groups[key] = sample.group
+        return key
+
+    # Reading
 
     def name(self, key: str) -> str:
         return self.paths[key]
@@ -72,41 +154,36 @@ class FileSource(Source):
         return fitting.read(Path(self.paths[key]), self.config, spec)
 
 
+@final
 class FolderSource(FileSource):
-    """Class folders, with or without split folders above them. If `named`, an image in none is left out."""
+    """Class folders, with or without split folders. If it `needs_classes`, an image in none is left out."""
 
-    def __init__(self, root: Path, config: DataConfig, named: bool) -> None:
+    def __init__(self, root: Path, config: DataConfig, needs_classes: bool) -> None:
         super().__init__(root, config)
-        found = self._find()
-        if (pairing := pair_up(self.root, found)).doubt or pairing.all_masks():
-            self.warnings.append(
-                pairing.doubt or f"{root} seems to hold images and their masks, not classes. Try --task segment."
-            )
-        nested = [parts for parts in found if len(parts) > 1]
-        # An unpacked archive often wraps everything in one folder.
-        while nested and all(len(parts) > 2 and parts[0] == nested[0][0] for parts in nested):
-            if nested[0][0].lower() in SPLIT_NAMES:
-                break
-            for loose in (parts for parts in found if len(parts) == 1):
-                self._skip(loose, "in no class folder")
-            self.root /= nested[0][0]
-            found = nested = [parts[1:] for parts in nested]
-        tops = {parts[0] for parts in nested}
-        splits = {top: SPLIT_NAMES[top.lower()] for top in tops if top.lower() in SPLIT_NAMES}
-        if splits and len(splits) < len(tops):
-            if any(len(parts) > 2 and parts[0] in splits for parts in nested):
-                stray = min(tops - splits.keys())
-                raise InputError(f"{self.root} has split folders, but also '{stray}', which is no split. Move it.")
-            splits = {}  # a class that happens to be called "train"
-        for parts in found:
-            inside = parts[1:] if splits else parts
-            if not inside or (len(inside) == 1 and named):
-                self._skip(parts, "in no class folder")
-            else:
-                label = nfc(inside[0]) if len(inside) > 1 else ""
-                self._add(parts, splits[parts[0]] if splits else "train", label)
-        if not self.parts:
+        images = self._find()
+        if pair_up(self.root, images).all_masks():
+            self.warnings.append(f"{self.root} seems to hold images and their masks, not classes. Try --task segment.")
+        images = self._unwrapped(images)
+        samples = read_class_folders(self.root, images, config, needs_classes)
+        if needs_classes:
+            samples = [sample for sample in samples if sample.label]
+        if not samples:
             raise Untrainable(
                 f"The images in {self.root} are in no class folders. Make one for each class, or give a table "
                 "with --labels; or, for images without classes, pass --task direction."
             )
+        for parts in sorted(set(images) - {sample.image for sample in samples}):
+            self._skip(parts, "in no class folder")
+        if needs_classes and not config.literal:
+            spellings = usual_spellings((sample.label for sample in samples), self.warnings)
+            samples = [sample._replace(label=spellings[sample.label]) for sample in samples]
+        self.add_samples(samples)
+
+    def _unwrapped(self, images: list[Parts]) -> list[Parts]:
+        """Move the root into any folders that wrap all others, and return the images below it."""
+        depth = wrapper_depth(images)
+        for parts in images:
+            if len(parts) <= depth:
+                self._skip(parts, "in no class folder")
+        self.root = self.root.joinpath(*max(images, key=len)[:depth])
+        return [parts[depth:] for parts in images if len(parts) > depth]

@@ -4,7 +4,8 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from filtra_cli.config.schema import DataConfig
-from filtra_cli.data.discovery.folders import FileSource, Parts, split_folder
+from filtra_cli.data.discovery.folders import FileSource, split_folder
+from filtra_cli.data.discovery.manifest import Parts
 from filtra_cli.data.split_names import SPLIT_NAMES
 from filtra_cli.data.tables.columns import Columns
 from filtra_cli.data.tables.names import Names
@@ -71,9 +72,9 @@ class TableSource(FileSource):
                 labels |= {} if label is None else {first.line: label}
         if orphans:
             self.warnings.append(f"{len(orphans):,} row(s) of {table.path} name no file: {first_few(orphans)}.")
-        self._enter(files, found, labels, columns)
+        self._enter_rows(files, found, labels, columns)
 
-    def _enter(self, files: list[Parts], found: dict[int, Row], labels: dict[int, Any], columns: Columns) -> None:
+    def _enter_rows(self, files: list[Parts], found: dict[int, Row], labels: dict[int, Any], columns: Columns) -> None:
         used = {number: row for number, row in found.items() if row.line in labels}
         if not used:
             raise InputError(f"No row of {columns.path} has both an image and a label.")

@@ -141,13 +141,17 @@ def _inherited_splits(part: Part, seen: dict[str, str], related: RelatedGroups) 
     return inherited
 
 
+def requested_fractions(config: DataConfig) -> dict[str, float]:
+    """The fractions to hold out that the config sets, by split. Those that it leaves to us are missing."""
+    fractions = {"test": config.test_fraction, "val": config.val_fraction}
+    return {split: fraction for split, fraction in fractions.items() if fraction is not None}
+
+
 def _fractions(config: DataConfig, image_count: int) -> dict[str, float]:
     """The fractions to hold out. With few images the defaults shrink, and validation's does so fastest."""
     abundance = min(1, image_count / _ENOUGH_IMAGES)
-    return {
-        "test": config.test_fraction or max(_MIN_TEST_FRACTION, _TEST_FRACTION * abundance),
-        "val": config.val_fraction or _VAL_FRACTION * abundance**2,
-    }
+    defaults = {"test": max(_MIN_TEST_FRACTION, _TEST_FRACTION * abundance), "val": _VAL_FRACTION * abundance**2}
+    return defaults | requested_fractions(config)
 
 
 def assign(
@@ -155,7 +159,7 @@ def assign(
 ) -> Assignment:
     """The data's own splits, with the missing ones taken from its training images.
 
-    Data that holds out only one split is tested on it, whatever it is called.
+    Data that holds out only one split is tested on it, whatever it is called. A fraction of 0 takes no images.
 
     Args:
         parts: The stratum of each image, by the split in which the data puts it.
@@ -167,7 +171,7 @@ def assign(
     if not candidates:
         raise Untrainable(f"{config.path} has no training images.")
     held_out = {"test": parts.get("test", {}), "val": parts.get("val", {})}
-    if not held_out["test"]:
+    if not held_out["test"] and config.test_fraction != 0:
         held_out = {"test": held_out["val"], "val": {}}
 
     fractions = _fractions(config, len(candidates))
@@ -179,7 +183,8 @@ def assign(
             continue
         count = new_count * fractions[split]
         drawn: Part = {}
-        if unassigned and (count >= 0.5 or split not in inherited.values()):
+        needs_images = count >= 0.5 or split not in inherited.values()
+        if unassigned and fractions[split] and needs_images:
             unassigned, drawn = _hold_out(unassigned, count, config.split_seed, related, later_splits)
         held_out[split] = {key: candidates[key] for key in candidates if key in drawn or inherited.get(key) == split}
 
@@ -188,9 +193,11 @@ def assign(
     train = {key: stratum for key, stratum in candidates.items() if key not in val and key not in test}
     if seen and not train:  # all were held out before, and some must now be learned from
         return assign(parts, config, related)
-    if seen and not val:
+    if seen and fractions["val"] and not val:
         train, val = _hold_out(train, len(train) * fractions["val"], config.split_seed, related, _LATER_SPLITS["val"])
-    if not val or not (test or seen):
+    lacks_val = fractions["val"] and not val
+    lacks_test = fractions["test"] and not test and not seen
+    if lacks_val or lacks_test:
         images = "images, with their copies and groups kept together," if related else "images"
         raise TooFewImages(
             f"{len(candidates)} {images} are too few to train, validate and test on. Give each class at least three."

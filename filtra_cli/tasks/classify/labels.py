@@ -30,7 +30,7 @@ class Classes(Labels, ClassNames):
     public = True
 
     def in_folder(self, root: Path) -> Source:
-        return FolderSource(root, self.config, named=True)
+        return FolderSource(root, self.config, needs_classes=True)
 
     def strata(self, part: Part, statistics: DataStatistics | None) -> Part:
         return part

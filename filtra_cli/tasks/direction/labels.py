@@ -22,7 +22,7 @@ class Upright(Labels):
     public = True
 
     def in_folder(self, root: Path) -> Source:
-        return FolderSource(root, self.config, named=False)
+        return FolderSource(root, self.config, needs_classes=False)
 
     def in_table(self, columns: Columns) -> dict[int, Any]:
         return {row.line: "" for row in columns.rows}
