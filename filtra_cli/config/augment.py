@@ -29,7 +29,7 @@ class AugmentConfig:
     focus: Fraction = 0.0
     """U-Net: the fraction of crops placed on an object or a class."""
     empty: Fraction = 0.0
-    """`objects`: the fraction of crops that show an [empty field](objects.md#exposure-and-empty-fields)."""
+    """`objects`: the fraction of crops that show an empty field."""
     fill: Literal["zeros", "reflection"] = "zeros"
     """What fills the corners."""
     resampling: Literal["bilinear", "bicubic"] = "bilinear"
