@@ -93,7 +93,7 @@ class DataConfig:
     dataset: Annotated[str | None, Trait.SELECTS_PIXELS] = None
     """The array in an HDF5 file or Zarr group. Inferred if unset."""
     channel_suffixes: Annotated[tuple[str, ...], Trait.SELECTS_PIXELS] = ()
-    """How the names of [a file for each channel](segmentation.md#a-file-for-each-channel) end. Inferred if unset."""
+    """How the names of a file for each channel end. Inferred if unset."""
     mask_names: Annotated[str | None, Trait.RESUMABLE] = None
     """Part of the masks' paths, to [choose among several kinds](segmentation.md#folders-and-names)."""
     mask_orientation: Literal["auto", "upright", "stored"] = "auto"
