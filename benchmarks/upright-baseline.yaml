@@ -1,4 +1,4 @@
-# The usual C8 network, on the images that `fmnist-c8-upright` trains on. See docs/any-angle.md.
+# The usual C8 network, on the images that `fmnist-c8-upright` trains on. See docs/equivariance.md.
 extends: bases/small
 data:
   name: fmnist
