@@ -13,7 +13,7 @@ import shapely
 from filtra_cli.config.datasets import IGNORED, DataSpec, MaskCoding
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.discovery.folders import split_folder
-from filtra_cli.data.discovery.mask_statistics import MaskStatistics
+from filtra_cli.data.discovery.mask_statistics import MaskStatistics, drawn_mask_statistics
 from filtra_cli.data.discovery.scenes import SceneSource
 from filtra_cli.data.discovery.shape_files import image_of, read_drawings
 from filtra_cli.data.tables.names import Names
@@ -25,23 +25,6 @@ from filtra_cli.io.masks.values import Mask
 from filtra_cli.io.shapes.base import AREA, CROWD, IGNORE, Drawing, Shape
 from filtra_cli.io.shapes.placing import LINE_WIDTH, PlacedShapes, Placer, rasterize_outlines
 from filtra_cli.messages import WarningLog, first_few
-
-
-class _Known(MaskStatistics):
-    """Of masks that we drew, so that nothing has to be guessed."""
-
-    def __init__(self, masks: Iterable[Mask], config: DataConfig, coding: MaskCoding, classes: tuple[str, ...]) -> None:
-        self._given, self._classes = coding, classes
-        super().__init__(masks, replace(config, ignore=None, background="none"))
-
-    def _choose(self) -> MaskCoding:
-        self.background = 0 if self._classes[0] == "background" else -1
-        if not self.counts.keys() - {self.background}:
-            raise InputError(f"The polygons for {self.config.path} cover no pixel. Are they in its coordinates?")
-        return self._given
-
-    def _name(self, number: int) -> str:
-        return self._classes[number]
 
 
 class DrawnSource(SceneSource):
@@ -228,4 +211,4 @@ class DrawnSource(SceneSource):
         return Mask(self.name(key), codes, np.where(counts, numbers, -1), counts, colours, False, angles=angles)
 
     def statistics(self, masks: Iterable[Mask]) -> MaskStatistics:
-        return _Known(masks, self.config, self.coding, self.classes)
+        return drawn_mask_statistics(masks, self.config, self.coding, self.classes)
