@@ -1,14 +1,15 @@
 """The `model` section of a config: the network and its symmetry."""
 
 import re
-from dataclasses import dataclass
-from typing import Annotated, Literal
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal
 
 from annotated_types import Interval
-from pydantic import AfterValidator
+from pydantic import AfterValidator, PlainValidator
 
 from filtra_cli import limits
 from filtra_cli.config.annotations import PER_LAYER, Fraction, Side, SmallCount, Trait
+from filtra_cli.config.user_code import Options, checked_backbone, checked_options
 
 
 def _group_name(text: str) -> str:
@@ -36,8 +37,10 @@ LayerNumbers = Annotated[tuple[SmallCount, ...], PER_LAYER]
 
 @dataclass(frozen=True)
 class ModelConfig:
-    backbone: Literal["convnet", "wide_resnet", "unet"] = "convnet"
-    """The architecture."""
+    backbone: Annotated[str, AfterValidator(checked_backbone)] = "convnet"
+    """`convnet`, `wide_resnet`, `resnet` or `unet`; or your own, as `FILE.py:NAME` or `package.module:NAME`."""
+    options: Annotated[dict[str, Any], PlainValidator(checked_options)] = field(default_factory=Options)
+    """The keyword arguments of your own. `model.options.NAME` sets one."""
     pretrained: Annotated[str, AfterValidator(_timm_name)] | None = None
     """A [timm model](few-labels.md#pretrained-networks), as the backbone or a U-Net's encoder."""
     weights: Annotated[str | None, Trait.PATH] = None
@@ -67,7 +70,7 @@ class ModelConfig:
     width: Annotated[float, Interval(ge=0.001, le=64)] = 1.0
     """A factor on the channels."""
     depth: Annotated[int, Interval(ge=10, le=202)] = 28
-    """WideResNet: its layers, 6n + 4."""
+    """WideResNet: its layers, 6n + 4. ResNet: 18, 34 or 50."""
     unpadded: LayerNumbers = ()
     """Convnet: the layers with one pixel less than "same" padding."""
     pool_after: LayerNumbers = (1, 3)
@@ -79,7 +82,7 @@ class ModelConfig:
     least_side: Side | None = None
     """Convnet: skip the first poolings until the last map has at least this side."""
     batch_norm: bool = True
-    """A WideResNet always has it."""
+    """A ResNet or WideResNet always has it."""
     dropout: Annotated[Fraction, Trait.OFF_IS_ZERO] = 0.0
     """In each residual block, after a convnet's last layer, or at a U-Net's lowest level."""
     global_pool: Literal["mean", "max"] = "mean"
@@ -96,7 +99,14 @@ class ModelConfig:
     """Keep the symmetry [between quarter turns](equivariance.md#every-angle) too."""
     between_angles: bool = True
     """With `antialias`, also between the group's own angles."""
-    standardise: Literal["dataset", "image", "both"] = "dataset"
-    """Whose mean and standard deviation normalise the input."""
+    standardise: Literal["dataset", "image", "both", "auto"] = "dataset"
+    """Whose mean and standard deviation normalise the input. `auto` is `image`, which ignores the exposure, or `both`
+    if there are several classes, which brightness may tell apart."""
     start: Literal["he", "authors"] = "he"
     """He initialisation on standardised pixels, or the paper's: torch's, on pixels in [0, 1]."""
+
+    def standardise_for(self, class_count: int) -> str:
+        """`standardise`, with `auto` resolved."""
+        if self.standardise != "auto":
+            return self.standardise
+        return "both" if class_count > 1 else "image"

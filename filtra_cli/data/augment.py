@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from filtra_cli.config.schema import AugmentConfig
+from filtra_cli.symmetry.inputs import SIGNED_ZERO, InputFields
 from filtra_cli.symmetry.planar import sharp_warp, warp
 
 TEST_SEED = 2021  # every run rotates its held-out images alike, whatever its own seed
@@ -119,19 +120,48 @@ def send(tensor: Tensor, device: torch.device) -> Tensor:
     return tensor.to(device)
 
 
-def transformed(images: Tensor, transforms: Transforms, fill: str) -> Tensor:
-    """Apply the transforms to a batch in [0, 1]. `fill` is the padding mode for what lies outside an image."""
-    if transforms.gain is not None:
-        gain = send(torch.from_numpy(transforms.gain).float(), images.device)
-        images = torch.lerp(images.mean((2, 3), keepdim=True), images, gain.view(-1, 1, 1, 1))
-    sources = transforms.sources()
-    if (sources == np.eye(2, 3)).all():
-        return images
-    maps = send(torch.from_numpy(sources).float(), images.device)
+def with_contrast(images: Tensor, means: Tensor, gain: np.ndarray, inputs: InputFields | None = None) -> Tensor:
+    """Stretch each image by its gain: scalars about `means`, shaped (image, channel, 1, 1), and vectors about zero."""
+    if inputs is not None and not inputs.all_scalar:
+        signed = send(torch.from_numpy(inputs.signed), images.device)
+        means = torch.where(signed[:, None, None], SIGNED_ZERO, means)
+    gains = send(torch.from_numpy(gain).float(), images.device)
+    return torch.lerp(means, images, gains.view(-1, 1, 1, 1))
+
+
+def mix_channels(centred: Tensor, transforms: Transforms, inputs: InputFields) -> Tensor:
+    """Rotate and flip the values of a batch whose pixels have been moved, and add back its `inputs.origin`."""
+    if inputs.all_scalar:
+        return centred
+    matrices = inputs.matrices(transforms.angle, transforms.mirror)
+    mixed = torch.einsum("bcd,bdyx->bcyx", send(torch.from_numpy(matrices).float(), centred.device), centred)
+    return mixed + send(torch.from_numpy(inputs.origin), centred.device)
+
+
+def _resampled(images: Tensor, transforms: Transforms, fill: str, lowest: Tensor | float = 0) -> Tensor:
+    """Move the pixels. A sharp warp overshoots, so its values are held between `lowest` and 1."""
+    maps = send(torch.from_numpy(transforms.sources()).float(), images.device)
     if transforms.mode == "sharp":
-        return sharp_warp(images, maps, fill).clamp(0, 1)
+        return sharp_warp(images, maps, fill).clamp(min=lowest).clamp_(max=1)
     warped = warp(images, maps, fill, transforms.mode)
     if transforms.sharp is not None and transforms.sharp.any():
         rows = send(torch.from_numpy(np.flatnonzero(transforms.sharp)), images.device)
-        warped[rows] = sharp_warp(images[rows], maps[rows], fill).clamp(0, 1)
+        warped[rows] = sharp_warp(images[rows], maps[rows], fill).clamp(min=lowest).clamp_(max=1)
     return warped
+
+
+def transformed(images: Tensor, transforms: Transforms, fill: str, inputs: InputFields | None = None) -> Tensor:
+    """Apply the transforms to a batch in [0, 1]. `fill` is the padding mode for what lies outside an image.
+
+    `inputs` says which channels rotate with the image. By default none does.
+    """
+    if transforms.gain is not None:
+        images = with_contrast(images, images.mean((2, 3), keepdim=True), transforms.gain, inputs)
+    if (transforms.sources() == np.eye(2, 3)).all():
+        return images
+    if inputs is None or inputs.all_scalar:
+        return _resampled(images, transforms, fill)
+    # About their origin, the fill `zeros` is the zero vector. No vector is longer than 1, so none is clipped.
+    origin = send(torch.from_numpy(inputs.origin), images.device)
+    centred = _resampled(images - origin, transforms, fill, lowest=-origin.sign())
+    return mix_channels(centred, transforms, inputs)

@@ -1,5 +1,7 @@
 """A whole network: preprocessing, backbone and head."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Protocol
 
@@ -8,14 +10,20 @@ from torch import Tensor, nn
 
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import Config, ModelConfig
+from filtra_cli.config.user_code import is_user_code
 from filtra_cli.errors import InputError
 from filtra_cli.models.backbones import builder_of
 from filtra_cli.models.factory import LayerFactory
+from filtra_cli.models.input_types import input_type
 from filtra_cli.models.preprocess import Preprocess
 from filtra_cli.models.spec import PixelGrid
 from filtra_cli.models.unet import shrinking
+from filtra_cli.models.user_backbone import user_builder
+from filtra_cli.models.user_code import StoredCode, import_backbone
 from filtra_cli.nn import FieldBlur2d, FieldPool2d, FieldType, FieldUpsample2d, Group, SteerableConv2d
 from filtra_cli.nn.centring import leftover
+from filtra_cli.symmetry.inputs import InputFields
+from filtra_cli.symmetry.representations import Regular
 
 _RESIZING_RADIUS = 2  # In the backbone's pixels: a bound for how far the shrinking and the enlarging see.
 
@@ -26,6 +34,10 @@ class NetworkTask(Protocol):
     @property
     def masked(self) -> bool:
         """Whether the network sees only the image's inscribed disk."""
+
+    @property
+    def per_pixel(self) -> bool:
+        """Whether it has an answer for each pixel."""
 
     def head(self, factory: LayerFactory, source: FieldType, /) -> nn.Module:
         """The layers after the backbone."""
@@ -44,6 +56,17 @@ def _unnormalised(spec: DataSpec) -> DataSpec:
     return replace(spec, mean=(0.0,) * spec.channels, std=(1.0,) * spec.channels)
 
 
+def _require_features_for(out_type: FieldType, features: FieldType, backbone: str) -> None:
+    """Refuse features from which a head of 1x1 convolutions could only give zero for a part of the output."""
+    available = {block.representation for block in features.blocks}
+    needed = {block.representation for block in out_type.blocks if not block.representation.permutes}
+    if Regular(features.group) not in available and not needed <= available:
+        raise InputError(
+            f"This task's answer rotates with the image, and cannot be read from the out_type of {backbone}, "
+            f"{features}. End the network with regular fields."
+        )
+
+
 def _window_of(layer: nn.Module) -> tuple[int, int, int] | None:
     """The kernel size, stride and padding of a layer that slides a window over its input."""
     if isinstance(layer, nn.Conv2d):
@@ -59,9 +82,14 @@ class Network(nn.Module):
     `in_type` and `out_type` state the symmetry that the task has, which a vanilla network does not obey.
     `feature_type` is that of the backbone's output. If `factor` is over 1, the backbone and the head work on an
     image that is so many times smaller, and their output is enlarged again.
+
+    `inputs` says which channels rotate. Their zero is at one half, so `in_type` holds only under `taking_fields`.
+    If the backbone is a user's file, `source` has its bytes, and `stored_code` is that file as a trained run knows it.
     """
 
-    def __init__(self, config: Config, spec: DataSpec, task: NetworkTask) -> None:
+    def __init__(
+        self, config: Config, spec: DataSpec, task: NetworkTask, stored_code: StoredCode | None = None
+    ) -> None:
         super().__init__()
         self.config = config
         self.spec = spec
@@ -69,13 +97,23 @@ class Network(nn.Module):
         model = _with_extra_levels(config.model, spec.objects.more_levels)
         factory = LayerFactory(model)
         group = Group.parse(model.group)
-        self.in_type = FieldType.trivial(group, spec.channels)
+        self.inputs = InputFields(config.data.inputs, spec.channels, config.data.y_axis)
+        self.in_type = input_type(self.inputs, group)
         self.out_type = task.out_type(group)
 
-        image_type = FieldType.trivial(factory.group, spec.channels)
         statistics = _unnormalised(spec) if model.start == "authors" else spec
-        self.preprocess = Preprocess(image_type, statistics, task.masked, model.standardise)
-        backbone = builder_of(model)(factory, self.preprocess.out_type, spec.size)
+        standardise = model.standardise_for(len(spec.classes))
+        self.preprocess = Preprocess(self.inputs, factory.group, statistics, task.masked, standardise)
+
+        self.source = None
+        if is_user_code(model.backbone):
+            code = import_backbone(model.backbone, stored_code)
+            self.source = code.source
+            build = user_builder(code, self.preprocess.out_type_under(group), task.per_pixel)
+        else:
+            build = builder_of(model)
+        backbone = build(factory, self.preprocess.out_type, spec.size)
+        _require_features_for(task.out_type(factory.group), backbone.out_type, model.backbone)
         self.backbone = backbone.module
         self.feature_type = backbone.out_type
         self._grid = backbone.grid
@@ -118,6 +156,12 @@ class Network(nn.Module):
     def device(self) -> torch.device:
         return self.preprocess.mean.device
 
+    @contextmanager
+    def taking_fields(self) -> Iterator[None]:
+        """Meanwhile, the input is a batch of type `in_type`, whose vectors are about zero and have y pointing up."""
+        with self.register_forward_pre_hook(_fields_to_images):
+            yield
+
     def require_size(self, side: int) -> None:
         """Refuse an image side that some window of a sequential backbone would not fit, without running it."""
         if not self._sequential:
@@ -145,6 +189,11 @@ class Network(nn.Module):
             return self.head(self.backbone(x))
         small_output = self.head(self.backbone(self.shrink(x)))
         return self.enlarge(small_output, images.shape[2:])
+
+
+def _fields_to_images(network: Network, arguments: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    fields, *others = arguments
+    return network.preprocess.images_of(fields), *others
 
 
 def count_weights(module: nn.Module) -> int:

@@ -1,6 +1,7 @@
 """All that a network needs to know of a backbone.
 
-To add a backbone, write a `BackboneBuilder` and list it in `backbones.py`.
+To add a backbone, write a `BackboneBuilder` and list it in `backbones.py` and in `config/user_code.py`.
+`user_backbone.py` makes one from a user's module.
 """
 
 from collections.abc import Callable

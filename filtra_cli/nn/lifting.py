@@ -5,8 +5,9 @@ from torch import Tensor, nn
 
 from filtra_cli.errors import InputError
 from filtra_cli.nn.modes import fx_leaf
-from filtra_cli.symmetry.fields import FieldType, join
+from filtra_cli.symmetry.fields import Block, FieldType, join
 from filtra_cli.symmetry.groups import Element, Group
+from filtra_cli.symmetry.representations import Regular
 
 
 def _transform_pixels(x: Tensor, group: Group, element: Element) -> Tensor:
@@ -59,7 +60,7 @@ class Lift(nn.Module):
         self.module = module
         self.one_copy = one_copy
         self.in_type = in_type
-        self.out_type = FieldType.regular(group, out_channels)
+        self.out_type = FieldType((Block(Regular(group), out_channels),))
 
     def _run_module(self, x: Tensor) -> Tensor:
         """The module's output, checked, and shaped (batch, out_channels, y, x)."""

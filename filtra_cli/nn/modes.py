@@ -1,8 +1,9 @@
 """Telling in what mode torch is running a layer (eager, traced, compiled, autocast), and holding it to float32."""
 
+import threading
 import warnings
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import lru_cache, wraps
 from typing import Any, TypeVar, cast
 
@@ -123,15 +124,15 @@ def _older_cudnn_flag() -> bool:
 
 
 @contextmanager
-def true_float32() -> Iterator[None]:
-    """Keep float32 products from being rounded to the ten bits of TF32, as cuDNN does by default, or to bfloat16.
+def _ieee_switches() -> Iterator[None]:
+    """Set torch's process-wide switches to full float32, and then put them back.
 
     Torch has newer switches (`fp32_precision`) and older flags (`allow_tf32`). Reading an older one, as its compiler
     does, raises an error while the two disagree, so both are set.
     """
     switches = _precision_switches()
     precisions = [switch.fp32_precision for switch in switches]
-    if set(precisions) == {"ieee"}:  # as in a nested call
+    if set(precisions) == {"ieee"}:
         yield
         return
     for switch in switches:
@@ -150,3 +151,28 @@ def true_float32() -> Iterator[None]:
             switch.fp32_precision = "none"
             if switch.fp32_precision != precision:
                 switch.fp32_precision = precision
+
+
+_float32_lock = threading.Lock()
+_float32_users = 0  # the calls of `true_float32`, in all threads, that have not ended
+_float32_restorer = ExitStack()
+
+
+@contextmanager
+def true_float32() -> Iterator[None]:
+    """Keep float32 products from being rounded to the ten bits of TF32, as cuDNN does by default, or to bfloat16.
+
+    Calls may overlap in several threads. The first sets torch's switches, and the last to end restores them.
+    """
+    global _float32_users
+    with _float32_lock:
+        if _float32_users == 0:
+            _float32_restorer.enter_context(_ieee_switches())
+        _float32_users += 1
+    try:
+        yield
+    finally:
+        with _float32_lock:
+            _float32_users -= 1
+            if _float32_users == 0:
+                _float32_restorer.close()

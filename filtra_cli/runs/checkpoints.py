@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import io
-import warnings
 import zipfile
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -19,6 +18,7 @@ from filtra_cli.config.values import from_tree, to_tree
 from filtra_cli.data.splitting.history import History
 from filtra_cli.errors import InputError
 from filtra_cli.models.network import Network
+from filtra_cli.models.user_code import StoredCode, keep_copy
 from filtra_cli.runs.folder import RunFolder
 from filtra_cli.runs.migrate import migrate_checkpoint
 from filtra_cli.runs.paths import has_short_paths, with_full_paths, with_short_paths
@@ -43,6 +43,7 @@ class Checkpoint:
         weights: The state dict to use for inference.
         training: All else that resuming needs. Only `last.pt` has it.
         history: The images that the network has seen, if they were recorded. A public data set needs no record.
+        code: If the backbone is a user's file, the run's copy of it.
     """
 
     path: Path
@@ -52,11 +53,12 @@ class Checkpoint:
     weights: dict[str, Tensor]
     training: dict[str, Any] | None
     history: History | None = None
+    code: StoredCode | None = None
 
     def network(self, config: Config | None = None) -> Network:
         """The trained network in eval mode, leaving torch's random state as it was."""
         with torch.random.fork_rng(devices=[]):
-            network = build_network(config or self.config, self.spec)
+            network = build_network(config or self.config, self.spec, self.code)
         try:
             network.load_state_dict(self.weights)
         except RuntimeError as error:
@@ -84,6 +86,7 @@ def write_checkpoint(
         "weights": _on_cpu(network.state_dict()),
         "training": _on_cpu(training),
         "history": None if history is None else history.stored(),
+        "code_sha256": None if network.source is None else keep_copy(network.source, path.parent),
     }
     # Serialised in memory first: torch's own writer hides a full disk behind an obscure error.
     buffer = io.BytesIO()
@@ -125,12 +128,11 @@ def _is_intact_zip(data: bytes) -> bool:
 def _deserialise(data: bytes, path: Path) -> dict[str, Any]:
     """The stored dict. `path` is named in errors."""
     contents = None
-    with warnings.catch_warnings(action="ignore"):
-        if _is_intact_zip(data):
-            with contextlib.suppress(Exception):  # whatever the restricted loader refuses is not ours
-                contents = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
-        elif data.startswith(_ZIP_SIGNATURE) or len(data) < len(_ZIP_SIGNATURE):
-            raise InputError(f"{path} is truncated or corrupt. Use the run's other checkpoint, or copy it again.")
+    if _is_intact_zip(data):
+        with contextlib.suppress(Exception):  # whatever the restricted loader refuses is not ours
+            contents = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
+    elif data.startswith(_ZIP_SIGNATURE) or len(data) < len(_ZIP_SIGNATURE):
+        raise InputError(f"{path} is truncated or corrupt. Use the run's other checkpoint, or copy it again.")
     if not isinstance(contents, dict) or contents.get("kind") != _KIND:
         raise InputError(f"{path} is not a filtra checkpoint. Pass a run folder, or its best.pt or last.pt.")
     files.check_format(contents.get("format"), CHECKPOINT_FORMAT, path)
@@ -155,6 +157,7 @@ def read_checkpoint(run: Path) -> Checkpoint:
         contents = migrate_checkpoint(contents, path)
         config = _with_paths_of_run(from_tree(contents["config"], str(path)), path)
         stored_history = contents.get("history")
+        code_sha256 = contents.get("code_sha256")
         return Checkpoint(
             path=path,
             sha256=hashlib.sha256(data).hexdigest(),
@@ -163,6 +166,7 @@ def read_checkpoint(run: Path) -> Checkpoint:
             weights=dict(contents["weights"]),
             training=contents["training"],
             history=History.restored(stored_history, config.data) if stored_history else None,
+            code=StoredCode(code_sha256, path.parent) if code_sha256 else None,
         )
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{path} is an incomplete filtra checkpoint.") from error

@@ -1,6 +1,8 @@
 """Field types: how the channels of a plain tensor transform when the image is rotated or flipped."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,6 +13,21 @@ from filtra_cli.errors import InputError
 from filtra_cli.symmetry.groups import Element, Group
 from filtra_cli.symmetry.planar import rotate
 from filtra_cli.symmetry.representations import Aliased, Irrep, Regular, Representation
+
+_C1_WIDENING = ContextVar("C1 widening", default=1)
+
+
+@contextmanager
+def widened_c1(factor: int) -> Iterator[None]:
+    """Meanwhile, `FieldType.regular` gives that many times the fields under C1, whose fields have only one channel.
+
+    With another group's order as the factor, code that counts its width in fields keeps that group's channels.
+    """
+    token = _C1_WIDENING.set(factor)
+    try:
+        yield
+    finally:
+        _C1_WIDENING.reset(token)
 
 
 class Block(NamedTuple):
@@ -51,7 +68,10 @@ class FieldType:
     @staticmethod
     def regular(group: Group | str, fields: int = 1) -> "FieldType":
         """One channel for each group element. Any pointwise nonlinearity may follow."""
-        return FieldType((Block(Regular(Group.parse(group)), fields),))
+        group = Group.parse(group)
+        if group.order == 1:
+            fields *= _C1_WIDENING.get()
+        return FieldType((Block(Regular(group), fields),))
 
     @staticmethod
     def irrep(group: Group | str, j: int, k: int, fields: int = 1) -> "FieldType":

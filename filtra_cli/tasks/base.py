@@ -23,6 +23,7 @@ from filtra_cli.data.discovery.inputs import Inputs
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldType, Group
+from filtra_cli.symmetry.inputs import InputFields
 from filtra_cli.tasks.info import Metrics, PrimaryMetric, Row
 from filtra_cli.tasks.intervals import bootstrap
 from filtra_cli.tasks.labels import Labels
@@ -57,6 +58,7 @@ class TaskArchitecture(ABC):
 
     config: Config
     output: ClassVar[str]  # the name of an export's output
+    per_pixel: ClassVar[bool] = False  # whether it has an answer for each pixel, and so needs a full-size feature map
 
     @property
     def masked(self) -> bool:
@@ -181,6 +183,7 @@ class Task(TaskArchitecture, TaskTraining[SplitT], TaskEvaluation[SplitT]):
     def __init__(self, config: Config, spec: DataSpec) -> None:
         self.config = config
         self.spec = spec
+        self.inputs = InputFields(config.data.inputs, spec.channels, config.data.y_axis)
         self.primary_metric = primary_metric_of(config)
         self.labels = self.labels_type(config.data)
 

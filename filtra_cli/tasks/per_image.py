@@ -24,7 +24,7 @@ class ImageTask(Task[FittedSplit]):
 
     def batch(self, split: FittedSplit, rows: np.ndarray, transforms: Transforms, device: torch.device) -> Batch:
         images = augment.send(to_unit(split.images[rows]), device)
-        images = augment.transformed(images, transforms, self.config.augment.fill)
+        images = augment.transformed(images, transforms, self.config.augment.fill, self.inputs)
         targets = self.labels.transformed(split.labels[rows], transforms)
         return Batch(images, augment.send(torch.from_numpy(targets), device))
 

@@ -278,7 +278,7 @@ def in_tiles(network, image):
     stitched = torch.full((1, 10, *image.shape[1:]), torch.nan, dtype=torch.float64)
     pieces = list(tiles.run_tiles(network, Scaled(ImageData("", np.ascontiguousarray(image)), network.spec)))
     for rows, cols, outputs in pieces:
-        stitched[..., rows, cols] = outputs
+        stitched[..., rows, cols] = torch.as_tensor(outputs)
     assert len(pieces) > 1
     return stitched
 

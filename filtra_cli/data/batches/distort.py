@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from filtra_cli.data.augment import send
+from filtra_cli.symmetry.inputs import InputFields
 
 _DRAWS_PER_IMAGE = 7  # besides one for the tint of each channel
 
@@ -25,18 +26,24 @@ def draws(count: int, channels: int, generator: np.random.RandomState) -> np.nda
     return generator.uniform(-1, 1, (count, _DRAWS_PER_IMAGE + channels, 1, 1))
 
 
-def distorted(images: Tensor, random_numbers: np.ndarray) -> Tensor:
-    """A batch of square images in [0, 1], each distorted by its row of `draws`."""
+def distorted(images: Tensor, random_numbers: np.ndarray, inputs: InputFields | None = None) -> Tensor:
+    """A batch of square images in [0, 1], each distorted by its row of `draws`.
+
+    Channels that rotate, as `inputs` lists them, are no colours. They are only blurred and cut.
+    """
     _, channels, side, _ = images.shape
     amounts = send(torch.from_numpy(random_numbers).float(), images.device)
     saturation, contrast, brightness, blur, hole_row, hole_column, hole_area = amounts[:, :_DRAWS_PER_IMAGE].split(1, 1)
     tint = amounts[:, -channels:]
 
-    grey = images.mean(1, keepdim=True)
-    images = torch.lerp(grey, images, 1 + _SATURATION * saturation)
+    scalars = slice(None) if inputs is None or inputs.all_scalar else np.flatnonzero(~inputs.signed).tolist()
+    colours = images[:, scalars]
+    colours = torch.lerp(colours.mean(1, keepdim=True), colours, 1 + _SATURATION * saturation)
+    images = images.clone()
+    images[:, scalars] = colours
     mean_colour = images.mean((2, 3), keepdim=True)
-    images = torch.lerp(mean_colour, images, (_CONTRAST * contrast).exp())
-    images = images * (_BRIGHTNESS * brightness + _TINT * tint).exp()
+    colours = torch.lerp(mean_colour[:, scalars], colours, (_CONTRAST * contrast).exp())
+    images[:, scalars] = colours * (_BRIGHTNESS * brightness + _TINT * tint[:, scalars]).exp()
 
     box_blurred = F.avg_pool2d(F.pad(images, [1] * 4, "replicate"), 3, 1)
     images = torch.lerp(images, box_blurred, blur)  # a negative amount is an unsharp mask

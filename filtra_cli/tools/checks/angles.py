@@ -11,11 +11,11 @@ from typing import NamedTuple
 from torch import Tensor
 
 from filtra_cli.errors import InputError
+from filtra_cli.models.layerwise import interior
 from filtra_cli.nn import Element, FieldType, Group
-from filtra_cli.symmetry.planar import disk, rotate
+from filtra_cli.symmetry.planar import rotate
 
 TOLERANCE = 0.3  # the default of `--all-angles`; at 1, a rotation matters as much as another image would
-_BORDER = 1 / 8  # of the side: padding and the corners lost in a rotation reach about this far into a map
 
 
 class AngleErrors(NamedTuple):
@@ -28,12 +28,6 @@ class AngleErrors(NamedTuple):
 
     rotation: float
     resampling: float
-
-
-def interior(output: Tensor) -> Tensor:
-    """A mask of the central disk in which rotated maps can be compared. An output without pixels is all inside."""
-    height, width = output.shape[2:] if output.dim() == 4 else (1, 1)
-    return disk(height, width, margin=min(height, width) * _BORDER)
 
 
 def _rotate(x: Tensor, degrees: float, flip: bool = False) -> Tensor:

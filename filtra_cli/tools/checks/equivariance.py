@@ -1,5 +1,6 @@
 """Checking how far any module is from f(g·x) = g·f(x), and finding the layer to blame."""
 
+import contextlib
 import warnings
 from collections.abc import Callable, Sequence
 from itertools import chain
@@ -9,14 +10,23 @@ import torch
 from torch import Tensor, nn
 
 from filtra_cli.errors import InputError
+from filtra_cli.models.layerwise import (
+    END_TO_END,
+    Fit,
+    LayerOutput,
+    Probe,
+    candidate_types,
+    plain_baseline,
+    record_outputs,
+)
+from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldBatchNorm2d, FieldType, Group, Lift, Restrict, SteerableConv2d
 from filtra_cli.nn.containers import end_types
 from filtra_cli.nn.modes import true_float32
 from filtra_cli.nn.plain import Call
 from filtra_cli.symmetry.probes import rough_images, smooth_images
 from filtra_cli.tools.checks.angles import AngleErrors, angle_errors
-from filtra_cli.tools.checks.layerwise import Fit, LayerOutput, Probe, candidate_types, plain_baseline, record_outputs
-from filtra_cli.tools.checks.results import END_TO_END, ElementResult, Inconclusive, LayerResult, Report
+from filtra_cli.tools.checks.results import ElementResult, Inconclusive, LayerResult, Report
 from filtra_cli.tools.modes import restoring_modes
 
 TOLERANCES = {torch.float32: 1e-4, torch.float64: 1e-10}  # grid symmetries are exact but for rounding
@@ -64,6 +74,10 @@ def check_equivariance(
     tolerance = TOLERANCES[reference.dtype]
     shape = (size, size) if isinstance(size, int) else size
     channels = in_type.channels
+    taking_fields: contextlib.AbstractContextManager[None] = contextlib.nullcontext()
+    if isinstance(module, Network) and not module.inputs.all_scalar:
+        taking_fields = module.taking_fields()
+        images = None if images is None else module.preprocess.fields_of(images)
 
     def smooth_batch(count: int) -> Tensor:
         batch = smooth_images(count, channels, shape) if images is None else images
@@ -75,7 +89,7 @@ def check_equivariance(
     grid_probe = Probe(rough_images(_GRID_IMAGES, channels, shape).to(reference), in_type, group, grid_elements)
     off_grid_probe = Probe(smooth_batch(_INTERPOLATED_IMAGES), in_type, group, other_elements)
 
-    with restoring_modes(module), torch.no_grad(), true_float32():
+    with restoring_modes(module), taking_fields, torch.no_grad(), true_float32():
         module.eval()
         outputs = record_outputs(module, grid_probe.images)
         out_type = out_type or _inferred_out_type(last_type, outputs[-1].value, group)

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-END_TO_END = "end to end"  # stands for the whole module among the names of its layers
-
 
 @dataclass(frozen=True)
 class LayerResult:

@@ -62,7 +62,8 @@ def _read_images(network: Network, paths: Sequence[Path]) -> Tensor:
     inputs = Inputs(paths, network.config.data, spec)
     images = [image for _, image in islice(inputs.fitted(), _MAX_IMAGES)]
     inputs.require_all_read()
-    return to_unit(np.stack(images)) * disk(spec.size, spec.size)
+    origin = torch.from_numpy(network.inputs.origin)
+    return (to_unit(np.stack(images)) - origin) * disk(spec.size, spec.size) + origin
 
 
 @torch.no_grad()

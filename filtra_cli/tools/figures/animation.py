@@ -40,7 +40,9 @@ def _rotating_inputs(network: Network, image: Tensor) -> Tensor:
     """The image at each of `ANGLES`. It fades to the value that normalises to zero, so its edges leave no trace."""
     mean = network.preprocess.mean
     faded = (image - mean) * soft_disk(*image.shape[2:])
-    return torch.cat([rotate(faded, degrees, mode="bicubic") for degrees in ANGLES]) + mean
+    frames = [rotate(faded, degrees, mode="bicubic")[0] + mean for degrees in ANGLES]
+    mixed = [network.inputs.mix(frame.numpy(), degrees) for frame, degrees in zip(frames, ANGLES, strict=True)]
+    return torch.from_numpy(np.stack(mixed))
 
 
 def _layer_outputs(network: Network, layer: nn.Module, inputs: Tensor) -> Tensor:

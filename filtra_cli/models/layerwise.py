@@ -13,9 +13,10 @@ from torch import Tensor, nn
 
 from filtra_cli.errors import InputError
 from filtra_cli.nn import Element, FieldBatchNorm2d, FieldType, Group, Lift, SteerableConv2d
-from filtra_cli.tools.checks.angles import interior
-from filtra_cli.tools.checks.results import END_TO_END
+from filtra_cli.symmetry.planar import disk
 
+END_TO_END = "end to end"  # stands for the whole module among the names of its layers
+_BORDER = 1 / 8  # of the side: padding and the corners lost in a rotation reach about this far into a map
 _IDENTITY = Element(0, 0)
 
 
@@ -30,6 +31,12 @@ class Fit(NamedTuple):
 
     field_type: FieldType
     errors: list[float]
+
+
+def interior(output: Tensor) -> Tensor:
+    """A mask of the central disk in which rotated maps can be compared. An output without pixels is all inside."""
+    height, width = output.shape[2:] if output.dim() == 4 else (1, 1)
+    return disk(height, width, margin=min(height, width) * _BORDER)
 
 
 def _is_batch_of_features(value: object) -> bool:
