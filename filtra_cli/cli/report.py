@@ -55,6 +55,7 @@ def report(
         Path | None, typer.Option(metavar="FILE", help="Plot the score against a varied setting: .png, .svg or .pdf.")
     ] = None,
     against: Annotated[str | None, typer.Option(metavar="KEY", help="That setting; by default a numeric one.")] = None,
+    overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> None:
     """Tabulate runs, with the mean and standard deviation over their seeds."""
@@ -65,6 +66,9 @@ def report(
         raise InputError(f"--split is {' or '.join(SPLITS)}, not '{split}'.")
     if against is not None and plot is None:
         raise InputError("--against needs --plot FILE.")
+    if plot is not None:
+        plot = files.prepare_output(plot, options.PLOT_SUFFIXES)
+        files.require_replaceable(plot, overwrite)
 
     scored_runs, unscored = read_runs(runs, split)
     for path in unscored:
@@ -73,8 +77,8 @@ def report(
     if plot is not None:
         from filtra_cli.tools.report.plot import draw_scores
 
-        plot = files.prepare_output(plot, options.PLOT_SUFFIXES)
-        draw_scores(cells, against, plot)
+        with files.writing_output(plot, overwrite) as staged:
+            draw_scores(cells, against, staged)
         output.note(f"Wrote {plot}")
 
     if as_json:

@@ -15,7 +15,7 @@ from filtra_cli.version import __version__
 
 _REMEDY = (
     "Update the NVIDIA driver, or install a torch build that suits it and the card; "
-    "./run takes one in FILTRA_TORCH (see docs/gpus.md)."
+    "./run takes one in FILTRA_TORCH (see docs/runs.md)."
 )
 
 

@@ -263,3 +263,12 @@ def test_only_a_run_shorter_than_its_automatic_length_is_shortened(filtra, image
     settings = sets(train__auto_epochs=2, model__width=0.1, data__size=8)
     filtra("train", "--data", images, "--out", "run", flag, length, *settings)
     assert filtra("report", "run", "--json").json[0]["shortened"] is shortened
+
+
+def test_a_plot_replaces_only_our_own_file(filtra):
+    command = ["report", "runs/a", "runs/d", "--plot", "plot.svg"]
+    Path("plot.svg").write_text("mine")
+    assert "--overwrite" in filtra(*command, status=2).err
+    assert Path("plot.svg").read_text() == "mine"
+    filtra(*command, "--overwrite")
+    assert "<svg" in Path("plot.svg").read_text("utf-8")

@@ -137,7 +137,8 @@ class Run:
         if "data.limit" in self.changes:
             return True
         train_size, test_size = SIZES.get(self.config.data.name, (0, 0))
-        train_fraction = 1 - (self.config.data.val_fraction or _USUAL_VAL_FRACTION)
+        val_fraction = self.config.data.val_fraction
+        train_fraction = 1 - (_USUAL_VAL_FRACTION if val_fraction is None else val_fraction)
         if self.record["train_samples"] < train_size * train_fraction - 1:  # less one, for rounding
             return True
         return 0 < self.record["samples"] < test_size
