@@ -10,6 +10,7 @@ augment:
   shift: 0.125
   scale: 0.2
   contrast: 0.3
+  cooldown: 0.4
   fill: reflection
 model:
   group: d4

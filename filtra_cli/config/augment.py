@@ -17,7 +17,7 @@ class AugmentConfig:
     quarter_turns: bool = False
     """Give those a random quarter turn, which ordinary convolutions need."""
     mirror: bool = False
-    """Flip half of the images."""
+    """Flip half of the images. `images` and the presets like it do so only if `model.group` has flips."""
     shift: Annotated[float, Interval(ge=0, le=0.5), Trait.OFF_IS_ZERO] = 0.0
     """The largest shift, as a fraction of the side."""
     subpixel: bool = False
@@ -26,6 +26,8 @@ class AugmentConfig:
     """The largest relative zoom."""
     contrast: Annotated[float, Interval(ge=0, le=0.9), Trait.OFF_IS_ZERO] = 0.0
     """The largest relative change of contrast."""
+    cooldown: Annotated[Fraction, Trait.OFF_IS_ZERO] = 0.0
+    """The last fraction of a run, which goes without those two, since size or contrast may tell classes apart."""
     focus: Fraction = 0.0
     """U-Net: the fraction of crops placed on an object or a class."""
     empty: Fraction = 0.0

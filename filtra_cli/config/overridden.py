@@ -40,11 +40,17 @@ def _overrides(model: ModelConfig) -> Iterator[tuple[str, list[str]]]:
         yield f"model.conv={model.conv}", _model_keys("basis", "interpolation")
 
 
-def override_warnings(config: Config, user_settings: Settings) -> list[str]:
-    """One warning for each setting that the user switched on and that will do nothing."""
+def overridden_keys(config: Config) -> dict[str, str]:
+    """For each key that has no effect in this config, the setting that overrides it."""
     causes: dict[str, str] = {}
     for cause, keys in _overrides(config.model):
         causes |= dict.fromkeys(keys, cause)
+    return causes
+
+
+def override_warnings(config: Config, user_settings: Settings) -> list[str]:
+    """One warning for each setting that the user switched on and that will do nothing."""
+    causes = overridden_keys(config)
     return [
         f"{key} has no effect, since {cause} overrides it." for key, cause in causes.items() if user_settings.get(key)
     ]

@@ -19,9 +19,10 @@ from filtra_cli.config.layers import (
     with_absolute_paths,
 )
 from filtra_cli.config.overridden import override_warnings
-from filtra_cli.config.schema import Config
+from filtra_cli.config.schema import Config, ModelConfig
 from filtra_cli.config.settings import SETTINGS
 from filtra_cli.config.values import Settings, build, differences, parse_settings, settings_of
+from filtra_cli.data.discovery import manifest
 from filtra_cli.errors import InputError
 from filtra_cli.messages import warn
 from filtra_cli.runs.migrate import migrate_layer
@@ -92,6 +93,8 @@ def relocated(settings: Settings, overrides: Settings) -> Settings:
         return settings | overrides
     old_data = Path(settings["data.path"])
     new_data = Path(overrides["data.path"])
+    if "data.labels" not in overrides and manifest.lists_labels(new_data):
+        return settings | {"data.labels": None} | overrides
     moved: Settings = {}
     for key in ("data.labels", "data.labelled_area"):
         if not settings[key] or key in overrides:
@@ -145,12 +148,25 @@ def _resolve_conflicts(user_settings: Settings) -> Settings:
     return settings
 
 
+def _flips_of_group(layers: list[Layer], top_settings: Settings) -> Settings:
+    """Switch a recipe's flips off under a group without flips, where a flipped image may have another label.
+
+    The paper's presets keep theirs, which are part of the benchmark. So does any file or flag that sets them.
+    """
+    explicit = merged(layer for layer in layers if layer.preset is None) | top_settings
+    group = (merged(layers) | top_settings).get("model.group", ModelConfig.group)
+    if "augment.mirror" in explicit or group.startswith("d"):
+        return {}
+    return {"augment.mirror": False}
+
+
 def resolve(
     preset: str | None,
     file: Path | None = None,
     overrides: Mapping[str, object] | None = None,
     network_of: Callable[[Path], Settings] | None = None,
     task_of_data: Callable[[Settings], str | None] | None = None,
+    quiet: bool = False,
 ) -> Config:
     """The config from, in rising order of precedence: a preset, a file, the run in `train.init`, and overrides.
 
@@ -162,6 +178,7 @@ def resolve(
         overrides: Nested or dotted settings, from flags or from Python.
         network_of: Gives the settings to inherit from the run in `train.init`.
         task_of_data: Infers the task from the data, if nothing names one.
+        quiet: Do not warn of settings that have no effect.
     """
     flags = override_settings(overrides or {})
     layers = _read_layers(preset, file)
@@ -178,11 +195,13 @@ def resolve(
         task = task or Config.task
         layers = [_with_recipe_of_task(layer, task, requested) for layer in layers]
         top_settings["task"] = task
+        top_settings |= _flips_of_group(layers, top_settings)
 
     user_settings = merged(layer for layer in layers if layer.is_hand_written) | flags
     config = build(merged(layers) | _resolve_conflicts(user_settings) | top_settings)
     check_task(config)
-    warn(*override_warnings(config, user_settings))
+    if not quiet:
+        warn(*override_warnings(config, user_settings))
     return config
 
 
@@ -213,4 +232,7 @@ def changes_from_preset(config: Config) -> Settings:
     choosers = _recipe_choosers(config)
     from_bare_preset = differences(resolve(config.preset), config)
     changed_choosers = {key: value for key, value in from_bare_preset.items() if key in choosers}
-    return changed_choosers | differences(preset_of(config), config)
+    changes = changed_choosers | differences(preset_of(config), config)
+    if config.preset in _RECIPES and config.augment.mirror and not config.model.group.startswith("d"):
+        changes["augment.mirror"] = True  # as in the preset, but the group would switch it off
+    return changes

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from filtra_cli.data.augment import Transforms
 from filtra_cli.data.cache.loaded import Dataset
 from filtra_cli.errors import InputError, Interrupted, NotFinite
 from filtra_cli.runs.checkpoints import write_checkpoint
@@ -78,7 +79,7 @@ class Loop:
             self._shuffled_rows = self._shuffle(epoch)
         start = batch_index * self.batch_size
         rows = self._shuffled_rows[start : start + self.batch_size]
-        transforms = self.task.training_transforms(len(rows), step)
+        transforms = self._transforms(len(rows), step)
         shard = self.ranks.shard
         return self.task.batch(self.data.train, rows[shard], transforms.select(shard), self.stepper.device)
 
@@ -90,8 +91,9 @@ class Loop:
         """Finish up, once the best network is loaded in place of the latest. Return more keys for the result."""
         return {}
 
-    def _learning_rate(self, step: int) -> float:
-        return learning_rate(self.config.train, step, self.total_steps, self.steps_per_epoch)
+    def _place_in_schedule(self, step: int) -> tuple[int, int]:
+        """The finished steps and all the steps of the schedule that this step belongs to."""
+        return step, self.total_steps
 
     def _ends_epoch(self, step: int) -> bool:
         return step % self.steps_per_epoch == 0
@@ -99,14 +101,19 @@ class Loop:
     def _needs_validation(self, step: int) -> bool:
         return step % self._steps_per_validation == 0 or step == self.total_steps
 
-    def _keep_as_best(self, validation: Score) -> None:
+    def _keep_as_best(self, validation: Score | None) -> None:
         """Write best.pt. It comes before last.pt, which must never claim a best network that was not saved."""
-        self.stepper.ema_model.spec = self.task.tuned(validation.records)
+        self.progress.best_step = self.progress.step
+        if validation is not None:
+            self.stepper.ema_model.spec = self.task.tuned(validation.records)
         if self.ranks.leads:
             write_checkpoint(self.folder.best, self.stepper.ema_model, self.data.history)
 
-    def _validate(self) -> Score:
-        """Score the network on the validation images, and keep it if it is the best so far."""
+    def _validate(self) -> Score | None:
+        """Score the network on the validation images, and keep it if it is the best so far or if there are none."""
+        if len(self.data.val) == 0:
+            self._keep_as_best(None)
+            return None
         with self.meter.busy():
             validation = score(self.stepper.ema_model, self.data.val, ranks=self.ranks)
         self._count_time()
@@ -119,7 +126,6 @@ class Loop:
         improved = self.progress.best is None or candidate < self.progress.best
         if improved or self._keeps_latest or not has_score:
             self.progress.best = candidate
-            self.progress.best_step = self.progress.step
             self._keep_as_best(validation)
         return validation
 
@@ -168,6 +174,21 @@ class Loop:
         """The training rows of that epoch, in order."""
         generator = np.random.RandomState([self.config.train.seed, _EPOCH_ORDER_STREAM, epoch])
         return self.task.epoch(self.data.train, generator)
+
+    def _learning_rate(self, step: int) -> float:
+        return learning_rate(self.config.train, *self._place_in_schedule(step), self.steps_per_epoch)
+
+    def _transforms(self, count: int, step: int) -> Transforms:
+        """The augmentation of a batch.
+
+        Zoom and contrast jitter regularise, but erase differences of size and contrast between classes. The steps
+        of `augment.cooldown` go without them, and so learn those differences.
+        """
+        transforms = self.task.training_transforms(count, step)
+        finished_steps, schedule_steps = self._place_in_schedule(step)
+        if finished_steps < (1 - self.config.augment.cooldown) * schedule_steps:
+            return transforms
+        return transforms._replace(zoom=np.ones(count), gain=None)
 
     def _take_step(self) -> Tensor:
         """Learn from the next batch, and return this rank's part of its loss, still on the device."""

@@ -21,6 +21,7 @@ from filtra_cli.runs.folder import RunFolder
 from filtra_cli.tasks.build import build_network, labels_of
 from filtra_cli.tasks.scoring import final_score
 from filtra_cli.training import finetune, results
+from filtra_cli.training.chance import chance_problem
 from filtra_cli.training.loop import Loop
 from filtra_cli.training.resuming import RunContext, read_context, refuse_ineffective_changes, starting_progress
 from filtra_cli.training.stepping import Stepper
@@ -116,7 +117,7 @@ def _train_and_test(loop: Loop) -> dict[str, Any]:
     test = None
     if loop.config.train.test and len(loop.data.test) > 0:
         test = final_score(network, loop.data.test, ranks)
-    return results.summary(loop, test) | extra_results
+    return results.summary(loop, test) | extra_results | {"problem": chance_problem(loop, test)}
 
 
 def lead(folder: RunFolder, config: Config, announce: Callable[[dict[str, str]], None]) -> dict[str, Any]:

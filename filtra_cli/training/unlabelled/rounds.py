@@ -17,7 +17,7 @@ from filtra_cli.runs.checkpoints import read_checkpoint, write_checkpoint
 from filtra_cli.runs.folder import RunFolder
 from filtra_cli.tasks.base import Batch, Score
 from filtra_cli.training.loop import Loop
-from filtra_cli.training.optimizers import learning_rate, make_optimizer
+from filtra_cli.training.optimizers import make_optimizer
 from filtra_cli.training.progress import Progress
 from filtra_cli.training.stepping import Stepper
 from filtra_cli.training.unlabelled import guessing, verdict
@@ -52,6 +52,10 @@ class SelfTrainingLoop(Loop):
         super().__init__(stepper, data, folder, progress)
         assert data.pool is not None
         assert isinstance(data.train, FittedSplit)
+        if len(data.val) == 0:
+            raise InputError(
+                "--unlabelled needs validation images, to tell whether it does harm. Set data.val_fraction above 0."
+            )
         self._unlabelled = data.pool
         self._labelled = data.train
         self._state = progress.pool
@@ -88,12 +92,11 @@ class SelfTrainingLoop(Loop):
         """The round, from 0, of the step after so many finished ones. It is negative before the rounds."""
         return (step - self.labelled_steps) * self.rounds // self._round_steps
 
-    def _learning_rate(self, step: int) -> float:
+    def _place_in_schedule(self, step: int) -> tuple[int, int]:
         """The schedule starts again for the rounds."""
-        train = self.config.train
         if step < self.labelled_steps:
-            return learning_rate(train, step, self.labelled_steps, self.steps_per_epoch)
-        return learning_rate(train, step - self.labelled_steps, self._round_steps, self.steps_per_epoch)
+            return step, self.labelled_steps
+        return step - self.labelled_steps, self._round_steps
 
     def _ends_epoch(self, step: int) -> bool:
         """A round counts as an epoch."""
@@ -108,7 +111,7 @@ class SelfTrainingLoop(Loop):
         is_due = step == self.total_steps or self._round(step) % rounds_per_validation == 0
         return self._ends_epoch(step) and is_due
 
-    def _validate(self) -> Score:
+    def _validate(self) -> Score | None:
         """The validation after the last labelled step also begins the rounds."""
         validation = super()._validate()
         if self.progress.step == self.labelled_steps:
@@ -123,8 +126,9 @@ class SelfTrainingLoop(Loop):
             round_config = replace(train, optimizer=train.pool_optimizer)
             self.stepper.optimizer = make_optimizer(self.stepper.network, round_config)
 
-    def _keep_as_best(self, validation: Score) -> None:
+    def _keep_as_best(self, validation: Score | None) -> None:
         """Also record which images it got right, and before the rounds write labels-only.pt."""
+        assert validation is not None
         super()._keep_as_best(validation)
         true_classes = validation.records[:, 0]
         predicted_classes = validation.records[:, 1]
@@ -210,7 +214,7 @@ class SelfTrainingLoop(Loop):
         shard = self.ranks.shard
         generator = np.random.RandomState([self.config.train.seed, _BATCH_STREAM, step])
         mixed = self._draw_mixed(size, generator)
-        transforms = self.task.training_transforms(size, step)
+        transforms = self._transforms(size, step)
         batch = self.task.batch(mixed, mixed.positions[shard], transforms.select(shard), self.stepper.device)
         distortions = distort.draws(size, batch.images.shape[1], generator)
         return batch._replace(images=distort.distorted(batch.images, distortions[shard]))
