@@ -1,5 +1,6 @@
 """Rotation- and flip-equivariant CNNs. Importing this package does not import torch."""
 
+import importlib
 import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -12,7 +13,7 @@ if TYPE_CHECKING:
     from filtra_cli.models.network import Network
     from filtra_cli.tools.checks.equivariance import check_equivariance
 
-__all__ = ["__version__", "build_model", "check_equivariance", "load_model", "predict"]
+__all__ = ["__version__", "build_model", "check_equivariance", "load_model", "predict", "train"]
 
 # ONNX Runtime and Hugging Face's hub client report their use unless these are set before they load.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
@@ -29,6 +30,37 @@ def build_model(preset: str | os.PathLike[str], overrides: Mapping[str, object] 
     from filtra_cli.tasks.build import fresh_network
 
     return fresh_network(resolve_any(preset, overrides or {}))
+
+
+def train(
+    preset: str | os.PathLike[str],
+    settings: Mapping[str, object] | None = None,
+    *,
+    data: str | os.PathLike[str] | Mapping[str, Any] | None = None,
+    out: str | os.PathLike[str] | None = None,
+) -> dict[str, Any]:
+    """Train a network and test it, as `filtra train` does. Progress and warnings go to standard error.
+
+    torch's random state and thread count are left as they were. Calls from several threads take turns.
+
+    Args:
+        preset: The name of a preset, such as `"images"`, or a YAML file.
+        settings: Settings to change, such as `{"model.group": "c4", "train.epochs": 20}`.
+        data: What `--data` takes; or arrays under the names of an `.npz` file, such as `{"x": images, "y": labels}`.
+            Arrays are saved in the run folder as `data.npz`, so that the run can be resumed and evaluated.
+        out: The run folder. By default it is a new one under `runs/`.
+
+    Returns:
+        What `filtra train --json` prints. Its `run` is the folder, for `load_model` and `predict`.
+
+    Raises:
+        filtra_cli.errors.InputError: A setting or the data cannot be used. It is a `ValueError`.
+        filtra_cli.errors.FiltraError: Training failed, or a full run ended at chance.
+        KeyboardInterrupt: Ctrl-C, once the run is saved.
+    """
+    from filtra_cli.training.from_python import train_run
+
+    return train_run(preset, settings or {}, data, out)
 
 
 def load_model(run: str | os.PathLike[str]) -> "Network":
@@ -88,7 +120,9 @@ def predict(
 
 
 def __getattr__(name: str) -> object:
-    """Import `check_equivariance`, and with it torch, only when it is first used."""
+    """Import `check_equivariance` and `optim`, and with them torch, only when they are first used."""
+    if name == "optim":
+        return importlib.import_module("filtra_cli.optim")
     if name == "check_equivariance":
         from filtra_cli.tools.checks.equivariance import check_equivariance
 

@@ -24,7 +24,9 @@ ConfigFile = Annotated[Path | None, typer.Option("--config", metavar="FILE", hel
 Assignments = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a setting, such as train.lr=1e-3.")
 ]
-Data = Annotated[Path | None, typer.Option("--data", metavar="PATH", help="A folder, a scene or an .npz file.")]
+Data = Annotated[
+    Path | None, typer.Option("--data", metavar="PATH", help="A folder, a scene, a manifest or an .npz file.")
+]
 LabelTable = Annotated[Path | None, typer.Option("--labels", metavar="FILE", help="A table of labels, or polygons.")]
 LabelledArea = Annotated[
     Path | None, typer.Option("--labelled-area", metavar="FILE", help="GeoJSON of the part that has polygons.")

@@ -1,9 +1,10 @@
 """Run folders. Nothing inside one names its own place, so it can be moved. Imports no torch."""
 
 import contextlib
+import os
 import shutil
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, final
 
@@ -16,7 +17,12 @@ from filtra_cli.runs.resolve import resolve
 
 RUN_FORMAT = 1
 _LOCK = ".lock"
+_LOCK_POLL_SECONDS = 0.5
 _DEFAULT_PARENT = Path("runs")
+
+
+class RunInUse(InputError):
+    """Another process holds the run folder's lock."""
 
 
 @final
@@ -58,6 +64,15 @@ class RunFolder:
         return self.path / "result.json"
 
     @property
+    def arrays(self) -> Path:
+        """The data of a run that was trained on arrays from Python."""
+        return self.path / "data.npz"
+
+    @property
+    def metrics(self) -> Path:
+        return self.path / "metrics.csv"
+
+    @property
     def has_saved(self) -> bool:
         """Whether the run ever wrote `last.pt`. If it did, starting it over would lose work."""
         return any(path.exists() for path in (self.last, self.result, self.path / "engines.json"))
@@ -66,6 +81,8 @@ class RunFolder:
         return resolve(None, self.config_file)
 
     def write_config(self, config: Config) -> None:
+        if config.data.path == os.path.abspath(self.arrays):  # by name alone, so that the folder can be moved
+            config = replace(config, data=replace(config.data, path=self.arrays.name))
         files.write_text(self.config_file, to_yaml(config))
 
     def write_record(self, name: str, record: dict[str, object]) -> None:
@@ -80,20 +97,20 @@ class RunFolder:
         record = files.read_json(path, RUN_FORMAT)
         split = {name: record.get(name, []) for name in ("train", "val", "test")}
         is_well_formed = all(_is_list_of_text(keys) for keys in split.values())
-        if not is_well_formed or not split["train"] or not split["val"]:
+        if not is_well_formed or not split["train"]:
             raise InputError(f"{path} is damaged: it must list the train, val and test images.")
         return split
 
     @contextlib.contextmanager
-    def locked(self) -> Iterator[None]:
-        """Be the folder's only writer. The system frees the lock however the process ends."""
+    def locked(self, wait: bool = False) -> Iterator[None]:
+        """Be the folder's only writer, or `wait` to become it. The system frees the lock however the process ends."""
         from filelock import FileLock, Timeout
 
         lock = FileLock(self.path / _LOCK)
         try:
-            lock.acquire(timeout=0)
+            lock.acquire(timeout=-1 if wait else 0, poll_interval=_LOCK_POLL_SECONDS)
         except Timeout:
-            raise InputError(f"Another process is writing the run {self.path}. Wait for it, or stop it.") from None
+            raise RunInUse(f"Another process is writing the run {self.path}. Wait for it, or stop it.") from None
         except OSError as error:
             raise InputError(f"Cannot write in {self.path}: {error.strerror}.") from error
         try:
@@ -111,7 +128,7 @@ class RunFolder:
 
     def discard(self, keep_folder: bool) -> None:
         """Remove the files of a run that failed before its first step."""
-        for name in ("config.yaml", "split.json", "areas.json", "versions.json", _LOCK):
+        for name in ("config.yaml", "split.json", "areas.json", "versions.json", self.arrays.name, _LOCK):
             with contextlib.suppress(OSError):
                 (self.path / name).unlink()
         if not keep_folder:

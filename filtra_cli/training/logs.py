@@ -31,7 +31,7 @@ class Logs:
         self._tags = {"lr": "train/lr", "loss": "train/loss", "val_loss": "val/loss", f"val_{metric}": f"val/{metric}"}
         self._columns = ["step", "epoch", "seconds", *self._tags]
 
-        self._table = folder.path / "metrics.csv"
+        self._table = folder.metrics
         header = ",".join(self._columns) + "\n"
         files.write_text(self._table, header + self._csv_lines(progress.history))
 

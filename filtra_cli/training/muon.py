@@ -150,8 +150,21 @@ class Muon(torch.optim.Optimizer):
             if "count" in state:
                 state["count"] = torch.as_tensor(state["count"]).to(weight)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """torch's optimisers would leave the kernels out of a copy or a pickle."""
+        return super().__getstate__() | {"_kernel_groups": self._kernel_groups, "_kernels": self._kernels}
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Update the weights. A `closure` computes the loss and its gradients first, and that loss is returned."""
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        self._update_weights()
+        return loss
+
     @torch.no_grad()
-    def step(self, closure: Callable[[], float] | None = None) -> None:  # type: ignore[override]
+    def _update_weights(self) -> None:
         trained = [self._trained_weights(group) for group in self.param_groups]
         updates: dict[Tensor, Tensor] = {}
         directions: dict[Tensor, Tensor] = {}

@@ -12,10 +12,10 @@ from filtra_cli.training.muon import Muon
 _ADAM_BETA2 = 0.999  # torch's default
 
 
-def _parameter_groups(network: nn.Module, weight_decay: float) -> list[dict[str, Any]]:
-    """Vectors, which are not decayed; the output layer; and the hidden matrices, which Muon orthogonalises.
+def parameter_groups(network: nn.Module, weight_decay: float, outer_layers: tuple[str, ...]) -> list[dict[str, Any]]:
+    """Vectors, which are not decayed; the outer layers' matrices; and the hidden ones, which Muon orthogonalises.
 
-    A checkpoint numbers the optimiser's state in this order.
+    `outer_layers` are the starts of parameter names. A checkpoint numbers the optimiser's state in this order.
     """
     vectors = []
     output_matrices = []
@@ -23,7 +23,7 @@ def _parameter_groups(network: nn.Module, weight_decay: float) -> list[dict[str,
     for name, weight in network.named_parameters():
         if weight.dim() < 2:
             vectors.append(weight)
-        elif name.startswith("head.output."):
+        elif name.startswith(outer_layers):
             output_matrices.append(weight)
         else:
             hidden_matrices.append(weight)
@@ -34,17 +34,20 @@ def _parameter_groups(network: nn.Module, weight_decay: float) -> list[dict[str,
     ]
 
 
+def steerable_kernels(network: nn.Module) -> list[TransformedKernel]:
+    return [layer for layer in network.modules() if isinstance(layer, TransformedKernel)]
+
+
 def make_optimizer(network: nn.Module, config: TrainConfig) -> torch.optim.Optimizer:
     """`adam` and `sgd` decay every weight through the gradient, as the paper does. The others spare vectors."""
     weights = list(network.parameters())
-    groups = _parameter_groups(network, config.weight_decay)
+    groups = parameter_groups(network, config.weight_decay, outer_layers=("head.output.",))
     device = weights[0].device
     tensor_lr = weights[0].new_full((), config.lr)
     if config.optimizer == "muon":
         return Muon(groups, tensor_lr, config.momentum)
     if config.optimizer == "group-muon":
-        kernels = [layer for layer in network.modules() if isinstance(layer, TransformedKernel)]
-        return Muon(groups, tensor_lr, config.momentum, kernels)
+        return Muon(groups, tensor_lr, config.momentum, steerable_kernels(network))
 
     # Unless they are fused or compiled, torch's optimisers would read a tensor back from the device.
     fused = True if device.type == "cuda" else None

@@ -201,3 +201,27 @@ def test_a_run_that_is_killed_just_after_its_split_appears_still_lists_its_areas
     filtra("train", "--data", "data", *flags, "--out", "run", status=130)
     filtra("train", "--resume", "run")
     assert len(json.loads(Path("run/areas.json").read_text())["areas"]) > 1
+
+
+def test_continue_starts_resumes_and_prints_as_the_folder_requires(filtra, command, monkeypatch):
+    command = [*command, "--max-steps", 4, "--continue", "--json"]
+    filtra(*command, "--out", "whole")
+    at_step(monkeypatch, 1, lambda _: signal.raise_signal(signal.SIGTERM))
+    filtra(*command, "--out", "broken", status=143)
+    assert "train.seed=0, and not 1" in filtra(*command, "--out", "broken", "--seed", 1, status=2).err
+    resumed = filtra(*command, "--out", "broken")
+    assert "from step 2" in resumed.err
+    assert_same_run("whole", "broken")
+
+    finished = filtra(*command, "--out", "broken", "--threads", 1)
+    assert finished.json == resumed.json
+    assert not finished.err
+    assert "train.lr" in filtra(*command, "--out", "broken", *sets(train__lr=0.5), status=2).err
+    assert "needs the run folder" in filtra(*command, status=2).err
+
+
+def test_continue_leaves_a_folder_of_other_files_alone(filtra, command):
+    Path("notes").mkdir()
+    Path("notes/data.npz").write_text("mine")
+    assert "not empty" in filtra(*command, "--out", "notes", "--continue", status=2).err
+    assert os.listdir("notes") == ["data.npz"]
