@@ -48,7 +48,9 @@ def _show(facts: dict[str, Any]) -> None:
 
 
 def inspect(
-    path: Annotated[Path, typer.Argument(metavar="PATH", help="A folder, image or .npz file.", show_default=False)],
+    path: Annotated[
+        Path, typer.Argument(metavar="PATH", help="A folder, image, manifest or .npz file.", show_default=False)
+    ],
     labels: options.LabelTable = None,
     labelled_area: options.LabelledArea = None,
     target: options.Target = None,
@@ -65,6 +67,10 @@ def inspect(
     config: options.ConfigFile = None,
     assignments: options.Assignments = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw a contact sheet: .png, .svg or .pdf.")] = None,
+    manifest: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write a CSV of the samples, which --data takes back.")
+    ] = None,
+    overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> None:
     """Show what training would see in your data."""
@@ -86,10 +92,12 @@ def inspect(
     resolved = launch.new_config(preset, config, options.overrides(assignments, flags))
     if out is not None:
         out = files.prepare_output(out, options.PLOT_SUFFIXES)
+    if manifest is not None:
+        manifest = files.prepare_output(manifest, (".csv",))
 
     from filtra_cli.tools import inspection
 
-    facts = inspection.inspect(resolved, out)
+    facts = inspection.inspect(resolved, out, manifest, overwrite)
     if as_json:
         output.show_json(facts)
     else:
@@ -97,5 +105,5 @@ def inspect(
     warn(*facts["notices"])
     if facts["refusal"]:
         output.note(f"Training would stop: {facts['refusal']}", "yellow")
-    if out is not None:
-        output.note(f"Wrote {out}")
+    for written in filter(None, (manifest, out)):
+        output.note(f"Wrote {written}")

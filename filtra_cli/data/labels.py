@@ -12,6 +12,7 @@ from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.augment import Transforms
 from filtra_cli.data.cache.loaded import FittedSplit, Split
+from filtra_cli.data.discovery import manifest
 from filtra_cli.data.discovery.arrays import ArraySource, holds_many
 from filtra_cli.data.discovery.base import Part, Source, Untrainable
 from filtra_cli.data.discovery.table import TableSource
@@ -64,6 +65,8 @@ class LabelReader:
 
     def open(self, path: Path) -> Source:
         """The user's own data, with labels of this kind."""
+        if manifest.is_manifest(path):
+            return TableSource(path, self.config, self)
         if path.is_file() and (holds_many(path) or not format_name(path)):
             require_arrays(path)
             return ArraySource(path, self.config, self.beside)
@@ -82,6 +85,14 @@ class LabelReader:
     def joined(self, first: Any, second: Any) -> Any:
         """The label of an image to which two rows give different ones, or `None` if it cannot have both."""
         return None
+
+    def manifest_heading(self) -> str | None:
+        """The heading of a manifest's column of labels, or `None` if it lists masks instead."""
+        return "label" if self.fitted else None
+
+    def manifest_cell(self, label: Any) -> str:
+        """A label as text that `in_table` reads back."""
+        return str(label)
 
     def beside(self, images: StoredArray, labels: StoredArray | None) -> list[Any]:
         """The label of each image in an array, from the array of labels that is stored beside it."""

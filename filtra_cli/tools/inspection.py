@@ -1,14 +1,18 @@
 """What `filtra inspect` does: describe a data set as training would see it."""
 
+import os
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from filtra_cli import files
 from filtra_cli.config.schema import Config
 from filtra_cli.data import datasets
+from filtra_cli.data.discovery import manifest
 from filtra_cli.data.discovery.base import Source, Untrainable
+from filtra_cli.data.discovery.folders import FileSource
 from filtra_cli.data.statistics import DataStatistics
 from filtra_cli.errors import InputError
 from filtra_cli.tasks.build import labels_of
@@ -54,8 +58,31 @@ def _try_splitting(source: Source, labels: Labels, statistics: DataStatistics) -
     return splits, warnings, None
 
 
-def inspect(config: Config, sheet: Path | None = None) -> dict[str, Any]:
-    """What `filtra inspect --json` prints. With `sheet`, also draw a contact sheet there.
+def _require_no_input(path: Path, source: Source) -> None:
+    """Refuse to write over one of the data's own files, even with --overwrite."""
+    inputs = [*source.files(), *filter(None, (source.config.path, source.config.labels))]
+    if path.exists() and any(os.path.exists(name) and path.samefile(name) for name in inputs):
+        raise InputError(f"{path} is one of the images or their labels. Choose another name.")
+
+
+def _write_manifest(path: Path, source: Source, labels: Labels, splits: Splits, overwrite: bool) -> None:
+    """Each image has the split that training gives it. One that is left out or cut up keeps the data's own."""
+    if not isinstance(source, FileSource):
+        raise InputError(f"A manifest lists image files, and {source.config.path} holds arrays. Drop --manifest.")
+    split_by_key = {key: split for split, keys in splits.items() for key in keys}
+    samples = []
+    for key, sample in source.rows.items():
+        split = split_by_key.get(key, sample.split)
+        group = source.groups.get(key, sample.group)
+        samples.append(sample._replace(label=labels.manifest_cell(sample.label), split=split, group=group))
+    with files.writing_output(path, overwrite) as staged:
+        manifest.write(staged, path.parent, samples, source.root, labels.manifest_heading())
+
+
+def inspect(
+    config: Config, sheet: Path | None = None, manifest_path: Path | None = None, overwrite: bool = False
+) -> dict[str, Any]:
+    """What `filtra inspect --json` prints. It also draws a contact `sheet` and writes a manifest, if asked to.
 
     A file that cannot be read is an error. Anything else that would stop training is returned as `refusal`.
     """
@@ -68,6 +95,10 @@ def inspect(config: Config, sheet: Path | None = None) -> dict[str, Any]:
         label_refusal = str(error)
         labels = Upright(labels.config)  # needs no labels, so the images can still be described
         source = datasets.open_source(labels)
+
+    for output in filter(None, (sheet, manifest_path)):
+        _require_no_input(output, source)
+        files.require_replaceable(output, overwrite)
 
     keys = list(source.everything())
     source.samples = True
@@ -100,9 +131,11 @@ def inspect(config: Config, sheet: Path | None = None) -> dict[str, Any]:
         facts["areas"] = areas
     facts |= task_facts
 
+    if manifest_path is not None:
+        _write_manifest(manifest_path, source, labels, splits, overwrite)
+        facts["manifest"] = str(manifest_path)
     if sheet is not None:
-        if sheet.exists() and any(sheet.samefile(name) for name in source.files()):
-            raise InputError(f"{sheet} is one of the images. Choose another --out.")
-        labels.draw(source, spec, sheet)
+        with files.writing_output(sheet, overwrite) as staged:
+            labels.draw(source, spec, staged)
         facts["out"] = str(sheet)
     return facts

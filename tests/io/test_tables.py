@@ -179,7 +179,7 @@ def test_a_number_that_stands_for_unknown(numbers, expected):
 def test_such_a_number_is_named_and_can_be_left_out(filtra):
     source("\n".join(["id,z", *(f"{name},{-99 if n < 3 else n / 30}" for n, (name, _) in enumerate(ROWS))]))
     command = "inspect", "data", "--labels", "data/labels.csv", "--task", "regress", "--json"
-    assert "--ignore=-99" in filtra(*command).err
+    assert "--ignore=-99" in filtra(*command, status=2).err
     assert filtra(*command, "--ignore=-99").json["target"][0] == 0.1
 
 

@@ -10,6 +10,7 @@ from filtra_cli.config.datasets import PUBLIC, DataSpec, default_spec
 from filtra_cli.config.schema import Config, DataConfig
 from filtra_cli.data.cache.loaded import Dataset, FittedSplit, SceneSplit, Split
 from filtra_cli.data.datasets.assigning import assign_splits, divide_as_stored, group_numbers, left_out_warnings
+from filtra_cli.data.discovery import manifest
 from filtra_cli.data.discovery.base import Part, Source
 from filtra_cli.data.labels import ClassNames, Description, LabelReader, require_arrays
 from filtra_cli.data.pixels.moments import pooled
@@ -56,7 +57,7 @@ def open_source(reader: LabelReader) -> Source:
         )
     names_group_column = (config.group_column or "none").lower() != "none"
     names_columns = config.target or config.angle_column or config.split_column or names_group_column
-    if names_columns and not config.labels:
+    if names_columns and not config.labels and not (path and manifest.is_manifest(path)):
         raise InputError("--target and the --...-column flags name columns of a table. Give it with --labels.")
     if path is not None and config.name not in PUBLIC:
         return reader.open(path)

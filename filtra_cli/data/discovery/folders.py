@@ -126,7 +126,8 @@ class FileSource(Source):
 
     def _add(self, parts: Parts, split: str, label: Any) -> str:
         """Enter one image, and return its key."""
-        return self._enter(self._as_declared(Sample(parts, label, split)))
+        sample = Sample(parts, label, split)
+        return self._enter(sample if self.declared is None else self._as_declared(sample))
 
     def _enter(self, sample: Sample) -> str:
         key = nfc("/".join(sample.image))

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 from scipy.cluster.hierarchy import DisjointSet
 
-from filtra_cli.data.discovery.base import Untrainable
 from filtra_cli.data.discovery.manifest import Sample
 from filtra_cli.data.split_names import words_of
+from filtra_cli.errors import InputError
 from filtra_cli.messages import first_few
 
 _MIN_GROUPS = 5  # so that holding out one for validation and one for the test leaves most of the data
@@ -87,7 +87,7 @@ def _identifies_groups(candidate: Candidate, samples: Sequence[Sample]) -> bool:
     if len(distinct) < _MIN_GROUPS:
         return False
     are_codes = all(_DIGIT.search(value) and not _NUMBER.fullmatch(value) for value in distinct)
-    is_called_id = not _ID_WORDS.isdisjoint(words_of(candidate.name)[-1:])
+    is_called_id = words_of(candidate.name)[-1] in _ID_WORDS
     come_in_runs = sum(1 for _ in groupby(filter(None, candidate.values))) == len(distinct)
     return are_codes or is_called_id or come_in_runs
 
@@ -137,7 +137,7 @@ def with_groups(samples: list[Sample], candidates: Sequence[Candidate], warnings
                 groups = joined
                 origins.append(candidate.name)
         elif _is_surely_an_id(candidate.values, samples):
-            raise Untrainable(
+            raise InputError(
                 f"By {candidate.name}, the images of '{crossing}' belong together, but they lie in several splits, so "
                 "a score would be too high. Correct the splits; or, if they are not related, pass --group-column none."
             )

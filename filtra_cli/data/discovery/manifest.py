@@ -19,7 +19,7 @@ Parts = tuple[str, ...]  # a file's path below the data's root
 _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 _FILE_SEPARATOR = "|"  # between several files in one cell. Windows allows it in no name
 _CLASS_MASK = "mask:"  # and a class's name: the heading of a column of that class's masks
-_OWN_COLUMNS = ("image", "mask", "group", "split")  # any other may hold labels
+OWN_COLUMNS = ("image", "mask", "group", "split")  # any other may hold labels
 
 
 class Sample(NamedTuple):
@@ -56,9 +56,9 @@ def is_manifest(path: Path) -> bool:
 
 
 def _headings(row: Row) -> list[str]:
-    """The headings in lower case, but for the names of classes."""
+    """The headings, with those of our own columns in lower case."""
     headings = [cell.removeprefix("#").strip() for cell in row.cells]
-    return [heading if heading.startswith(_CLASS_MASK) else heading.casefold() for heading in headings]
+    return [heading.lower() if heading.lower() in OWN_COLUMNS else heading for heading in headings]
 
 
 def _has_masks(headings: Sequence[str]) -> bool:
@@ -66,10 +66,11 @@ def _has_masks(headings: Sequence[str]) -> bool:
 
 
 def _from_header(table: Table) -> Table:
-    """The table without any title above its header."""
+    """The table from its header on. Joined tables repeat that, and the repeats are dropped."""
     for index, row in enumerate(table.rows):
         if "image" in _headings(row):
-            return Table(table.path, table.rows[index:], table.warnings)
+            rows = [later for later in table.rows[index + 1 :] if later.cells != row.cells]
+            return Table(table.path, [Row(row.line, _headings(row)), *rows], table.warnings)
     raise InputError(
         f"{table.path} is no manifest, as it has no column 'image'. Give the folder of images with --data, and a "
         "table of their labels with --labels."
@@ -81,7 +82,7 @@ def _headings_of(path: Path) -> list[str]:
     if not is_manifest(path):
         return []
     try:
-        return _headings(_from_header(read_table(path)).rows[0])
+        return _from_header(read_table(path)).rows[0].cells
     except InputError:
         return []
 
@@ -94,7 +95,7 @@ def lists_masks(path: Path) -> bool:
 def lists_labels(path: Path) -> bool:
     """Whether a path is a manifest with a label for each image."""
     headings = _headings_of(path)
-    return not _has_masks(headings) and any(heading not in _OWN_COLUMNS for heading in headings)
+    return not _has_masks(headings) and any(heading not in ("", *OWN_COLUMNS) for heading in headings)
 
 
 def _files_in(cell: str, folder: Path, where: str) -> tuple[Parts, ...]:
@@ -148,15 +149,18 @@ def read(path: Path, encoding: str | None = None) -> ManifestFile:
     """Read a manifest. Nothing is inferred: columns go by their headings, and paths are exact."""
     table = _from_header(read_table(path, encoding))
     header, *rows = table.rows
-    headings = _headings(header)
-    repeated = [f"'{heading}'" for heading in _OWN_COLUMNS if headings.count(heading) > 1]
+    headings = header.cells
+    repeated = [f"'{heading}'" for heading in OWN_COLUMNS if headings.count(heading) > 1]
     if repeated:
         raise InputError(f"{path} has two columns called {first_few(repeated)}. Rename one.")
     samples = {}
+    first_by_image: dict[Parts, Sample] = {}
     for row in rows:
-        if row.cells != header.cells:  # tables that were joined repeat it
-            cells = dict(zip(headings, row.cells, strict=True))
-            samples[row.line] = _sample_in(cells, path.parent, f"{path}, line {row.line}")
+        where = f"{path}, line {row.line}"
+        sample = _sample_in(dict(zip(headings, row.cells, strict=True)), path.parent, where)
+        if first_by_image.setdefault(sample.image, sample) != sample:
+            raise InputError(f"{where} gives its image another split, group or mask than an earlier line does.")
+        samples[row.line] = sample
     if not samples:
         raise InputError(f"{path} lists no images.")
     return ManifestFile(table, samples)

@@ -9,6 +9,7 @@ from filtra_cli import files, text
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.tables.columns import Columns
 from filtra_cli.data.tables.names import Names
+from filtra_cli.data.tables.spelling import class_numbers, unescaped
 from filtra_cli.errors import InputError
 from filtra_cli.io.tables.cells import read_table
 from filtra_cli.messages import first_few
@@ -45,13 +46,9 @@ def may_replace(path: Path) -> bool:
 
 def _class_named(cell: str, classes: Sequence[str]) -> str:
     """The known class that a cell means, in any case; or else a new class. An escape for spreadsheets is undone."""
-    is_escaped = cell == text.escape_formula(cell[1:])
-    if is_escaped and cell not in classes:
-        cell = cell[1:]
-    if cell in classes:
-        return cell
-    spellings = {name.casefold(): name for name in classes}
-    return spellings.get(cell.casefold(), cell)
+    name = cell if cell in classes else unescaped(cell)
+    numbers = class_numbers([name], classes)
+    return classes[numbers[name]] if numbers else name
 
 
 def read(config: DataConfig, image_names: list[str], classes: Sequence[str], warnings: list[str]) -> dict[str, str]:
@@ -67,7 +64,7 @@ def read(config: DataConfig, image_names: list[str], classes: Sequence[str], war
         if not cell:
             continue
         name = row.cells[columns.name]
-        matches = names.find(name)
+        matches = columns.names.find(name)
         if len(matches) > 1:
             raise InputError(f"{table.path}, line {row.line}: '{name}' fits several images. Write its path.")
         if not matches:

@@ -15,6 +15,9 @@ from filtra_cli.data.discovery.folders import FolderSource
 from filtra_cli.data.labels import ClassNames, Description
 from filtra_cli.data.splitting.splits import Assignment, rare_classes
 from filtra_cli.data.statistics import DataStatistics
+from filtra_cli.data.tables.columns import Columns
+from filtra_cli.data.tables.lists import list_among
+from filtra_cli.data.tables.spelling import class_numbers, usual_spellings
 from filtra_cli.errors import InputError
 from filtra_cli.messages import first_few
 from filtra_cli.tasks.labels import Labels
@@ -31,6 +34,22 @@ class Classes(Labels, ClassNames):
 
     def in_folder(self, root: Path) -> Source:
         return FolderSource(root, self.config, needs_classes=True)
+
+    def in_table(self, columns: Columns) -> dict[int, Any]:
+        column = columns.target()
+        cells = columns.cells(column)
+        if self.config.literal:
+            return dict(cells)
+        spellings = usual_spellings(cells.values(), columns.warnings)
+        labels = {line: spellings[cell] for line, cell in cells.items()}
+        listing = None if self.config.separator == "none" else list_among(set(labels.values()))
+        if listing is not None:
+            line = next(line for line, label in labels.items() if label == listing)
+            raise InputError(
+                f"{columns.where(line, column)}: '{listing}' seems to list several labels. If it does, pass "
+                "--task multilabel. If it is one class, add --set data.separator=none."
+            )
+        return labels
 
     def strata(self, part: Part, statistics: DataStatistics | None) -> Part:
         return part
@@ -63,14 +82,14 @@ class Classes(Labels, ClassNames):
             warnings.append(f"No test image has the class {first_few(untested)}, so the scores say nothing of it.")
         if rare_classes(train_counts.elements()):
             warnings.append(_imbalance_warning(train_counts))
-        return warnings + _name_warnings(classes)
+        return warnings + _number_warnings(classes)
 
     def require_varied(self, labels: list[Any]) -> None:
         if len(set(labels)) < 2:
             raise InputError(f"--limit leaves the training images only one class, '{labels[0]}'.")
 
     def encode(self, labels: Sequence[Any], spec: DataSpec) -> np.ndarray:
-        indices = {name: index for index, name in enumerate(spec.classes)}
+        indices = class_numbers(set(labels), spec.classes)
         if unknown := set(labels) - indices.keys():
             raise InputError(f"The data has the class '{min(unknown)}', which the network was not trained on.")
         return np.array([indices[label] for label in labels], np.int64)
@@ -99,11 +118,7 @@ def _imbalance_warning(counts: Counter[str]) -> str:
     )
 
 
-def _name_warnings(classes: Sequence[str]) -> list[str]:
-    """Warnings for names that may not be meant as separate classes."""
-    warnings = []
-    if len({name.casefold() for name in classes}) < len(classes):
-        warnings.append("Some classes differ only in their capital letters, and are kept apart.")
+def _number_warnings(classes: Sequence[str]) -> list[str]:
     if len(classes) > _MAX_NUMERIC_CLASSES and all(_NUMBER.fullmatch(name) for name in classes):
-        warnings.append(f"Each of the {len(classes):,} numbers is a class. If they are amounts, pass --task regress.")
-    return warnings
+        return [f"Each of the {len(classes):,} numbers is a class. If they are amounts, pass --task regress."]
+    return []

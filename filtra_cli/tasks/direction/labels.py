@@ -27,6 +27,9 @@ class Upright(Labels):
     def in_table(self, columns: Columns) -> dict[int, Any]:
         return {row.line: "" for row in columns.rows}
 
+    def manifest_cell(self, label: Any) -> str:
+        return ""
+
     def beside(self, images: StoredArray, labels: StoredArray | None) -> list[Any]:
         return [""] * images.shape[0]
 

@@ -1,5 +1,6 @@
 """Any number of classes for each image, none included. A label is the sorted tuple of their names."""
 
+import json
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -17,6 +18,7 @@ from filtra_cli.data.splitting.splits import Assignment, by_rarest
 from filtra_cli.data.statistics import DataStatistics
 from filtra_cli.data.tables.columns import Columns
 from filtra_cli.data.tables.sets import read_sets
+from filtra_cli.data.tables.spelling import class_numbers
 from filtra_cli.errors import InputError
 from filtra_cli.io.images.npz import StoredArray
 from filtra_cli.messages import first_few
@@ -46,6 +48,9 @@ class LabelSets(Labels):
         """A table may have a row for each of an image's classes."""
         names = set(first or ()) | set(second or ())
         return tuple(sorted(names))
+
+    def manifest_cell(self, label: Any) -> str:
+        return json.dumps(label, ensure_ascii=False)
 
     def in_array(self, rows: np.ndarray, array: StoredArray) -> list[Any]:
         """A class is named by the number of its column."""
@@ -86,7 +91,7 @@ class LabelSets(Labels):
 
     def encode(self, labels: Sequence[Any], spec: DataSpec) -> np.ndarray:
         """Multi-hot booleans, shaped (image, class)."""
-        columns = {name: column for column, name in enumerate(spec.classes)}
+        columns = class_numbers(_class_counts(labels), spec.classes)
         if unknown := _class_counts(labels).keys() - columns.keys():
             raise InputError(f"The data has the label '{min(unknown)}', which the network was not trained on.")
         multi_hot = np.zeros((len(labels), len(spec.classes)), bool)
