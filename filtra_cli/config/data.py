@@ -11,7 +11,6 @@ from filtra_cli import limits
 from filtra_cli.config.annotations import Count, Fraction, Seed, Side, Trait
 
 _COLOUR = r"#[0-9a-f]{6}"
-_NUMBER = r"-?[0-9]{1,10}(\.[0-9]+)?(e[-+]?[0-9]+)?"
 
 
 def _plane(text: str) -> str:
@@ -29,10 +28,8 @@ def _background(text: str) -> str:
 
 
 def _ignored_values(text: str) -> str:
-    values = text.replace(" ", "").lower()
-    if not re.fullmatch(rf"none|(({_NUMBER}|{_COLOUR})(,|$))+", values):
-        raise ValueError("none, or values such as 255 or '#e0e0c0', with commas between them")
-    return values
+    """Masks, shapes and tables each check the words for themselves."""
+    return ",".join(word.strip().lower() for word in text.split(","))
 
 
 # A resumed run may be told a new place for its data. A checksum holds it to the same images.
@@ -103,9 +100,11 @@ class DataConfig:
     masks: Literal["auto", "classes", "instances"] = "auto"
     """What a mask's values stand for."""
     ignore: Annotated[str, AfterValidator(_ignored_values)] | None = None
-    """The [mask values](segmentation.md#what-masks-may-hold), or a table's numbers, to ignore."""
+    """The [mask values](segmentation.md#what-masks-may-hold), classes of shapes, or a table's numbers to ignore."""
     labelled_area: DataPath = None
     """For [polygons](segmentation.md#polygons): a file that outlines the labelled part."""
+    drop_classes: tuple[str, ...] = ()
+    """[Classes of shapes](label-formats.md#classes) to leave out, as if they were not drawn."""
     partial: bool = False
     """Only some of the objects are drawn, so what is not drawn is unknown."""
     line_width: Annotated[float, Interval(ge=0.1, le=10_000)] | None = None
