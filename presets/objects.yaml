@@ -3,6 +3,9 @@ description: Find, outline and count each object; pass --data with images/ and m
 task: objects
 augment:
   focus: 0.6
+  empty: 0.1
+model:
+  standardise: auto
 train:
   auto_steps: 5400
   auto_epochs: 100

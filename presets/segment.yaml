@@ -2,6 +2,7 @@ description: A U-Net for your own masks; pass --data with images/ and masks/
 task: segment
 data:
   max_size: 48
+  cut_few: true
   val_fraction: auto
   test_fraction: auto
 augment:

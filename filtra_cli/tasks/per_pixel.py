@@ -10,11 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from filtra_cli.config.schema import Config
+from filtra_cli.config.user_code import is_user_code
 from filtra_cli.data import augment
 from filtra_cli.data.augment import Transforms
 from filtra_cli.data.batches import crops
 from filtra_cli.data.cache.loaded import Dataset, SceneSplit
-from filtra_cli.data.cache.scenes import LabelledScene, RotatedScene, Scenes
+from filtra_cli.data.cache.scenes import LabelledScene, RotatedScene, Scenes, TrainingScene
 from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.errors import InputError
 from filtra_cli.io.images import ImageData
@@ -34,12 +35,13 @@ class PixelTask(Task[SceneSplit]):
     It implements `describe`, `out_type`, `losses`, `evaluate_scene` and `metrics`.
     """
 
+    per_pixel = True
     sample_noun = "crops"
     min_validation_images = 30
 
     @classmethod
     def check(cls, config: Config) -> None:
-        if config.model.backbone != "unet":
+        if config.model.backbone != "unet" and not is_user_code(config.model.backbone):
             preset = task_info(config).recipes[0]
             raise InputError(f"This task needs model.backbone=unet. Use --preset {preset}, or `extends: {preset}`.")
         if config.model.mask or config.data.turn_test or config.augment.shift or config.data.centre_crop:
@@ -62,8 +64,9 @@ class PixelTask(Task[SceneSplit]):
     def training_transforms(self, count: int, step: int) -> Transforms:
         """The usual augmentation, with each crop's place as its `offset`.
 
-        An offset is three numbers from 0 to 1. Two say where the crop lies in its image. The third chooses a labelled
-        pixel for the crop to contain; it is NaN but for the fraction `augment.focus` of the crops.
+        An offset is four numbers from 0 to 1. Two say where the crop lies in its image. The third chooses a labelled
+        pixel for the crop to contain; it is NaN but for the fraction `augment.focus` of the crops. The fourth seeds an
+        empty field; it is NaN but for another fraction, `augment.empty`.
         """
         transforms = super().training_transforms(count, step)
         # A quarter turn needs no interpolation. Without a zoom, such a crop is as sharp as a test image.
@@ -74,18 +77,26 @@ class PixelTask(Task[SceneSplit]):
         places = generator.uniform(size=(count, 2))
         focus_draws, pixel_draws = generator.uniform(size=(count, 2)).T
         focus_pixels = np.where(focus_draws < self.config.augment.focus, pixel_draws, np.nan)
-        return transforms._replace(zoom=zoom, offset=np.column_stack([places, focus_pixels]))
+        empty_seeds = np.where(focus_draws >= 1 - self.config.augment.empty, pixel_draws, np.nan)
+        return transforms._replace(zoom=zoom, offset=np.column_stack([places, focus_pixels, empty_seeds]))
+
+    def emptied(self, scene: TrainingScene, generator: np.random.RandomState) -> TrainingScene:
+        """A scene like this one with nothing to find in it, for `augment.empty`; or else the scene itself."""
+        return scene
 
     def batch(self, split: SceneSplit, rows: np.ndarray, transforms: Transforms, device: torch.device) -> Batch:
-        scenes = [split.scenes[row] for row in rows.tolist()]
-        images, pixel_labels = crops.cut(scenes, transforms, self.spec.size, self.config.augment.fill, device)
+        scenes: list[TrainingScene] = [split.scenes[row] for row in rows.tolist()]
+        for number, seed in enumerate(transforms.offset[:, 3]):
+            if not np.isnan(seed):
+                scenes[number] = self.emptied(scenes[number], np.random.RandomState(int(seed * 2**32)))
+        images, pixel_labels = crops.cut(
+            scenes, transforms, self.spec.size, self.config.augment.fill, device, self.inputs
+        )
         moments = torch.from_numpy(np.stack([scene.moments for scene in scenes]))
         moments = augment.send(moments.float(), device)
         if transforms.gain is not None:
             # The contrast changes about the whole image's mean, not the crop's.
-            gain = augment.send(torch.from_numpy(transforms.gain).float(), device)
-            means = moments[:, 0, :, None, None]
-            images = torch.lerp(means, images, gain.view(-1, 1, 1, 1))
+            images = augment.with_contrast(images, moments[:, 0, :, None, None], transforms.gain, self.inputs)
         return Batch(images, self.targets(pixel_labels, scenes, transforms), moments)
 
     def targets(self, pixel_labels: Tensor, scenes: Sequence[LabelledScene], transforms: Transforms) -> Tensor:
@@ -112,7 +123,7 @@ class PixelTask(Task[SceneSplit]):
         scene: LabelledScene = split.scenes[int(rows[0])]
         degrees = round(math.degrees(transforms.angle[0]), 9)  # so that a quarter turn is exactly 90
         if degrees:
-            scene = RotatedScene(scene, degrees)
+            scene = RotatedScene(scene, degrees, self.inputs)
         return self.evaluate_scene(network, scene, transforms)
 
     @abstractmethod

@@ -3,3 +3,4 @@ extends: bases/pretrained-segment
 task: objects
 augment:
   focus: 0.6
+  empty: 0.1

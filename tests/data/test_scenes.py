@@ -141,9 +141,9 @@ def test_no_pixel_that_was_trained_on_is_tested_when_the_areas_change(filtra):
     filtra("train", "--data", "data", *QUICK, "--out", "first")
     filtra("train", "--data", "data", "--init", "first", *sets(data__area_size=32), "--max-steps", 1, "--out", "second")
     assert not any(one.intersection(other) for one, other in product(boxes("second", "test"), boxes("first", "train")))
-    for seed in (1, 2):
+    for seed in (1, 2, 3, 4):
         write_scene(name=f"more{seed}.tif", seed=seed)
-    assert filtra("eval", "first", "--data", "data", "--json").json["samples"] == 2
+    assert filtra("eval", "first", "--data", "data", "--json").json["samples"] == 4
     for part, values in zip(("images", "masks"), spots(), strict=True):
         save(f"flipped/{part}/scene.tif", values[::-1])
     assert filtra("eval", "first", "--data", "flipped", "--json").json["samples"] == 0

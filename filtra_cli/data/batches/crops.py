@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from filtra_cli.config.datasets import IGNORED
-from filtra_cli.data.augment import Transforms, send
-from filtra_cli.data.cache.scenes import StoredScene
+from filtra_cli.data.augment import Transforms, mix_channels, send
+from filtra_cli.data.cache.scenes import TrainingScene
 from filtra_cli.symmetry.fields import join
+from filtra_cli.symmetry.inputs import InputFields
 from filtra_cli.symmetry.planar import warp
 
 _MARGINS = 4  # two pixels at each end of a window, for the interpolation
@@ -62,22 +63,22 @@ def _paste(canvas: np.ndarray, window: np.ndarray, length: int, reflect: bool) -
 
 
 def _read_windows(
-    scenes: Sequence[StoredScene], transforms: Transforms, side: int, fill: str
+    scenes: Sequence[TrainingScene], transforms: Transforms, side: int, fill: str, origin: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The window around each crop, centred on canvases of one size: the images, and their labels."""
+    """The window around each crop, centred on canvases of one size: the images less `origin`, and their labels."""
     lengths = _window_lengths(transforms, side).tolist()
     canvas_side = max(lengths) + _MARGINS
     images = np.zeros((len(scenes), scenes[0].channels, canvas_side, canvas_side), np.float32)
     labels = np.full((len(scenes), 1, canvas_side, canvas_side), IGNORED, np.int32)
     reflect = fill != "zeros"
     for number, (scene, length) in enumerate(zip(scenes, lengths, strict=True)):
-        row_place, column_place, spot_choice = transforms.offset[number]
+        row_place, column_place, spot_choice = transforms.offset[number, :3]
         spot_row = spot_column = None
         if len(scene.spots) and spot_choice >= 0:
             spot_row, spot_column = scene.spots[int(spot_choice * len(scene.spots))]
         rows = _window_span(scene.shape[0], length, row_place, spot_row)
         cols = _window_span(scene.shape[1], length, column_place, spot_column)
-        _paste(images[number], scene.window(rows, cols), length + _MARGINS, reflect)
+        _paste(images[number], scene.window(rows, cols) - origin, length + _MARGINS, reflect)
         # The labels of objects hold arrows, which would point the wrong way in a reflection.
         has_objects = scene.table is not None
         _paste(labels[number], scene.classes(rows, cols), length + _MARGINS, reflect and not has_objects)
@@ -93,24 +94,31 @@ def _warp_labels(labels: Tensor, sources: Tensor, side: int) -> Tensor:
 
 
 def cut(
-    scenes: Sequence[StoredScene], transforms: Transforms, side: int, fill: str, device: torch.device
+    scenes: Sequence[TrainingScene],
+    transforms: Transforms,
+    side: int,
+    fill: str,
+    device: torch.device,
+    inputs: InputFields | None = None,
 ) -> tuple[Tensor, Tensor]:
     """A crop of each scene, shaped (crop, channel, side, side), and its labels, shaped (crop, side, side).
 
-    Here each `offset` has three numbers from 0 to 1: the crop's place down and across the scene, and which of the
-    scene's spots it must hold, or NaN for none. Beyond the image lies its reflection. With the fill `zeros`, that
-    part is black and ignored.
+    Here each `offset` starts with three numbers from 0 to 1: the crop's place down and across the scene, and which of
+    the scene's spots it must hold, or NaN for none. Beyond the image lies its reflection. With the fill `zeros`, that
+    part is black and ignored. `inputs` says which channels rotate with the image; by default, none does.
     """
+    inputs = inputs or InputFields((), scenes[0].channels)
     chunk_size = max(1, _MAX_PIXELS // int(_window_lengths(transforms, side).max()) ** 2)
     image_crops = []
     label_crops = []
     for start in range(0, len(scenes), chunk_size):
         chunk = slice(start, start + chunk_size)
         chunk_transforms = transforms.select(chunk)
-        images, labels = _read_windows(scenes[chunk], chunk_transforms, side, fill)
+        images, labels = _read_windows(scenes[chunk], chunk_transforms, side, fill, inputs.origin)
         centred = chunk_transforms._replace(offset=np.zeros((len(images), 2)))
         sources = send(torch.from_numpy(centred.sources()).float(), device)
         label_crops.append(_warp_labels(send(torch.from_numpy(labels), device), sources, side))
         windows = send(torch.from_numpy(images), device)
-        image_crops.append(warp(windows, sources, "zeros", transforms.mode, (side, side)))
+        warped = warp(windows, sources, "zeros", transforms.mode, (side, side))
+        image_crops.append(mix_channels(warped, chunk_transforms, inputs))
     return join(image_crops, 0), join(label_crops, 0)

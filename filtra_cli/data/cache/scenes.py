@@ -14,6 +14,7 @@ from filtra_cli.data.pixels.moments import pooled
 from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.io.disk_cache import DiskCache
 from filtra_cli.io.images.raster import WHOLE
+from filtra_cli.symmetry.inputs import InputFields
 from filtra_cli.symmetry.planar import rotate
 
 _SHORT_ROW_BYTES = 2**14  # up to which one read of whole rows is cheaper than a read for each row of a window
@@ -51,12 +52,16 @@ class LabelledScene(Scene, Protocol):
         """Each pixel's class, shaped (y, x); or with a `table`, its 32-bit object code."""
 
 
+class TrainingScene(LabelledScene, Protocol):
+    """A scene to cut crops from. `spots` has the row and column of some pixels that are worth a crop."""
+
+    channels: int
+    spots: np.ndarray
+
+
 @final
 class StoredScene:
-    """A `LabelledScene` in a disk cache. From `start` on lie its moments, its pixels (channels last) and its mask.
-
-    `spots` has the row and column of some pixels that are worth a crop.
-    """
+    """A `TrainingScene` in a disk cache. From `start` on lie its moments, its pixels (channels last) and its mask."""
 
     def __init__(
         self,
@@ -109,7 +114,7 @@ class StoredScene:
 class RotatedScene:
     """A `LabelledScene` rotated about its centre, in memory. The corners get the mean colour, and are ignored."""
 
-    def __init__(self, scene: LabelledScene, degrees: float) -> None:
+    def __init__(self, scene: LabelledScene, degrees: float, inputs: InputFields | None = None) -> None:
         self.moments = scene.moments
         self.table = scene.table
 
@@ -122,6 +127,8 @@ class RotatedScene:
         mean = self.moments[0].astype(np.float32)[:, None, None]
         centred = torch.from_numpy(scene.window() - mean)[None]
         self._image = rotate(centred, degrees)[0].numpy() + mean
+        if inputs is not None:
+            self._image = inputs.mix(self._image, degrees)
 
     def window(self, rows: slice = WHOLE, cols: slice = WHOLE) -> np.ndarray:
         return self._image[:, rows, cols]

@@ -146,10 +146,14 @@ class SceneSource(FileSource):
     def _bounds_to_cut(self) -> dict[str, Box]:
         """The labelled bounds of each image that is to be cut."""
         declared_splits = [split for split in ("val", "test") if self.part(split)]
-        too_few = len(self.part("train")) + len(declared_splits) < len(SPLITS)
+        units = len(self.part("train")) + len(declared_splits)
+        if self.config.cut_few:
+            too_few = self.part("train") if units < _ENOUGH_SCENES else {}
+        else:
+            too_few = self.everything() if units < len(SPLITS) else {}
         bounds = {}
         for image in self.everything():
-            if self.config.area_size or too_few or self.header(image).large:
+            if self.config.area_size or image in too_few or self.header(image).large:
                 box = self._labelled(image, Box(0, 0, *self.header(image).shape))
                 if box is not None:
                     bounds[image] = box

@@ -1,10 +1,11 @@
 """Each object's outline, and its heading and class where those are labelled.
 
 labels      labels.py, from numbering.py (masks), points.py (tables) and sizing.py (the working resolution)
-training    task.py, with targets.py, from arrows.py and pixel_codes.py
+few labels  marks.py (dots and boxes) with dot_size.py; few_labels.py (the pixels around them); undrawn.py
+training    task.py, with targets.py, from arrows.py and pixel_codes.py; and empty_fields.py
 decoding    decoding.py, with channels.py and measuring.py. These import no torch
 scoring     metrics.py, from matching.py
-predicting  predicting.py, with windows.py and table.py
+predicting  predicting.py, with windows.py, columns.py and table.py
 figures     plots.py, with outlines.py
 settings.py reads the channels and the decoding rules from a config
 """

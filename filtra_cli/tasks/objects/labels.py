@@ -1,7 +1,8 @@
-"""Objects, each with its outline from a mask or a polygon, and perhaps with an angle and a class from a table."""
+"""Objects from masks, polygons or a table of dots or boxes. A table may also give each an angle and a class."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import chain
 from pathlib import Path
 from typing import NamedTuple, final
@@ -12,13 +13,15 @@ from filtra_cli.config.datasets import DataSpec, ObjectRules
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.cache.scenes import Scenes
 from filtra_cli.data.discovery.base import Source, Untrainable, progress
+from filtra_cli.data.discovery.pairs import NoMasks
 from filtra_cli.data.labels import Description
 from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.data.statistics import DataStatistics
 from filtra_cli.data.tables.points import Point
 from filtra_cli.errors import InputError
 from filtra_cli.io.images import ImageData
-from filtra_cli.tasks.objects import pixel_codes
+from filtra_cli.tasks.objects import few_labels, pixel_codes
+from filtra_cli.tasks.objects.marks import MarkedSource
 from filtra_cli.tasks.objects.numbering import MaskObjects, mask_objects
 from filtra_cli.tasks.objects.pixel_codes import ANGLE_COLUMN, CLASS_COLUMN
 from filtra_cli.tasks.objects.points import Placement, place, points_within, read_point_table, unused_row_warnings
@@ -44,13 +47,38 @@ class ObjectLabels(MaskLabels):
     def __init__(self, config: DataConfig) -> None:
         super().__init__(config)
         self._points: dict[str, list[Point]] = {}  # from the table, by the key of their image
+        self._has_unused_table = False
+
+    def open(self, path: Path) -> Source:
+        try:
+            return super().open(path)
+        except NoMasks:
+            if not self.config.labels:
+                raise
+        self.source = MarkedSource(path, self.config)
+        self._points = self.source.points
+        self.source.cut()
+        return self.source
+
+    def _dot_radius(self, spec: DataSpec | None = None) -> float:
+        """0 unless the labels are dots."""
+        return self.source.dot_radius(spec) if isinstance(self.source, MarkedSource) else 0.0
 
     def read_table(self, path: Path) -> None:
-        self._points = read_point_table(path, self.source, self.config)
+        """Beside masks, a table adds only angles and classes. So a run on dots can be scored on masks."""
+        if self.config.angle_column or self.config.target:
+            self._points = read_point_table(path, self.source, self.config)
+        else:
+            self._has_unused_table = True
 
     # Statistics
 
     def describe(self, statistics: DataStatistics, spec: DataSpec, train: list[str]) -> Description:
+        if self._has_unused_table:
+            raise InputError(
+                "The images have masks, so name the table's column of angles with --angle-column, or of classes with "
+                "--target. To learn from its dots or boxes alone, give --data the folder of images."
+            )
         masks = self.mask_statistics(statistics)
         if masks.background < 0 or masks.classes[0] != "background":
             raise InputError("The masks have no background, so no objects. Name its value with data.background.")
@@ -59,8 +87,12 @@ class ObjectLabels(MaskLabels):
         if not len(objects.train_sizes):
             raise Untrainable(f"The training masks of {self.config.path} hold no objects.")
 
-        rules = rules_for(objects.train_sizes, self.config.object_size)
-        object_width = float(np.median(objects.train_sizes[:, 0]))
+        if dot_radius := self._dot_radius():  # which follows data.object_size
+            rules = replace(rules_for(objects.train_sizes, None), dot_radius=dot_radius)
+            object_width = 2 * dot_radius / few_labels.DOT_FRACTION
+        else:
+            rules = rules_for(objects.train_sizes, self.config.object_size)
+            object_width = float(np.median(objects.train_sizes[:, 0]))
         image_side = float(np.median(np.maximum(statistics.facts["height"], statistics.facts["width"])))
         spec = replace(spec, objects=rules, size=self._crop_side(rules, image_side))
         warnings = [
@@ -77,6 +109,10 @@ class ObjectLabels(MaskLabels):
 
     def _all_points(self) -> list[Point]:
         return list(chain.from_iterable(self._points.values()))
+
+    @cached_property
+    def _has_table_classes(self) -> bool:
+        return any(point.label for point in self._all_points())
 
     def _class_names(self, mask_classes: Sequence[str]) -> tuple[str, ...]:
         """Those of the table, or else those of the masks after the background. A single class is called "object"."""
@@ -125,6 +161,10 @@ class ObjectLabels(MaskLabels):
         warnings = []
         if self.source.areas and image_side < _MIN_AREA_SIDE * object_width:
             warnings.append("The areas are small for these objects, and cut many of them. Raise data.area_size.")
+        if rules.dot_radius and not self.config.object_size:
+            warnings.append(
+                f"The objects around the dots seem {object_width:.0f} pixels wide. data.object_size sets that."
+            )
         if rules.shrink > 1:
             warnings.append(
                 f"The usual object is {object_width:.0f} pixels wide, so the network works at 1/{rules.shrink} of the "
@@ -143,8 +183,7 @@ class ObjectLabels(MaskLabels):
         """A row for each id, from 0: the object's angle and its class index, or NaN where it has none."""
         table = np.full((objects.last_id + 1, 2), np.nan, np.float32)
         table[:, ANGLE_COLUMN] = objects.angles
-        classes_are_in_table = self.config.target and self._points
-        if not classes_are_in_table:
+        if not self._has_table_classes:
             # A mask counts the background as class 0.
             table[1:, CLASS_COLUMN] = np.minimum(objects.classes[1:] - 1, len(spec.classes) - 1)
 
@@ -169,7 +208,14 @@ class ObjectLabels(MaskLabels):
 
     def store(self, scenes: Scenes, key: str) -> ImageData:
         scaled, ids, table = self._read(key, scenes.spec)
-        scenes.append(scaled, pixel_codes.encode(ids, scenes.spec.objects.shrink), table)
+        shrink = scenes.spec.objects.shrink
+        codes = pixel_codes.encode(ids, shrink)
+        if dot_radius := self._dot_radius(scenes.spec):
+            codes = few_labels.around_dots(codes, dot_radius)
+        users_test_set = self.source.part("test") or self.source.part("val")  # which is taken to be fully drawn
+        if self.config.partial and key not in users_test_set:
+            codes = few_labels.partly_drawn(codes, shrink)
+        scenes.append(scaled, codes, table)
         return scaled.image
 
     def draw(self, source: Source, spec: DataSpec, path: Path) -> None:

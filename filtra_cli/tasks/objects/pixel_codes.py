@@ -4,7 +4,8 @@
     bits 0 to 7     its arrow: 0 for none, and otherwise 1 to 255 for that many steps of 360/255 degrees, less one
 
 The background has no arrow, so its code is 0. That leaves 255, which is `IGNORED`, for pixels without a label, and
-any greater code is an object's. `data/cache/scenes.py` relies on this layout to find the objects.
+the codes just below it for background that is in doubt. Any greater code is an object's.
+`data/cache/scenes.py` relies on this layout to find the objects.
 
 With a single integer, the code that crops and rotates masks serves for objects too. It only moves the pixels;
 `targets.py` then rotates the arrows and headings themselves.
@@ -20,6 +21,9 @@ from filtra_cli.tasks.objects.arrows import inward
 ARROW_BITS = 8
 ARROW_CODES = 1 << ARROW_BITS
 _ARROW_STEPS = ARROW_CODES - 1
+
+UNLABELLED = IGNORED - 1  # in a partly drawn image: mostly background, but it holds the objects that are not drawn
+UNCERTAIN = IGNORED - 2  # around a dot: too near to count as background
 
 ANGLE_COLUMN = 0
 CLASS_COLUMN = 1

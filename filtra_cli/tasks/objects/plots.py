@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.colors import to_rgb
-from scipy import ndimage
 
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.data.cache.scenes import LabelledScene
@@ -16,18 +15,18 @@ from filtra_cli.plots.overlays import SHEET_SIDE, middle, visible
 from filtra_cli.tasks.info import Metrics
 from filtra_cli.tasks.objects import outlines
 from filtra_cli.tasks.objects.decoding import Detections
-from filtra_cli.tasks.objects.matching import Matches, match
+from filtra_cli.tasks.objects.matching import Matches, match_codes
 from filtra_cli.tasks.objects.pixel_codes import ANGLE_COLUMN, ids_of
 from filtra_cli.tasks.shared.overviews import overviews
+from filtra_cli.tasks.shared.windows import densest_window
 
 MISTAKE_IMAGES = 6
 _LABEL_COLUMNS = 4
 _MAX_NAME_LENGTH = 24
-_COLOURS = {"matched": "#19d24b", "missed": "#ffd400", "false": "#ff2d2d", "merged": "#ff4df0", "split": "#00b7ff"}
+COLOURS = {"matched": "#19d24b", "missed": "#ffd400", "false": "#ff2d2d", "merged": "#ff4df0", "split": "#00b7ff"}
 # An object's outcome is an index into `_PALETTE`.
-_PALETTE = np.array([*map(to_rgb, _COLOURS.values()), (0.6, 0.6, 0.6)])
+_PALETTE = np.array([*map(to_rgb, COLOURS.values()), (0.6, 0.6, 0.6)])
 _MATCHED, _MISSED, _FALSE, _MERGED, _SPLIT, _UNSCORED = range(len(_PALETTE))
-_SEARCH_STEP = 8  # pixels between the samples in which the densest mistakes are sought
 
 
 def draw_labels(
@@ -57,20 +56,20 @@ def draw_mistakes(
     examples: Iterable[tuple[LabelledScene, Detections]], metrics: Metrics, spec: DataSpec, period: int, path: Path
 ) -> None:
     """Each scene's true objects above its predicted ones, coloured by outcome. `metrics` gives the legend's totals."""
-    columns = [_mistake_tiles(scene, detections, spec, period) for scene, detections in examples]
+    columns = [mistake_tiles(scene, detections, spec, period) for scene, detections in examples]
     rows = list(zip(*columns, strict=True))
-    legend = {f"{name}: {metrics[name]:,}": colour for name, colour in _COLOURS.items()}
+    legend = {f"{name}: {metrics[name]:,}": colour for name, colour in COLOURS.items()}
     draw_tiles(rows, "Test images from best to worst, and the totals of all test images", path, 2.4, legend)
 
 
-def _mistake_tiles(scene: LabelledScene, detections: Detections, spec: DataSpec, period: int) -> list[Tile]:
+def mistake_tiles(scene: LabelledScene, detections: Detections, spec: DataSpec, period: int) -> list[Tile]:
     """The true and the predicted objects; of a large image, in the part with the most mistakes."""
     assert scene.table is not None
     truth = ids_of(scene.classes())
-    matches = match(truth, detections.ids)
+    matches = match_codes(scene.classes(), detections.ids, spec.objects)
     true_outcomes, predicted_outcomes = _outcomes(matches, truth, len(scene.table), detections)
     wrong = _mistaken_pixels(truth, true_outcomes) | _mistaken_pixels(detections.ids, predicted_outcomes)
-    window = _densest_window(wrong, SHEET_SIDE * spec.objects.shrink)
+    window = densest_window(wrong, SHEET_SIDE * spec.objects.shrink)
 
     rgb = visible(scene.window(*window), spec)
     true = outlines.outlined(rgb, truth[window], _PALETTE[true_outcomes], scene.table[:, ANGLE_COLUMN], period)
@@ -102,13 +101,3 @@ def _outcomes(
 def _mistaken_pixels(ids: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
     is_mistake = ~np.isin(outcomes, [_MATCHED, _UNSCORED])
     return is_mistake[ids] & (ids > 0)
-
-
-def _densest_window(pixels: np.ndarray, side: int) -> tuple[slice, slice]:
-    """The rows and columns of the square of this side, within the image, that has the most true pixels."""
-    samples = pixels[::_SEARCH_STEP, ::_SEARCH_STEP].astype(np.float32)
-    density = ndimage.uniform_filter(samples, side // _SEARCH_STEP, mode="constant")
-    centre = _SEARCH_STEP * np.array(np.unravel_index(density.argmax(), density.shape))
-    last_start = np.maximum(0, np.array(pixels.shape) - side)
-    top, left = np.clip(centre - side // 2, 0, last_start)
-    return slice(top, top + side), slice(left, left + side)

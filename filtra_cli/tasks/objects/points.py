@@ -30,18 +30,22 @@ class Placement(NamedTuple):
     duplicate: list[Point]  # points on an object that has another one, nearer its centre
 
 
-def read_point_table(path: Path, source: SceneSource, config: DataConfig) -> dict[str, list[Point]]:
-    """The points of each image, by its key. The table's splits, groups and warnings are added to `source`."""
-    if not (config.angle_column or config.target):
-        raise InputError("Name the table's column of angles with --angle-column, or of classes with --target.")
+def read_point_table(
+    path: Path, source: SceneSource, config: DataConfig, marks_objects: bool = False
+) -> dict[str, list[Point]]:
+    """The points of each image, by its key. The table's splits, groups and warnings are added to `source`.
+
+    With `marks_objects` there are no masks, and the rows are the objects themselves.
+    """
     table = read_table(path, config.encoding)
     keys = list(source.paths)
     names = Names([tuple(key.split("/")) for key in keys])
     columns = Columns(table, names, config)
     angles = read_angles(columns) if config.angle_column else {}
-    point_by_line = read_points(columns, angles)
+    point_by_line = read_points(columns, angles, marks_objects)
     if not point_by_line:
-        raise InputError(f"No row of {path} has an angle or a class.")
+        wanted = "a dot or a box" if marks_objects else "an angle or a class"
+        raise InputError(f"No row of {path} has {wanted}.")
 
     points: dict[str, list[Point]] = {}
     splits: dict[str, str] = {}
@@ -65,7 +69,8 @@ def read_point_table(path: Path, source: SceneSource, config: DataConfig) -> dic
     source.skipped.pop(str(table.path), None)
     source.warnings += [*table.warnings, columns.describe(), *columns.warnings]
     if orphans:
-        source.warnings.append(f"{len(orphans):,} row(s) of {path} name no image with a mask: {first_few(orphans)}.")
+        wanted = "image" if marks_objects else "image with a mask"
+        source.warnings.append(f"{len(orphans):,} row(s) of {path} name no {wanted}: {first_few(orphans)}.")
     return points
 
 

@@ -33,5 +33,6 @@ def rules_for(sizes: np.ndarray, object_size: float | None) -> ObjectRules:
     # Each further level doubles the width that the network sees whole.
     missing_levels = np.ceil(np.log2(large / shrink / _WIDTH_SEEN_WHOLE))
     extra_levels = int(np.clip(missing_levels, 0, _MAX_EXTRA_LEVELS))
-    min_area = int(np.percentile(areas, 1) / 2)  # half that of the smallest objects, outliers aside
+    # Well below the smallest objects. The second bound holds where the first is set by slivers at an area's edge.
+    min_area = int(max(np.percentile(areas, 1) / 2, np.percentile(areas, 5) / 4))
     return ObjectRules(shrink, extra_levels, min_area)

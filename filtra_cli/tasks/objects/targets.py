@@ -1,11 +1,12 @@
 """From the pixel codes of transformed crops to the targets of the loss.
 
-A target is shaped (batch, 6, y, x). Its first five channels are where `channels.py` has them in the output:
+A target is shaped (batch, 7, y, x). Its first five channels are where `channels.py` has them in the output:
 
-    0       1 in an object, 0 on the background, -1 where ignored
+    0       1 in an object, and otherwise 0
     1, 2    the arrow as a unit vector, or zero if there is none
     3, 4    the heading as a unit vector, or zero if it is unknown
     5       the class index, or -1 if it is unknown
+    6       the weight of channel 0 in the loss
 """
 
 from collections.abc import Sequence
@@ -17,11 +18,23 @@ from torch import Tensor
 from filtra_cli.config.datasets import IGNORED
 from filtra_cli.data.augment import Transforms, send
 from filtra_cli.data.cache.scenes import LabelledScene
-from filtra_cli.tasks.objects.pixel_codes import ANGLE_COLUMN, ARROW_BITS, ARROW_CODES, CLASS_COLUMN, arrow_degrees
+from filtra_cli.tasks.objects.pixel_codes import (
+    ANGLE_COLUMN,
+    ARROW_BITS,
+    ARROW_CODES,
+    CLASS_COLUMN,
+    UNCERTAIN,
+    UNLABELLED,
+    arrow_degrees,
+)
 from filtra_cli.tasks.shared.angles import unit_vectors
 
 CLASS_INDEX = 5
+WEIGHT = 6
 UNKNOWN_CLASS = -1
+# Unlabelled pixels count as background, but so little that a drawn object outweighs some tens that are not drawn.
+# With no weight at all, nothing would keep wide stretches of background from becoming objects.
+_UNLABELLED_WEIGHT = 0.03
 
 
 def _lookup_table(objects: np.ndarray, degrees: float, flipped: bool, period: int) -> np.ndarray:
@@ -47,8 +60,10 @@ def object_targets(codes: Tensor, scenes: Sequence[LabelledScene], transforms: T
 
     ids = codes.long() >> ARROW_BITS
     in_object = ids.sign()
-    inside = in_object - (codes == IGNORED).long()
+    is_counted = (codes != IGNORED) & (codes != UNCERTAIN)
+    weights = torch.where(codes == UNLABELLED, _UNLABELLED_WEIGHT, is_counted.float())
     arrow_codes = (codes & (ARROW_CODES - 1)) * in_object
     arrows = lookup[starts + arrow_codes, :2]
     heading_and_class = lookup[starts + ARROW_CODES + ids]
-    return torch.cat([inside[..., None], arrows, heading_and_class], -1).movedim(-1, 1).contiguous()
+    channels = [in_object[..., None], arrows, heading_and_class, weights[..., None]]
+    return torch.cat(channels, -1).movedim(-1, 1).contiguous()

@@ -4,9 +4,9 @@
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import final
+from typing import TYPE_CHECKING, Any, final
 
 import numpy as np
 import torch
@@ -15,8 +15,8 @@ from torch import Tensor
 
 from filtra_cli.config.datasets import ObjectRules
 from filtra_cli.data.augment import Transforms
-from filtra_cli.data.cache.loaded import SceneSplit
-from filtra_cli.data.cache.scenes import LabelledScene, Scenes
+from filtra_cli.data.cache.loaded import Dataset, SceneSplit
+from filtra_cli.data.cache.scenes import LabelledScene, Scenes, TrainingScene
 from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.io.images import ImageData
 from filtra_cli.messages import first_few
@@ -24,29 +24,49 @@ from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldType, Group
 from filtra_cli.symmetry.planar import rotate
 from filtra_cli.tasks.base import Score
-from filtra_cli.tasks.info import Metrics
+from filtra_cli.tasks.info import Comparison, Metrics
 from filtra_cli.tasks.labels import MAX_CLASSES_NAMED
 from filtra_cli.tasks.objects import pixel_codes
 from filtra_cli.tasks.objects.channels import ARROW, HEADING, INSIDE, Channels
 from filtra_cli.tasks.objects.decoding import Detections, decode, describe_objects
+from filtra_cli.tasks.objects.empty_fields import empty_field
 from filtra_cli.tasks.objects.labels import ObjectLabels
-from filtra_cli.tasks.objects.matching import match
-from filtra_cli.tasks.objects.metrics import f1_by_image, image_record, object_metrics
+from filtra_cli.tasks.objects.matching import match, match_codes
+from filtra_cli.tasks.objects.metrics import MISTAKES, f1_by_image, image_record, object_metrics
 from filtra_cli.tasks.objects.predicting import ObjectPredictor
 from filtra_cli.tasks.objects.settings import channels_of, rules_of
-from filtra_cli.tasks.objects.targets import CLASS_INDEX, UNKNOWN_CLASS, object_targets
+from filtra_cli.tasks.objects.targets import CLASS_INDEX, UNKNOWN_CLASS, WEIGHT, object_targets
+from filtra_cli.tasks.objects.undrawn import require_most_drawn
 from filtra_cli.tasks.per_pixel import PixelTask
 from filtra_cli.tasks.shared.ranking import best_to_worst
 from filtra_cli.tasks.tiles import fields_of
 
+if TYPE_CHECKING:
+    from filtra_cli.plots.canvas import Tile
+
 _VECTOR_WEIGHT = 3.0  # of the arrows' and the headings' losses, against 1 for each cross-entropy
 _EPSILON = 1e-4  # keeps the gradient of a distance finite at zero
 _STAND_IN_SIDE = 12  # pixels, of each square of a dummy label image
+# What `require_complete_labels` looks at in each split. It takes a few seconds.
+_REVIEWED_SCENES = 32
+_REVIEWED_PIXELS = 500_000
 
 
 def _squared_error(outputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
     """Of vectors shaped (batch, 2, y, x); and a weight that is 1 where there is a target, and 0 elsewhere."""
     return (outputs - targets).square().sum(1), targets.square().sum(1)
+
+
+def _fields_and_labels(network: Network, split: SceneSplit) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The network's output and the true label image, for a sample of the scenes that have objects."""
+    pixels = 0
+    for position in range(0, len(split), 1 + len(split) // _REVIEWED_SCENES):
+        scene = split.scenes[position]
+        if len(scene.spots):
+            yield fields_of(network, scene), pixel_codes.ids_of(scene.classes())
+            pixels += math.prod(scene.shape)
+        if pixels >= _REVIEWED_PIXELS:
+            return
 
 
 @final
@@ -86,15 +106,24 @@ class Objects(PixelTask):
             scenes.append(Scaled(ImageData("", image), self.spec), codes, np.zeros((3, 2), np.float32))
         return SceneSplit(scenes, np.arange(len(images)))
 
+    def emptied(self, scene: TrainingScene, generator: np.random.RandomState) -> TrainingScene:
+        return empty_field(scene, self.spec.size, self.spec.objects.shrink, generator) or scene
+
+    def require_complete_labels(self, network: Network, data: Dataset) -> None:
+        if self.config.data.partial:
+            return
+        for split in (data.val, data.train):  # a long run may have learned by heart which training objects are drawn
+            assert isinstance(split, SceneSplit)
+            require_most_drawn(_fields_and_labels(network, split), rules_of(self.config, self.spec))
+
     def targets(self, pixel_labels: Tensor, scenes: Sequence[LabelledScene], transforms: Transforms) -> Tensor:
         return object_targets(pixel_labels, scenes, transforms, self.channels.period)
 
     def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """Cross-entropies for being in an object and for the class, and distances for the arrow and the heading."""
         outputs = outputs.contiguous()
-        inside = targets[:, INSIDE]
-        is_labelled = inside >= 0
-        loss = F.binary_cross_entropy_with_logits(outputs[:, INSIDE], inside.clamp(0), reduction="none") * is_labelled
+        loss = F.binary_cross_entropy_with_logits(outputs[:, INSIDE], targets[:, INSIDE], reduction="none")
+        loss = loss * targets[:, WEIGHT]
 
         arrow_error, has_arrow = _squared_error(outputs[:, ARROW], targets[:, ARROW])
         loss = loss + _VECTOR_WEIGHT * (arrow_error * has_arrow)
@@ -122,17 +151,30 @@ class Objects(PixelTask):
         loss = self.losses(torch.from_numpy(fields)[None], targets).item()
 
         detections = self.detect(fields)
-        matches = match(pixel_codes.ids_of(codes), detections.ids)
+        matches = match_codes(codes, detections.ids, self.spec.objects)
         true_table = scene.table.astype(np.float64)
         true_table[:, pixel_codes.ANGLE_COLUMN] += math.degrees(transform.angle[0])
         predicted_table = np.column_stack([detections.angles, detections.classes])
-        return loss, image_record(matches, true_table, predicted_table, self.channels.period)[None]
+        partly_drawn = bool((codes == pixel_codes.UNLABELLED).any())
+        return loss, image_record(matches, true_table, predicted_table, self.channels.period, partly_drawn)[None]
 
     def metrics(self, records: np.ndarray) -> Metrics:
         return object_metrics(records, self.channels)
 
     def selection_metric(self, metrics: Metrics, train: SceneSplit) -> float:
         return -metrics["f1"]
+
+    def compare(self, record: np.ndarray) -> Comparison:
+        metrics = self.metrics(record[None])
+        details = {key: metrics[key] for key in ("f1", *MISTAKES)}
+        is_mistake = any(metrics[key] for key in MISTAKES)
+        return Comparison(metrics["true_objects"], metrics["predicted_objects"], details, is_mistake=is_mistake)
+
+    def mistake_tiles(self, network: Network, scene: LabelledScene) -> tuple[list["Tile"], Mapping[str, Any]]:
+        from filtra_cli.tasks.objects import plots
+
+        detections = self.detect(fields_of(network, scene))
+        return plots.mistake_tiles(scene, detections, self.spec, self.channels.period), plots.COLOURS
 
     def draw(self, network: Network, split: SceneSplit, score: Score, path: Path) -> None:
         from filtra_cli.tasks.objects.plots import MISTAKE_IMAGES, draw_mistakes

@@ -1,9 +1,9 @@
 """A class for each pixel, in a mask that rotates and flips with the image."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import ClassVar, final
+from typing import TYPE_CHECKING, Any, ClassVar, final
 
 import numpy as np
 import torch
@@ -18,13 +18,16 @@ from filtra_cli.messages import first_few
 from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldType, Group
 from filtra_cli.tasks.base import Score
-from filtra_cli.tasks.info import Metrics
+from filtra_cli.tasks.info import Comparison, Metrics
 from filtra_cli.tasks.labels import MAX_CLASSES_NAMED
 from filtra_cli.tasks.per_pixel import PixelTask
 from filtra_cli.tasks.segment.labels import Masks
-from filtra_cli.tasks.segment.metrics import first_foreground_class, overlap_metrics
+from filtra_cli.tasks.segment.metrics import compare_masks, first_foreground_class, overlap_metrics
 from filtra_cli.tasks.segment.predicting import MaskPredictor
 from filtra_cli.tasks.tiles import run_tiles
+
+if TYPE_CHECKING:
+    from filtra_cli.plots.canvas import Tile
 
 
 @final
@@ -73,8 +76,8 @@ class Segment(PixelTask):
     def evaluate_scene(self, network: Network, scene: LabelledScene, transform: Transforms) -> tuple[float, np.ndarray]:
         loss = 0.0
         tile_records = []
-        for rows, cols, outputs in run_tiles(network, scene):
-            outputs = torch.as_tensor(outputs).contiguous()
+        for rows, cols, logits in run_tiles(network, scene):
+            outputs = torch.as_tensor(logits).contiguous()
             targets = torch.from_numpy(scene.classes(rows, cols).astype(np.int64))[None]
             loss += self.losses(outputs, targets).item() * targets.numel() / math.prod(scene.shape)
             tile_records.append(self.records(outputs, targets).numpy())
@@ -88,6 +91,14 @@ class Segment(PixelTask):
 
     def selection_metric(self, metrics: Metrics, train: SceneSplit) -> float:
         return -metrics["dice"]
+
+    def compare(self, record: np.ndarray) -> Comparison:
+        return compare_masks(record, self.spec.classes)
+
+    def mistake_tiles(self, network: Network, scene: LabelledScene) -> tuple[list["Tile"], Mapping[str, Any]]:
+        from filtra_cli.tasks.segment.plots import mistake_tiles
+
+        return mistake_tiles(network, scene)
 
     def draw(self, network: Network, split: SceneSplit, score: Score, path: Path) -> None:
         from filtra_cli.tasks.segment.plots import draw_predictions
