@@ -3,27 +3,28 @@
 import csv
 import io
 import sys
-import time
 from collections.abc import Iterable
+from typing import Any
 
+from torch import Tensor
 from tqdm import tqdm
 
 from filtra_cli import files
 from filtra_cli.config.schema import Config
+from filtra_cli.config.values import settings_of
 from filtra_cli.models.filters import filter_images
 from filtra_cli.models.network import Network
 from filtra_cli.runs.folder import RunFolder
+from filtra_cli.runs.paths import with_short_paths
 from filtra_cli.tasks.registry import primary_metric_of
+from filtra_cli.training.events import EventFile
 from filtra_cli.training.pace import Pace
 from filtra_cli.training.progress import Progress, Row
+from filtra_cli.training.samples import draw_predictions, equivariance_errors
 
 
 class Logs:
-    """Opening the logs cuts them back to the rows that `progress`, and so the checkpoint, knows.
-
-    Events are appended here and not by `SummaryWriter`, whose background thread would meet a full disk
-    with a traceback, and then leave the run waiting on it.
-    """
+    """Opening the logs cuts them back to the rows that `progress`, and so the checkpoint, knows."""
 
     def __init__(self, folder: RunFolder, config: Config, progress: Progress, total_steps: int) -> None:
         self._total_steps = total_steps
@@ -35,10 +36,10 @@ class Logs:
         header = ",".join(self._columns) + "\n"
         files.write_text(self._table, header + self._csv_lines(progress.history))
 
-        self._events = folder.path / "tensorboard" / f"events.out.tfevents.{time.time_ns()}.filtra"
-        self._write_event(progress.step, file_version="brain.Event:2")
-        # TensorBoard hides what a killed run logged from this step on.
-        self._write_event(progress.step + 1, session_log={"status": "START"})
+        self.events = EventFile(folder.path / "tensorboard", progress.step)
+        self.events.write_settings(progress.step, settings_of(with_short_paths(config)))
+        self._previous_step = progress.step
+        self._previous_seconds = progress.seconds
 
         self._bar = tqdm(
             desc="training", total=total_steps, initial=progress.step, unit="step", leave=False, disable=None
@@ -50,39 +51,42 @@ class Logs:
         csv.DictWriter(text, self._columns, lineterminator="\n").writerows(rows)
         return text.getvalue()
 
-    def _write_event(self, step: int, **contents: object) -> None:
-        from tensorboard.compat.proto.event_pb2 import Event
-        from tensorboard.summary.writer.record_writer import RecordWriter
-
-        event = Event(wall_time=time.time(), step=step, **contents)
-        record = io.BytesIO()
-        RecordWriter(record).write(event.SerializeToString())
-        files.append(self._events, record.getvalue())
-
     def advance(self, step: int, seconds: float) -> None:
         """Show that so many steps are finished, after so many seconds."""
         self._bar.update()
         self._pace.update(step, seconds)
 
     def write_row(self, row: Row) -> None:
-        from torch.utils.tensorboard import summary
-
         files.append(self._table, self._csv_lines([row]).encode())
-        for column, tag in self._tags.items():
-            if row.get(column) is not None:
-                self._write_event(int(row["step"]), summary=summary.scalar(tag, row[column]))
+        step = int(row["step"])
+        scalars = {tag: row.get(column) for column, tag in self._tags.items()}
+        seconds = row["seconds"] - self._previous_seconds
+        if seconds > 0 and "val_loss" not in row:  # A validation would count as training.
+            scalars["speed/steps_per_second"] = (step - self._previous_step) / seconds
+        self._previous_step = step
+        self._previous_seconds = row["seconds"]
+        self.events.write_scalars(step, scalars)
         self._bar.set_postfix(loss=f"{row['loss']:.4f}", refresh=False)
 
-    def write_validation(self, row: Row, network: Network, score_text: str) -> None:
-        """Log the network's first filters, and print a line with its validation score."""
-        from torch.utils.tensorboard import summary
-
+    def write_validation(self, row: Row, network: Network, score_text: str, samples: Tensor) -> None:
+        """Log the network's first filters and its equivariance on `samples`, and print a line with its score."""
         step = int(row["step"])
         for name, image in filter_images(network).items():
-            self._write_event(step, summary=summary.image(f"filters/{name}", image, dataformats="HWC"))
+            self.events.write_image(step, f"filters/{name}", image)
+        self.events.write_scalars(step, equivariance_errors(network, samples))
         position = f"epoch {row['epoch']:.4g}, step {step}/{self._total_steps}"
         scores = f"loss {row['loss']:.4f}, validation {score_text}"
         tqdm.write(f"{position}: {scores}, {row['seconds']:.0f} s", file=sys.stderr)
+
+    def write_result(self, result: dict[str, Any], network: Network, samples: Tensor) -> None:
+        """Log a finished run's scores, which TensorBoard shows beside its settings, and its answers for `samples`."""
+        step = result["steps"]
+        numbers = {key: value for key, value in result.items() if isinstance(value, int | float)}
+        self.events.write_scalars(step, {f"result/{key}": value for key, value in numbers.items()})
+        predictions = draw_predictions(network, samples)
+        self.events.write_image(step, "predictions/images", predictions.image)
+        if predictions.text:
+            self.events.write_text(step, "predictions/answers", predictions.text)
 
     def close(self) -> None:
         self._bar.close()

@@ -6,6 +6,7 @@ a run resumed from any step repeats the unbroken one.
 
 import math
 from dataclasses import asdict
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ from filtra_cli.training.watch import Watch
 
 _MIN_STEPS_TO_SAVE_EACH_EPOCH = 4  # After a shorter epoch, a checkpoint would cost as much as the epoch.
 _AUTOMATIC_VALIDATIONS = 8  # In a whole run, under `train.validate_every=auto`.
+_LOGGED_SAMPLES = 4  # Few enough to cost little beside a validation.
 _EPOCH_ORDER_STREAM = 0  # Sets this use of the seed apart from the others.
 
 
@@ -48,6 +50,7 @@ class Loop:
         self.ranks = stepper.ranks
         self.meter = Meter(stepper.device)
         self._watch = Watch()
+        self._logs: Logs | None = None  # Rank 0 opens them, in `run`.
         train = self.config.train
 
         self._shuffled_epoch = 0
@@ -133,13 +136,28 @@ class Loop:
 
     def run(self) -> None:
         """Train to the last step. A signal to stop raises `Interrupted`, once the run is saved."""
-        logs = Logs(self.folder, self.config, self.progress, self.total_steps) if self.ranks.leads else None
+        if self.ranks.leads:
+            self._logs = Logs(self.folder, self.config, self.progress, self.total_steps)
         try:
             with self._watch.listening():
-                self._train(logs)
+                self._train(self._logs)
         finally:
-            if logs is not None:
-                logs.close()
+            if self._logs is not None:
+                self._logs.close()
+
+    def log_result(self, result: dict[str, Any]) -> None:
+        """Log the summary of the finished run, once the best network is loaded."""
+        if self._logs is not None:
+            self._logs.write_result(result, self.stepper.ema_model, self._samples)
+
+    @cached_property
+    def _samples(self) -> Tensor:
+        """A few images for the logs, as training would see them. They are validation images if there are any."""
+        split = self.data.val if len(self.data.val) > 0 else self.data.train
+        count = min(_LOGGED_SAMPLES, self.batch_size, len(split))
+        rows = np.linspace(0, len(split) - 1, count).round().astype(int)
+        transforms = self.task.training_transforms(count, step=0)
+        return self.task.batch(split, rows, transforms, self.stepper.device).images
 
     def _train(self, logs: Logs | None) -> None:
         progress = self.progress
@@ -244,7 +262,7 @@ class Loop:
         if validation is not None:
             interval = self.task.intervals(validation.records, self.data.val.groups).get(primary.metric)
             score_text = primary.with_interval(validation.metrics[primary.metric], interval, validation.samples)
-            logs.write_validation(row, self.stepper.ema_model, score_text)
+            logs.write_validation(row, self.stepper.ema_model, score_text, self._samples)
 
     def _save(self) -> None:
         """Write last.pt, from which the run can resume."""
