@@ -26,10 +26,12 @@ def build_model(preset: str | os.PathLike[str], overrides: Mapping[str, object] 
     It takes floats in [0, 1] shaped (batch, channels, height, width), and returns logits, a direction (x, y),
     a number shaped (batch, 1), or logits for each pixel. A pretrained backbone comes with its weights.
     """
+    from filtra_cli.config import trust
     from filtra_cli.runs.resolve import resolve_any
     from filtra_cli.tasks.build import fresh_network
 
-    return fresh_network(resolve_any(preset, overrides or {}))
+    with trust.scope():
+        return fresh_network(resolve_any(preset, overrides or {}))
 
 
 def train(
@@ -38,6 +40,7 @@ def train(
     *,
     data: str | os.PathLike[str] | Mapping[str, Any] | None = None,
     out: str | os.PathLike[str] | None = None,
+    trust_code: bool = False,
 ) -> dict[str, Any]:
     """Train a network and test it, as `filtra train` does. Progress and warnings go to standard error.
 
@@ -49,6 +52,7 @@ def train(
         data: What `--data` takes; or arrays under the names of an `.npz` file, such as `{"x": images, "y": labels}`.
             Arrays are saved in the run folder as `data.npz`, so that the run can be resumed and evaluated.
         out: The run folder. By default it is a new one under `runs/`.
+        trust_code: Run the Python code that the run in `train.init` names as its network.
 
     Returns:
         What `filtra train --json` prints. Its `run` is the folder, for `load_model` and `predict`.
@@ -58,18 +62,25 @@ def train(
         filtra_cli.errors.FiltraError: Training failed, or a full run ended at chance.
         KeyboardInterrupt: Ctrl-C, once the run is saved.
     """
+    from filtra_cli.config import trust
     from filtra_cli.training.from_python import train_run
 
-    return train_run(preset, settings or {}, data, out)
+    with trust.scope(trust_code):
+        return train_run(preset, settings or {}, data, out)
 
 
-def load_model(run: str | os.PathLike[str]) -> "Network":
-    """The trained network of a run folder (its best checkpoint) or a checkpoint file, in eval mode, on the CPU."""
+def load_model(run: str | os.PathLike[str], *, trust_code: bool = False) -> "Network":
+    """The trained network of a run folder (its best checkpoint) or a checkpoint file, in eval mode, on the CPU.
+
+    A run whose network is Python code of a user's own is opened only with `trust_code`, since that code is then run.
+    """
     from pathlib import Path
 
+    from filtra_cli.config import trust
     from filtra_cli.runs.checkpoints import read_checkpoint
 
-    return read_checkpoint(Path(run)).network()
+    with trust.scope(trust_code):
+        return read_checkpoint(Path(run)).network()
 
 
 def predict(

@@ -11,7 +11,20 @@ from typing import Annotated, Any
 
 import typer
 
-from filtra_cli.cli import bench, check, evaluate, export, inspect, output, predict, presets, report, train, visualize
+from filtra_cli.cli import (
+    bench,
+    check,
+    evaluate,
+    export,
+    inspect,
+    output,
+    predict,
+    presets,
+    report,
+    sweep,
+    train,
+    visualize,
+)
 from filtra_cli.config import trust
 from filtra_cli.errors import FiltraError, Interrupted, first_line
 from filtra_cli.machine.allocator import keep_freed_memory
@@ -48,6 +61,7 @@ app = typer.Typer(
 )
 app.command("inspect")(inspect.inspect)
 app.command("train", cls=train.Grouped)(_with_trust_flag(train.train))
+app.command("sweep", cls=train.Grouped)(_with_trust_flag(sweep.sweep))
 app.command("eval")(_with_trust_flag(evaluate.evaluate))
 app.command("predict")(_with_trust_flag(predict.predict))
 app.command("check-equivariance")(_with_trust_flag(check.check))

@@ -30,6 +30,9 @@ _FLAGS = {
     "init": _Flag("train.init", _path("RUN", "Fine-tune this run's network.")),
     "labels": _Flag("data.labels", options.LabelTable),
     "labelled_area": _Flag("data.labelled_area", options.LabelledArea),
+    "partial": _Flag(
+        "data.partial", Annotated[bool | None, typer.Option("--partial", help="Only some of the objects are drawn.")]
+    ),
     "unlabelled": _Flag(
         "data.unlabelled", _path("PATH", "Also learn from these images.", "--unlabelled", "--unlabeled")
     ),

@@ -1,6 +1,5 @@
 """filtra train"""
 
-import shlex
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,6 +9,7 @@ from typer.core import TyperCommand
 from filtra_cli.cli import options, output
 from filtra_cli.cli.setting_flags import by_setting, with_setting_flags
 from filtra_cli.errors import InputError
+from filtra_cli.runs.folder import RunFolder
 from filtra_cli.training import launch
 
 # The heading of each section of --help but the first, by the flag that starts it.
@@ -41,7 +41,7 @@ class Grouped(TyperCommand):
 
 
 def _show_next_steps(result: dict[str, Any]) -> None:
-    run = shlex.quote(result["run"])
+    run = launch.run_arguments(RunFolder(Path(result["run"])))
     command = output.command_name()
     output.note(
         f"Trained for {result['minutes']:.1f} minutes. Try next:\n"

@@ -7,9 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from filtra_cli.config import yaml_text
-from filtra_cli.config.annotations import Trait
 from filtra_cli.config.schema import CONFIG_FORMAT
-from filtra_cli.config.settings import keys_with
+from filtra_cli.config.settings import path_keys
 from filtra_cli.config.values import Settings, parse_settings
 from filtra_cli.errors import InputError, suggest
 from filtra_cli.files import check_format
@@ -17,7 +16,6 @@ from filtra_cli.files import check_format
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the presets inside the package; a checkout keeps them beside it.
 PRESETS = _PACKAGE / "presets" if (_PACKAGE / "presets").is_dir() else _PACKAGE.parent / "presets"
-PATH_KEYS = keys_with(Trait.PATH)
 _MAX_EXTENDED_FILES = 64  # files that each extend the next twice would otherwise take exponential time
 
 
@@ -49,7 +47,7 @@ def merged(layers: Iterable[Layer]) -> Settings:
 def with_absolute_paths(settings: Settings, folder: Path) -> Settings:
     """The settings with relative paths taken from `folder`, so that a run resumes from any working directory."""
     absolute = dict(settings)
-    for key in PATH_KEYS:
+    for key in path_keys(settings):
         if settings.get(key) is not None:
             absolute[key] = os.path.abspath(folder / os.path.expanduser(settings[key]))
     return absolute

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from filtra_cli.config.consistency import rotations_of
 from filtra_cli.config.schema import Config, ModelConfig
+from filtra_cli.config.user_code import is_user_code
 from filtra_cli.config.values import Settings
 
 
@@ -36,6 +37,11 @@ def _overrides(model: ModelConfig) -> Iterator[tuple[str, list[str]]]:
         yield f"model.backbone={model.backbone}", _CONVNET_KEYS
     if model.backbone == "unet":
         yield "model.backbone=unet", ["augment.sharp"]
+    if model.backbone == "resnet":
+        yield "model.backbone=resnet", _model_keys("channels")
+    if is_user_code(model.backbone):
+        yield "a backbone of your own", _model_keys("channels", "width", "kernel_size", "depth", "dropout")
+        yield "a backbone of your own", _model_keys("interpolation", "basis", "bandwidth")
     if model.conv != "filtra":
         yield f"model.conv={model.conv}", _model_keys("basis", "interpolation")
 

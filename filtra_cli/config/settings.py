@@ -1,7 +1,7 @@
 """Every setting of the schema under its dotted key, and the check of one value, which pydantic does."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, is_dataclass
 from functools import cached_property
 from types import NoneType
@@ -12,6 +12,7 @@ from annotated_types import Interval
 
 from filtra_cli.config.annotations import Trait
 from filtra_cli.config.schema import Config
+from filtra_cli.config.user_code import names_file
 from filtra_cli.errors import InputError
 
 if TYPE_CHECKING:
@@ -154,3 +155,10 @@ SETTINGS = {setting.key: setting for setting in _all_settings()}
 def keys_with(trait: Trait) -> tuple[str, ...]:
     """The dotted keys of the settings that have a trait, in the schema's order."""
     return tuple(key for key, setting in SETTINGS.items() if setting.has(trait))
+
+
+def path_keys(settings: Mapping[str, Any]) -> tuple[str, ...]:
+    """The keys whose values are paths. `model.backbone` is one if it is `FILE.py:NAME`."""
+    if names_file(settings.get("model.backbone", "")):
+        return (*keys_with(Trait.PATH), "model.backbone")
+    return keys_with(Trait.PATH)

@@ -8,6 +8,7 @@ from filtra_cli.config import yaml_text
 from filtra_cli.config.consistency import check_consistency
 from filtra_cli.config.schema import CONFIG_FORMAT, Config
 from filtra_cli.config.settings import SECTIONS, SETTINGS, Setting
+from filtra_cli.config.user_code import OPTION_PREFIX, Options
 from filtra_cli.errors import InputError, suggest
 
 Settings = dict[str, Any]
@@ -43,21 +44,34 @@ def _find_setting(key: str, value: object) -> Setting:
     raise InputError(f"unknown key '{key}'.{suggest(key, SETTINGS)}")
 
 
+def _parse(key: str, value: object) -> Any:
+    if key.startswith(OPTION_PREFIX):
+        return SETTINGS["model.options"].parse({key: value})[key]
+    return _find_setting(key, value).parse(value)
+
+
 def parse_settings(tree: Mapping[str, object], source: str = "") -> Settings:
     """Nested or dotted settings, each checked and converted to its type. `source` is named in errors."""
     try:
-        return {key: _find_setting(key, value).parse(value) for key, value in flatten(tree).items()}
+        return {key: _parse(key, value) for key, value in flatten(tree).items()}
     except InputError as error:
         if not source:
             raise
         raise InputError(f"{source}: {error}") from None
 
 
+def _with_options_gathered(settings: Settings) -> Settings:
+    """The settings with each `model.options.NAME` moved into `model.options`."""
+    gathered = {key: value for key, value in settings.items() if not key.startswith(OPTION_PREFIX)}
+    options = {key.removeprefix(OPTION_PREFIX): value for key, value in settings.items() if key not in gathered}
+    return gathered | {"model.options": Options(settings.get("model.options", {}) | options)}
+
+
 def build(settings: Settings) -> Config:
     """The config with these parsed settings over the defaults. Settings that contradict each other are refused."""
     top_level: dict[str, Any] = {}
     by_section: dict[str, dict[str, Any]] = {name: {} for name in SECTIONS}
-    for key, value in settings.items():
+    for key, value in _with_options_gathered(settings).items():
         section, _, name = key.rpartition(".")
         if section:
             by_section[section][name] = value

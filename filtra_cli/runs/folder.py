@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, final
 
 from filtra_cli import files
+from filtra_cli.config import trust
 from filtra_cli.config.schema import Config
 from filtra_cli.config.values import to_yaml
 from filtra_cli.errors import InputError
@@ -78,7 +79,8 @@ class RunFolder:
         return any(path.exists() for path in (self.last, self.result, self.path / "engines.json"))
 
     def read_config(self) -> Config:
-        return resolve(None, self.config_file)
+        with trust.scope():  # nothing in a run's config counts as named by the user
+            return resolve(None, self.config_file)
 
     def write_config(self, config: Config) -> None:
         if config.data.path == os.path.abspath(self.arrays):  # by name alone, so that the folder can be moved

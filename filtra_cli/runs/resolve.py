@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from filtra_cli.config import yaml_text
+from filtra_cli.config import trust, yaml_text
 from filtra_cli.config.layers import (
     Layer,
     file_layers,
@@ -21,6 +21,7 @@ from filtra_cli.config.layers import (
 from filtra_cli.config.overridden import override_warnings
 from filtra_cli.config.schema import Config, ModelConfig
 from filtra_cli.config.settings import SETTINGS
+from filtra_cli.config.user_code import BUILT_IN_BACKBONES
 from filtra_cli.config.values import Settings, build, differences, parse_settings, settings_of
 from filtra_cli.data.discovery import manifest
 from filtra_cli.errors import InputError
@@ -113,7 +114,7 @@ def _needs_recipe(layers: list[Layer]) -> bool:
     if not all(layer.is_hand_written for layer in layers):
         return False
     settings = merged(layers)
-    if "model.channels" in settings or "model.backbone" in settings:
+    if "model.channels" in settings or settings.get("model.backbone") in BUILT_IN_BACKBONES:
         return False
     return settings.get("data.name", "images") == "images"
 
@@ -198,6 +199,7 @@ def resolve(
         top_settings |= _flips_of_group(layers, top_settings)
 
     user_settings = merged(layer for layer in layers if layer.is_hand_written) | flags
+    trust.allow(user_settings.get("model.backbone"))
     config = build(merged(layers) | _resolve_conflicts(user_settings) | top_settings)
     check_task(config)
     if not quiet:

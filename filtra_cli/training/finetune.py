@@ -15,7 +15,7 @@ from filtra_cli.messages import first_few
 from filtra_cli.models.network import Network
 from filtra_cli.runs.checkpoints import Checkpoint, read_checkpoint
 
-_READING_KEYS = ("data.bands", "data.plane", "data.level", "data.centre_crop")
+_READING_KEYS = ("data.bands", "data.plane", "data.level", "data.centre_crop", "data.inputs", "data.y_axis")
 _OUTPUT_LAYER = "head.output."
 _BACKGROUND = 0  # The class that masks for any purpose have in common.
 
@@ -31,6 +31,7 @@ def inherited_settings(run: Path) -> Settings:
     inherited = {key: value for key, value in settings.items() if key.startswith("model.") or key in _READING_KEYS}
     inherited["data.size"] = parent.spec.size // parent.spec.objects.shrink
     inherited["data.channels"] = parent.spec.channels
+    inherited["model.standardise"] = parent.config.model.standardise_for(len(parent.spec.classes))
     return inherited
 
 

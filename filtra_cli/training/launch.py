@@ -17,6 +17,7 @@ from filtra_cli.config.annotations import Trait
 from filtra_cli.config.datasets import PUBLIC
 from filtra_cli.config.schema import Config
 from filtra_cli.config.settings import keys_with
+from filtra_cli.config.user_code import is_user_code
 from filtra_cli.config.values import Settings, build, differences, settings_of
 from filtra_cli.data.split_names import are_polygons
 from filtra_cli.errors import FiltraError, InputError, Interrupted
@@ -59,16 +60,28 @@ def new_config(preset: str | None, file: Path | None, overrides: Settings, quiet
     return resolve(preset, file, overrides, _inherited_settings, _task_of_data, quiet)
 
 
+def run_arguments(folder: RunFolder) -> str:
+    """What names this run in a shell command: its folder, with `--trust-code` if its network is the user's code."""
+    arguments = [str(folder.path)]
+    if folder.config_file.exists() and is_user_code(folder.read_config().model.backbone):
+        arguments.append("--trust-code")
+    return shlex.join(arguments)
+
+
+def _resume_hint(folder: RunFolder) -> str:
+    return f"Continue with: filtra train --resume {run_arguments(folder)}"
+
+
 @contextlib.contextmanager
 def _with_resume_hint(folder: RunFolder) -> Iterator[None]:
     """Add to an interruption or a failure the command that continues the run."""
-    hint = f"Continue with: filtra train --resume {shlex.quote(str(folder.path))}"
     try:
         yield
     except KeyboardInterrupt:
-        raise Interrupted(f"Stopped. {hint}", signal.SIGINT) from None
+        raise Interrupted(f"Stopped. {_resume_hint(folder)}", signal.SIGINT) from None
     except FiltraError as error:
         if not isinstance(error, InputError) and folder.config_file.exists():
+            hint = _resume_hint(folder)
             if folder.last.exists():
                 hint = f"The last good checkpoint is kept. {hint}"
             error.args = (f"{error}\n{hint}",)

@@ -3,6 +3,7 @@
 from typing import Any
 
 from filtra_cli.config.schema import Config, ModelConfig
+from filtra_cli.config.user_code import is_user_code
 from filtra_cli.config.values import to_tree
 from filtra_cli.machine import devices
 from filtra_cli.models.network import count_weights
@@ -14,6 +15,8 @@ from filtra_cli.training.loop import Loop
 
 
 def _describe_layers(model: ModelConfig) -> str:
+    if is_user_code(model.backbone):
+        return "baseline" if model.conv == "vanilla" else "your own layers"
     if model.pretrained:
         copies = "one copy" if model.conv == "vanilla" else "the copies"
         return f"{copies} of a pretrained {model.pretrained}"

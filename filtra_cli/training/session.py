@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from filtra_cli.config import trust
 from filtra_cli.config.datasets import PUBLIC
 from filtra_cli.config.schema import Config
 from filtra_cli.data.cache.loaded import Dataset
@@ -18,7 +19,8 @@ from filtra_cli.models.network import Network
 from filtra_cli.models.pretrained import load_pretrained
 from filtra_cli.runs.checkpoints import read_checkpoint
 from filtra_cli.runs.folder import RunFolder
-from filtra_cli.tasks.build import build_network, labels_of
+from filtra_cli.tasks.build import labels_of, network_to_train
+from filtra_cli.tasks.per_pixel import PixelTask
 from filtra_cli.tasks.scoring import final_score
 from filtra_cli.training import finetune, results
 from filtra_cli.training.chance import chance_problem
@@ -52,7 +54,11 @@ def _initial_network(context: RunContext, data: Dataset, ranks: Ranks) -> Networ
     parent = context.parent
     spec = data.spec if parent is None else finetune.keep_normalisation(config, data, parent)
     torch.manual_seed(config.train.seed)
-    network = build_network(config, spec)
+    start = context.last or parent
+    stored_code = None
+    if start is not None and start.config.model.backbone == config.model.backbone:
+        stored_code = start.code
+    network = network_to_train(config, spec, stored_code)
     if parent is not None:
         finetune.inherit_weights(network, parent)
         finetune.check_dropped_classes(config, data, parent)
@@ -112,6 +118,8 @@ def _train_and_test(loop: Loop) -> dict[str, Any]:
     network = loop.stepper.ema_model
     network.load_state_dict(best.weights)
     network.spec = best.spec
+    if isinstance(loop.task, PixelTask):
+        loop.task.require_complete_labels(network, loop.data)
     extra_results = loop.conclude()
 
     test = None
@@ -122,6 +130,7 @@ def _train_and_test(loop: Loop) -> dict[str, Any]:
 
 def lead(folder: RunFolder, config: Config, announce: Callable[[dict[str, str]], None]) -> dict[str, Any]:
     """Run as rank 0, holding the folder's lock. The folder changes only once the request is known to be good."""
+    trust.require(config.model.backbone)  # Before the data is read, and before the other ranks are sent the config.
     ranks = Ranks.from_environment()
     context = read_context(folder, config)
     with ranks.connected():
@@ -130,6 +139,7 @@ def lead(folder: RunFolder, config: Config, announce: Callable[[dict[str, str]],
         warn(*loop.data.warnings)
         _record_start(context, loop)
         summary = _train_and_test(loop)
+    loop.log_result(summary)
     folder.write_record("result", summary | results.provenance(loop))
     return {"run": str(folder.path), **summary}
 
@@ -137,6 +147,6 @@ def lead(folder: RunFolder, config: Config, announce: Callable[[dict[str, str]],
 def follow() -> None:
     """Run as any other rank, which touches no file of the run."""
     ranks = Ranks.from_environment()
-    with ranks.connected():
+    with ranks.connected(), trust.scope(trust_code=True):  # Rank 0 sends only a config that its user trusts.
         context: RunContext = ranks.broadcast(None)
         _train_and_test(_prepare(context, ranks))

@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from filtra_cli.config.annotations import Trait
 from filtra_cli.config.datasets import SIZES
-from filtra_cli.config.layers import PATH_KEYS
 from filtra_cli.config.schema import Config
+from filtra_cli.config.settings import keys_with
 from filtra_cli.config.values import Settings
 from filtra_cli.runs.resolve import changes_from_preset
 from filtra_cli.tasks.registry import TASKS
@@ -128,7 +129,7 @@ def _count_distinct(all_settings: Iterable[Settings]) -> int:
 def _distinguishing_settings(runs: Sequence[Run]) -> list[Settings]:
     """For each run, settings that another run shares only if the two may be averaged."""
     all_settings = [dict(run.experiment) for run in runs]
-    for key in PATH_KEYS:
+    for key in (*keys_with(Trait.PATH), "model.backbone"):
         names = {settings[key]: Path(settings[key]).name for settings in all_settings if settings[key]}
         name_counts = Counter(names.values())
         for settings in all_settings:

@@ -9,9 +9,8 @@ from typing import Any
 
 from filtra_cli.config.annotations import Trait
 from filtra_cli.config.datasets import SIZES
-from filtra_cli.config.layers import PATH_KEYS
 from filtra_cli.config.schema import Config
-from filtra_cli.config.settings import keys_with
+from filtra_cli.config.settings import keys_with, path_keys
 from filtra_cli.config.values import Settings, from_tree, settings_of
 from filtra_cli.errors import InputError
 from filtra_cli.runs.folder import RunFolder, read_result
@@ -80,7 +79,7 @@ class Run:
     def paths(self) -> dict[str, str]:
         """The settings that are paths: whole if the run's `config.yaml` is at hand, and otherwise only their names."""
         recorded = settings_of(self.config)
-        names = {key: recorded[key] for key in PATH_KEYS if recorded[key]}
+        names = {key: recorded[key] for key in path_keys(recorded) if recorded[key]}
         if not names or not self.folder.config_file.exists():
             return names
         stored = settings_of(self.folder.read_config())

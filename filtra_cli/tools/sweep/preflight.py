@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import torch
 
+from filtra_cli.config import trust
 from filtra_cli.config.datasets import PUBLIC
 from filtra_cli.config.schema import Config
 from filtra_cli.data.datasets import open_source
@@ -46,6 +47,7 @@ def check_runs(runs: Sequence[PlannedRun], download: bool) -> None:
         data = (config.task, replace(config.data, limit=None, train_limit=None))
         network = (data, config.augment, config.model)
         try:
+            trust.require(config.model.backbone)
             if data not in checked_data:
                 _find_data(config, download)
             if network not in checked_networks:

@@ -4,6 +4,7 @@ import os
 import sys
 import traceback
 
+from filtra_cli.config import trust
 from filtra_cli.errors import FiltraError, Interrupted, first_line
 from filtra_cli.machine.allocator import keep_freed_memory
 from filtra_cli.runs.folder import RunInUse
@@ -44,7 +45,9 @@ def train_logged(run: PlannedRun, threads: int | None, wait: bool) -> None:
     if threads is not None:
         torch.set_num_threads(min(threads, torch.get_num_threads()))
     try:
-        launch.complete(run.config, run.folder.path, _print_overview, wait)
+        with trust.scope():
+            trust.allow(run.config.model.backbone)  # `preflight` has asked whether the user trusts it.
+            launch.complete(run.config, run.folder.path, _print_overview, wait)
     except RunInUse:
         raise
     except Interrupted as error:

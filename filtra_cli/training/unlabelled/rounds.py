@@ -217,7 +217,7 @@ class SelfTrainingLoop(Loop):
         transforms = self._transforms(size, step)
         batch = self.task.batch(mixed, mixed.positions[shard], transforms.select(shard), self.stepper.device)
         distortions = distort.draws(size, batch.images.shape[1], generator)
-        return batch._replace(images=distort.distorted(batch.images, distortions[shard]))
+        return batch._replace(images=distort.distorted(batch.images, distortions[shard], self.task.inputs))
 
     def global_batch_size(self, step: int) -> int:
         return self.batch_size if step < self.labelled_steps else self.config.train.batch_size
