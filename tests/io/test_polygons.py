@@ -211,7 +211,7 @@ def test_labelme_with_each_kind_of_shape():
         ('{"type": "FeatureCollection", "features": [', "not whole JSON"),
         ("", "is empty"),
         ('{"type": "LineString", "coordinates": [[1, 2], [Infinity, 4]]}', "NaN or infinite"),
-        ('{"name": 1}', "no GeoJSON, COCO or labelme"),
+        ('{"name": 1}', "holds no shapes in a format"),
         ('{"images": [], "annotations": [{"id": 5, "image_id": 2}]}', "annotation 5 is broken"),
         ('{"shapes": [{"shape_type": "cuboid", "points": []}]}', "'cuboid'"),
         (json.dumps(feature(shapely.box(8.5, 47.3, 8.6, 47.4))), r"x 8\.5 to 8\.6.*x 500000 to 500050.*x -87"),

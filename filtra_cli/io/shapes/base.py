@@ -1,4 +1,4 @@
-"""The types that all readers of shapes share, and parsing their JSON."""
+"""The types that all readers of shapes share, and parsing their JSON and XML."""
 
 import json
 import math
@@ -7,14 +7,18 @@ from enum import Enum, auto
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple, final
+from xml.etree import ElementTree
+from xml.parsers import expat
 
 import shapely
+import shapely.affinity
 
 from filtra_cli import limits
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.errors import InputError
 from filtra_cli.text import nfc
 
+SEGMENTS_PER_QUARTER_CIRCLE = 32
 _GEOMETRY_TYPES = ("Point", "MultiPoint", "LineString", "MultiLineString", "Polygon", "MultiPolygon")
 _KEYS_OF_A_SHAPE = (b'"geometry"', b'"segmentation"', b'"shape_type"')  # in GeoJSON, COCO and labelme
 _SEPARATORS = " \t\r\n\x1e\x1a\ufeff"  # white space, record separator, DOS end of file, byte-order mark
@@ -35,13 +39,35 @@ AREA = Role.AREA
 _ROLES_BY_LABEL = {"__ignore__": IGNORE, "Ignore*": IGNORE, "Region*": AREA}
 
 
+class Plane(NamedTuple):
+    """A place in a stack: the slice and the time point, both from 0."""
+
+    z: int = 0
+    t: int = 0
+
+
+class GeometryOnPlane(NamedTuple):
+    """A GeoJSON geometry with QuPath's member `plane`."""
+
+    outline: Any
+    plane: Plane
+
+
 class Shape(NamedTuple):
-    """`outline` is a shapely geometry. `label` is empty if it has no class. `angle` is in its file's convention."""
+    """One labelled object or region.
+
+    Attributes:
+        outline: A shapely geometry.
+        label: Its class, or empty if it has none.
+        angle: In its file's convention.
+        plane: Where in a stack it was drawn, or None if it holds for all planes.
+    """
 
     outline: Any
     label: str = ""
     role: Role = THING
     angle: float = math.nan
+    plane: Plane | None = None
 
 
 @final
@@ -53,7 +79,10 @@ class Drawing:
         image: The image's name, if the file gives it. GeoJSON does not.
         size: The image's (height, width), if the file gives it.
         system: The name of the coordinate system. Empty if the file states none, and None if it is surely in pixels.
-        notes: Warnings. Each completes the sentence "PATH has ...".
+        file_warnings: Each completes the sentence "PATH has ...".
+        normalised: Whether the coordinates are fractions of the image's width and height.
+        split: The split that the format's own lists put the image in.
+        companions: Other files that belong to the labels, such as a list of class names.
     """
 
     path: Path
@@ -62,21 +91,35 @@ class Drawing:
     size: tuple[int, int] | None = None
     system: str | None = None
     file_warnings: list[str] = field(default_factory=list)
+    normalised: bool = False
+    split: str | None = None
+    companions: tuple[Path, ...] = ()
 
 
 @final
 @dataclass
 class ShapeFile:
-    """A file that is offered to each reader in turn. With `objects`, each shape is to be an instance."""
+    """A file that is offered to each reader in turn.
+
+    Attributes:
+        objects: Whether each shape is to be an instance.
+        cache: Shared by the files of one data set, for what a reader finds out about their folders.
+    """
 
     path: Path
     config: DataConfig
     objects: bool
+    cache: dict[object, Any]
 
     @cached_property
     def json(self) -> Any:
         """Its contents, parsed once, with each GeoJSON geometry as shapely's."""
         return _read_json(self.path)
+
+    @cached_property
+    def xml(self) -> ElementTree.Element:
+        """Its root element, parsed once."""
+        return _read_xml(self.path)
 
 
 def role_of(label: str) -> Role:
@@ -102,6 +145,19 @@ def size_of(record: dict[str, Any], height_key: str, width_key: str) -> tuple[in
     return (height, width) if height and width else None
 
 
+def ellipse_in(left: float, top: float, right: float, bottom: float) -> Any:
+    """The upright ellipse that fills a box, as a polygon."""
+    circle = shapely.Point((left + right) / 2, (top + bottom) / 2).buffer(1, quad_segs=SEGMENTS_PER_QUARTER_CIRCLE)
+    return shapely.affinity.scale(circle, (right - left) / 2, (bottom - top) / 2)
+
+
+def outline_through(points: Any) -> Any:
+    """The polygon with these corners, or a line or a point if they are too few for one."""
+    if len(points) == 1:
+        return shapely.Point(points[0])
+    return shapely.Polygon(points) if len(points) > 2 else shapely.LineString(points)
+
+
 def require_shape_limit(count: int, path: Path) -> None:
     """Refuse a file or folder with more shapes than the limit."""
     if count > limits.MAX_POLYGONS:
@@ -112,23 +168,54 @@ def _as_geometry(value: dict[str, Any]) -> Any:
     """A GeoJSON geometry as shapely's, which takes far less memory, or False if it is broken. Other objects stay."""
     geometry_type = value.get("type")
     if geometry_type == "GeometryCollection" and isinstance(value.get("geometries"), list):
-        return shapely.GeometryCollection([part for part in value["geometries"] if isinstance(part, shapely.Geometry)])
+        parts = [part.outline if isinstance(part, GeometryOnPlane) else part for part in value["geometries"]]
+        return shapely.GeometryCollection([part for part in parts if isinstance(part, shapely.Geometry)])
     if geometry_type not in _GEOMETRY_TYPES or "coordinates" not in value:
         return value
     try:
-        return shapely.geometry.shape(value)
+        outline = shapely.geometry.shape(value)
     except (ValueError, TypeError, IndexError, shapely.errors.ShapelyError):
         return False
+    plane = value.get("plane")
+    if isinstance(plane, dict):
+        return GeometryOnPlane(outline, Plane(int(plane.get("z", 0)), int(plane.get("t", 0))))
+    return outline
+
+
+def require_size_limit(size: int, path: Path) -> None:
+    """Refuse a file of more bytes than the limit."""
+    if size > limits.MAX_POLYGON_BYTES:
+        raise InputError(f"{path} is past the limit of {limits.MAX_POLYGON_BYTES >> 30} GB. Use a part of it.")
+
+
+def read_bytes(path: Path) -> bytes:
+    """A file's contents, if they are within the limit."""
+    require_size_limit(path.stat().st_size, path)
+    return path.read_bytes()
+
+
+def _read_xml(path: Path) -> ElementTree.Element:
+    """Entities are refused, since they can fill the memory or name another file. Expat itself fetches nothing."""
+
+    def refuse_entity(name: str, *_: object) -> None:
+        raise InputError(f"{path} declares the XML entity '{name}', which labels never need. Export it again.")
+
+    builder = ElementTree.TreeBuilder()
+    parser = expat.ParserCreate()
+    parser.EntityDeclHandler = refuse_entity
+    parser.StartElementHandler = builder.start
+    parser.EndElementHandler = builder.end
+    parser.CharacterDataHandler = builder.data
+    try:
+        parser.Parse(read_bytes(path), True)
+    except expat.ExpatError as error:
+        raise InputError(f"{path} is not whole XML: {error}. Export it again.") from None
+    return builder.close()
 
 
 def _read_json(path: Path) -> Any:
     """A file's JSON value. A sequence of values, each on a line of its own, comes as a list."""
-    try:
-        if path.stat().st_size > limits.MAX_POLYGON_BYTES:
-            raise InputError(f"{path} is past the limit of {limits.MAX_POLYGON_BYTES >> 30} GB. Use a part of it.")
-        data = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    data = read_bytes(path)
     require_shape_limit(max(data.count(key) for key in _KEYS_OF_A_SHAPE), path)  # before the parser takes the memory
     try:
         return json.loads(data, object_hook=_as_geometry, strict=False)

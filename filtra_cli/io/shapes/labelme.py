@@ -10,10 +10,8 @@ import shapely
 from PIL import Image
 
 from filtra_cli.errors import InputError
-from filtra_cli.io.shapes.base import Drawing, Shape, ShapeFile, label_of, role_of, size_of
+from filtra_cli.io.shapes.base import SEGMENTS_PER_QUARTER_CIRCLE, Drawing, Shape, ShapeFile, label_of, role_of, size_of
 from filtra_cli.io.shapes.tracing import outline_of
-
-_SEGMENTS_PER_QUARTER_CIRCLE = 32
 
 
 def read(file: ShapeFile) -> list[Drawing] | None:
@@ -48,7 +46,7 @@ def _outline(shape: dict[str, Any]) -> Any:
     if shape_type == "rectangle":
         return shapely.box(*points.min(0), *points.max(0))
     if shape_type == "circle":  # its centre, and a point on it
-        return shapely.Point(points[0]).buffer(math.dist(*points), quad_segs=_SEGMENTS_PER_QUARTER_CIRCLE)
+        return shapely.Point(points[0]).buffer(math.dist(*points), quad_segs=SEGMENTS_PER_QUARTER_CIRCLE)
     if shape_type in ("line", "linestrip"):
         return shapely.LineString(points)
     if shape_type in ("point", "points"):
