@@ -4,7 +4,7 @@ import os
 import re
 from functools import lru_cache
 
-from filtra_cli.io.shape_formats import SHAPE_SUFFIXES
+from filtra_cli.io.shape_formats import names_shapes
 
 SPLITS = ("train", "val", "test")
 SPLIT_NAMES = {
@@ -50,4 +50,4 @@ def read_folder_name(name: str) -> tuple[str | None, str | None]:
 
 def are_polygons(labels: str) -> bool:
     """Whether `--labels` names a file or a folder of them, in a format that we read or can name."""
-    return labels.lower().endswith((*SHAPE_SUFFIXES, ".shp", ".gpkg", ".kml")) or os.path.isdir(labels)
+    return names_shapes(labels) or os.path.isdir(labels)

@@ -17,7 +17,7 @@ from filtra_cli.data.datasets import open_source
 from filtra_cli.errors import InputError
 from filtra_cli.runs.resolve import resolve
 from filtra_cli.tasks.build import labels_of
-from filtra_cli.tasks.objects.numbering import numbered
+from filtra_cli.tasks.objects.numbering import mask_objects
 
 EAST, NORTH = 500_000, 4_100_000
 UTM = [
@@ -116,7 +116,7 @@ def test_qupaths_classes_regions_and_detections():
     assert "points or lines" in " ".join(source.warnings)
     write([rows[0], feature(shapely.box(12, 22, 16, 26), objectType="cell", heading=30)])
     source = source_of(task="objects", angle_column="heading")
-    instances = numbered(source.mask("scene.tif"), source.coding)
+    instances = mask_objects(source.mask("scene.tif"), source.coding)
     assert np.array_equal(instances.ids >= 0, EXPECTED == 1)
     assert ((instances.ids == 1).sum(), instances.angles[1]) == (16, 30)
 
@@ -176,7 +176,7 @@ def test_coco_with_polygons_runs_crowds_and_boxes(compressed):
     assert source.classes[1:] == ("ring", "two")
     assert np.array_equal(classes_of(source), expected)
     source = source_of("data", "data/coco.json", "objects")
-    ids = numbered(source.mask("a.png"), source.coding).ids
+    ids = mask_objects(source.mask("a.png"), source.coding).ids
     assert np.array_equal(ids < 0, EXPECTED == 1)
     assert np.bincount(ids[ids > 0]).tolist() == [0, 325, 50]
     images[0]["width"] = 200
@@ -199,7 +199,7 @@ def test_labelme_with_each_kind_of_shape():
     ]
     write({"shapes": [{"label": "cell"} | shape for shape in shapes], "imagePath": "..\\data\\a.png"}, "json/a.json")
     source = source_of("data", "json", "objects")
-    ids = numbered(source.mask("a.png"), source.coding).ids
+    ids = mask_objects(source.mask("a.png"), source.coding).ids
     assert np.array_equal(np.where(ids > 2, 0, ids.clip(0)), EXPECTED)
     assert (ids < 0).sum() == 81
     assert np.bincount(ids[ids > 2])[3:] == pytest.approx([201, 478, 79], abs=8)
@@ -288,7 +288,7 @@ def test_each_slide_takes_the_file_of_its_name():
 
 def object_ids(**settings):
     source = source_of(task="objects", **settings)
-    return numbered(source.mask("scene.tif"), source.coding).ids
+    return mask_objects(source.mask("scene.tif"), source.coding).ids
 
 
 def test_a_rotated_box_from_cvat_is_rotated_clockwise():
