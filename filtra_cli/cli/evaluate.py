@@ -9,6 +9,7 @@ from filtra_cli.cli import options, output
 from filtra_cli.errors import InputError
 from filtra_cli.tasks.info import PrimaryMetric
 
+_RUN_HELP = "A run folder, a checkpoint file or an ONNX export."
 _MAX_CONFUSION_CLASSES = 20  # a wider matrix does not fit a terminal; the plot and the JSON have it all
 
 
@@ -52,23 +53,36 @@ def _show(result: dict[str, Any], primary: PrimaryMetric, class_headings: dict[s
     output.show_score(result)
     for path in result.get("plots", ()):
         output.note(f"Wrote {path}")
+    if "rows" in result:
+        output.note(f"Wrote {result['rows']}")
 
 
 def evaluate(
-    run: options.Run,
+    run: Annotated[Path, typer.Argument(metavar="RUN", help=_RUN_HELP, show_default=False)],
     data: options.Data = None,
     labels: options.LabelTable = None,
     labelled_area: options.LabelledArea = None,
+    partial: Annotated[
+        bool, typer.Option("--partial", help="With --data: only some of the objects there are drawn.")
+    ] = False,
     limit: options.Limit = None,
     full: Annotated[bool, typer.Option("--full", help="Test every image, even if the run had a --limit.")] = False,
     by_angle: Annotated[bool, typer.Option("--by-angle", help="Also score at each rotation, and plot it.")] = False,
     angles: Annotated[int, typer.Option(metavar="N", min=1, max=360, help="How many angles --by-angle tries.")] = 24,
     confusion: Annotated[bool, typer.Option("--confusion", help="Also show and plot the confusion matrix.")] = False,
+    calibration: Annotated[
+        bool, typer.Option("--calibration", help="Also plot how often answers of each probability are right.")
+    ] = False,
+    mistakes: Annotated[bool, typer.Option("--mistakes", help="Also draw the worst answers.")] = False,
+    rows: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write a CSV with a row for each image, worst first.")
+    ] = None,
     plots: Annotated[Path | None, typer.Option(metavar="DIR", help="Where plots go; by default the run.")] = None,
     min_probability: options.MinProbability = None,
     batch_size: options.BatchSize = None,
     device: options.Device = None,
     threads: options.Threads = None,
+    overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> None:
     """Score a run on its test images."""
@@ -84,6 +98,8 @@ def evaluate(
         "train.batch_size": batch_size,
     }
     overrides = options.overrides(None, flags)
+    if partial or data is not None:  # that the run's own images were partly drawn says nothing of others
+        overrides["data.partial"] = partial
     if full:
         overrides["data.limit"] = None
 
@@ -94,7 +110,14 @@ def evaluate(
     use_threads(threads)
     network = loading.trained_network(run, overrides)
     eval_options = evaluation.EvalOptions(
-        other_data=data is not None, angles=angles if by_angle else None, confusion=confusion, plot_folder=plots
+        other_data=data is not None,
+        angles=angles if by_angle else None,
+        confusion=confusion,
+        calibration=calibration,
+        mistakes=mistakes,
+        rows=rows,
+        plot_folder=plots,
+        overwrite=overwrite,
     )
     result = evaluation.evaluate(run, network, eval_options)
     if as_json:

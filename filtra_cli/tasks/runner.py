@@ -32,7 +32,10 @@ class Symmetry(NamedTuple):
         """The transformed images. Both are shaped (batch, channel, y, x)."""
         if self.flip:
             images = images[..., ::-1]
-        return _mix_channels(np.rot90(images, self.quarter_turns, (2, 3)), np.array(self.input_matrix))
+        matrix = np.array(self.input_matrix)
+        mixed = _mix_channels(np.rot90(images, self.quarter_turns, (2, 3)), matrix)
+        is_negated = (matrix < 0).any(1)  # about its zero, which lies at one half: x becomes 1 - x
+        return mixed + is_negated[:, None, None] if is_negated.any() else mixed
 
     def undo_on_output(self, outputs: np.ndarray) -> np.ndarray:
         """From the outputs on transformed images to those on the images as they were, with or without pixels."""
@@ -70,8 +73,9 @@ class PixelLayout:
     @staticmethod
     def from_tree(tree: dict[str, Any]) -> "PixelLayout":
         """The inverse of `dataclasses.asdict`."""
-        symmetries = tuple(Symmetry(*symmetry) for symmetry in tree["symmetries"])
-        return PixelLayout(**tree | {"symmetries": symmetries})
+        values = dict(tree)
+        values["symmetries"] = tuple(Symmetry(*symmetry) for symmetry in tree["symmetries"])
+        return PixelLayout(**values)
 
 
 class Runner(ABC):

@@ -26,7 +26,7 @@ def symmetries_of(network: Network) -> tuple[Symmetry, ...]:
         Symmetry(
             flip=bool(element.mirror),
             quarter_turns=group.quarter_turns(element),
-            input_matrix=_channel_matrix(network.in_type, element),
+            input_matrix=network.inputs.matrix(group.degrees(element), bool(element.mirror)).tolist(),
             output_matrix=_channel_matrix(network.out_type, element),
         )
         for element in group.elements

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 from conftest import TASKS
-from helpers import at_step, relative_error, same_weights, sets, torchrun
+from helpers import at_step, same_weights, sets, torchrun
 from PIL import Image
 
 from filtra_cli import load_model
@@ -17,7 +17,6 @@ from filtra_cli.runs.resolve import resolve
 from filtra_cli.tasks.build import build_network, task_of
 from filtra_cli.tasks.per_pixel import PixelTask
 from filtra_cli.tools.bench.workloads import training_step
-from filtra_cli.tools.export import onnx_format
 
 pytestmark = pytest.mark.parametrize("name", TASKS)
 
@@ -68,13 +67,20 @@ def test_predict_says_the_same_in_each_form(filtra, example, trained, name):
     assert {key: float(line[key]) for key in numbers} == numbers
 
 
-def test_it_is_exact_and_exports(filtra, trained, name):
-    run = trained(name)
-    network = load_model(run)
-    assert filtra("check-equivariance", run, "--json").json["passed"]
-    filtra("export", run, "--out", "m.onnx")
-    x = torch.rand(2, network.spec.channels, network.spec.size, network.spec.size)
-    assert relative_error(onnx_format.load(Path("m.onnx"))(x), network(x)) < 1e-4
+def test_it_is_exact(filtra, trained, name):
+    assert filtra("check-equivariance", trained(name), "--json").json["passed"]
+
+
+def test_eval_gives_a_row_for_each_image_and_draws_the_worst(filtra, trained, name):
+    result = filtra("eval", trained(name), "--rows", "rows.csv", "--mistakes", "--plots", ".", "--json").json
+    rows = list(csv.DictReader(Path("rows.csv").read_text("utf-8").splitlines()))
+    losses = [float(row["loss"]) for row in rows]
+    assert list(rows[0])[:4] == ["path", "truth", "answer", "loss"]
+    assert len({row["path"] for row in rows}) == result["samples"]
+    assert all(Path(row["path"]).is_file() for row in rows)
+    assert losses == sorted(losses, reverse=True)
+    assert sum(losses) / len(losses) == pytest.approx(result["loss"], rel=1e-4, abs=1e-6)
+    assert is_drawn("mistakes.png")
 
 
 def test_an_interrupted_run_resumes_to_the_same_weights(filtra, example, monkeypatch, name):

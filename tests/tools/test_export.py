@@ -129,8 +129,22 @@ def test_a_wrong_export_leaves_no_file_and_spares_an_old_one(filtra, class_run, 
     monkeypatch.setattr(tracing, "to_plain", faulty)
     Path("old.onnx").write_text("old")
     for name in ("old.onnx", "new.safetensors"):
-        assert "differs" in filtra("export", class_run, "--out", name, status=1).err
-    assert [(path.name, path.read_text()) for path in Path().iterdir()] == [("old.onnx", "old")]
+        assert "differs" in filtra("export", class_run, "--out", name, "--overwrite", status=1).err
+    assert [(path.name, path.read_text()) for path in Path().glob("[!.]*")] == [("old.onnx", "old")]
+
+
+def test_only_our_own_unchanged_export_is_replaced(filtra, class_run):
+    out = Path("m.safetensors")
+    out.write_text("mine")
+    assert "--overwrite" in filtra("export", class_run, "--out", out, status=2).err
+    assert out.read_text() == "mine"
+    filtra("export", class_run, "--out", out, "--overwrite")
+    filtra("export", class_run, "--out", out)
+    assert steps_of(out)
+
+    Path("predict.py").write_text("mine")
+    assert "predict.py" in filtra("export", class_run, "--bundle", ".", status=2).err
+    assert not Path("model.onnx").exists()
 
 
 def test_an_unfinished_run_is_exported_only_by_naming_its_checkpoint(filtra, class_run):
@@ -141,6 +155,22 @@ def test_an_unfinished_run_is_exported_only_by_naming_its_checkpoint(filtra, cla
     assert not Path("m.safetensors").exists()
     filtra("export", "stopped/best.pt", "--out", "m.safetensors")
     assert steps_of("m.safetensors")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("", "either --out FILE or --bundle DIR"),
+        ("--out m.onnx --bundle b", "either --out FILE or --bundle DIR"),
+        ("--bundle b --format pt2", "A bundle holds ONNX"),
+        ("--out m.pt2 --precision int8", "is for onnx"),
+        ("--out m.onnx --precision int4", "float32, float16, int8"),
+        ("--out m.onnx --precision int8 --size 20", "Drop --size"),
+        ("--out m.onnx --data d", "are for --precision"),
+    ],
+)
+def test_flags_that_do_not_go_together(filtra, class_run, flags, message):
+    assert message in filtra("export", class_run, *flags.split(), status=2).err
 
 
 def test_bad_requests(filtra, class_run):

@@ -51,7 +51,7 @@ def compare_masks(record: np.ndarray, classes: Sequence[str]) -> Comparison:
     labelled = max(1, record.sum())
 
     def coverage(pixels: np.ndarray) -> str:
-        present = [index for index in np.flatnonzero(pixels) if index >= first_foreground_class(classes)]
+        present = [index for index in np.flatnonzero(pixels).tolist() if index >= first_foreground_class(classes)]
         return "; ".join(f"{classes[index]} {100 * pixels[index] / labelled:.3g}%" for index in present)
 
     details = {"dice": overlap_metrics(record[None], classes)["dice"]}

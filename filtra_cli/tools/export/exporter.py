@@ -10,9 +10,11 @@ from typing import Any
 import torch
 
 from filtra_cli import files
+from filtra_cli.data.splitting.history import History
 from filtra_cli.errors import FiltraError
 from filtra_cli.messages import warn
 from filtra_cli.models.network import Network
+from filtra_cli.runs.exports import EXPORT_FORMAT, run_metadata
 from filtra_cli.runs.provenance import Provenance
 from filtra_cli.symmetry.probes import rough_images
 from filtra_cli.tasks.build import task_of
@@ -20,7 +22,6 @@ from filtra_cli.tools.export import onnx_format, pt2_format, safetensors_format
 from filtra_cli.tools.export.tracing import trace
 from filtra_cli.version import __version__
 
-EXPORT_FORMAT = 4
 # Each has `write(traced, metadata, path)` and `load(path)`.
 WRITERS = {"onnx": onnx_format, "pt2": pt2_format, "safetensors": safetensors_format}
 TOLERANCE = 1e-4  # of the largest output; float32 rounding stays well below it
@@ -52,6 +53,8 @@ def _metadata(network: Network, size: tuple[int, int]) -> dict[str, str]:
         "centre_crop": data.centre_crop,
         "plane": data.plane,
         "level": data.level,
+        "inputs": data.inputs or None,
+        "y_axis": data.y_axis,
         **task_of(network).export_metadata(),
     }
     return as_text | _as_json(values)
@@ -88,6 +91,9 @@ def export(
     size: tuple[int, int] | None = None,
     engine: str = "dense",
     provenance: Provenance | None = None,
+    *,
+    history: History | None = None,
+    remainders: tuple[int, int] = (0, 0),
 ) -> float:
     """Write a network to a file, and return the error of the reloaded file, relative to the largest output.
 
@@ -98,6 +104,8 @@ def export(
         size: The input's height and width. By default it is the training size, or free for a U-Net.
         engine: `dense` for convolutions, or `spectral` for matrix products.
         provenance: Where the weights came from, for the metadata.
+        history: The images that the network has seen, which ONNX records so that `eval` can leave them out.
+        remainders: For a free size, what the height and the width exceed a multiple of the stride by: 0 or 1.
     """
     writer = WRITERS[file_format]
     size_multiple = None
@@ -105,17 +113,24 @@ def export(
         size, size_multiple = _default_size(network, engine)
     network.require_size(min(size))
 
-    images = _probe_images(network, 4, size)
+    def probe(count: int, height: int, width: int) -> torch.Tensor:
+        return _probe_images(network, count, (height + remainders[0], width + remainders[1]))
+
+    images = probe(4, *size)
     example = images[:2].clone()
     # These differ from the example along each free axis, to show that it really is free.
     batches = [images[:1], images[1:]]
     if size_multiple:
-        batches.append(_probe_images(network, 1, (2 * size_multiple, 11 * size_multiple)))
+        batches.append(probe(1, 2 * size_multiple, 11 * size_multiple))
     expected = _flat_outputs(network.eval(), batches)
 
     metadata = _metadata(network, size) | {"size_multiple": json.dumps(size_multiple), "engine": engine}
     metadata |= _as_json((provenance or Provenance())._asdict())
-    traced = trace(network, example, task_of(network).output, size_multiple, engine)
+    with_moments = False
+    if file_format == "onnx":
+        metadata |= run_metadata(network, history) | {"precision": "float32", "odd_sizes": "false"}
+        with_moments = size_multiple is not None and network.config.model.standardise != "dataset"
+    traced = trace(network, example, task_of(network).output, size_multiple, engine, with_moments)
     with files.replacing(path) as staged:
         writer.write(traced, metadata, staged)
         actual = _flat_outputs(writer.load(staged), batches)
