@@ -60,11 +60,15 @@ def _show_totals(result: dict[str, Any]) -> None:
         add_row("ONNX file, MB", result["onnx"]["megabytes"], digits=1)
     add_row("peak training memory, MB", result["peak_megabytes"])
     add_row("weights, thousands", result["weights"], _THOUSANDS)
-    output.show_table(["", *variants], rows, f"{result['preset'] or 'Config'} on {result['hardware']}")
+    name = result.get("run") or result["preset"] or "Config"
+    _, height, width = result["input_size"]
+    output.show_table(["", *variants], rows, f"{name} at {height}×{width}, on {result['hardware']}")
 
     loading_percent = 100 * result["loading"] / (result["loading"] + result["train_step"]["filtra"])
     output.say(", ".join(f"{name} {version}" for name, version in result["versions"].items()))
     output.say("plain is the same network with nn.Conv2d and nn.BatchNorm2d, channels last. All fold norms to predict.")
+    if result["onnx"]:
+        output.say("In the ONNX rows, dense is the default export, and filtra is that of --engine spectral.")
     output.say(
         f"Ratios are to the filtra column. Drawing and augmenting a batch takes {loading_percent:.1f}% of a step."
     )
@@ -114,6 +118,7 @@ def _show_scaling(results: list[dict[str, Any]]) -> None:
 
 
 def bench(
+    run: options.OptionalRun = None,
     preset: options.Preset = None,
     config: options.ConfigFile = None,
     assignments: options.Assignments = None,
@@ -128,12 +133,23 @@ def bench(
     as_json: options.Json = False,
 ) -> None:
     """Measure time and memory on this device, beside an ordinary network."""
-    if large and (preset or config or assignments or batch_size):
-        raise InputError("--large measures a fixed layer; drop --preset, --config, --set and --batch-size.")
+    if large and (run or preset or config or assignments or batch_size):
+        raise InputError("--large measures a fixed layer; drop the run, --preset, --config, --set and --batch-size.")
+    if run and (preset or config or assignments):
+        raise InputError("Give either a run, or --preset or --config with any --set; not both.")
     changes = options.overrides(assignments, {"train.batch_size": batch_size, "train.device": device})
-    if not preset and not config:
-        preset = _DEFAULT_PRESET
-    resolved = resolve(preset, config, changes)
+    spec = None
+    if run:
+        from filtra_cli.runs.checkpoints import read_checkpoint
+        from filtra_cli.tools.inference.loading import config_of
+
+        checkpoint = read_checkpoint(run)
+        resolved = config_of(checkpoint, changes)
+        spec = checkpoint.spec
+    elif preset or config:
+        resolved = resolve(preset, config, changes)
+    else:
+        resolved = resolve(_DEFAULT_PRESET, None, changes)
     output.note("Measuring. Keep the machine otherwise idle; on a CPU this can take a few minutes.")
     from filtra_cli.machine.devices import pick_device
     from filtra_cli.machine.threads import use_threads
@@ -146,7 +162,9 @@ def bench(
         show_sizes(scaling.bench_scaling(torch_device, rounds, memory))
         return
     result = networks.bench_network(
-        resolved, torch_device, rounds, with_e2cnn=e2cnn, with_memory=memory, with_exports=exports
+        resolved, torch_device, rounds, spec, with_e2cnn=e2cnn, with_memory=memory, with_exports=exports
     )
+    if run:
+        result["run"] = str(run)
     show_result = output.show_json if as_json else _show_network
     show_result(result)

@@ -1,11 +1,13 @@
 """That the benchmark runs and reports everything. How fast things are is no matter for a test."""
 
+import json
 import sys
 
 import pytest
 import torch
 from helpers import randomise, relative_error, sets
 
+from filtra_cli import load_model
 from filtra_cli.machine import devices
 from filtra_cli.runs.resolve import resolve
 from filtra_cli.tools.bench import baseline, meters, networks, scaling, workloads
@@ -34,6 +36,17 @@ def test_a_preset_beside_its_rivals(filtra):
     assert result["step_operations"]["dense"] > result["operations"]["dense"]
     assert result["weights"]["plain"] > 8 * result["weights"]["filtra"]
     assert [list(layer["seconds"]) for layer in result["expansion"]] == [["filtra", "e2cnn"]] * 8
+
+
+@pytest.mark.parametrize("name", ["regress", "objects"])
+def test_a_run_is_timed_with_its_own_network_and_size(filtra, trained, name):
+    run = trained(name)
+    spec = load_model(run).spec
+    flags = ["--batch-size", 2, "--rounds", 1, "--no-memory", "--no-exports", "--no-e2cnn", "--json"]
+    result = filtra("bench", run, *flags).json
+    assert result["input_size"] == [spec.channels, spec.size, spec.size]
+    assert result["weights"]["filtra"] == json.loads((run / "result.json").read_text())["weights"]
+    assert "not both" in filtra("bench", run, "--preset", "quickstart", status=2).err
 
 
 def test_the_tables(filtra, monkeypatch):

@@ -60,6 +60,10 @@ class Regress(ImageTask):
     def out_type(self, group: Group) -> FieldType:
         return FieldType.trivial(group)
 
+    def dummy_split(self, images: np.ndarray) -> FittedSplit:
+        mean, _ = self.spec.target
+        return FittedSplit(images, np.full(len(images), mean), np.arange(len(images)))
+
     def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """Huber's loss: the squared error up to one standard deviation of the labels, and linear beyond."""
         _, std = self.spec.target

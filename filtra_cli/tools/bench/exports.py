@@ -19,7 +19,10 @@ _CPU = torch.device("cpu")
 def bench_exports(
     steerable: Network, plain: Network, images: Tensor, rounds: int, single_image_rounds: int
 ) -> dict[str, dict[str, float]]:
-    """Seconds and megabytes by variant. `filtra` is the spectral export, and is absent if the network has none."""
+    """Seconds and megabytes by variant. `filtra` is the spectral export, and is absent if the network has none.
+
+    `dense` is what `filtra export` writes by default, so a U-Net's takes any size.
+    """
     variants = {"filtra": (steerable, "spectral"), "dense": (steerable, "dense"), "plain": (plain, "dense")}
     images = images.to(_CPU).contiguous()
     height, width = images.shape[2:]
@@ -28,8 +31,10 @@ def bench_exports(
     with tempfile.TemporaryDirectory() as folder:
         for name, (network, engine) in variants.items():
             path = Path(folder, f"{name}.onnx")
+            has_free_size = engine == "dense" and network.per_pixel and network.free_size
+            fits_free_size = has_free_size and height % network.stride == 0
             try:
-                export(network.to(_CPU), "onnx", path, (height, width), engine)
+                export(network.to(_CPU), "onnx", path, None if fits_free_size else (height, width), engine)
             except NoSpectralForm:
                 continue
             runners[name] = onnx_format.load(path)

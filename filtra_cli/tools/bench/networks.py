@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import Config
 from filtra_cli.machine.devices import autocast_dtype, device_versions, hardware, versions
 from filtra_cli.models.network import Network, convolutions, count_weights
@@ -105,15 +106,23 @@ def _variants(config: Config, with_e2cnn: bool) -> list[str]:
 
 
 def bench_network(
-    config: Config, device: torch.device, rounds: int, *, with_e2cnn: bool, with_memory: bool, with_exports: bool
+    config: Config,
+    device: torch.device,
+    rounds: int,
+    spec: DataSpec | None = None,
+    *,
+    with_e2cnn: bool,
+    with_memory: bool,
+    with_exports: bool,
 ) -> dict[str, Any]:
-    """Seconds, operations, weights and megabytes, each by variant.
+    """Seconds, operations, weights and megabytes, each by variant. `spec` is that of a run, if there is one.
 
     A training step has the config's precision. The rest is in float32, and again under `reduced`, if the device
     has a reduced precision.
     """
-    networks = {name: workloads.build_variant(config, name).to(device) for name in _variants(config, with_e2cnn)}
-    load_batch = workloads.batch_loader(config, device)
+    variants = _variants(config, with_e2cnn)
+    networks = {name: workloads.build_variant(config, name, spec).to(device) for name in variants}
+    load_batch = workloads.batch_loader(config, device, spec)
     images = load_batch().images
     steps = {name: workloads.training_step(network, device) for name, network in networks.items()}
     passes = {name: workloads.forward_backward(network, images, torch.float32) for name, network in networks.items()}
@@ -121,6 +130,7 @@ def bench_network(
         "preset": config.preset,
         "hardware": hardware(device),
         "batch_size": config.train.batch_size,
+        "input_size": list(images.shape[1:]),
         "versions": versions() | device_versions(device),
         "train_step": median_seconds(steps, device, rounds),
         "operations": {name: operations(work) for name, work in passes.items()},
@@ -134,11 +144,11 @@ def bench_network(
         "onnx": None,
     }
     if "dense" in networks:
-        spectral_step = workloads.variant_training_step(config, "spectral", device)
+        spectral_step = workloads.variant_training_step(config, "spectral", device, spec)
         result["step_operations"]["spectral"] = operations(spectral_step)
     if with_memory:
         for name in _MAIN_VARIANTS:
-            arguments = (config, name, device)
+            arguments = (config, name, device, spec)
             result["peak_megabytes"][name] = peak_megabytes(workloads.variant_training_step, arguments, device)
     if with_exports:
         from filtra_cli.tools.bench.exports import bench_exports  # only this needs ONNX

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from filtra_cli.config.datasets import default_spec
+from filtra_cli.config.datasets import DataSpec, default_spec
 from filtra_cli.config.schema import Config
 from filtra_cli.machine.ranks import Ranks
 from filtra_cli.models.network import Network
@@ -34,11 +34,11 @@ _MODEL_CHANGES: dict[str, dict[str, Any]] = {
 _LEARNING_RATE = 1e-6  # small, so that many steps on one random batch cannot diverge
 
 
-def build_variant(config: Config, variant: str) -> Network:
-    """An untrained network in eval mode, on the CPU."""
+def build_variant(config: Config, variant: str, spec: DataSpec | None = None) -> Network:
+    """An untrained network in eval mode, on the CPU. `spec` is that of a run, if there is one."""
     torch.manual_seed(config.train.seed)
     model = replace(config.model, **_MODEL_CHANGES[variant])
-    network = build_network(replace(config, model=model)).eval()
+    network = build_network(replace(config, model=model), spec).eval()
     if variant == "e2cnn":
         rival.swap_in(network)
     elif variant == "plain":
@@ -46,9 +46,9 @@ def build_variant(config: Config, variant: str) -> Network:
     return network.eval()
 
 
-def batch_loader(config: Config, device: torch.device) -> Callable[[], Batch]:
+def batch_loader(config: Config, device: torch.device, spec: DataSpec | None = None) -> Callable[[], Batch]:
     """A function that draws and augments a batch of random images, as training does."""
-    spec = default_spec(config)
+    spec = spec or default_spec(config)
     batch_size = config.train.batch_size
     shape = (batch_size, spec.channels, spec.size, spec.size)
     images = np.random.RandomState(0).randint(0, 256, shape, np.uint8)
@@ -60,12 +60,12 @@ def batch_loader(config: Config, device: torch.device) -> Callable[[], Batch]:
 def training_step(network: Network, device: torch.device) -> Work:
     """A whole step on one fixed batch: forward, loss, backward and optimiser, in the config's precision."""
     stepper = Stepper(network, device, Ranks())
-    batch = batch_loader(network.config, device)()
+    batch = batch_loader(network.config, device, network.spec)()
     return partial(stepper.step, batch, len(batch.images), 0, _LEARNING_RATE)
 
 
-def variant_training_step(config: Config, variant: str, device: torch.device) -> Work:
-    return training_step(build_variant(config, variant), device)
+def variant_training_step(config: Config, variant: str, device: torch.device, spec: DataSpec | None = None) -> Work:
+    return training_step(build_variant(config, variant, spec), device)
 
 
 def _forward(network: Network, images: Tensor, dtype: torch.dtype) -> Tensor:
