@@ -2,19 +2,12 @@
 
 from pathlib import Path
 
-from filtra_cli.config.annotations import Trait
 from filtra_cli.config.schema import Config
-from filtra_cli.config.settings import keys_with
-from filtra_cli.config.user_code import names_file
-from filtra_cli.config.values import Settings, build, settings_of
+from filtra_cli.config.settings import path_keys
+from filtra_cli.config.values import build, settings_of
 from filtra_cli.errors import InputError
 
 _FLAGS_OF_DATA_PATHS = {"data.path": "--data", "data.labels": "--labels", "data.labelled_area": "--labelled-area"}
-
-
-def _path_keys(settings: Settings) -> list[str]:
-    own_code = ["model.backbone"] if names_file(settings["model.backbone"]) else []
-    return [*keys_with(Trait.PATH), *own_code]
 
 
 def _shortened(path: Path, data: Path | None) -> str:
@@ -30,7 +23,7 @@ def with_short_paths(config: Config) -> Config:
     """
     settings = settings_of(config)
     data = Path(config.data.path) if config.data.path else None
-    for key in _path_keys(settings):
+    for key in path_keys(settings):
         if settings[key]:
             settings[key] = _shortened(Path(settings[key]), data)
     return build(settings)
@@ -38,14 +31,14 @@ def with_short_paths(config: Config) -> Config:
 
 def has_short_paths(config: Config) -> bool:
     settings = settings_of(config)
-    return any(_is_short(settings[key]) for key in _path_keys(settings))
+    return any(_is_short(settings[key]) for key in path_keys(settings))
 
 
 def with_full_paths(config: Config, run_config: Config) -> Config:
     """The config with each short path replaced by the one in `run_config`, if that ends in the same name."""
     settings = settings_of(config)
     run_settings = settings_of(run_config)
-    for key in _path_keys(settings):
+    for key in path_keys(settings):
         full_path = run_settings[key]
         if _is_short(settings[key]) and full_path and Path(full_path).name == Path(settings[key]).name:
             settings[key] = full_path

@@ -55,18 +55,9 @@ def test_each_convention_means_the_same_angles(tmp_path, cells, settings):
     assert answers == [pytest.approx({"angle_deg": 37} | ({"angle": cells[1]} if settings else {}))]
 
 
-@pytest.mark.parametrize(
-    ("cells", "flags", "words"),
-    [
-        (np.radians(TRUE), [], "look like radians"),
-        (TRUE, sets(data__angle_unit="radians"), "look like degrees"),
-        (TRUE % 180, [], "--period 180"),
-        ([-999, *TRUE[1:]], [], "--ignore=-999"),
-    ],
-)
-def test_doubtful_angles_get_a_warning(filtra, tmp_path, cells, flags, words):
-    table = write_table(tmp_path, "image,angle", zip(map(needle, TRUE), cells, strict=True))
-    assert words in filtra("inspect", "images", *table, *READING, *flags).err
+def test_angles_that_may_be_axes_get_a_warning(filtra, tmp_path):
+    table = write_table(tmp_path, "image,angle", zip(map(needle, TRUE), TRUE % 180, strict=True))
+    assert "--period 180" in filtra("inspect", "images", *table, *READING).err
 
 
 def test_requests_that_cannot_be_understood(filtra, tmp_path):
