@@ -43,19 +43,18 @@ def _size_range(statistics: DataStatistics, axis: str) -> list[int]:
     return [int(sizes.min()), int(sizes.max())]
 
 
-def _try_splitting(source: Source, labels: Labels, statistics: DataStatistics) -> tuple[Splits, list[str], str | None]:
-    """The splits that training would make, its warnings about them, and why it would stop, if it would."""
+def _try_splitting(source: Source, labels: Labels, statistics: DataStatistics) -> tuple[Splits, str | None]:
+    """The splits that training would make, and why it would stop, if it would."""
     splits: Splits = {}
-    warnings: list[str] = []
     try:
         if source.fixed_spec:
             splits = datasets.divide_as_stored(source, labels, source.fixed_spec)
         else:
-            splits, _, warnings = datasets.assign_splits(source, labels, statistics, None)
-        warnings += labels.audit(source, splits)
+            splits, _ = datasets.assign_splits(source, labels, statistics, None)
+        source.warn(*labels.audit(source, splits))
     except Untrainable as error:
-        return splits, warnings, str(error)
-    return splits, warnings, None
+        return splits, str(error)
+    return splits, None
 
 
 def _require_no_input(path: Path, source: Source) -> None:
@@ -103,9 +102,9 @@ def inspect(
     keys = list(source.everything())
     source.samples = True
     statistics = DataStatistics(source, keys)
-    splits, split_warnings, split_refusal = _try_splitting(source, labels, statistics)
+    splits, split_refusal = _try_splitting(source, labels, statistics)
     train_keys = splits["train"] if splits else keys
-    spec, class_sizes, data_warnings, task_facts = datasets.describe(statistics, labels, train_keys)
+    spec, class_sizes, _, task_facts = datasets.describe(statistics, labels, train_keys)
     spec = replace(source.fixed_spec or spec, classes=spec.classes)
     minima, maxima = _channel_ranges(statistics, spec.channels)
     facts: dict[str, Any] = {
@@ -123,7 +122,7 @@ def inspect(
         "scaling": asdict(spec.scaling),
         "duplicates": [[source.name(key) for key in copies] for copies in statistics.duplicates],
         "skipped": [{"path": path, "reason": reason} for path, reason in source.skipped.items()],
-        "notices": [*datasets.source_warnings(source), *data_warnings, *split_warnings],
+        "notices": source.warnings,
         "refusal": label_refusal or split_refusal,
     }
     areas = source.apply_split(splits)

@@ -38,9 +38,10 @@ def test_a_manifest_trains_as_its_folder_does_and_moves_with_it(filtra, images):
     assert filtra("eval", "run", "--data", "moved/all.csv", "--json").json["loss"] == from_folder["loss"]
 
 
-def test_a_manifest_by_hand_needs_no_splits(filtra, images):
+@pytest.mark.parametrize("heading", ["Group", "patient_id"])
+def test_a_manifest_by_hand_needs_no_splits(filtra, images, heading):
     lines = [f"{path};{path.parent.name};p{int(path.stem) // 2}" for path in sorted(images.glob("*/*.png"))]
-    Path("mine.csv").write_text("\n".join(["Image;Diagnosis;Group", *lines]), "utf-8")
+    Path("mine.csv").write_text("\n".join([f"Image;Diagnosis;{heading}", *lines]), "utf-8")
     filtra("inspect", "mine.csv", "--manifest", "all.csv")
     rows = rows_of("all.csv")
     assert {row["split"] for row in rows} == {"train", "val", "test"}
@@ -55,6 +56,7 @@ def test_a_manifest_by_hand_needs_no_splits(filtra, images):
         ("image,label,split\n{image},a,2", "line 2: the split"),
         ("image,label,split\n{image},a,train\n{image},a,test", "line 3 gives its image another split"),
         ("image,label\n{image},a\n{image},b", "lines 2 and 3"),
+        ("image,group,split\n{image},a,train", "which one column"),
         ("image,label", "lists no images"),
     ],
 )

@@ -9,7 +9,7 @@ import numpy as np
 from filtra_cli.config.datasets import PUBLIC, DataSpec, default_spec
 from filtra_cli.config.schema import Config, DataConfig
 from filtra_cli.data.cache.loaded import Dataset, FittedSplit, SceneSplit, Split
-from filtra_cli.data.datasets.assigning import assign_splits, divide_as_stored, group_numbers, left_out_warnings
+from filtra_cli.data.datasets.assigning import assign_splits, divide_as_stored, group_numbers, warn_of_left_out
 from filtra_cli.data.discovery import manifest
 from filtra_cli.data.discovery.base import Part, Source
 from filtra_cli.data.labels import ClassNames, Description, LabelReader, require_arrays
@@ -47,8 +47,7 @@ def _data_path(config: DataConfig) -> Path | None:
     return path
 
 
-def open_source(reader: LabelReader) -> Source:
-    """Find the images and labels that the reader's config names, without decoding any."""
+def _discover(reader: LabelReader) -> Source:
     config = reader.config
     path = _data_path(config)
     if config.name in PUBLIC and not reader.public:
@@ -69,22 +68,21 @@ def open_source(reader: LabelReader) -> Source:
     return PublicSource(path, config)
 
 
-def source_warnings(source: Source) -> list[str]:
-    """What discovery has to warn of, with the files that it skipped."""
-    return [*source.warnings, *skip_warnings(source.skipped)]
+def open_source(reader: LabelReader) -> Source:
+    """Find the images and labels that the reader's config names, without decoding any."""
+    source = _discover(reader)
+    source.warn(*skip_warnings(source.skipped))
+    return source
 
 
 def describe(statistics: DataStatistics, reader: LabelReader, train: list[str]) -> Description:
     """The spec for these training images, as yet without mean and std, and what else is known of the data."""
+    source = statistics.source
     spec, scaling_warnings = statistics.describe(train)
     description = reader.describe(statistics, spec, train)
-    warnings = [
-        *statistics.file_warnings.lines(),
-        *scaling_warnings,
-        *audit.duplicate_warnings(statistics.source, statistics.duplicates),
-        *description.warnings,
-    ]
-    return description._replace(warnings=warnings)
+    source.warn(*statistics.file_warnings.lines(), *scaling_warnings, *description.warnings)
+    audit.warn_of_duplicates(source, statistics.duplicates)
+    return description
 
 
 def _select(keys: list[str], labels: Part, config: DataConfig) -> Part:
@@ -151,7 +149,6 @@ def _load_with_known_spec(
     source: Source, reader: LabelReader, spec: DataSpec, assignment: Assignment | None, history: History | None
 ) -> Dataset:
     """The data of a resumed run, or a public data set."""
-    warnings = source_warnings(source)
     assignment = assignment or divide_as_stored(source, reader, spec)
     areas = source.apply_split(assignment)
     labels = source.everything()
@@ -161,18 +158,18 @@ def _load_with_known_spec(
         subset = _limited(_select(assignment[split], labels, source.config), reader, split)
         splits.append(_load_split(source, reader, subset, spec, image_warnings))
     train, val, test = splits
-    return Dataset(spec, assignment, train, val, test, warnings + image_warnings.lines(), source.remake, history, areas)
+    source.warn(*image_warnings.lines())
+    return Dataset(spec, assignment, train, val, test, source.warnings, source.remake, history, areas)
 
 
 def _load_new(source: Source, reader: LabelReader, assignment: Assignment | None, history: History | None) -> Dataset:
     """The user's own data for a new run, whose spec follows from the training images."""
     labels = source.everything()
-    warnings = source_warnings(source)
     uses_all = _limit_of(source.config, "train") is None
     statistics = DataStatistics(source, list(labels), fit_early=uses_all and reader.fitted)
-    assignment, history, split_warnings = assign_splits(source, reader, statistics, history, assignment)
+    assignment, history = assign_splits(source, reader, statistics, history, assignment)
     description = describe(statistics, reader, assignment["train"])
-    warnings += description.warnings + split_warnings + reader.audit(source, assignment)
+    source.warn(*reader.audit(source, assignment))
     areas = source.apply_split(assignment)
 
     subsets = {split: _limited(_select(assignment[split], labels, source.config), reader, split) for split in SPLITS}
@@ -190,7 +187,7 @@ def _load_new(source: Source, reader: LabelReader, assignment: Assignment | None
     else:
         moments = train.moments()
     spec = _with_mean_and_std(spec, moments)
-    return Dataset(spec, assignment, train, val, test, warnings, source.remake, history, areas)
+    return Dataset(spec, assignment, train, val, test, source.warnings, source.remake, history, areas)
 
 
 def load_dataset(
@@ -258,17 +255,13 @@ def load_test(
     if assignment and _holds_whole_run(assignment, left_out):
         _select(assignment["test"], labels, config)  # none of its test images may be missing
 
-    warnings = left_out_warnings(source, left_out, "the score")
+    warn_of_left_out(source, left_out, "the score")
     if elsewhere and len(part) == len(labels):
-        warnings.append(f"{config.path} holds no images out, so all {len(labels):,} are scored.")
+        source.warn(f"{config.path} holds no images out, so all {len(labels):,} are scored.")
     if elsewhere and history and not left_out and config.labels and config.labels == history.reading.labels:
-        warnings.append(
-            f"The labels are still the run's own, {config.labels}. If these images have others, give --labels."
-        )
+        source.warn(f"The labels are still the run's own, {config.labels}. If these images have others, give --labels.")
     if left_out and history is not None and history.names:
-        warnings.append(
-            "The run does not record its images' content, and its data has gone. They are known by name alone."
-        )
+        source.warn("The run does not record its images' content, and its data has gone. They are known by name alone.")
 
     source.apply_split({"test": list(part)})
     subset = _limited(part, reader, "test")
@@ -277,4 +270,5 @@ def load_test(
     assert isinstance(split, FittedSplit | SceneSplit)
     split = replace(split, names=[source.name(key) for key in subset.part])
     left_out_counts = {USES[earlier_split]: len(keys) for earlier_split, keys in left_out.items()}
-    return Test(split, left_out_counts, [*source_warnings(source), *warnings, *image_warnings.lines()])
+    source.warn(*image_warnings.lines())
+    return Test(split, left_out_counts, source.warnings)

@@ -99,15 +99,13 @@ def divide_as_stored(source: Source, reader: LabelReader, spec: DataSpec) -> Ass
     return assign(_strata_by_split(source, reader, None), source.config, related)
 
 
-def left_out_warnings(source: Source, left_out: dict[str, list[str]], purpose: str) -> list[str]:
-    """A warning for the keys of each earlier split that were left out of something, such as "the test"."""
-    warnings = []
+def warn_of_left_out(source: Source, left_out: dict[str, list[str]], purpose: str) -> None:
+    """Warn of the keys of each earlier split that were left out of something, such as "the test"."""
     for earlier_split, keys in left_out.items():
         names = first_few([source.name(key) for key in keys])
-        warnings.append(
+        source.warn(
             f"Left {len(keys):,} image(s) out of {purpose}, as they or their copies are {USES[earlier_split]}: {names}."
         )
-    return warnings
 
 
 def _without_copies_of_held_out(assignment: Assignment, hashes: dict[str, int], seen: dict[str, str]) -> Assignment:
@@ -147,24 +145,21 @@ def _image_count(assignment: Assignment) -> int:
     return sum(len(keys) for keys in assignment.values())
 
 
-def _new_split(
-    source: Source, reader: LabelReader, statistics: DataStatistics, seen: dict[str, str]
-) -> tuple[Assignment, list[str]]:
-    """A split in which no test image has a relative in another split, and warnings of what was done for that."""
+def _new_split(source: Source, reader: LabelReader, statistics: DataStatistics, seen: dict[str, str]) -> Assignment:
+    """A split in which no test image has a relative in another split."""
     hashes = statistics.hashes()
     relations = statistics.relation_finder.among(list(hashes))
     # Exact copies have rules and warnings of their own.
     inexact_copies = [keys for keys in relations.near_copies if len({hashes[key] for key in keys}) > 1]
     relations = relations._replace(near_copies=inexact_copies)
-    warnings = []
     if relations.links():
-        warnings.append(f"Related images are kept in one split: {relations.summary()}.")
+        source.warn(f"Related images are kept in one split: {relations.summary()}.")
 
     divided = _divide(source, reader, statistics, relations, seen)
     without_copies = _without_copies_of_held_out(divided, hashes, seen)
     dropped_count = _image_count(divided) - _image_count(without_copies)
     if dropped_count:
-        warnings.append(
+        source.warn(
             f"Left {dropped_count:,} image(s) out of training or validation, as they are copies of held-out ones."
         )
 
@@ -174,8 +169,8 @@ def _new_split(
         raise _too_related(f"Every test image, such as {example}, is related to one that is learned from.", relations)
     dropped_count = _image_count(without_copies) - _image_count(assignment)
     if dropped_count:
-        warnings.append(f"Left {dropped_count:,} image(s) out, as they are related to images in another split.")
-    return assignment, warnings
+        source.warn(f"Left {dropped_count:,} image(s) out, as they are related to images in another split.")
+    return assignment
 
 
 def assign_splits(
@@ -184,8 +179,8 @@ def assign_splits(
     statistics: DataStatistics,
     past: History | None,
     stored: Assignment | None = None,
-) -> tuple[Assignment, History, list[str]]:
-    """A new run's split, in which nothing is tested that the network will have learned from; its history; and warnings.
+) -> tuple[Assignment, History]:
+    """A new run's split, in which nothing is tested that the network will have learned from; and its history.
 
     Args:
         past: The history of the run that this one starts from.
@@ -194,15 +189,13 @@ def assign_splits(
     hashes = statistics.hashes()
     past = past or History(source.config)
     seen = past.recognise(source, list(hashes), hashes)
-    warnings = []
     if seen:
-        warnings.append(f"{len(seen):,} image(s) are known from the run in --init, and keep their split.")
+        source.warn(f"{len(seen):,} image(s) are known from the run in --init, and keep their split.")
 
     if stored:
         assignment = _without_copies_of_held_out(stored, hashes, seen)
     else:
-        assignment, split_warnings = _new_split(source, reader, statistics, seen)
-        warnings += split_warnings
+        assignment = _new_split(source, reader, statistics, seen)
 
     seen_by_split = {split: [key for key in seen if seen[key] == split] for split in SPLITS}
     history = replace(past, reading=source.config)
@@ -213,7 +206,7 @@ def assign_splits(
         kept, left_out = unseen(assignment[split], earliest_split, split)
         if kept or split == "test":  # training cannot do without validation images
             assignment[split] = kept
-            warnings += left_out_warnings(source, left_out, purpose)
-    if not assignment["test"]:
-        warnings.append("The network learns from every image, so none is left to test it on, and its score is null.")
-    return assignment, history, warnings
+            warn_of_left_out(source, left_out, purpose)
+    if not assignment["test"] and source.config.test_fraction != 0:
+        source.warn("The network learns from every image, so none is left to test it on, and its score is null.")
+    return assignment, history

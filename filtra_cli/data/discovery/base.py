@@ -49,6 +49,7 @@ class Source(ABC):
         areas: The keys that stand for a part of an image.
         groups: The group, such as a patient, of each key that has one.
         skipped: The reason for each file that is left out.
+        warnings: All warnings about the data, from discovery to loading. Nothing here prints them; the command does.
         fixed_spec: The spec of a public data set. That of other data follows from its images.
         samples: Whether a sample may stand for an image that is too large to hold.
         merges_grey: Whether three equal bands count as one.
@@ -67,6 +68,9 @@ class Source(ABC):
         self.groups: dict[str, str] = {}
         self.skipped: dict[str, str] = {}
         self.warnings: list[str] = []
+
+    def warn(self, *messages: str) -> None:
+        self.warnings += messages
 
     def part(self, split: str) -> Part:
         """The images that the source itself puts in a split. One with no splits has only `train`."""

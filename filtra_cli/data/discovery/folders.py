@@ -105,29 +105,41 @@ class FileSource(Source):
     def add_samples(self, samples: list[Sample], columns: Sequence[Candidate] = ()) -> list[str]:
         """Enter a layout's samples, and return their keys.
 
-        If none has a split, they get those of their folders. If none has a group, they get those that their
-        folders or the table's unused `columns` identify. What a manifest file declares overrules both.
+        What a manifest file declares counts first. If then none has a split, they get those of their folders. If
+        none has a group, they get those that their folders or the table's unused `columns` identify.
         """
-        if self.declared is not None:
-            return [self._enter(self._as_declared(sample)) for sample in samples]
-        if not any(sample.split for sample in samples):
+        samples = [self._as_declared(sample) for sample in samples]
+        if not self._declares("split") and not any(sample.split for sample in samples):
             samples = _with_splits_of_folders(samples)
-        has_groups = self.config.group_column or any(sample.group for sample in samples)
+        has_groups = self._declares("group") or self.config.group_column or any(sample.group for sample in samples)
         if samples and not has_groups and not self.config.literal:
             samples = with_groups(samples, [*columns, *folder_candidates(samples)], self.warnings)
         return [self._enter(sample) for sample in samples]
 
+    def _declares(self, heading: str) -> bool:
+        """Whether a manifest file has the column `split` or `group`, and no flag turns it off or names another."""
+        if self.manifest_file is None:
+            return False
+        header = self.manifest_file.table.rows[0].cells
+        flag = (self.config.split_column if heading == "split" else self.config.group_column) or heading
+        names_another = flag.lower() == "none" or (flag.lower() != heading and flag in header)
+        return heading in header and not names_another
+
     def _as_declared(self, sample: Sample) -> Sample:
-        """A sample with its split and group from the manifest file, unless a flag turns that column off."""
-        declared = self._declared_by_image.get(sample.image, sample)
-        split = None if (self.config.split_column or "").lower() == "none" else declared.split
-        group = None if (self.config.group_column or "").lower() == "none" else declared.group
-        return sample._replace(split=split, group=group)
+        """A sample with the split and group that the manifest file gives it."""
+        declared = self._declared_by_image.get(sample.image)
+        if declared is None:
+            return sample
+        if sample is declared:
+            sample = sample._replace(split=None, group=None)
+        return sample._replace(
+            split=declared.split if self._declares("split") else sample.split,
+            group=declared.group if self._declares("group") else sample.group,
+        )
 
     def _add(self, parts: Parts, split: str, label: Any) -> str:
         """Enter one image, and return its key."""
-        sample = Sample(parts, label, split)
-        return self._enter(sample if self.declared is None else self._as_declared(sample))
+        return self._enter(self._as_declared(Sample(parts, label, split)))
 
     def _enter(self, sample: Sample) -> str:
         key = nfc("/".join(sample.image))

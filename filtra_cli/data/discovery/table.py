@@ -145,19 +145,18 @@ class TableSource(FileSource):
         table, samples = self.manifest_file
         if any(sample.channel_files for sample in samples.values()):
             raise InputError(f"{table.path} lists a file for each channel, which only images with masks may have.")
-        rows = [Row(row.line, [unescaped(cell) for cell in row.cells]) for row in table.rows]
-        label_headings = [heading for heading in rows[0].cells if heading not in ("", *OWN_COLUMNS)]
+        # `add_samples` reads the columns `split` and `group`. Without those, other columns may hold the same.
+        header = table.rows[0].cells
+        kept = [column for column, heading in enumerate(header) if heading == "image" or heading not in OWN_COLUMNS]
+        rows = [Row(row.line, [unescaped(row.cells[column]) for column in kept]) for row in table.rows]
         config = replace(
             self.config,
             name_column="image",
-            split_column="none",  # `add_samples` takes splits and groups from the manifest
-            group_column="none",
-            target="label" if label_headings == ["label"] else self.config.target,
+            split_column="none" if self._declares("split") else self.config.split_column,
+            group_column="none" if self._declares("group") else self.config.group_column,
+            target="label" if rows[0].cells == ["image", "label"] else self.config.target,
         )
         columns = Columns(Table(table.path, rows, []), None, config)
-        columns.others = [column for column in columns.others if columns.header[column] in label_headings]
-        if not columns.targets and len(columns.others) == 1:
-            columns.targets = columns.others
         rows_by_image: RowsByImage = {}
         for row in columns.rows:
             rows_by_image.setdefault(samples[row.line].image, []).append(row)

@@ -37,18 +37,17 @@ def _example_pair(source: Source, keys: Sequence[str], value_of: Mapping[str, ob
     return f"such as {source.name(first)} and {source.name(second)}"
 
 
-def duplicate_warnings(source: Source, duplicates: RelatedGroups) -> list[str]:
-    """Warnings of exact copies, and of those among them that differ in their split or their label."""
+def warn_of_duplicates(source: Source, duplicates: RelatedGroups) -> None:
+    """Warn of exact copies, and of those among them that differ in their split or their label."""
     if not duplicates:
-        return []
+        return
     split_of = _declared_splits(source)
-    warnings = [
+    source.warn(
         f"{sum(map(len, duplicates)):,} images are exact copies, perhaps rotated or flipped, in {len(duplicates):,} "
         f"set(s), {_example_pair(source, duplicates[0], split_of)}. "
         "Where we split the data, duplicates stay on one side."
-    ]
+    )
     for value_of, fault in ((split_of, "cross your own splits"), (source.everything(), "disagree on their label")):
         faulty = [keys for keys in duplicates if len({value_of[key] for key in keys}) > 1]
         if faulty:
-            warnings.append(f"{len(faulty):,} set(s) of copies {fault}, {_example_pair(source, faulty[0], value_of)}.")
-    return warnings
+            source.warn(f"{len(faulty):,} set(s) of copies {fault}, {_example_pair(source, faulty[0], value_of)}.")

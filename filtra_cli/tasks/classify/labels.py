@@ -78,7 +78,7 @@ class Classes(Labels, ClassNames):
         warnings = []
         if untrained:
             warnings.append(f"No training image has the class {first_few(untrained)}, so it cannot be learned.")
-        if untested:
+        if untested and assignment["test"]:
             warnings.append(f"No test image has the class {first_few(untested)}, so the scores say nothing of it.")
         if rare_classes(train_counts.elements()):
             warnings.append(_imbalance_warning(train_counts))

@@ -83,7 +83,8 @@ class LabelSets(Labels):
         warnings = []
         if untrained := [f"'{name}'" for name in classes if name not in train_counts]:
             warnings.append(f"No training image has the label {first_few(untrained)}, so it cannot be learned.")
-        if untested := [f"'{name}'" for name in classes if name not in test_counts]:
+        untested = [f"'{name}'" for name in classes if name not in test_counts]
+        if untested and assignment["test"]:
             warnings.append(f"No test image has the label {first_few(untested)}, so it has no score.")
         if max(map(len, labels.values())) == 1:
             warnings.append("No image has more than one label. If a cell lists several, name data.separator.")
