@@ -200,6 +200,18 @@ def test_a_folder_of_a_patient_stays_in_one_split(numbered_anew):
     assert_undivided(assignment(), lambda key: Path(key).parent)
 
 
+def test_folders_of_kinds_are_no_groups():
+    write_images(f"{folder}/{name}" for folder in ("good/all", "bad/dent", "bad/crack") for name in NAMES[:4])
+    assert not discover().groups
+
+
+def test_folders_of_categories_are_no_groups():
+    paths = [f"{category}/{name}" for category in ("farm", "port", "road", "sea", "town") for name in NAMES[:8]]
+    write_images(paths)
+    write_table(image=paths, tags=["a", "a;b"] * 20)
+    assert not discover("multilabel").groups
+
+
 def test_a_patient_across_the_users_splits_stops():
     write_table(label=SHAPES * 12, donor=PATIENTS, split=["train"] * 20 + ["test"] * 4)
     with pytest.raises(InputError, match=r"'donor'.*'P004'.*--group-column none"):

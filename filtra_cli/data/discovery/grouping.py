@@ -13,7 +13,7 @@ from typing import NamedTuple
 from scipy.cluster.hierarchy import DisjointSet
 
 from filtra_cli.data.discovery.manifest import Sample
-from filtra_cli.data.split_names import words_of
+from filtra_cli.data.split_names import SPLITS, words_of
 from filtra_cli.errors import InputError
 from filtra_cli.messages import first_few
 
@@ -43,7 +43,7 @@ def folder_candidates(samples: Sequence[Sample]) -> list[Candidate]:
 
 def _with_class_if_numbered_anew(names: list[str], samples: Sequence[Sample]) -> list[str]:
     """Where each class has a few folders 1, 2 and 3 of its own, a folder is known by its class too."""
-    is_short_series = 3 <= len(set(names)) < _MIN_GROUPS and all(map(_DIGIT.search, names))
+    is_short_series = len(SPLITS) <= len(set(names)) < _MIN_GROUPS and all(map(_DIGIT.search, names))
     if not is_short_series or not _has_classes(samples) or _keeps_to_one_label(names, samples):
         return names
     return [f"{sample.label}/{name}" for sample, name in zip(samples, names, strict=True)]
@@ -64,6 +64,12 @@ def _keeps_to_one_label(values: Sequence[str], samples: Sequence[Sample]) -> boo
     return _determines([value for value in values if value], labels) and len({sample.label for sample in samples}) > 1
 
 
+def _fewest_per_label(values: Sequence[str], samples: Sequence[Sample]) -> int:
+    """The fewest distinct values that the images of one label have."""
+    pairs = {(sample.label, value) for sample, value in zip(samples, values, strict=True) if value}
+    return min(Counter(label for label, _ in pairs).values())
+
+
 def _can_be_split(values: Sequence[str], samples: Sequence[Sample]) -> bool:
     """Whether some images share a value, but neither most images nor whole classes do."""
     largest = max(Counter(filter(None, values)).values(), default=0)
@@ -82,14 +88,19 @@ def _identifies_groups(candidate: Candidate, samples: Sequence[Sample]) -> bool:
     distinct = set(candidate.values) - {""}
     if any(map(_FRACTION.fullmatch, distinct)) or not _can_be_split(candidate.values, samples):
         return False
-    if _keeps_to_one_label(candidate.values, samples):  # a network could tell the label by knowing the group
+    are_numbered = all(map(_DIGIT.search, distinct))
+    # Here a network could tell the label by knowing the group. A few words in each class are rather its kinds.
+    keeps_to_one_label = _keeps_to_one_label(candidate.values, samples)
+    if keeps_to_one_label and (are_numbered or _fewest_per_label(candidate.values, samples) >= len(SPLITS)):
         return True
     if len(distinct) < _MIN_GROUPS:
         return False
-    are_codes = all(_DIGIT.search(value) and not _NUMBER.fullmatch(value) for value in distinct)
+    are_codes = are_numbered and not any(map(_NUMBER.fullmatch, distinct))
     is_called_id = words_of(candidate.name)[-1] in _ID_WORDS
     come_in_runs = sum(1 for _ in groupby(filter(None, candidate.values))) == len(distinct)
-    return are_codes or is_called_id or come_in_runs
+    # Words may name people or categories. Categories have more images each than there are categories.
+    may_be_categories = not are_numbered and len(distinct) ** 2 < len(samples)
+    return are_codes or is_called_id or (come_in_runs and not may_be_categories)
 
 
 def _crossing_value(values: Sequence[str], samples: Sequence[Sample]) -> str | None:
