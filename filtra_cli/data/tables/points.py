@@ -7,7 +7,6 @@ from typing import NamedTuple
 from filtra_cli.data.tables.columns import Columns
 from filtra_cli.errors import InputError
 from filtra_cli.io.tables.numbers import read_numbers
-from filtra_cli.messages import first_few
 
 # The headings of Fiji, napari, CellProfiler, scikit-image and QuPath, in lower case without spaces or punctuation.
 _PREFIX = "(centroid|centre|center|locationcenter|pos|position|c)?"
@@ -55,7 +54,7 @@ def _coordinates(columns: Columns, axis: str) -> dict[int, float]:
     if len(matches) != 1:
         raise InputError(
             f"{columns.path} needs one column '{axis}', for a point on each object, in pixels from the image's top "
-            f"left corner; or xmin, ymin, xmax and ymax, for a box. It has {first_few(columns.header, 12)}."
+            f"left corner; or xmin, ymin, xmax and ymax, for a box. It has {columns.listed()}."
         )
     return _numbers(columns, matches[0])
 

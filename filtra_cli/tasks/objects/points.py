@@ -9,7 +9,7 @@ import numpy as np
 
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.discovery.scenes import SceneSource
-from filtra_cli.data.discovery.table import file_in, split_in
+from filtra_cli.data.discovery.table import file_in
 from filtra_cli.data.split_names import SPLITS
 from filtra_cli.data.tables.columns import Columns
 from filtra_cli.data.tables.names import Names
@@ -51,7 +51,7 @@ def read_point_table(
     splits: dict[str, str] = {}
     orphans = []
     for row in columns.rows:
-        index = file_in(row, columns, names)
+        index = file_in(row, columns)
         if index is None:
             orphans.append(f"'{row.cells[columns.name]}' (line {row.line})")
             continue
@@ -60,7 +60,7 @@ def read_point_table(
         if row.line in point_by_line:
             points[key].append(point_by_line[row.line])
         group = "" if columns.group is None else row.cells[columns.group]
-        for value, value_by_key in ((split_in(row, columns), splits), (group, source.groups)):
+        for value, value_by_key in ((columns.split_in(row), splits), (group, source.groups)):
             if value and value_by_key.setdefault(key, value) != value:
                 raise InputError(f"{path}, line {row.line}: the rows of {key} differ in their split or group.")
 
