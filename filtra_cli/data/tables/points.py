@@ -45,6 +45,7 @@ def _columns_called(columns: Columns, pattern: str) -> list[int]:
 
 
 def _numbers(columns: Columns, column: int) -> dict[int, float]:
+    columns.named(columns.header[column])  # which takes it, so that it is not searched for groups
     return read_numbers(columns.cells(column), lambda line: columns.where(line, column))
 
 
@@ -87,7 +88,7 @@ def _class_column(columns: Columns, marks_objects: bool) -> int | None:
         return columns.named(columns.config.target)
     for column in _columns_called(columns, _CLASS_HEADINGS):
         if column != columns.name:  # ImageJ puts the image's name under "Label"
-            return column
+            return columns.named(columns.header[column])
     return None
 
 

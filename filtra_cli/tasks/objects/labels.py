@@ -24,7 +24,7 @@ from filtra_cli.tasks.objects import few_labels, pixel_codes
 from filtra_cli.tasks.objects.marks import MarkedSource
 from filtra_cli.tasks.objects.numbering import MaskObjects, mask_objects
 from filtra_cli.tasks.objects.pixel_codes import ANGLE_COLUMN, CLASS_COLUMN
-from filtra_cli.tasks.objects.points import Placement, place, points_within, read_point_table, unused_row_warnings
+from filtra_cli.tasks.objects.points import Placement, place, points_beside_masks, points_within, unused_row_warnings
 from filtra_cli.tasks.objects.sizing import object_sizes, rules_for
 from filtra_cli.tasks.shared.mask_labels import MaskLabels
 
@@ -67,7 +67,7 @@ class ObjectLabels(MaskLabels):
     def read_table(self, path: Path) -> None:
         """Beside masks, a table adds only angles and classes. So a run on dots can be scored on masks."""
         if self.config.angle_column or self.config.target:
-            self._points = read_point_table(path, self.source, self.config)
+            self._points = points_beside_masks(path, self.source)
         else:
             self._has_unused_table = True
 

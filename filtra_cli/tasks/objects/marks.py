@@ -14,7 +14,6 @@ from scipy.spatial import KDTree
 from filtra_cli.config.datasets import DataSpec, MaskCoding
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.discovery.base import spread
-from filtra_cli.data.discovery.folders import split_folder
 from filtra_cli.data.discovery.mask_statistics import MaskStatistics, drawn_mask_statistics
 from filtra_cli.data.discovery.scenes import SceneSource
 from filtra_cli.data.pixels.fitting import choice_of
@@ -74,17 +73,13 @@ class MarkedSource(SceneSource):
         super().__init__(root, config)
         self._table = Path(config.labels or "")
         images = self._find_images()
-        splits = {split_folder(parts) for parts in images}
-        has_split_folders = "train" in splits and None not in splits
-        for parts in images:
-            split = split_folder(parts) if has_split_folders else None
-            self._add(parts, split or "train", "")
-
-        self.points = read_point_table(self._table, self, config, marks_objects=True)
-        for key in sorted(self.paths.keys() - self.points.keys()):
-            self.skipped[self.paths.pop(key)] = f"an image without a row in {self._table.name}"
-            for part in self.parts.values():
-                part.pop(key, None)
+        table = read_point_table(self._table, images, config, marks_objects=True)
+        self.skipped.pop(str(self._table), None)
+        self.warnings += table.warnings
+        for image in sorted(set(images) - {sample.image for sample in table.samples}):
+            self._skip(image, f"no row in {self._table.name}")
+        keys = self.add_samples(table.samples, table.candidates)
+        self.points = dict(zip(keys, table.points, strict=True))
         self.has_dots = not any(point.width for point in chain.from_iterable(self.points.values()))
         for key, points in self.points.items():
             self._require_inside(key, points)

@@ -1,4 +1,4 @@
-"""A table that gives objects their angles or classes, with a row for a point on each."""
+"""A table with a row for each object: a point on it or a box around it, and perhaps its angle or class."""
 
 import math
 from collections.abc import Sequence
@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from filtra_cli.config.schema import DataConfig
+from filtra_cli.data.discovery.grouping import Candidate, with_groups
+from filtra_cli.data.discovery.manifest import Parts, Sample
 from filtra_cli.data.discovery.scenes import SceneSource
 from filtra_cli.data.discovery.table import file_in
 from filtra_cli.data.split_names import SPLITS
@@ -16,7 +18,7 @@ from filtra_cli.data.tables.names import Names
 from filtra_cli.data.tables.points import Point, read_points
 from filtra_cli.errors import InputError
 from filtra_cli.io.images.raster import Box
-from filtra_cli.io.tables.cells import read_table
+from filtra_cli.io.tables.cells import Row, read_table
 from filtra_cli.messages import first_few
 from filtra_cli.tasks.objects.measuring import centres
 from filtra_cli.tasks.shared.angle_column import read_angles
@@ -30,48 +32,92 @@ class Placement(NamedTuple):
     duplicate: list[Point]  # points on an object that has another one, nearer its centre
 
 
-def read_point_table(
-    path: Path, source: SceneSource, config: DataConfig, marks_objects: bool = False
-) -> dict[str, list[Point]]:
-    """The points of each image, by its key. The table's splits, groups and warnings are added to `source`.
+class PointTable(NamedTuple):
+    """Each of the first three has an entry for each image that a row names, in the same order."""
 
-    With `marks_objects` there are no masks, and the rows are the objects themselves.
-    """
+    samples: list[Sample]  # with the split and the group that the table gives
+    points: list[list[Point]]
+    candidates: list[Candidate]  # the other columns that describe whole images, and so may identify groups
+    warnings: list[str]
+
+
+def _split_and_group(row: Row, columns: Columns) -> tuple[str | None, str | None]:
+    group = None if columns.group is None else row.cells[columns.group]
+    return columns.split_in(row), group or None
+
+
+def _sample_of(image: Parts, rows: list[Row], columns: Columns) -> Sample:
+    """The image with the split and the group that its rows agree on. A row may leave them empty."""
+    split = group = None
+    for row in rows:
+        row_split, row_group = _split_and_group(row, columns)
+        split = split or row_split
+        group = group or row_group
+        if row_split not in (None, split) or row_group not in (None, group):
+            raise InputError(
+                f"{columns.path}, line {row.line}: the rows of {'/'.join(image)} differ in their split or group."
+            )
+    return Sample(image, split=split, group=group)
+
+
+def _group_candidates(rows_of_images: list[list[Row]], columns: Columns) -> list[Candidate]:
+    candidates = []
+    for column in columns.unused():
+        values = [{row.cells[column] for row in rows} for rows in rows_of_images]
+        if all(len(distinct) == 1 for distinct in values):
+            candidates.append(Candidate(f"the column '{columns.header[column]}'", [value for (value,) in values]))
+    return candidates
+
+
+def read_point_table(path: Path, images: list[Parts], config: DataConfig, marks_objects: bool = False) -> PointTable:
+    """With `marks_objects` there are no masks, and the rows are the objects themselves."""
     table = read_table(path, config.encoding)
-    keys = list(source.paths)
-    names = Names([tuple(key.split("/")) for key in keys])
-    columns = Columns(table, names, config)
+    columns = Columns(table, Names(images), config)
     angles = read_angles(columns) if config.angle_column else {}
     point_by_line = read_points(columns, angles, marks_objects)
     if not point_by_line:
         wanted = "a dot or a box" if marks_objects else "an angle or a class"
         raise InputError(f"No row of {path} has {wanted}.")
 
-    points: dict[str, list[Point]] = {}
-    splits: dict[str, str] = {}
+    rows_by_image: dict[Parts, list[Row]] = {}
     orphans = []
     for row in columns.rows:
         index = file_in(row, columns)
         if index is None:
             orphans.append(f"'{row.cells[columns.name]}' (line {row.line})")
-            continue
-        key = keys[index]
-        points.setdefault(key, [])
-        if row.line in point_by_line:
-            points[key].append(point_by_line[row.line])
-        group = "" if columns.group is None else row.cells[columns.group]
-        for value, value_by_key in ((columns.split_in(row), splits), (group, source.groups)):
-            if value and value_by_key.setdefault(key, value) != value:
-                raise InputError(f"{path}, line {row.line}: the rows of {key} differ in their split or group.")
-
-    if splits:
-        _move_to_splits(source, splits)
-    source.skipped.pop(str(table.path), None)
-    source.warnings += [*table.warnings, columns.describe(), *columns.warnings]
+        else:
+            rows_by_image.setdefault(images[index], []).append(row)
+    warnings = [*table.warnings, columns.describe(), *columns.warnings]
     if orphans:
         wanted = "image" if marks_objects else "image with a mask"
-        source.warnings.append(f"{len(orphans):,} row(s) of {path} name no {wanted}: {first_few(orphans)}.")
-    return points
+        warnings.append(f"{len(orphans):,} row(s) of {path} name no {wanted}: {first_few(orphans)}.")
+
+    named = [image for image in images if image in rows_by_image]
+    rows_of_images = [rows_by_image[image] for image in named]
+    return PointTable(
+        samples=[_sample_of(image, rows_by_image[image], columns) for image in named],
+        points=[[point_by_line[row.line] for row in rows if row.line in point_by_line] for rows in rows_of_images],
+        candidates=_group_candidates(rows_of_images, columns),
+        warnings=warnings,
+    )
+
+
+def points_beside_masks(path: Path, source: SceneSource) -> dict[str, list[Point]]:
+    """The points of each image, by its key. The table's splits, groups and warnings are added to `source`."""
+    table = read_point_table(path, [tuple(key.split("/")) for key in source.paths], source.config)
+    source.skipped.pop(str(path), None)
+    source.warnings += table.warnings
+    samples = table.samples
+    has_groups = source.config.group_column or source.groups or any(sample.group for sample in samples)
+    if not has_groups and not source.config.literal:
+        samples = with_groups(samples, table.candidates, source.warnings)
+
+    by_key = {"/".join(sample.image): sample for sample in samples}
+    source.groups |= {key: sample.group for key, sample in by_key.items() if sample.group}
+    splits = {key: sample.split for key, sample in by_key.items() if sample.split}
+    if splits:
+        _move_to_splits(source, splits)
+    return dict(zip(by_key, table.points, strict=True))
 
 
 def _move_to_splits(source: SceneSource, splits: dict[str, str]) -> None:
