@@ -86,6 +86,8 @@ class ObjectLabels(MaskLabels):
         objects = self._object_statistics(list(statistics.positions), set(train), spec)
         if not len(objects.train_sizes):
             raise Untrainable(f"The training masks of {self.config.path} hold no objects.")
+        if objects.from_polygons and len(masks.classes) == 2:  # so that the run can also be scored on numbered masks
+            spec = replace(spec, masks=replace(masks.coding, rule="nonzero"))
 
         if dot_radius := self._dot_radius():  # which follows data.object_size
             rules = replace(rules_for(objects.train_sizes, None), dot_radius=dot_radius)

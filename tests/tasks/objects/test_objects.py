@@ -221,9 +221,9 @@ def test_rows_that_lie_on_no_object_are_named(filtra, example):
     assert all(
         words in warnings for words in ("line 10 (x 0.2, y 0.3), line 11", "another row", "'other.png' (line 13)")
     )
-    Path("t.csv").write_text("image,x,y,angle\np0.png,0.1,0.1,3\np1.png,0.4,0.2,5")
+    Path("t.csv").write_text("image,x,y,angle\np0.png,0.1,0.1,30\np1.png,0.4,0.2,50")
     assert "2 of the 2 rows" in filtra("inspect", *flags, status=2).err
-    Path("t.csv").write_text("image,across,y,angle\np0.png,0.1,0.1,3")
+    Path("t.csv").write_text("image,across,y,angle\np0.png,0.1,0.1,30")
     assert "one column 'x'" in filtra("inspect", *flags, status=2).err
 
 
