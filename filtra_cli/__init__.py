@@ -93,6 +93,8 @@ def predict(
     level: int | None = None,
     min_probability: float | None = None,
     probabilities: bool = False,
+    scale: float | None = None,
+    any_range: bool = False,
 ) -> dict[str, Any]:
     """What `filtra predict --json` says of one image, with an array as its `mask`. No file is written.
 
@@ -106,10 +108,12 @@ def predict(
         plane: Of a stack: a number from 1, `"middle"`, `"max"`, `"mean"` or `"all"`.
         level: Of a pyramid in a file; 0 is the finest.
         min_probability: Drop objects with a lower probability.
-        probabilities: For masks and objects, also return `probabilities`, shaped (classes, height, width).
+        probabilities: Also return `probabilities`: by class name, or for masks shaped (classes, height, width).
+        scale: Things look this many times as large as in training. By default, declared pixel sizes decide.
+        any_range: Answer also if the image's values lie far outside the training images'.
 
     Returns:
-        The image's row. Its `path` is `None` for an array.
+        The image's row. Its `path` is `None` for an array. Its `problem` is `None`, or why the image has no answer.
 
     Raises:
         filtra_cli.errors.InputError: The run or the image cannot be used. The message says why.
@@ -127,7 +131,7 @@ def predict(
     }
     overrides = override_settings({key: value for key, value in options.items() if value is not None})
     network = loading.trained_network(Path(run), {}) if isinstance(run, str | os.PathLike) else run
-    return predicting.predict_one(network, image, overrides, axes, probabilities)
+    return predicting.predict_one(network, image, overrides, axes, probabilities, any_range, scale)
 
 
 def __getattr__(name: str) -> object:

@@ -18,6 +18,10 @@ class InputError(FiltraError, ValueError):
     status = 2
 
 
+class NoAnswer(InputError):
+    """An image can be read, but a run cannot answer for it. The message becomes the `problem` of its row."""
+
+
 class NotFinite(FiltraError):
     """A network's output or weights are NaN or infinite."""
 

@@ -4,16 +4,17 @@ Writes are atomic: a reader sees the old contents or the new, never a part. Resu
 `writing_output`, which replaces only what we wrote, and only if it is unchanged.
 """
 
+import filecmp
 import hashlib
 import json
 import os
 import secrets
 import shutil
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from filelock import FileLock
 
@@ -21,6 +22,7 @@ from filtra_cli.errors import FiltraError, InputError
 
 STAGING_PREFIX = ".partial-"
 RECORDS_FOLDER = ".filtra"  # beside outputs, with the SHA-256 of each as we wrote it
+_SOURCE_PREFIX = "source:"  # of the line in a record that tells which file the output is the result of
 PATIENCE_SECONDS = 30.0  # how long to wait for another program to close a file
 _RETRY_SECONDS = 0.05
 _WINDOWS_FILE_IN_USE = (5, 32)  # ERROR_ACCESS_DENIED and ERROR_SHARING_VIOLATION
@@ -144,12 +146,43 @@ def _record_path(output: Path) -> Path:
     return output.parent / RECORDS_FOLDER / f"{output.name}.sha256"
 
 
-def _recorded_hashes(output: Path) -> list[str]:
-    """The hashes with which we last wrote an output, the newest first."""
+def _record_lines(output: Path) -> list[str]:
+    """The hashes with which we last wrote an output, the newest first, and any line about its source."""
     try:
         return _record_path(output).read_text("ascii", "replace").split()
-    except FileNotFoundError:
+    except (FileNotFoundError, NotADirectoryError):
         return []
+
+
+def has_record(path: Path) -> bool:
+    """Whether we once wrote an output at this path. It may have been changed since."""
+    return bool(_record_lines(path))
+
+
+def _source_line(output: Path, source: Path) -> str:
+    """A hash of the way from an output to its source. It names no folder, and holds if both move together."""
+    route = os.path.realpath(source)
+    with suppress(ValueError):  # on Windows, there is no way between two drives
+        route = os.path.relpath(route, os.path.realpath(output.parent))
+    return _SOURCE_PREFIX + hashlib.sha256(os.fsencode(route)).hexdigest()
+
+
+def has_other_source(output: Path, source: Path) -> bool:
+    """Whether an output is there as the result of another file than `source`."""
+    if not os.path.lexists(output):
+        return False
+    recorded = [line for line in _record_lines(output) if line.startswith(_SOURCE_PREFIX)]
+    return bool(recorded) and _source_line(output, source) not in recorded
+
+
+def require_writable_folder(folder: Path) -> None:
+    """Make a folder for results, and raise an `InputError` unless files can be made in it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with staging(folder):
+            pass
+    except OSError as error:
+        raise InputError(f"Cannot write to the folder {folder}: {error.strerror}. Choose another.") from error
 
 
 def require_replaceable(path: Path, overwrite: bool = False) -> None:
@@ -167,7 +200,7 @@ def require_replaceable(path: Path, overwrite: bool = False) -> None:
     with _as_write_error(path):
         # Hash first: a process that replaces the file meanwhile keeps the old hash in the record.
         current_hash = _sha256(path) if path.is_file() and not path.is_symlink() else None
-        recorded = _recorded_hashes(path)
+        recorded = _record_lines(path)
     if not recorded:
         raise InputError(f"{path} is there already, and filtra has no record of writing it. {remedy}")
     if current_hash not in recorded:
@@ -202,23 +235,59 @@ def writing_output(path: Path, overwrite: bool = False) -> Iterator[Path]:
         require_replaceable(path, overwrite)
     with _as_write_error(path), staging(path.parent) as folder:
         yield folder / path.name
-        new_hashes = {}
-        for staged in sorted(folder.iterdir()):
-            _sync(staged)
-            new_hashes[staged.name] = _sha256(staged)
         with locked_outputs(path.parent):
-            for name in new_hashes:
-                require_replaceable(path.with_name(name), overwrite)
-            for name, new_hash in new_hashes.items():
-                _record(path.with_name(name), new_hash)
-                _replace(folder / name, path.with_name(name))
+            install_outputs([StagedOutput(file, path.with_name(file.name)) for file in folder.iterdir()], overwrite)
 
 
-def _record(output: Path, new_hash: str) -> None:
+@contextmanager
+def staging_for_outputs(folder: Path) -> Iterator[Path]:
+    """A temporary folder for files that are to go to `folder`. If the process is killed, it stays out of sight."""
+    records = folder / RECORDS_FOLDER
+    with ExitStack() as stack:
+        with _as_write_error(folder):
+            records.mkdir(parents=True, exist_ok=True)
+            temporary = stack.enter_context(staging(records))
+        yield temporary
+
+
+class StagedOutput(NamedTuple):
+    """A finished temporary file, the path that it is to have, and any file that it is the result of."""
+
+    staged: Path
+    path: Path
+    source: Path | None = None
+
+
+def install_outputs(outputs: Sequence[StagedOutput], overwrite: bool = False) -> None:
+    """Put all files in place, or none if one of them may not be replaced. Call it within `locked_outputs`."""
+    outputs = [output for output in outputs if not _is_users_identical_file(output)]
+    for _, path, source in outputs:
+        if source is not None and has_other_source(path, source):
+            raise InputError(f"{path} has meanwhile been written for another image of that name. Try again.")
+        require_replaceable(path, overwrite)
+    for output in outputs:
+        with _as_write_error(output.path):
+            _sync(output.staged)
+            _record(output)
+    for staged, path, _ in outputs:  # last and together, so that a kill hardly falls between two of them
+        with _as_write_error(path):
+            _replace(staged, path)
+
+
+def _is_users_identical_file(output: StagedOutput) -> bool:
+    """Such a file stays the user's, as does the .prj file that an image shares with a mask beside it."""
+    if not output.path.is_file() or has_record(output.path):
+        return False
+    return filecmp.cmp(output.staged, output.path, shallow=False)
+
+
+def _record(output: StagedOutput) -> None:
     """Record a hash before its file is in place. That of our present file stays, in case the process dies between."""
-    hashes = [new_hash]
-    if output.is_file():
-        current_hash = _sha256(output)
-        if current_hash in _recorded_hashes(output):
-            hashes.append(current_hash)
-    write_text(_record_path(output), "\n".join(hashes) + "\n")
+    lines = [_sha256(output.staged)]
+    if output.path.is_file():
+        current_hash = _sha256(output.path)
+        if current_hash in _record_lines(output.path):
+            lines.append(current_hash)
+    if output.source is not None:
+        lines.append(_source_line(output.path, output.source))
+    write_text(_record_path(output.path), "\n".join(lines) + "\n")

@@ -17,6 +17,12 @@ def escape_formula(cell: str) -> str:
     return cell
 
 
+def unescape_formula(cell: str) -> str:
+    """The inverse of `escape_formula`. Any other leading apostrophe stays."""
+    unquoted = cell.removeprefix("'")
+    return unquoted if escape_formula(unquoted) == cell else cell
+
+
 def write_csv(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     writer = csv.writer(file, lineterminator="\n")
     writer.writerow(header)

@@ -27,9 +27,14 @@ def _flatten(row: dict[str, Any], column_per_class: bool) -> dict[str, Any]:
     return cells
 
 
-def _show(results: list[dict[str, Any]], number_format: str, as_csv: bool) -> None:
-    rows = [_flatten(result, column_per_class=as_csv) for result in results]
-    header = list(dict.fromkeys(key for row in rows for key in row))
+def _show(results: list[dict[str, Any]], number_format: str, as_csv: bool, column_per_class: bool) -> None:
+    rows = [_flatten(result, column_per_class) for result in results]
+    answered = [row for row in rows if not row["problem"]] or rows
+    header = list(dict.fromkeys(key for row in answered for key in row if key != "problem"))
+    if as_csv:
+        header.append("problem")
+    else:  # the problems are on standard error, and without --out there are no masks
+        header = [key for key in header if any(row.get(key) is not None for row in rows)]
     table = [[row.get(key, "") for key in header] for row in rows]
     if as_csv:
         output.show_csv(header, table)
@@ -47,12 +52,22 @@ def _show(results: list[dict[str, Any]], number_format: str, as_csv: bool) -> No
 def predict(
     run: options.Run,
     paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="Image files, folders or .npz files.")],
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where masks and label images go.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where masks go. Objects are counted without it too.")
+    ] = None,
     overlays: Annotated[bool, typer.Option("--overlays", help="Also draw each mask over its image.")] = False,
     probabilities: Annotated[
-        bool, typer.Option("--probabilities", help="Also write the class probabilities as a TIFF.")
+        bool, typer.Option("--probabilities", help="Also give every class's probability; for masks, as a TIFF.")
     ] = False,
     polygons: Annotated[bool, typer.Option("--polygons", help="Also write the outlines as GeoJSON.")] = False,
+    overwrite: options.Overwrite = False,
+    scale: Annotated[
+        float | None,
+        typer.Option(metavar="F", help="Things look F times as large as in training. By default, pixel sizes decide."),
+    ] = None,
+    any_range: Annotated[
+        bool, typer.Option("--any-range", help="Answer also for values far outside the training images'.")
+    ] = False,
     bands: options.Bands = None,
     plane: options.Plane = None,
     level: options.Level = None,
@@ -84,9 +99,12 @@ def predict(
     use_threads(threads)
     network = loading.trained_network(run, overrides)
     inputs = predicting.open_inputs(network, paths, overrides)
-    results = predicting.predict(network, inputs, PredictOptions(out, overlays, probabilities, polygons))
+    predict_options = PredictOptions(
+        out, overlays, probabilities, polygons, overwrite=overwrite, any_range=any_range, scale=scale
+    )
+    results = predicting.predict(network, inputs, predict_options)
     if as_json:
         output.show_json(results)
     elif results:
-        _show(results, task_of(network).number_format, as_csv)
+        _show(results, task_of(network).number_format, as_csv, column_per_class=as_csv or probabilities)
     inputs.require_all_read()

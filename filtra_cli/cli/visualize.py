@@ -70,6 +70,7 @@ def visualize(
     group: Annotated[str | None, typer.Option(metavar="NAME", help="The group of Figure 2 or 3, or a block.")] = None,
     irrep: Annotated[str | None, typer.Option(metavar="J,K", help="Figure 3's irrep; 1,1 by default.")] = None,
     patch: Annotated[Path | None, typer.Option(metavar="IMAGE", help="The image in Figure 1 or 3.")] = None,
+    overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> None:
     """Draw a network's filters, or a figure of the paper; by default its Figure 3."""
@@ -92,19 +93,22 @@ def visualize(
     out = files.prepare_output(out, (".gif",) if animate else options.PLOT_SUFFIXES)
     if out.resolve() in [path.resolve() for path in (patch, animate) if path]:
         raise InputError(f"{out} is the image to be read. Choose another --out.")
+    files.require_replaceable(out, overwrite)
+    files.require_writable_folder(out.parent)
 
     from filtra_cli.tools.figures import animation, learned, paper
     from filtra_cli.tools.inference.loading import trained_or_seeded_network
 
-    if block:
-        _draw_block(source, layer, group or "c8", in_field or 0, out_field or 0, out)
-    elif animate is not None:
-        network = trained_or_seeded_network(source or resolve("quickstart"))
-        animation.draw_animation(network, layer or "1", animate, out)
-    elif source is not None:
-        learned.draw_filters(trained_or_seeded_network(source), layer or "1", channel or 0, out)
-    else:
-        paper.draw_figure(figure or 3, out, group, irrep, patch)
+    with files.writing_output(out, overwrite) as staged:
+        if block:
+            _draw_block(source, layer, group or "c8", in_field or 0, out_field or 0, staged)
+        elif animate is not None:
+            network = trained_or_seeded_network(source or resolve("quickstart"))
+            animation.draw_animation(network, layer or "1", animate, staged)
+        elif source is not None:
+            learned.draw_filters(trained_or_seeded_network(source), layer or "1", channel or 0, staged)
+        else:
+            paper.draw_figure(figure or 3, staged, group, irrep, patch)
 
     if as_json:
         output.show_json({"out": str(out)})

@@ -9,6 +9,7 @@ from filtra_cli.config.schema import Config
 from filtra_cli.errors import InputError
 
 IGNORED = 255  # the class number of pixels that neither the loss nor the metrics count
+_SAME_PIXEL_SIZE = 1.1  # pixel sizes within this ratio count as equal, so that a rounded calibration resamples nothing
 
 
 @dataclass(frozen=True)
@@ -116,6 +117,36 @@ class ReadingRules:
 
 
 @dataclass(frozen=True)
+class SeenImages:
+    """What the training images were like, so that new ones can be matched to them. Older runs have the defaults.
+
+    Attributes:
+        channel_names: The name that the files declared for each channel, if any.
+        pixel_sizes: The finest, the usual and the coarsest declared size of a pixel, in µm, but for rare ones.
+        fields_of_view: The least and the greatest length of an image's longer side, in µm.
+        low: Each channel's least value, in the units of the run's `Scaling`.
+        high: Each channel's greatest value.
+        least_peak: The least magnitude that every image reached, unless it was blank.
+    """
+
+    channel_names: tuple[str, ...] = ()
+    pixel_sizes: tuple[float, float, float] | None = None
+    fields_of_view: tuple[float, float] | None = None
+    low: tuple[float, ...] = ()
+    high: tuple[float, ...] = ()
+    least_peak: float = 0.0
+
+    def scale_of(self, pixel_size: float | None) -> float:
+        """How many times as large things look at this pixel size, in µm. It is 1 for a size that was trained on."""
+        if pixel_size is None or self.pixel_sizes is None:
+            return 1.0
+        finest, usual, coarsest = self.pixel_sizes
+        if finest / _SAME_PIXEL_SIZE <= pixel_size <= coarsest * _SAME_PIXEL_SIZE:
+            return 1.0
+        return usual / pixel_size
+
+
+@dataclass(frozen=True)
 class DataSpec:
     """What a network knows of its data. It is stored in every checkpoint.
 
@@ -133,6 +164,9 @@ class DataSpec:
         isotropic: Resize an oblong image by exactly the same factor along both axes, which keeps angles.
         reading: How image files are read.
         objects: What follows from the sizes of the training objects.
+        seen: What the training images were like.
+        channel_suffixes: How the names of an image's files end, if it has a file for each channel.
+        inputs: `data.inputs`, if any channel rotates or changes sign with the image.
     """
 
     channels: int
@@ -148,11 +182,20 @@ class DataSpec:
     isotropic: bool = False
     reading: ReadingRules = ReadingRules()
     objects: ObjectRules = ObjectRules()
+    seen: SeenImages = SeenImages()
+    channel_suffixes: tuple[str, ...] = ()
+    inputs: tuple[str, ...] = ()
 
     @staticmethod
     def from_tree(tree: dict[str, Any]) -> "DataSpec":
         """The inverse of `dataclasses.asdict`."""
-        nested_types = {"scaling": Scaling, "masks": MaskCoding, "objects": ObjectRules, "reading": ReadingRules}
+        nested_types = {
+            "scaling": Scaling,
+            "masks": MaskCoding,
+            "objects": ObjectRules,
+            "reading": ReadingRules,
+            "seen": SeenImages,
+        }
         values = dict(tree)
         for name, nested_type in nested_types.items():
             if tree.get(name):
@@ -160,9 +203,15 @@ class DataSpec:
         return DataSpec(**values)
 
 
+def _seen_8_bit(channels: int) -> SeenImages:
+    return SeenImages(low=(0.0,) * channels, high=(255.0,) * channels, least_peak=255.0)
+
+
 def _mnist_like(classes: Sequence[str], std: float) -> DataSpec:
     # With no mean taken off, the black background equals the zero padding, and the frame stays invisible.
-    return DataSpec(channels=1, size=28, classes=tuple(classes), mean=(0.0,), std=(std,), scaling=eight_bit(1))
+    return DataSpec(
+        channels=1, size=28, classes=tuple(classes), mean=(0.0,), std=(std,), scaling=eight_bit(1), seen=_seen_8_bit(1)
+    )
 
 
 _FASHION_CLASSES = "T-shirt/top,Trouser,Pullover,Dress,Coat,Sandal,Shirt,Sneaker,Bag,Ankle boot".split(",")
@@ -181,6 +230,7 @@ PUBLIC = {
         mean=(0.491, 0.482, 0.447),
         std=(0.247, 0.243, 0.262),
         scaling=eight_bit(3),
+        seen=_seen_8_bit(3),
     ),
 }
 
@@ -197,8 +247,10 @@ SIZES = {
 
 def _placeholder_spec(config: Config) -> DataSpec:
     """Ten classes of mid-grey images, for building a network before its data has been seen."""
+    from filtra_cli.symmetry.inputs import count_channels  # here, so that `--help` loads no NumPy
+
     data = config.data
-    channels = data.channels or len(data.bands) or 3
+    channels = data.channels or len(data.bands) or count_channels(data.inputs) or 3
     side = data.max_size
     if config.model.least_side and config.model.reduce_to:
         # At this side the network needs none of its strided layers, and so takes small images too.

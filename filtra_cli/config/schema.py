@@ -17,7 +17,7 @@ from filtra_cli.config.train import TrainConfig
 
 __all__ = ["CONFIG_FORMAT", "AugmentConfig", "Config", "DataConfig", "ModelConfig", "PaperConfig", "TrainConfig"]
 
-CONFIG_FORMAT = 3
+CONFIG_FORMAT = 4
 
 
 def _task_name(text: str) -> str:

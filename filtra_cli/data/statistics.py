@@ -3,16 +3,18 @@
 import statistics
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, final
 
 import numpy as np
 
-from filtra_cli.config.datasets import DataSpec
+from filtra_cli.config.datasets import DataSpec, SeenImages
 from filtra_cli.data.discovery.base import Source, progress
-from filtra_cli.data.pixels import fitting
+from filtra_cli.data.pixels import fitting, seen
 from filtra_cli.data.pixels.extents import Extent, choose_scaling, extent_of
 from filtra_cli.data.pixels.hashing import content_hash
+from filtra_cli.data.pixels.signed import with_input_fields
 from filtra_cli.data.splitting.history import area_hashes
 from filtra_cli.data.splitting.relations import RelationFinder
 from filtra_cli.errors import InputError
@@ -31,6 +33,7 @@ _RECORD = [
     ("integers", "?"),
     ("gaps", "?"),  # whether any value is missing
     ("all_missing", "?"),
+    ("pixel_size", "f8"),  # in µm, or NaN
     ("hash", "i8"),
     ("extent_start", "i8"),  # where each band's least and greatest value lie in the disk cache
 ]
@@ -53,7 +56,7 @@ class DataStatistics:
     Attributes:
         facts: A structured array with a record for each image that was read.
         positions: By key, the row of `facts`. Of very many areas, only a sample is read.
-        notes: The warnings about the images.
+        file_warnings: The warnings about the images.
         relation_finder: Knows which of the images are related.
     """
 
@@ -69,9 +72,11 @@ class DataStatistics:
         self.facts = np.zeros(len(keys), _RECORD)
         self.relation_finder = RelationFinder(source, keys)
         self._extents = DiskCache()
+        self._channel_order = seen.ChannelOrder()
         self._prefitted = self._guess_spec(keys) if fit_early else None
-        for position, image in progress(source.read_images(keys, spec), len(keys)):
-            self._record(position, image)
+        for position, as_saved in progress(source.read_images(keys, spec), len(keys)):
+            image = self._channel_order.aligned(as_saved)
+            self._record(position, image, as_saved)
             self.relation_finder.add(keys[position], image)
             self._prefit(position, image)
 
@@ -95,7 +100,8 @@ class DataStatistics:
         except InputError:  # other bands than the first few have, which `describe` will judge
             self._prefitted = None
 
-    def _record(self, position: int, image: ImageData) -> None:
+    def _record(self, position: int, image: ImageData, as_saved: ImageData) -> None:
+        """`as_saved` has its bands in the order of its file, by which a run recognises it later."""
         extent = extent_of(image)
         height, width = image.shape
         all_missing = extent.has_missing and (extent.low > extent.high).all()
@@ -108,7 +114,8 @@ class DataStatistics:
             extent.integers,
             extent.has_missing,
             all_missing,
-            content_hash(image, extent),
+            image.geometry.measured_micrometres or np.nan,
+            content_hash(as_saved, extent),
             self._extents.append(np.array([extent.low, extent.high])),
         )
         warnings = list(image.file_warnings)
@@ -162,7 +169,8 @@ class DataStatistics:
         bands = self._most_bands()
         if config.channels:
             return config.channels
-        if self.source.merges_grey and not config.bands and self._records(keys)["grey"].all():
+        may_merge_grey = self.source.merges_grey and not config.bands and not config.inputs
+        if may_merge_grey and self._records(keys)["grey"].all():
             return 1
         return bands
 
@@ -180,7 +188,14 @@ class DataStatistics:
         size = self._input_size(keys)
         scaling, warnings = choose_scaling(self.extents(keys), len(keys), channels)
         spec = DataSpec(channels, size, classes=(), mean=(), std=(), value_range=scaling.shared, scaling=scaling)
-        return spec, warnings
+        spec = with_input_fields(spec, self.source.config.inputs, self.extents(keys))
+        return replace(spec, seen=self._seen_images(keys, spec)), warnings
+
+    def _seen_images(self, keys: Sequence[str], spec: DataSpec) -> SeenImages:
+        records = self._records(keys)
+        images = SeenImages(self._channel_order.names(spec.channels))
+        images = seen.with_sizes(images, records["pixel_size"], np.maximum(records["height"], records["width"]))
+        return seen.with_values(images, self.extents(keys), spec)
 
     def fitted(self, keys: Sequence[str], spec: DataSpec) -> DiskImages | None:
         """These images, if they were fitted to this spec during the pass."""

@@ -26,6 +26,7 @@ _ADDED_SETTINGS = (
     _AddedSetting("model.start", 3, "he"),
     _AddedSetting("model.pretrained_norm", 3, False),
     _AddedSetting("data.area_size", 3, 0),
+    _AddedSetting("data.literal", 4, True),
 )
 
 

@@ -10,16 +10,18 @@ import math
 import sys
 from collections.abc import Callable, Iterator
 from itertools import pairwise, product
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, final
 
 import numpy as np
 from tqdm import tqdm
 
+from filtra_cli.data.pixels.resizing import resized_window
+from filtra_cli.data.pixels.scaling import Resampled, Scaled
 from filtra_cli.errors import NotFinite
 from filtra_cli.io.disk_cache import DiskCache
 from filtra_cli.io.images.raster import Box
 from filtra_cli.machine.allocator import release_freed_memory
-from filtra_cli.tasks.runner import Model, Runner, Symmetry, runner_of
+from filtra_cli.tasks.runner import Model, PixelLayout, Runner, Symmetry, runner_of
 
 if TYPE_CHECKING:
     from filtra_cli.data.cache.scenes import Scene
@@ -54,11 +56,15 @@ def _spans(length: int, side: int, margin: int, stride: int) -> list[tuple[slice
     return spans
 
 
+def _core_side(layout: PixelLayout) -> int:
+    return layout.stride * math.ceil(math.sqrt(TILE_VALUES / layout.values_per_pixel) / layout.stride)
+
+
 def tiles_of(network: Model, shape: tuple[int, ...]) -> list[Tile]:
     """The tiles of an image of this height and width, row by row."""
     layout = runner_of(network).layout
     stride = layout.stride
-    side = stride * math.ceil(math.sqrt(TILE_VALUES / layout.values_per_pixel) / stride)
+    side = _core_side(layout)
     margin = stride * math.ceil(layout.receptive_radius / stride)
     row_spans, col_spans = (_spans(length, side, margin, stride) for length in shape)
     return [
@@ -133,11 +139,12 @@ def run_tiles(network: Model, scene: "Scene") -> Iterator[tuple[slice, slice, np
 
 
 class TiledOutputs:
-    """A network's exact outputs on a scene, read by window. Each tile is computed once, when it is first needed.
+    """A network's outputs on a scene, read by window. Each tile is computed once, when it is first needed.
 
     Args:
         no_data_mask: Returns the missing pixels of some rows and columns, or `None`. Their outputs are NaN.
         on_disk: Whether computed tiles are cached in temporary files, and not in memory.
+        exact: As in `run_tile`.
     """
 
     def __init__(
@@ -146,6 +153,7 @@ class TiledOutputs:
         scene: "Scene",
         no_data_mask: Callable[[slice, slice], np.ndarray | None] | None = None,
         on_disk: bool = False,
+        exact: bool = True,
     ) -> None:
         self.shape = scene.shape
         self._runner = runner_of(network)
@@ -153,6 +161,7 @@ class TiledOutputs:
         self._scene = scene
         self._no_data_mask = no_data_mask
         self._on_disk = on_disk
+        self._exact = exact
         self._channels = self._runner.layout.out_channels
         self._cache: dict[Tile, np.ndarray | int] = {}  # the outputs, or their offset in a file
         self._files: dict[int, DiskCache] = {}  # one for each row of tiles, by the row's bottom
@@ -166,6 +175,10 @@ class TiledOutputs:
             if overlap := tile.core.intersection(box):
                 values[:, *overlap.within(box)] = self._outputs(tile)[:, *overlap.within(tile.core)]
         return values
+
+    def compute(self, tile: Tile) -> np.ndarray:
+        """The outputs on a tile's core, shaped (channel, y, x), without the cache and without NaN."""
+        return run_tile(self._runner, self._scene, tile, self._exact)[0]
 
     def discard_above(self, row: int) -> None:
         """Drop from the cache the tiles that lie wholly above this row of pixels."""
@@ -183,7 +196,7 @@ class TiledOutputs:
         missing = self._no_data_mask(*tile.core.slices) if self._no_data_mask else None
         if missing is not None and missing.all():
             return np.broadcast_to(np.float32("nan"), shape)
-        values = np.ascontiguousarray(run_tile(self._runner, self._scene, tile, exact=True)[0], np.float32)
+        values = np.ascontiguousarray(self.compute(tile), np.float32)
         if missing is not None:
             values = np.where(missing, np.nan, values)
         self._store(tile, values)
@@ -196,6 +209,34 @@ class TiledOutputs:
         if tile.core.bottom not in self._files:
             self._files[tile.core.bottom] = DiskCache()
         self._cache[tile] = self._files[tile.core.bottom].append(values)
+
+
+@final
+class _ResampledOutputs(TiledOutputs):
+    """The network runs at the pixel size that it was trained on, and its outputs are resampled to the image's."""
+
+    def __init__(self, network: Model, scaled: Scaled, on_disk: bool, exact: bool) -> None:
+        super().__init__(network, scaled, scaled.no_data_mask, on_disk, exact)
+        self._at_trained_size = TiledOutputs(self._runner, Resampled(scaled), on_disk=on_disk, exact=exact)
+        side = math.ceil(_core_side(self._runner.layout) * min(scaled.scale, 1))  # bounds the memory at both sizes
+        self.tiles = [Tile(cell, cell) for cell in Box(0, 0, *self.shape).cells(side)]
+
+    def compute(self, tile: Tile) -> np.ndarray:
+        outputs = self._at_trained_size
+        return resized_window(outputs.read, outputs.shape, self.shape, tile.core)
+
+    def discard_above(self, row: int) -> None:
+        super().discard_above(row)
+        ratio = self._at_trained_size.shape[0] / self.shape[0]
+        filter_radius = math.ceil(ratio)
+        self._at_trained_size.discard_above(int(row * ratio) - filter_radius)
+
+
+def outputs_on(network: Model, scaled: Scaled, on_disk: bool, exact: bool) -> TiledOutputs:
+    """The outputs at a new image's own size, whatever its `scale`."""
+    if scaled.scale == 1:
+        return TiledOutputs(network, scaled, scaled.no_data_mask, on_disk, exact)
+    return _ResampledOutputs(network, scaled, on_disk, exact)
 
 
 def fields_of(network: Model, scene: "Scene") -> np.ndarray:

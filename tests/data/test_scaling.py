@@ -114,7 +114,7 @@ def test_ordinary_images_of_another_depth_still_serve(filtra):
     assert "another bit depth" in eight.err
     assert not unit.err
     np.save("wrong.npy", x[0] * -50.0)
-    assert "far outside" in filtra("predict", "run", "wrong.npy").err
+    assert "far outside" in filtra("predict", "run", "wrong.npy", status=2).err
     expected = normalised(load("eight"))
     Image.fromarray(x[0].astype(np.uint16) * 257).save("eight/plain/000.png")
     Image.fromarray(x[1].astype(np.uint16) * 257).save("eight/spot/001.png")

@@ -44,7 +44,17 @@ def test_a_bad_file_stops_no_other(filtra, trained, task):
     save("new/2.tif", FRAMES[:2], imagej=True, metadata={"axes": "CYX"})
     out_flags = ["--out", "out"] if task == "segment" else []
     outcome = filtra("predict", trained(task), "new", "gone.png", *out_flags, "--json", status=2)
-    assert [Path(row["path"]).name for row in outcome.json] == ["0.jpg", "2.jpg", "3.jpg"]
+    has_problem = {Path(row["path"]).name: row["problem"] is not None for row in outcome.json}
+    assert has_problem == {
+        "0.jpg": False,
+        "1.jpg": True,
+        "2.jpg": False,
+        "2.tif": True,
+        "3.jpg": False,
+        "gone.png": True,
+    }
+    answered, broken, *_ = outcome.json
+    assert broken == dict.fromkeys(answered) | {"path": str(Path("new/1.jpg")), "problem": broken["problem"]}
     assert all(name in outcome.err for name in ("1.jpg", "2.tif has 2 channel", "gone.png", "3 file(s)"))
 
 

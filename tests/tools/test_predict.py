@@ -44,3 +44,22 @@ def test_bad_paths(filtra, class_run, tmp_path):
     (tmp_path / "bad\x1b[31m.png").write_text("text")
     message = filtra("predict", class_run, ".", status=2).err
     assert "bad\\x1b[31m.png is corrupt" in message
+
+
+def test_every_class_has_a_probability(filtra, class_run, direction_run, images):
+    path = images / "blue/0.png"
+    (row,) = filtra("predict", class_run, path, "--probabilities", "--json").json
+    assert row["probabilities"].keys() == {"blue", "green [bold]", "=réd"}
+    assert sum(row["probabilities"].values()) == pytest.approx(1)
+    assert row["probabilities"][row["label"]] == row["probability"]
+    assert "probabilities.blue" in filtra("predict", class_run, path, "--probabilities").out
+    assert "gives a number" in filtra("predict", direction_run, path, "--probabilities", status=2).err
+
+
+def test_a_broken_file_has_a_row_in_csv(filtra, class_run, images):
+    outcome = filtra("predict", class_run, "gone.png", images / "blue/0.png", "--csv", status=2)
+    broken, answered = csv.DictReader(io.StringIO(outcome.out))
+    assert list(broken) == ["path", "label", "probability", "problem"]
+    assert broken["label"] == ""
+    assert "no file" in broken["problem"]
+    assert answered["problem"] == ""

@@ -16,6 +16,7 @@ from filtra_cli.data.discovery.arrays import holds_many, image_arrays, images_in
 from filtra_cli.data.pixels import fitting
 from filtra_cli.errors import InputError
 from filtra_cli.io.images import ImageData, ReadOptions, is_single, read_frames, windows
+from filtra_cli.io.images.channel_files import channel_paths, is_later_channel
 from filtra_cli.io.listing import find_images, skip_warnings
 from filtra_cli.limits import MAX_IMAGE_PIXELS
 from filtra_cli.messages import WarningLog, escape_controls, first_few, warn
@@ -50,8 +51,22 @@ class Inputs:
             self.found[path] = [path] if is_single(path) else list(find_images(path, skipped))
             if not self.found[path]:
                 self._fail(path, f"There are no images in {path}.")
+        self._drop_later_channels()
         self._warn(*skip_warnings(skipped))
         self.files = [file for files in self.found.values() for file in files]
+
+    def _drop_later_channels(self) -> None:
+        """An image that has a file for each channel is read once, through the first of them."""
+        suffixes = fitting.choice_of(self.config, self.spec).channel_suffixes
+        if not suffixes:
+            return
+        listed = {file for files in self.found.values() for file in files}
+
+        def is_read_through_another(file: Path) -> bool:
+            return is_later_channel(file, suffixes) and channel_paths(file, suffixes)[0] in listed
+
+        for root, files in self.found.items():
+            self.found[root] = [file for file in files if not is_read_through_another(file)]
 
     def _warn(self, *messages: str) -> None:
         warn(*messages)
@@ -59,6 +74,10 @@ class Inputs:
     def _fail(self, path: Path, message: str) -> None:
         self.failed.append(path)
         tqdm.write(f"Error: {escape_controls(message)}", file=sys.stderr)
+
+    def report(self, name: str, error: InputError) -> None:
+        """Tell the user that a file, or the image of that name in one, has no answer."""
+        self._fail(Path(name), str(error))
 
     def read_images(self, path: Path, frames: bool, samples: bool) -> Iterator[ImageData]:
         """The images of one file.
@@ -85,9 +104,16 @@ class Inputs:
         yield from read_frames(path, choice, self.spec.channels)
 
     def each(
-        self, work: Callable[[Path, Iterator[ImageData]], Iterator[T]], frames: bool = False, samples: bool = False
+        self,
+        work: Callable[[Path, Iterator[ImageData]], Iterator[T]],
+        frames: bool = False,
+        samples: bool = False,
+        on_error: Callable[[str, InputError], T] | None = None,
     ) -> Iterator[T]:
-        """What `work` yields for each file and its images. The warnings about the images are shown at the end."""
+        """What `work` yields for each file and its images. The warnings about the images are shown at the end.
+
+        A file that cannot be used is reported, and yields what `on_error` makes of its name and the error.
+        """
         warnings = WarningLog()
 
         def images_of(path: Path) -> Iterator[ImageData]:
@@ -100,7 +126,9 @@ class Inputs:
             try:
                 yield from work(path, images_of(path))
             except InputError as error:
-                self._fail(path, str(error))
+                self.report(str(path), error)
+                if on_error is not None:
+                    yield on_error(str(path), error)
         self._warn(*warnings.lines())
 
     def fitted(self, frames: bool = False) -> Iterator[tuple[ImageData, np.ndarray]]:
@@ -113,5 +141,7 @@ class Inputs:
         return self.each(fit_all, frames)
 
     def require_all_read(self) -> None:
-        if self.failed:
-            raise InputError(f"{len(self.failed):,} file(s) could not be used: {first_few(self.failed)}.")
+        """Raise an `InputError` if anything was reported."""
+        failed = list(dict.fromkeys(self.failed))  # each frame of a stack may have been
+        if failed:
+            raise InputError(f"{len(failed):,} file(s) could not be used: {first_few(failed)}.")

@@ -13,7 +13,7 @@ from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.discovery.arrays import holds_many
 from filtra_cli.data.discovery.inputs import Inputs
 from filtra_cli.data.pixels import by_type, fitting
-from filtra_cli.errors import InputError
+from filtra_cli.errors import InputError, NoAnswer
 from filtra_cli.io.images import ImageData, arranging, is_single
 from filtra_cli.io.images.memory import raster_of
 from filtra_cli.io.images.raster import Unreadable
@@ -55,6 +55,11 @@ class Single(Inputs):
 
     def _fail(self, path: Path, message: str) -> None:
         raise InputError(message) from None
+
+    def report(self, name: str, error: InputError) -> None:
+        """An image that was read but has no answer is no error: its row tells the `problem`."""
+        if not isinstance(error, NoAnswer):
+            super().report(name, error)
 
     def read_images(self, path: Path, frames: bool, samples: bool) -> Iterator[ImageData]:
         if self.array is None:

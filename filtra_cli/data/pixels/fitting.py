@@ -39,6 +39,8 @@ def choice_of(config: DataConfig, spec: DataSpec | None = None) -> ReadOptions:
         no_data_per_band=rules.no_data_per_band,
         palette_alpha_as_indices=rules.palette_alpha_as_indices,
         lenient_zarr=rules.lenient_zarr,
+        channel_names=tuple(spec.seen.channel_names) if spec else (),
+        channel_suffixes=config.channel_suffixes or (tuple(spec.channel_suffixes) if spec else ()),
     )
 
 
@@ -73,12 +75,26 @@ def stored_window(scaled: Scaled, rows: slice = WHOLE) -> np.ndarray:
 
 def fit(image: ImageData, spec: DataSpec) -> np.ndarray:
     """An image with the network's channels and square size, as it is stored."""
-    scaled = Scaled(image, spec)
+    return _fitted_and_stored(Scaled(image, spec))
+
+
+def fit_unit(scaled: Scaled) -> np.ndarray:
+    """The network's input for a scaled image: the `unit_values` of what `fit` gives, unless it is not to be clipped."""
+    return unit_values(_fitted_and_stored(scaled)) if scaled.clips else _square(scaled)
+
+
+def _fitted_and_stored(scaled: Scaled) -> np.ndarray:
+    spec = scaled.spec
     if scaled.shape == (spec.size, spec.size):
         return stored_window(scaled)
+    return to_stored(_square(scaled), spec)
+
+
+def _square(scaled: Scaled) -> np.ndarray:
+    spec = scaled.spec
     if spec.isotropic:
-        return to_stored(isotropic(scaled.window(), spec.size), spec)
-    return to_stored(letterbox(scaled.window(), spec.size, unit_fill(spec), spec.reading.resize_with_torch), spec)
+        return isotropic(scaled.window(), spec.size)
+    return letterbox(scaled.window(), spec.size, unit_fill(spec), spec.reading.resize_with_torch)
 
 
 def unit_values(stored: np.ndarray) -> np.ndarray:

@@ -1,7 +1,12 @@
 """Resizing float32 arrays shaped (channel, y, x), by linear interpolation with a triangle filter against aliasing."""
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 from PIL import Image
+
+from filtra_cli.io.images.box import Box
 
 # The left, top, right and bottom of a part of an image. They may lie within pixels.
 Region = tuple[float, float, float, float]
@@ -13,8 +18,23 @@ def resize(values: np.ndarray, shape: tuple[int, ...], region: Region | None = N
     resized = np.empty((len(values), height, width), np.float32)
     for channel, plane in enumerate(values):
         image = Image.fromarray(np.ascontiguousarray(plane, np.float32))
-        resized[channel] = image.resize((width, height), Image.Resampling.BILINEAR, region)
+        resized[channel] = np.asarray(image.resize((width, height), Image.Resampling.BILINEAR, region))
     return resized
+
+
+def resized_window(
+    read: Callable[[Box], np.ndarray], old_shape: tuple[int, ...], new_shape: tuple[int, ...], box: Box
+) -> np.ndarray:
+    """A box of an image that is resized to `new_shape`. `read` returns a box of the image as it is."""
+    row_ratio, col_ratio = np.divide(old_shape, new_shape).tolist()
+    top = box.top * row_ratio
+    left = box.left * col_ratio
+    bottom = min(box.bottom * row_ratio, old_shape[0])
+    right = min(box.right * col_ratio, old_shape[1])
+    filter_radius = math.ceil(max(row_ratio, col_ratio))
+    source = Box(int(top), int(left), math.ceil(bottom), math.ceil(right)).grown(filter_radius, old_shape)
+    region = (left - source.left, top - source.top, right - source.left, bottom - source.top)
+    return resize(read(source), box.shape, region)
 
 
 def _resize_with_torch(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

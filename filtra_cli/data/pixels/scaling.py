@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from functools import cached_property
+from typing import final
 
 import numpy as np
 from tqdm import tqdm
@@ -10,9 +11,11 @@ from tqdm import tqdm
 from filtra_cli.config.datasets import DataSpec, Scaling
 from filtra_cli.data.pixels.extents import Extent, combined, extent_of
 from filtra_cli.data.pixels.moments import moments_of, pooled
+from filtra_cli.data.pixels.resizing import resized_window
 from filtra_cli.errors import InputError
 from filtra_cli.io.images.raster import WHOLE, Box, ImageData
 from filtra_cli.io.images.windows import read_window, strided
+from filtra_cli.symmetry.inputs import InputFields
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32).reshape(3, 1, 1)  # ITU-R BT.601, as Pillow converts to grey
 _BLOCK_SIDE = 1024  # pixels of a large image that are held at once, along each axis
@@ -41,27 +44,28 @@ def _extent_for_conversion(image: ImageData, scaling: Scaling) -> Extent:
     return combined([extent_of(block) for block in blocks], image.values.dtype)
 
 
-def _conversion_factor(image: ImageData, scaling: Scaling) -> float:
-    """The factor that brings an image's values to the units of the run. It adds any warnings to the image."""
-    extent = _extent_for_conversion(image, scaling)
-    run_white = scaling.high[0]
-    factor = 1.0
-    if _needs_conversion(extent, scaling):
-        factor = run_white / extent.white
-        if scaling.rule != "type":
-            image.file_warnings.append("another bit depth than the training images, converted by the range of its type")
-    elif extent.white == 255 and run_white == 65535:
-        image.file_warnings.append("8 bits, where the training images had more; the numbers are taken as they are")
+def _conversion_factor(extent: Extent, scaling: Scaling) -> float:
+    """The factor that brings an image's values to the units of the run."""
+    return scaling.high[0] / extent.white if _needs_conversion(extent, scaling) else 1.0
+
+
+def _range_warnings(extent: Extent, scaling: Scaling, factor: float) -> list[str]:
+    """What is amiss with an image's values. Each completes the sentence "NAME has ..."."""
+    warnings: list[str] = []
+    if (extent.low > extent.high).all():  # every value is missing
+        return warnings
+    if factor != 1 and scaling.rule != "type":
+        warnings.append("another bit depth than the training images, converted by the range of its type")
+    elif extent.white == 255 and scaling.high[0] == 65535:
+        warnings.append("8 bits, where the training images had more; the numbers are taken as they are")
 
     low, high = extent.per_channel(len(scaling.low))
     run_low = np.array(scaling.low)
     run_high = np.array(scaling.high)
     run_width = run_high - run_low
     if (low * factor < run_low - run_width).any() or (high * factor > run_high + run_width).any():
-        image.file_warnings.append(
-            "values far outside those of the training images, which are clipped; check the units"
-        )
-    return factor
+        warnings.append("values far outside those of the training images, which are clipped; check the units")
+    return warnings
 
 
 def unit_fill(spec: DataSpec) -> np.ndarray:
@@ -77,20 +81,39 @@ class Scaled:
         scaling: The run's, or `None` if the image is in [0, 1] already.
         is_8_bit: Whether both the image and the run's scaling are plain 8-bit.
         factor: What converts the image's values to the run's units. A part of an image is given that of the whole.
+        clips: Whether values beyond the run's scaling are clipped. Otherwise they lie outside [0, 1].
+        scale: How many times as large things look as in the training images. `tasks/tiles.py` resamples by it.
     """
 
-    def __init__(self, image: ImageData, spec: DataSpec, factor: float | None = None) -> None:
+    def __init__(self, image: ImageData, spec: DataSpec, factor: float | None = None, warn: bool = True) -> None:
         bands = len(image.values)
-        if bands != spec.channels and {bands, spec.channels} != {1, 3}:
+        is_grey_or_colour = {bands, spec.channels} == {1, 3} and not spec.inputs
+        if bands != spec.channels and not is_grey_or_colour:
             raise InputError(f"{image.name} has {bands} channel(s), but the network takes {spec.channels}.")
         self.image = image
         self.spec = spec
         self.shape = image.shape
         self.scaling = None if image.scaled else spec.scaling
         self.is_8_bit = self.scaling is not None and self.scaling.shared == (0, 255) and image.values.dtype == np.uint8
+        self.clips = True
+        self.scale = 1.0
         self.factor = 1.0
         if self.scaling is not None and not self.is_8_bit:
-            self.factor = factor or _conversion_factor(image, self.scaling)
+            self.factor = factor or _conversion_factor(self.extent, self.scaling)
+        if warn and factor is None:
+            self.warn_of_range()
+
+    @cached_property
+    def extent(self) -> Extent:
+        return _extent_for_conversion(self.image, self.spec.scaling)
+
+    def warn_of_range(self) -> None:
+        """Add to the image's warnings if it has another bit depth than the run, or values that are far outside."""
+        if self.scaling is not None and not self.is_8_bit:
+            self.image.file_warnings += _range_warnings(self.extent, self.scaling, self.factor)
+
+    def is_all_missing(self) -> bool:
+        return self._no_data_mask is not None and bool(self._no_data_mask.all())
 
     @cached_property
     def _no_data_mask(self) -> np.ndarray | None:
@@ -142,10 +165,15 @@ class Scaled:
         else:
             low, high = np.array([self.scaling.low, self.scaling.high])[:, :, None, None]
             with np.errstate(over="ignore", invalid="ignore"):
-                unclipped = (values.astype(np.float64) * self.factor - low) / (high - low)
-            unit = unclipped.clip(0, 1).astype(np.float32, order="C")
+                unit = (values.astype(np.float64) * self.factor - low) / (high - low)
         missing = self.image.missing(rows, cols)
-        return unit if missing is None else np.where(missing, unit_fill(self.spec), unit)
+        if missing is not None:
+            unit = np.where(missing, unit_fill(self.spec), unit)
+        if self.clips and not self.is_8_bit:
+            if self.spec.inputs:
+                unit = InputFields(self.spec.inputs, self.spec.channels).shorten(unit)
+            unit = unit.clip(0, 1)
+        return unit.astype(np.float32, order="C", copy=False)
 
 
 class _Windowed(Scaled):
@@ -154,7 +182,14 @@ class _Windowed(Scaled):
     def _read(self, box: Box) -> Scaled:
         large = self.image.sample_of
         assert large is not None
-        return Scaled(read_window(large.path, large.choice, box), self.spec, self.factor)
+        part = Scaled(read_window(large.path, large.choice, box), self.spec, self.factor)
+        part.clips = self.clips
+        return part
+
+    def is_all_missing(self) -> bool:
+        if not super().is_all_missing():  # the sample settles most images
+            return False
+        return all(self._read(box).is_all_missing() for box in _block_boxes(self.shape))
 
     @cached_property
     def moments(self) -> np.ndarray:
@@ -175,6 +210,26 @@ class _Windowed(Scaled):
         return strided(lambda box: self._read(box).window(), rows, cols, self.shape)
 
 
-def scene_of(image: ImageData, spec: DataSpec) -> Scaled:
+@final
+class Resampled:
+    """A scaled image at the pixel size of the training images."""
+
+    def __init__(self, scaled: Scaled) -> None:
+        self._scaled = scaled
+        self.shape = tuple(max(1, round(length / scaled.scale)) for length in scaled.shape)
+
+    @property
+    def moments(self) -> np.ndarray:
+        return self._scaled.moments
+
+    def window(self, rows: slice = WHOLE, cols: slice = WHOLE) -> np.ndarray:
+        def read(box: Box) -> np.ndarray:
+            return self._scaled.window(*box.slices)
+
+        return resized_window(read, self._scaled.shape, self.shape, Box.of(rows, cols, self.shape))
+
+
+def scene_of(image: ImageData, spec: DataSpec, warn: bool = True) -> Scaled:
     """The whole image, scaled. If `image` is a sample of a large file, its windows come from that file."""
-    return _Windowed(image, spec) if image.sample_of else Scaled(image, spec)
+    scaled_type = _Windowed if image.sample_of else Scaled
+    return scaled_type(image, spec, warn=warn)

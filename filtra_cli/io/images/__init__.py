@@ -5,15 +5,15 @@ To add a format, write a module here that defines a `FORMAT`, as netpbm.py does,
 
 import os
 import re
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from filtra_cli.errors import InputError, first_line, missing_extra
+from filtra_cli.errors import InputError, NoAnswer, first_line, missing_extra
 from filtra_cli.io.images import dicom, fits, hdf5, jpeg2000, netpbm, nifti, npy, pillow, png16, tiff, zarr
 from filtra_cli.io.images.arranging import arrange, frames
+from filtra_cli.io.images.channel_files import channel_paths, opened_channels
 from filtra_cli.io.images.geometry import read_world_file
 from filtra_cli.io.images.raster import UPRIGHT, ImageData, ImageFormat, Raster, ReadOptions, Unreadable
 from filtra_cli.io.images.unsupported import conversion_advice
@@ -79,15 +79,21 @@ def describe_unsupported(path: Path) -> str | None:
     return conversion_advice(path, _head(path))
 
 
+def opened(path: Path, choice: ReadOptions) -> AbstractContextManager[Raster]:
+    """Open a file, or the files of its image's channels. Any error within the block becomes an `InputError`."""
+    paths = channel_paths(path, choice.channel_suffixes)
+    return _opened_file(path, choice) if len(paths) == 1 else opened_channels(paths, choice, _opened_file)
+
+
 @contextmanager
-def opened(path: Path, choice: ReadOptions) -> Iterator[Raster]:
+def _opened_file(path: Path, choice: ReadOptions) -> Iterator[Raster]:
     """Open a file and read its header. Any error within the block becomes an `InputError` that names the file."""
     image_format = _format_of(path)
     if image_format is None:
         description = describe_unsupported(path) or "corrupt, or no image that we can read. Remove or convert it"
         raise InputError(f"{path} is {description}.")
     try:
-        with warnings.catch_warnings(action="ignore"), image_format.open(path, choice) as raster:
+        with image_format.open(path, choice) as raster:
             if image_format.world_file and not raster.geometry.tags and raster.applied_orientation == UPRIGHT:
                 raster.geometry = replace(raster.geometry, world=read_world_file(path))
             if choice.level >= raster.levels:
@@ -97,7 +103,7 @@ def opened(path: Path, choice: ReadOptions) -> Iterator[Raster]:
         raise InputError(f"{path} {error}.") from error
     except ModuleNotFoundError as error:
         raise missing_extra(f"Reading {path}", error, image_format.extra) from error
-    except MemoryError:
+    except (MemoryError, NoAnswer):
         raise
     except Exception as error:  # decoders raise many types
         if "'imagecodecs' package" in str(error):  # how tifffile says that a compression needs it

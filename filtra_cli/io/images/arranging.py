@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from filtra_cli.io.images import channel_names
 from filtra_cli.io.images.alpha import apply_alpha, mask_out
 from filtra_cli.io.images.axes import with_named_axes
 from filtra_cli.io.images.box import WHOLE
@@ -21,7 +22,6 @@ from filtra_cli.io.images.raster import (
     require_limits,
     swaps_axes,
 )
-from filtra_cli.text import nfc
 
 _AXIS_ORDER = "PCYX"
 
@@ -51,7 +51,10 @@ def arrange(raster: Raster, choice: ReadOptions, name: str) -> ImageData:
     if raster.alpha is not None:
         bands_per_plane = planes.shape[1]
         alpha_bands = list(range(raster.alpha, len(values), bands_per_plane))
+    names = channel_names.cleaned(raster.channel_names, len(values))
+    choice = _with_bands_by_name(choice, names, alpha_bands, name)
     kept_bands = _kept_bands(len(values), alpha_bands, choice)
+    kept_names = tuple(names[band] for band in kept_bands)
     image = ImageData(
         name,
         _select_bands(values, kept_bands),
@@ -62,8 +65,11 @@ def arrange(raster: Raster, choice: ReadOptions, name: str) -> ImageData:
         file_warnings=raster.warnings,
         lossy=raster.lossy,
         patient=raster.patient,
-        channel_names=_channel_names(raster, len(values), kept_bands),
+        channel_names=kept_names if all(kept_names) else (),
     )
+    if choice.bands:
+        data_bands = [band for band in range(len(values)) if band in kept_bands or band not in alpha_bands]
+        image.all_bands = _select_bands(values, data_bands)
     is_8_bit_colour = values.dtype == np.uint8 and planes.shape[1] >= 3 and not choice.indices
     if no_data is not None and is_8_bit_colour and not choice.no_data_per_band:
         # One band alone reaches 0 or 255 in any shadow or saturated colour.
@@ -197,7 +203,10 @@ def _project(planes: np.ndarray, method: str | None, no_data: float | None) -> n
     if missing is None or not missing.any():
         return planes.max(0) if method == "max" else planes.mean(0)
     measured = np.where(missing, np.nan, planes)
-    return np.nanmax(measured, 0) if method == "max" else np.nanmean(measured, 0)
+    if method == "max":
+        return np.fmax.reduce(measured, 0)
+    with np.errstate(invalid="ignore"):  # a pixel that is missing in every plane becomes NaN
+        return (np.nansum(measured, 0) / (~missing).sum(0)).astype(measured.dtype)
 
 
 def _kept_bands(bands: int, alpha_bands: list[int], choice: ReadOptions) -> list[int]:
@@ -209,12 +218,16 @@ def _kept_bands(bands: int, alpha_bands: list[int], choice: ReadOptions) -> list
     return [band - 1 for band in choice.bands]
 
 
-def _channel_names(raster: Raster, bands: int, kept_bands: list[int]) -> tuple[str, ...]:
-    """The names of the kept bands, or none unless each of them has one."""
-    if len(raster.channel_names) != bands:
-        return ()
-    names = tuple(nfc(raster.channel_names[band]).strip() for band in kept_bands)
-    return names if all(names) else ()
+def _with_bands_by_name(choice: ReadOptions, names: list[str], alpha_bands: list[int], image_name: str) -> ReadOptions:
+    """The options with `bands` set to those that have the wanted names, if that changes anything."""
+    if not choice.channel_names or choice.indices or not any(names):
+        return choice
+    has_chosen_bands = max(choice.bands, default=0) <= len(names)
+    by_position = _kept_bands(len(names), alpha_bands, choice if has_chosen_bands else ReadOptions())
+    bands = channel_names.find_bands(choice.channel_names, names, by_position, image_name)
+    if bands == by_position and has_chosen_bands:
+        return choice
+    return replace(choice, bands=tuple(band + 1 for band in bands))
 
 
 def _select_bands(values: np.ndarray, bands: list[int]) -> np.ndarray:

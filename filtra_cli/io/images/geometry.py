@@ -1,5 +1,6 @@
 """Where an image's pixels lie: their size, and their place on a map, in the sky or in a scanner."""
 
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple, final
@@ -20,6 +21,7 @@ _USER_DEFINED = 32767
 _METRE = 9001
 _LINEAR_UNITS = {_METRE: "m", 9002: "ft", 9003: "ft"}
 _TIFF_DOUBLE = 12
+_FINEST_PRINT_MICROMETRES = 10  # 2,540 dpi. Coarser dots per inch are mostly a setting for printing
 # As OME, ImageJ, Zarr and NIfTI spell them. The micro sign and the Greek mu are different characters.
 _MICROMETRES_PER_UNIT = {
     **dict.fromkeys(("Å", "angstrom"), 1e-4),
@@ -60,6 +62,7 @@ class Geometry:
         nifti_slice: The slice of the NIfTI volume that the image is, from 0.
         steps: The distances between the planes of a stack, under ImageJ's keys.
         zoom: The width and height of a pixel, in pixels of the pyramid's finest level.
+        from_dpi: Whether `pixel` comes from a resolution in dots per inch or centimetre.
     """
 
     pixel: PixelSize | None = None
@@ -70,6 +73,7 @@ class Geometry:
     steps: tuple[tuple[str, Any], ...] = ()
     zoom: tuple[float, float] = (1.0, 1.0)
     nifti_slice: int = 0
+    from_dpi: bool = False
 
     def coarser(self, x_factor: float, y_factor: float) -> "Geometry":
         """The geometry of a pyramid level whose pixels are larger by these factors."""
@@ -113,6 +117,17 @@ class Geometry:
         if matrix is None or unit is None or _PROJECTED_CRS_KEY not in keys:
             return self.pixel
         return PixelSize(float(np.hypot(*matrix[:, 0])), float(np.hypot(*matrix[:, 1])), unit)
+
+    @property
+    def measured_micrometres(self) -> float | None:
+        """The side in µm of a square as large as a pixel, or None unless the file tells of the object's size."""
+        size = self.size
+        sides = size.in_micrometres() if size else None
+        if size is None or sides is None or not 0 < math.prod(sides) < math.inf:
+            return None
+        side = math.sqrt(math.prod(sides))
+        may_be_for_printing = size is self.pixel and (self.from_dpi or size.unit == "inch")
+        return None if may_be_for_printing and side > _FINEST_PRINT_MICROMETRES else side
 
     def _tag_value(self, wanted_code: int) -> tuple[Any, ...]:
         for code, _dtype, _count, value, *_ in self.tags:

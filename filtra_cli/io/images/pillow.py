@@ -130,7 +130,7 @@ def open_with_pillow(path: Path, choice: ReadOptions) -> Iterator[Raster]:
             raster.alpha = bands - 1
         raster.orientation = exif_orientation(image)
         raster.lossy = _is_lossy(image, path)
-        raster.geometry = Geometry(upright_pixel_size(image, raster.applied_orientation))
+        raster.geometry = Geometry(upright_pixel_size(image, raster.applied_orientation), from_dpi=True)
         yield raster
 
 

@@ -25,7 +25,7 @@ def open_png16(path: Path, choice: ReadOptions) -> Iterator[Raster]:
         if bands != 3:
             raster.alpha = bands - 1
         raster.orientation = exif_orientation(image)
-        raster.geometry = Geometry(upright_pixel_size(image, raster.applied_orientation))
+        raster.geometry = Geometry(upright_pixel_size(image, raster.applied_orientation), from_dpi=True)
         yield raster
 
 

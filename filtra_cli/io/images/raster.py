@@ -5,7 +5,7 @@ Axis letters: Y row, X column, C band, P plane of a depth or time stack, and ? a
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple, final
 
@@ -38,6 +38,8 @@ class ReadOptions:
         dataset: The array's name in an HDF5 or Zarr file.
         level: The level of a pyramid, where 0 is the finest.
         window: The only part to read.
+        channel_names: The bands to keep, by name, in a file that names its bands. They go before `bands`.
+        channel_suffixes: How the names of the files of one image's channels end.
 
     The other attributes keep the behaviour of older runs. `ReadingRules` describes them, under the same names.
     """
@@ -56,6 +58,8 @@ class ReadOptions:
     no_data_per_band: bool = False
     palette_alpha_as_indices: bool = False
     lenient_zarr: bool = False
+    channel_names: tuple[str, ...] = ()
+    channel_suffixes: tuple[str, ...] = ()
 
 
 class LargeImage(NamedTuple):
@@ -181,7 +185,7 @@ class ImageData:
         no_data: The value that the file declares as missing.
         masked_out: The pixels that are missing whatever their values, shaped (y, x).
         palette: The colour of each index, if the values are indices.
-        notes: Warnings. Each completes the sentence "NAME has ...".
+        file_warnings: Warnings. Each completes the sentence "NAME has ...".
         scaled: Whether the values are already in [0, 1].
         lossy: Whether the file's compression changes values.
         transparent: The fully transparent pixels of a mask, shaped (y, x).
@@ -189,6 +193,7 @@ class ImageData:
         sample_of: The large file of which the values are only a sample.
         patient: DICOM's patient id.
         channel_names: The name that the file declares for each band of `values`. Empty unless all have one.
+        all_bands: The file's bands in its own order, if `values` has only some, or has them in another.
     """
 
     name: str
@@ -205,6 +210,13 @@ class ImageData:
     sample_of: LargeImage | None = None
     patient: str | None = None
     channel_names: tuple[str, ...] = ()
+    all_bands: np.ndarray | None = None
+
+    def with_all_bands(self) -> "ImageData":
+        """The image with all of its file's bands, whichever were chosen."""
+        if self.all_bands is None:
+            return self
+        return replace(self, values=self.all_bands, all_bands=None, channel_names=())
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -85,7 +85,10 @@ def geometry_of(file: tifffile.TiffFile, page: Any) -> Geometry:
     else:
         pixel_size = _aperio_pixel_size(page) or _imagej_pixel_size(imagej, page)
     steps |= {key: imagej[key] for key in _IMAGEJ_STEP_KEYS if key in imagej}
-    return Geometry(pixel_size or _baseline_pixel_size(page), map_tags(page), steps=tuple(steps.items()))
+    from_dpi = pixel_size is None
+    if from_dpi:
+        pixel_size = _baseline_pixel_size(page)
+    return Geometry(pixel_size, map_tags(page), steps=tuple(steps.items()), from_dpi=from_dpi)
 
 
 def gdal_no_data(page: Any) -> float | None:

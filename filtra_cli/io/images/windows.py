@@ -69,7 +69,7 @@ def _read_cached(path: Path, choice: ReadOptions, modified_ns: int) -> ImageData
 def _with_pixel_arrays(image: ImageData, make_array: Callable[[str], np.ndarray]) -> ImageData:
     """A copy in which each per-pixel array is replaced by `make_array(attribute name)`."""
     copy = replace(image, file_warnings=list(image.file_warnings))
-    for name in ("values", "masked_out", "transparent"):
+    for name in ("values", "masked_out", "transparent", "all_bands"):
         if getattr(image, name) is not None:
             setattr(copy, name, make_array(name))
     return copy

@@ -2,7 +2,6 @@
 
 import gzip
 import math
-import shutil
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -67,7 +66,7 @@ class OutputLayout(NamedTuple):
 
 
 def has_our_signature(path: Path) -> bool:
-    """Whether a file names filtra as the program that wrote it."""
+    """Whether a file names filtra as the program that wrote it. That is no leave to replace it: see `files.py`."""
     try:
         if path.suffix == ".tif":
             with tifffile.TiffFile(path) as tiff:
@@ -220,9 +219,8 @@ def _write_world_file(path: Path, layout: OutputLayout) -> None:
     numbers = [*to_map[:, 0], *to_map[:, 1], *first_pixel_centre]
     files.write_text(world_file(path), "".join(f"{number:.15g}\n" for number in numbers))
     image_projection = Path(layout.name).with_suffix(".prj")
-    projection = path.with_suffix(".prj")
-    if image_projection.is_file() and not projection.exists():
-        shutil.copyfile(image_projection, projection)
+    if image_projection.is_file():
+        files.write_bytes(path.with_suffix(".prj"), image_projection.read_bytes())
 
 
 def write_raster(

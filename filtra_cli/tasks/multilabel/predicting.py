@@ -12,6 +12,8 @@ from filtra_cli.tasks.predictors import ImagePredictor
 
 @final
 class LabelSetPredictor(ImagePredictor):
+    has_classes = True
+
     def rows(self, outputs: np.ndarray) -> list[Row]:
         classes = self.spec.classes
         thresholds = thresholds_of(self.spec)
@@ -20,6 +22,9 @@ class LabelSetPredictor(ImagePredictor):
             labels = [classes[index] for index in np.flatnonzero(probabilities >= thresholds)]
             rows.append({"labels": labels, "probabilities": dict(zip(classes, probabilities.tolist(), strict=True))})
         return rows
+
+    def rows_with_probabilities(self, outputs: np.ndarray) -> list[Row]:
+        return self.rows(outputs)
 
     def export_metadata(self) -> dict[str, object]:
         return {"thresholds": thresholds_of(self.spec).tolist()}

@@ -1,21 +1,19 @@
 """A label image for each image, with a row for each of its objects."""
 
-from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import final
 
 import numpy as np
 from scipy import special
 
-from filtra_cli.config.datasets import DataSpec
+from filtra_cli.config.datasets import DataSpec, ObjectRules
 from filtra_cli.config.schema import Config
-from filtra_cli.data.discovery.inputs import Inputs
 from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.io.angles import reported
 from filtra_cli.io.masks.canvas import Canvas
 from filtra_cli.io.masks.writing import OutputLayout, write_raster
 from filtra_cli.tasks.info import Row
-from filtra_cli.tasks.objects import measuring, table
+from filtra_cli.tasks.objects import columns, measuring, table
 from filtra_cli.tasks.objects.channels import INSIDE
 from filtra_cli.tasks.objects.decoding import Detections, describe_objects
 from filtra_cli.tasks.objects.settings import channels_of, rules_of
@@ -23,12 +21,14 @@ from filtra_cli.tasks.objects.windows import MAX_MARGIN, Window, windows
 from filtra_cli.tasks.outputs import FramePrediction, PredictOptions, ResultFiles
 from filtra_cli.tasks.predictors import PixelPredictor
 from filtra_cli.tasks.runner import Model
-from filtra_cli.tasks.tiles import TiledOutputs
+from filtra_cli.tasks.tiles import outputs_on
 
 
 @final
 class ObjectPredictor(PixelPredictor):
     default_suffix = ".tif"  # a PNG cannot hold more than 65,535 ids
+    table_name = "objects.csv"
+    answer_keys = ("mask", "count", "objects")
 
     def __init__(self, config: Config, spec: DataSpec) -> None:
         super().__init__(config, spec)
@@ -38,17 +38,12 @@ class ObjectPredictor(PixelPredictor):
     def export_metadata(self) -> dict[str, object]:
         return {"channels": self.channels.names(), "objects": asdict(self.rules), "period": self.channels.period}
 
-    def predict(self, network: Model, inputs: Inputs, options: PredictOptions) -> Iterator[Row]:
-        rows = super().predict(network, inputs, options)
-        assert options.out is not None
-        return table.recorded(rows, options.out.expanduser() / "objects.csv")
-
     def predict_frame(self, network: Model, scaled: Scaled, options: PredictOptions) -> FramePrediction:
         prediction = FramePrediction.empty(scaled, np.int32, options, len(self.spec.classes))
-        outputs = TiledOutputs(network, scaled, scaled.no_data_mask, on_disk=prediction.layout.large)
+        outputs = outputs_on(network, scaled, prediction.layout.large, exact=True)
         has_partial_objects = False
-        for window in windows(outputs, self.rules):
-            self._add_window(prediction, window)
+        for window in windows(outputs, self._rules_at(scaled.scale)):
+            self._add_window(prediction, window, scaled)
             has_partial_objects |= window.partial > 0
         if has_partial_objects:
             scaled.image.file_warnings.append(f"objects of over {MAX_MARGIN:,} pixels across, which come out in parts")
@@ -56,12 +51,23 @@ class ObjectPredictor(PixelPredictor):
             prediction.overlay = self._overlay(scaled, prediction.mask, prediction.objects)
         return prediction
 
-    def _add_window(self, prediction: FramePrediction, window: Window) -> None:
+    def _rules_at(self, scale: float) -> ObjectRules:
+        """The rules for objects that look so many times as large as in training."""
+        if scale == 1:
+            return self.rules
+        shrink = max(1, round(self.rules.shrink * scale))
+        least_area = max(1, round(self.rules.least_area * scale**2))
+        return replace(self.rules, shrink=shrink, least_area=least_area)
+
+    def _add_window(self, prediction: FramePrediction, window: Window, scaled: Scaled) -> None:
         """Its objects get the ids that follow those of the earlier windows."""
         detections = describe_objects(window.ids, window.fields, self.channels)
         id_offset = len(prediction.objects)
         prediction.mask.paste(window.box, np.where(window.ids, window.ids + id_offset, 0))
-        prediction.objects += self._object_rows(window, detections, id_offset, prediction.layout)
+        bands = columns.file_values(scaled.image, window.box)
+        measured = columns.measure(window.ids, bands, has_outlines=not self.rules.dot_radius)
+        for index, row in enumerate(self._object_rows(window, detections, id_offset, prediction.layout), 1):
+            prediction.objects.append(row | measured[index])
 
         rows, cols = window.core.within(window.box)
         fields = window.fields[:, rows, cols]
@@ -113,25 +119,24 @@ class ObjectPredictor(PixelPredictor):
         return outlines.outlined(rgb, ids, outlines.colours(classes, self.spec), angles, self.channels.period)
 
     def write(self, frames: list[FramePrediction], files: ResultFiles) -> Row:
-        path = files.prepare(files.mask_suffix)
-        result = _result_without_paths(frames)
+        path = files.mask
+        result = self.summary(frames)
         dtype = _id_dtype(frames)
         masks = [frame.mask for frame in frames]
         write_raster(path, masks, frames[0].layout, result.get("no_data"), stored=lambda ids: ids.astype(dtype))
-        paths = files.write_optional(frames, _polygon_properties, one_shape_per_value=True)
-        return {"mask": str(path), "count": result["count"], **paths, **result}
+        files.write_optional(frames, _polygon_properties, one_shape_per_value=True)
+        return {"mask": str(path), "count": result["count"], **files.paths(), **result}
 
     def in_memory(self, frames: list[FramePrediction], mask: np.ndarray) -> Row:
-        return {"mask": mask.astype(_id_dtype(frames)), **_result_without_paths(frames)}
+        return {"mask": mask.astype(_id_dtype(frames)), **self.summary(frames)}
 
-
-def _result_without_paths(frames: list[FramePrediction]) -> Row:
-    objects = [row for frame in frames for row in frame.objects]
-    result: Row = {"count": len(objects)}
-    if any(frame.has_no_data for frame in frames):
-        result["no_data"] = 0  # missing pixels hold no object, like the background
-    result["objects"] = objects
-    return result
+    def summary(self, frames: list[FramePrediction]) -> Row:
+        objects = [row for frame in frames for row in frame.objects]
+        result: Row = {"count": len(objects)}
+        if any(frame.has_no_data for frame in frames):
+            result["no_data"] = 0  # missing pixels hold no object, like the background
+        result["objects"] = objects
+        return result
 
 
 def _id_dtype(frames: list[FramePrediction]) -> type:

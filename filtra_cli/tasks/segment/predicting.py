@@ -13,15 +13,17 @@ from filtra_cli.tasks.outputs import FramePrediction, PredictOptions, ResultFile
 from filtra_cli.tasks.predictors import PixelPredictor
 from filtra_cli.tasks.runner import Model
 from filtra_cli.tasks.segment.metrics import first_foreground_class
-from filtra_cli.tasks.tiles import Tile, run_tile, tiles_of, with_progress
+from filtra_cli.tasks.tiles import Tile, TiledOutputs, outputs_on, with_progress
 
 
 @final
 class MaskPredictor(PixelPredictor):
     def predict_frame(self, network: Model, scaled: Scaled, options: PredictOptions) -> FramePrediction:
         prediction = FramePrediction.empty(scaled, np.uint8, options, len(self.spec.classes))
-        for tile in with_progress(tiles_of(network, scaled.shape)):
-            self._add_tile(prediction, network, scaled, tile)
+        outputs = outputs_on(network, scaled, prediction.layout.large, exact=False)
+        for tile in with_progress(outputs.tiles):
+            outputs.discard_above(tile.core.top)
+            self._add_tile(prediction, outputs, scaled, tile)
         if options.overlay:
             from filtra_cli.plots.overlays import backdrop, overlay, thinned
 
@@ -30,7 +32,7 @@ class MaskPredictor(PixelPredictor):
             prediction.overlay = overlay(rgb, classes, self.spec)
         return prediction
 
-    def _add_tile(self, prediction: FramePrediction, network: Model, scaled: Scaled, tile: Tile) -> None:
+    def _add_tile(self, prediction: FramePrediction, outputs: TiledOutputs, scaled: Scaled, tile: Tile) -> None:
         """A missing pixel gets the class `IGNORED`, and NaN for its probabilities."""
         missing = scaled.no_data_mask(*tile.core.slices)
         if missing is None:
@@ -40,7 +42,7 @@ class MaskPredictor(PixelPredictor):
 
         logits = np.zeros((len(self.spec.classes), 1, 1), np.float32)
         if not missing.all():
-            logits = run_tile(network, scaled, tile)[0]
+            logits = outputs.compute(tile)
         classes = logits.argmax(0).astype(np.uint8)
         prediction.mask.paste(tile.core, np.where(missing, IGNORED, classes))
         if prediction.probabilities:
@@ -48,11 +50,12 @@ class MaskPredictor(PixelPredictor):
 
     def write(self, frames: list[FramePrediction], files: ResultFiles) -> Row:
         assert self.spec.masks is not None
-        path = files.prepare(files.mask_suffix)
+        path = files.mask
         masks = [frame.mask for frame in frames]
         has_no_data = any(frame.has_no_data for frame in frames)
         no_data = write_mask(path, masks, self.spec.masks, frames[0].layout, has_no_data)
-        row: Row = {"mask": str(path), **files.write_optional(frames, self._polygon_properties)}
+        files.write_optional(frames, self._polygon_properties)
+        row: Row = files.paths()
         if no_data is not None:
             row["no_data"] = no_data
         return row

@@ -1,12 +1,14 @@
 """Predicting on new images."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import torch
 
+from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.values import Settings, build, settings_of
 from filtra_cli.data.discovery.inputs import Inputs
 from filtra_cli.data.discovery.single import Image, Single
@@ -39,10 +41,18 @@ def _check_reading_options(network: Network, overrides: Settings) -> None:
         )
 
 
+def _reading_spec(network: Network, overrides: Settings) -> DataSpec:
+    """The spec by which to read files. Bands that the user gives by number are not looked for by name."""
+    spec = network.spec
+    if overrides.get("data.bands"):
+        return replace(spec, seen=replace(spec.seen, channel_names=()))
+    return spec
+
+
 def open_inputs(network: Network, paths: Sequence[Path], overrides: Settings) -> Inputs:
     """The images in these files and folders, to be read as the network's training images were."""
     _check_reading_options(network, overrides)
-    return Inputs(paths, network.config.data, network.spec)
+    return Inputs(paths, network.config.data, _reading_spec(network, overrides))
 
 
 @torch.no_grad()
@@ -75,14 +85,23 @@ def _frozen_copy(network: Network) -> Network:
 
 @torch.no_grad()
 @true_float32()
-def predict_one(network: Network, image: Image, overrides: Settings, axes: str | None, probabilities: bool) -> Row:
+def predict_one(
+    network: Network,
+    image: Image,
+    overrides: Settings,
+    axes: str | None,
+    probabilities: bool,
+    any_range: bool = False,
+    scale: float | None = None,
+) -> Row:
     """The row of one file or array, with arrays in place of output files. An array's `path` is `None`."""
     _check_reading_options(network, overrides)
     config = build(settings_of(network.config) | overrides)
-    single = Single(image, axes, config.data, network.spec)
+    single = Single(image, axes, config.data, _reading_spec(network, overrides))
     task = task_type(config)(config, network.spec)
+    options = PredictOptions(probabilities=probabilities, any_range=any_range, scale=scale)
     with restoring_modes(network):
-        row = task.answer(_frozen_copy(network), single, probabilities)
+        row = task.predictor.answer(_frozen_copy(network), single, options)
     if single.array is not None:
         return row | {"path": None}
     return row
