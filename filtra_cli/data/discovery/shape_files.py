@@ -1,13 +1,12 @@
 """Finding the files of shapes, and reading them. Only the reading needs the extra `geo`."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, final
 
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.split_names import read_folder_name, split_named_in
-from filtra_cli.data.tables.names import Names
 from filtra_cli.errors import InputError
 from filtra_cli.io import images
 from filtra_cli.io.shape_formats import FORMAT_NAMES, JSON_SUFFIXES, SUFFIXES, has_shape_signature
@@ -40,9 +39,13 @@ def _candidates(folder: Path) -> list[Path]:
     return sorted(paths)
 
 
+def _is_json(path: Path) -> bool:
+    return path.name.lower().endswith(JSON_SUFFIXES)
+
+
 def has_shapes(folder: Path) -> bool:
     """Whether a folder holds shapes. Any JSON counts, so that a broken file is named when it is read."""
-    return any(path.name.lower().endswith(JSON_SUFFIXES) or has_shape_signature(path) for path in _candidates(folder))
+    return any(_is_json(path) or has_shape_signature(path) for path in _candidates(folder))
 
 
 def is_labelled_by_shapes(folder: Path) -> bool:
@@ -62,47 +65,57 @@ def _may_name_a_class(folder_name: str) -> bool:
     return role is None and split_named_in(folder_name) is None
 
 
-def read_drawings(
-    path: Path, config: DataConfig, objects: bool, cache: dict[object, Any] | None = None
-) -> "list[Drawing]":
-    """The drawings of a file, or of all in a folder. Files there that hold no shapes are passed over.
+@final
+class DrawingReader:
+    """Reads the files of shapes of one data set. With `objects`, each shape is to be an instance."""
 
-    In a folder with shapes in JSON only those are read, since other formats beside them are usually converted copies.
-    Calls for the files of one data set may share a `cache`.
-    """
-    from filtra_cli.io.shapes.base import ShapeFile, require_shape_limit
-    from filtra_cli.io.shapes.reading import read_shapes
+    def __init__(self, config: DataConfig, objects: bool, warnings: list[str]) -> None:
+        self._config = config
+        self._objects = objects
+        self._warnings = warnings
+        self._cache: dict[object, Any] = {}
+        self._shape_count = 0
 
-    if not path.exists():
-        raise InputError(f"There is no file or folder at {path}.")
-    paths = _candidates(path) if path.is_dir() else [path]
-    json_paths = [each for each in paths if each.name.lower().endswith(JSON_SUFFIXES)]
-    other_paths = [each for each in paths if not each.name.lower().endswith(JSON_SUFFIXES)]
-    cache = {} if cache is None else cache
-
-    drawings: list[Drawing] = []
-    shape_count = 0
-    for group in (json_paths, other_paths):
-        for file in group:
-            new_drawings = read_shapes(ShapeFile(file, config, objects, cache)) or []
-            shape_count += sum(len(drawing.shapes) for drawing in new_drawings)
-            require_shape_limit(shape_count, path)
-            drawings += new_drawings
+    def read(self, path: Path) -> "list[Drawing]":
+        """The drawings of a file, or of all in a folder. Files there that hold no shapes are passed over."""
+        if not path.exists():
+            raise InputError(f"There is no file or folder at {path}.")
+        files = _candidates(path) if path.is_dir() else [path]
+        other_files = [file for file in files if not _is_json(file)]
+        drawings = self._read_all(filter(_is_json, files), path)
         if drawings:
-            return drawings
-    raise InputError(f"{path} holds no shapes in a format that filtra reads: {FORMAT_NAMES}.")
+            self._pass_over(other_files, drawings[0].path)
+        else:
+            drawings = self._read_all(other_files, path)
+        if not drawings:
+            raise InputError(f"{path} holds no shapes in a format that filtra reads: {FORMAT_NAMES}.")
+        return drawings
+
+    def _read_all(self, files: Iterable[Path], source: Path) -> "list[Drawing]":
+        from filtra_cli.io.shapes.base import ShapeFile, require_shape_limit
+        from filtra_cli.io.shapes.reading import read_shapes
+
+        drawings = []
+        for file in files:
+            for drawing in read_shapes(ShapeFile(file, self._config, self._objects, self._cache)) or ():
+                drawings.append(drawing)
+                self._shape_count += len(drawing.shapes)
+            require_shape_limit(self._shape_count, source)
+        return drawings
+
+    def _pass_over(self, other_files: list[Path], json_file: Path) -> None:
+        """Other formats beside JSON count as copies of it. But any file of `predict` may be the corrected one."""
+        from filtra_cli.io.masks.writing import has_our_signature
+
+        copies = list(filter(has_shape_signature, other_files))
+        if not copies:
+            return
+        if has_our_signature(json_file):
+            raise two_formats_error(json_file, copies[0])
+        self._warnings.append(f"Reading the shapes in JSON, and not {first_few(copies)}. --labels names others.")
 
 
-def image_of(drawing: "Drawing", names: Names) -> int | None:
-    """By the name that it gives, or by its own. Of several images with one name, it takes that beside it."""
-    own = drawing.path.stem
-    for name in filter(None, (drawing.image, own, own.removesuffix("_labels"), own.removesuffix("_annotations"))):
-        found: Sequence[int] = names.find(name)
-        if len(found) > 1:
-            found = names.find(f"{drawing.path.parent}/{name}") or found
-        if len(found) > 1:
-            images = first_few(["/".join(names.files[number]) for number in found])
-            raise InputError(f"{drawing.path}: '{name}' may be any of {images}. Give --data one of those folders.")
-        if found:
-            return found[0]
-    return None
+def two_formats_error(first: Path, second: Path) -> InputError:
+    return InputError(
+        f"There are shapes in two formats: {first} and {second}. Give --labels a file or folder that has only one."
+    )

@@ -83,6 +83,7 @@ class Drawing:
         normalised: Whether the coordinates are fractions of the image's width and height.
         split: The split that the format's own lists put the image in.
         companions: Other files that belong to the labels, such as a list of class names.
+        dropped_count: The number of shapes that were removed for their class.
     """
 
     path: Path
@@ -94,6 +95,7 @@ class Drawing:
     normalised: bool = False
     split: str | None = None
     companions: tuple[Path, ...] = ()
+    dropped_count: int = 0
 
 
 @final

@@ -49,11 +49,22 @@ def _geotiff_system(tags: tuple[Any, ...]) -> CRS | None:
     return None
 
 
+def _wkt_system(text: str) -> CRS | None:
+    try:
+        with rasterio.Env():
+            return CRS.from_wkt(text)
+    except CRSError:
+        return None
+
+
 def named_system(name: str) -> CRS | None:
     """The system whose code a name or URL ends with. GDAL gets only the code, since it would fetch a URL.
 
     Of a compound system, such as "urn:ogc:def:crs,crs:EPSG::32633,crs:EPSG::5773", it is the first, horizontal part.
+    A name may also be a whole definition in well-known text (WKT), unless that holds a URL.
     """
+    if re.match(r"[A-Z_]+\[", name):
+        return None if "://" in name else _wkt_system(name)
     if re.search(r"CRS:?84($|,)", name, re.IGNORECASE):
         return WGS84
     match = re.search(r"(EPSG|ESRI)\b.*?([0-9]{4,6})(?:$|[,+&])", name, re.IGNORECASE)

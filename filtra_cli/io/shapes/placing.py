@@ -1,5 +1,6 @@
 """Laying a file's shapes over an image: which coordinates they are in, and which pixels they cover."""
 
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, final
 
@@ -94,15 +95,18 @@ class Placer:
         self._declared_system = maps.named_system(drawing.system) if drawing.system else None
         if drawing.system and self._declared_system is None:
             raise InputError(
-                f"{drawing.path} is in the coordinate system '{drawing.system}', which has no EPSG code that we know. "
-                "Save it again in WGS 84, or in the system of its image."
+                f"{drawing.path} is in the coordinate system '{drawing.system[:_MAX_SYSTEM_NAME]}', which has no "
+                "EPSG code that we know. Save it again in WGS 84, or in the system of its image."
             )
         self._tree = shapely.STRtree(self.outlines)
         self._trees_by_system: dict[str, Any] = {}
 
     def readings(self, image: Header, path: Path) -> list[PlacedShapes]:
-        """The ways in which the shapes may lie on an image, the likeliest first. A declared system is the only one."""
+        """The ways in which the shapes may lie on an image, in order. A declared system is the only one."""
         shapes = self.drawing.shapes
+        if self.drawing.normalised:
+            height, width = image.shape
+            return [PlacedShapes(shapes, self._tree, Affine.scale(1 / width, 1 / height), "fractions of the image")]
         x_zoom, y_zoom = image.geometry.zoom
         in_pixels = PlacedShapes(shapes, self._tree, Affine.scale(x_zoom, y_zoom), "pixels")
         if self.drawing.system is None:
@@ -113,32 +117,37 @@ class Placer:
             if self._declared_system:
                 return []
             # QGIS shows an image that has no place below the x axis.
-            return [
-                in_pixels,
-                PlacedShapes(shapes, self._tree, Affine.scale(x_zoom, -y_zoom), "pixels with y negative"),
-            ]
+            below_axis = PlacedShapes(shapes, self._tree, Affine.scale(x_zoom, -y_zoom), "pixels with y negative")
+            _, min_y, _, max_y = self._bounds
+            return [below_axis, in_pixels] if min_y + max_y < 0 else [in_pixels, below_axis]
 
         to_map = Affine(*matrix.ravel())
         image_system = maps.image_system(image.geometry, path)
+        on_map = [PlacedShapes(shapes, tree, to_map, how) for tree, how in self.trees_on_map(image_system)]
         if self._declared_system:
-            tree = self._reprojected_tree(self._declared_system, image_system)
-            return [PlacedShapes(shapes, tree, to_map, self._declared_system.to_string())]
+            return on_map
+        if self._may_be_degrees(image_system) and not self._looks_like_pixels():
+            return on_map  # as pixels, degrees that miss the map would land in its corner
+        return [*on_map, in_pixels]
 
-        in_map_units = PlacedShapes(shapes, self._tree, to_map, "the image's own map units")
-        if image_system is None or (np.abs(self._bounds) > _DEGREE_LIMITS).any():
-            return [in_map_units, in_pixels]
-        in_degrees = PlacedShapes(
-            shapes, self._reprojected_tree(maps.WGS84, image_system), to_map, "longitude and latitude"
-        )
-        if self._looks_like_pixels():
-            return [in_degrees, in_map_units, in_pixels]
-        return [in_degrees, in_map_units]  # as pixels, degrees that miss the map would land in its corner
+    def trees_on_map(self, system: CRS | None) -> list[tuple[Any, str]]:
+        """The ways in which the shapes may lie on a map, in order: an STRtree in its system, and the way in words."""
+        if self._declared_system:
+            name = self._declared_system.to_string()[:_MAX_SYSTEM_NAME]
+            return [(self._reprojected_tree(self._declared_system, system), name)]
+        in_map_units = (self._tree, "the image's own map units")
+        if not self._may_be_degrees(system):
+            return [in_map_units]
+        return [(self._reprojected_tree(maps.WGS84, system), "longitude and latitude"), in_map_units]
+
+    def _may_be_degrees(self, image_system: CRS | None) -> bool:
+        return image_system is not None and bool((np.abs(self._bounds) <= _DEGREE_LIMITS).all())
 
     def missed(self, image: Header, path: Path) -> InputError:
         """The error for shapes that cover no pixel of this image, with the extents of both."""
         extent = _describe_bounds(self._bounds)
         if self._declared_system:
-            extent += f" in {self._declared_system.to_string()}"
+            extent += f" in {self._declared_system.to_string()[:_MAX_SYSTEM_NAME]}"
         return InputError(
             f"The polygons of {self.drawing.path} miss the image {path}. They have the extent {extent}; the image has "
             f"{self._describe_image(image, path)} Check that the two belong together, and their coordinate systems."
@@ -175,3 +184,37 @@ class Placer:
             if not converted.is_empty:
                 description += f" That is {_describe_bounds(converted.bounds)} in {shapes_system.to_string()}."
         return description
+
+
+@final
+class MapIndex:
+    """The footprints of images that are on a map, to find those under a drawing without trying each."""
+
+    def __init__(self, images: Sequence[tuple[Header, Path]]) -> None:
+        self._matrices: dict[int, np.ndarray] = {}
+        systems: dict[str, CRS | None] = {}
+        footprints: dict[str, dict[int, Any]] = {}  # by system, and then by the image's number
+        for number, (image, path) in enumerate(images):
+            matrix = image.geometry.to_map
+            if matrix is None:
+                continue
+            system = maps.image_system(image.geometry, path)
+            key = system.to_wkt() if system else ""
+            systems[key] = system
+            footprints.setdefault(key, {})[number] = _footprint(Box(0, 0, *image.shape), matrix)
+            self._matrices[number] = matrix
+        self._maps = [
+            (systems[key], list(by_number), shapely.STRtree(list(by_number.values())))
+            for key, by_number in footprints.items()
+        ]
+
+    def images_under(self, placer: Placer) -> Iterator[tuple[int, PlacedShapes]]:
+        """The number of each image that a drawing's shapes reach, with the shapes as they lie on it."""
+        reached: set[int] = set()
+        for system, numbers, footprints in self._maps:
+            for tree, how in placer.trees_on_map(system):
+                _, positions = footprints.query(tree.geometries)
+                for number in sorted({numbers[position] for position in np.unique(positions)} - reached):
+                    placed = PlacedShapes(placer.drawing.shapes, tree, Affine(*self._matrices[number].ravel()), how)
+                    reached.add(number)
+                    yield number, placed

@@ -69,7 +69,7 @@ def _outline(values: list[float]) -> Any:
         values = values[:-1]  # a confidence, or a track's id
     if len(values) < _BOX_VALUES:
         raise ValueError("it has too few numbers")
-    if max(map(abs, values)) > _MAX_COORDINATE:
+    if not all(abs(value) <= _MAX_COORDINATE for value in values):
         raise ValueError("its coordinates are not fractions of the image's width and height")
     if len(values) >= _MIN_OUTLINE_VALUES:
         return shapely.Polygon(np.reshape(values, (-1, 2)))
