@@ -100,6 +100,7 @@ def test_a_format_3_checkpoint_gives_its_recorded_answer(filtra, task):
     save("x.png", np.random.RandomState(0).randint(0, 256, (9, 14, 3)).astype(np.uint8))
     expected = json.loads((FIXTURES / "checkpoints-format-3/outputs.json").read_text())[task]
     (row,) = filtra("predict", FIXTURES / f"checkpoints-format-3/{task}.pt", "x.png", "--json").json
+    assert row.pop("problem") is None
     assert row == {key: value if key in ("path", "labels") else close(value) for key, value in expected.items()}
 
 

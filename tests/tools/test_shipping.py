@@ -79,7 +79,7 @@ def approximately(value):
 @pytest.mark.parametrize("name", TASKS)
 def test_an_export_and_its_script_give_the_rows_of_the_run(filtra, example, trained, exported, name):
     arguments = some_images(example(name))
-    if name in ("segment", "objects"):
+    if name == "segment":
         arguments += ["--out", "masks"]
     expected = approximately(filtra("predict", trained(name), *arguments, "--json").json)
     assert filtra("predict", exported(name) / "model.onnx", *arguments, "--json").json == expected
@@ -100,8 +100,10 @@ def test_an_export_is_scored_on_the_test_images_of_its_run(filtra, example, trai
 
 def test_a_bundle_reports_a_bad_file_and_answers_for_the_others(example, exported):
     Path("broken.png").write_text("no image")
-    rows = run_bundle(exported("classify"), "broken.png", *some_images(example("classify"), 1), status=2)
-    assert rows[-1]["label"]
+    paths = ["broken.png", *some_images(example("classify"), 1)]
+    broken, good = run_bundle(exported("classify"), *paths, "--probabilities", status=2)
+    assert broken["problem"]
+    assert good["probabilities"][good["label"]] == good["probability"]
 
 
 def test_a_bundle_names_its_requirements(exported):
