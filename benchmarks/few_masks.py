@@ -31,7 +31,9 @@ def main(run: RunFolder, folder: Path, seed: int) -> None:
     chosen = {"train": shuffled[:TRAINING_IMAGES], "test": split["test"]}
     for split_name, keys in chosen.items():
         _link_into(folder / split_name / "images", [Path(source.paths[key]) for key in keys])
-        _link_into(folder / split_name / "masks", [Path(source.mask_paths[key][0]) for key in keys])
+        _link_into(
+            folder / split_name / "masks", [source.root.joinpath(*source.rows[key].label_files[0]) for key in keys]
+        )
 
 
 if __name__ == "__main__":

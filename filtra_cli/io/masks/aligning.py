@@ -1,8 +1,9 @@
 """Reading a mask so that it lies exactly over its image: same size, same orientation, same place on the map."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import final
 
@@ -17,7 +18,8 @@ from filtra_cli.io.images.axes import with_named_axes
 from filtra_cli.io.images.box import Box
 from filtra_cli.io.images.geometry import Geometry
 from filtra_cli.io.images.raster import UPRIGHT, ImageData, Raster, ReadOptions
-from filtra_cli.io.masks.values import MISSING, Mask, flatten_bands, mask_of
+from filtra_cli.io.masks.layers import Layer, merge
+from filtra_cli.io.masks.values import MID_GREY, MISSING, FlatMask, Mask, flatten_bands, mask_of, with_missing
 
 _MAX_SHIFT_PIXELS = 0.51  # half a pixel, as between the corner and centre conventions, and rounding
 _EDGE_MATCH_FACTOR = 1.5  # a mask is rotated only if it then fits the image's edges this much better
@@ -41,9 +43,11 @@ def aligned_mask(
     config: DataConfig,
     no_data_mask: np.ndarray | None,
     box: Box | None = None,
+    class_values: Sequence[int] = (),
 ) -> Mask:
     """The mask of an image, or of its window `box`, from one file or from one file for each object.
 
+    With `class_values` there is one file for each class, whose pixels get that value.
     `choice` is how the image is read. Pixels under the image's `no_data_mask` are missing in the mask too.
     """
     with images.opened(image_path, choice) as raster:
@@ -51,18 +55,45 @@ def aligned_mask(
     image = _Image(image_path, choice, header, bands_may_be_planes=bool(header.warnings))
 
     first = _read_mask(paths[0], image, config, box)
-    values, is_colour = flatten_bands(first)
-    by_object = len(paths) > 1
-    if by_object:
-        values = (values > 0).astype(np.int32)
-        is_colour = False
-        first.palette = None
-        for number, path in enumerate(paths[1:], 2):
-            object_values, _ = flatten_bands(_read_mask(path, image, config, box))
-            values[object_values > 0] = number
+    files = chain([first], (_read_mask(path, image, config, box) for path in paths[1:]))
+    if class_values:
+        flat = _from_class_files(files, class_values, first.values.shape[1:])
+        first = replace(first, palette=None, no_data=None, lossy=False)
+    elif len(paths) > 1:
+        merged = merge(map(_object_layer, files), first.values.shape[1:])
+        flat = FlatMask(merged.numbers, by_object=True, overlap=merged.overlap)
+        first = replace(first, palette=None)
+    else:
+        flat = flatten_bands(first)
     if no_data_mask is not None:
-        values = np.where(no_data_mask, MISSING, values.astype(np.int64))
-    return mask_of(first, values, is_colour, by_object)
+        flat = with_missing(flat, no_data_mask)
+    return mask_of(first, flat)
+
+
+def _object_layer(file: ImageData) -> Layer:
+    return Layer(file.name, flatten_bands(file).values > 0)
+
+
+def _class_layer(file: ImageData) -> Layer:
+    """The pixels of the one class that a file shows."""
+    values = flatten_bands(file).values
+    if file.lossy:
+        return Layer(file.name, file.values.max(0) > MID_GREY)
+    drawn = values[values > 0]
+    if (drawn != drawn[:1]).any():
+        raise InputError(
+            f"{file.name} is one of several masks of its image, but has several values, and so is not the mask of one "
+            "class. Choose the masks by a part of their path, with --set data.mask_names=TEXT."
+        )
+    return Layer(file.name, values > 0)
+
+
+def _from_class_files(files: Iterable[ImageData], class_values: Sequence[int], shape: tuple[int, ...]) -> FlatMask:
+    """A pixel that two classes claim is ignored."""
+    merged = merge(map(_class_layer, files), shape)
+    values = np.array([0, *class_values], np.int32)[merged.numbers]
+    values[merged.is_contested] = MISSING
+    return FlatMask(values, overlap=merged.overlap)
 
 
 def _mask_choice(image: _Image) -> ReadOptions:
@@ -75,7 +106,7 @@ def _mask_choice(image: _Image) -> ReadOptions:
         plane = "max"  # a mean of labels is no label
     elif plane == "all":
         plane = None  # the image's planes become channels, which share one mask
-    return replace(choice, plane=plane, indices=True, bands=(), crop=None, level=0, window=None)
+    return replace(choice, plane=plane, indices=True, bands=(), crop=None, level=0, window=None, channel_suffixes=())
 
 
 def _read_mask(path: Path, image: _Image, config: DataConfig, box: Box | None) -> ImageData:

@@ -5,19 +5,20 @@ A value is read in one of three spaces: "index" is the stored number, "grey" a g
 
 import math
 from dataclasses import dataclass, replace
-from typing import final
+from typing import NamedTuple, final
 
 import numpy as np
 
 from filtra_cli.config.datasets import IGNORED, MaskCoding
 from filtra_cli.errors import InputError
 from filtra_cli.io.images.raster import ImageData
+from filtra_cli.io.masks.layers import Layer, Overlap, merge
 
 MISSING = -1
 GREY = 0x010101  # times a grey level, this is its colour
 CHANNELS = "a channel or page for each class, which are numbered from 1"
 _BLURRED_EDGE_PIXELS = 5  # the width of the neighbourhood in which a blurred edge is looked for
-_MID_GREY = 127
+MID_GREY = 127
 _STRIP_PIXELS = 2**22  # few enough that a temporary copy of a strip is small
 
 
@@ -36,8 +37,9 @@ class Mask:
         lossy: Whether the file's compression changes values.
         zero_is_no_data: Whether the file declares zero as its no-data value.
         by_object: Whether it was put together from a file for each object.
-        notes: Warnings. Each completes the sentence "NAME has ...".
+        file_warnings: Warnings. Each completes the sentence "NAME has ...".
         angles: Each polygon's angle in degrees.
+        overlap: The greatest overlap between the files or channels that it was put together from.
     """
 
     name: str
@@ -51,6 +53,7 @@ class Mask:
     by_object: bool = False
     file_warnings: tuple[str, ...] = ()
     angles: np.ndarray | None = None
+    overlap: Overlap | None = None
 
     def values(self, space: str) -> np.ndarray:
         """Each code's value in the space "index", "grey" or "colour"."""
@@ -86,7 +89,7 @@ def class_table(values: np.ndarray, coding: MaskCoding, name: str) -> np.ndarray
         differences = points(values, coding.space)[:, None] - points(np.array(coding.values), coding.space)
         classes = np.abs(differences).sum(2).argmin(1)  # by Manhattan distance
     elif coding.rule == "bright":
-        classes = values > _MID_GREY
+        classes = values > MID_GREY
     else:
         classes = values != coding.values[0]
     return np.where(ignored, IGNORED, classes).astype(np.uint8)
@@ -125,23 +128,32 @@ def _as_integers(values: np.ndarray, name: str) -> np.ndarray:
     return values.astype(np.int64)
 
 
-def _from_one_hot(image: ImageData, values: np.ndarray) -> np.ndarray:
+class FlatMask(NamedTuple):
+    """One integer or `MISSING` for each pixel, shaped (y, x). The rest is as in `Mask`."""
+
+    values: np.ndarray
+    is_colour: bool = False
+    by_object: bool = False
+    overlap: Overlap | None = None
+
+
+def _from_one_hot(image: ImageData, values: np.ndarray) -> FlatMask:
     """For each pixel, the number from 1 of the last band that is set, or 0. It adds warnings to `image`."""
     if any(len(np.unique(band[band != 0])) > 1 for band in values):
         raise InputError(
             f"The mask {image.name} has {len(values)} bands. Give it one, 8-bit colours, or one of 0 and 1 for each "
             "class. If it is a stack, choose with --plane."
         )
-    is_set = values != 0
+    layers = (Layer(f"channel {number} of {image.name}", band != 0) for number, band in enumerate(values, 1))
+    merged = merge(layers, values.shape[1:])
     image.file_warnings.append(CHANNELS)
-    if (is_set.sum(0) > 1).any():
+    if merged.overlap:
         image.file_warnings.append("channels that overlap; the last one counts")
-    last_band = len(values) - is_set[::-1].argmax(0)
-    return np.where(is_set.any(0), last_band, 0)
+    return FlatMask(merged.numbers, overlap=merged.overlap)
 
 
-def flatten_bands(image: ImageData) -> tuple[np.ndarray, bool]:
-    """One integer or `MISSING` for each pixel of a mask file; and whether the integers are colours."""
+def flatten_bands(image: ImageData) -> FlatMask:
+    """The bands of a mask file as one."""
     if image.transparent is not None and image.palette is None:  # nothing is drawn where a mask is transparent
         image.values = np.where(image.transparent, 0, image.values)
     # A no-data value of zero may just be the background. That is decided later, from all the masks together.
@@ -149,17 +161,17 @@ def flatten_bands(image: ImageData) -> tuple[np.ndarray, bool]:
     missing = replace(image, no_data=no_data).missing()
     values = image.values if missing is None else np.where(missing, 0, image.values)
 
-    is_colour = False
     if image.is_grey():
-        flat = _as_integers(values[0], image.name)
+        flat = FlatMask(_as_integers(values[0], image.name))
     elif len(values) == 3 and values.dtype == np.uint8:
-        flat = _pack_colours(*values)
-        is_colour = True
+        flat = FlatMask(_pack_colours(*values), is_colour=True)
     else:
         flat = _from_one_hot(image, values)
-    if missing is not None:
-        flat = np.where(missing[0], MISSING, flat.astype(np.int64))
-    return flat, is_colour
+    return flat if missing is None else with_missing(flat, missing[0])
+
+
+def with_missing(flat: FlatMask, is_missing: np.ndarray) -> FlatMask:
+    return flat._replace(values=np.where(is_missing, MISSING, flat.values.astype(np.int64)))
 
 
 def _unique(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -172,10 +184,10 @@ def _unique(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return numbers.astype(np.int64), np.concatenate(code_strips), counts
 
 
-def mask_of(image: ImageData, values: np.ndarray, is_colour: bool, by_object: bool = False) -> Mask:
-    """A mask with these (y, x) integers, and the palette and other facts of the file `image`."""
-    numbers, codes, counts = _unique(values)
-    colours = numbers if is_colour else None
+def mask_of(image: ImageData, flat: FlatMask) -> Mask:
+    """A mask with these values, and the palette and other facts of the file `image`."""
+    numbers, codes, counts = _unique(flat.values)
+    colours = numbers if flat.is_colour else None
     if image.palette is not None:
         rgb = image.palette[numbers.clip(0), :3]
         colours = _pack_colours(*rgb.T)
@@ -188,6 +200,7 @@ def mask_of(image: ImageData, values: np.ndarray, is_colour: bool, by_object: bo
         indexed=image.palette is not None,
         lossy=image.lossy,
         zero_is_no_data=image.no_data == 0,
-        by_object=by_object,
+        by_object=flat.by_object,
+        overlap=flat.overlap,
         file_warnings=tuple(image.file_warnings),
     )

@@ -26,11 +26,13 @@ class Masks(MaskLabels):
         masks = self.mask_statistics(statistics)
         warnings = list(masks.warnings)
         if masks.instances:
+            most_objects = max(masks.tally.value_counts)
             warnings.append(
-                f"The masks number instances, up to {max(masks.tally.sizes):,} in one, which all become foreground. "
+                f"The masks number instances, up to {most_objects:,} in one, which all become foreground. "
                 "To find each object, pass --task objects. If the numbers are classes, add --set data.masks=classes."
             )
         spec = replace(spec, masks=masks.coding, classes=masks.classes)
+        spec = replace(spec, channel_suffixes=self.source.config.channel_suffixes)
         return Description(spec, masks.pixels, warnings, {})
 
     def store(self, scenes: Scenes, key: str) -> ImageData:

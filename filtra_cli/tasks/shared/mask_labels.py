@@ -12,17 +12,19 @@ import numpy as np
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.data.cache.loaded import SceneSplit, Split
 from filtra_cli.data.cache.scenes import LazyScenes, Scenes
+from filtra_cli.data.discovery import manifest
 from filtra_cli.data.discovery.base import Part, Source, Untrainable, progress, spread
 from filtra_cli.data.discovery.mask_statistics import MaskStatistics
 from filtra_cli.data.discovery.pairs import NoMasks, PairSource
 from filtra_cli.data.discovery.scenes import SceneSource
+from filtra_cli.data.discovery.shape_files import has_shapes
 from filtra_cli.data.split_names import are_polygons
 from filtra_cli.data.splitting.history import area_hashes
 from filtra_cli.data.splitting.splits import Assignment, by_rarest
 from filtra_cli.data.statistics import DataStatistics
 from filtra_cli.errors import InputError
 from filtra_cli.io.images import ImageData, format_name
-from filtra_cli.io.shape_formats import SHAPE_SUFFIXES, require_geo_extra
+from filtra_cli.io.shape_formats import require_geo_extra
 from filtra_cli.messages import WarningLog, first_few
 from filtra_cli.tasks.labels import Labels
 
@@ -64,14 +66,13 @@ class MaskLabels(Labels, ABC):
         self.source.cut()
         return self.source
 
-    def _masks_or_polygons(self, folder: Path) -> SceneSource:
+    def _masks_or_polygons(self, path: Path) -> SceneSource:
         try:
-            return PairSource(folder, self.config, self.keeps_instances)
+            return PairSource(path, self.config, self.keeps_instances)
         except NoMasks:
-            has_polygons = any(file.name.lower().endswith(SHAPE_SUFFIXES) for file in folder.rglob("*"))
-            if not has_polygons:
+            if not (manifest.lists_masks(path) or has_shapes(path)):
                 raise
-            return self._polygons(folder)
+            return self._polygons(path)
 
     def _polygons(self, path: Path) -> SceneSource:
         require_geo_extra()
@@ -103,6 +104,8 @@ class MaskLabels(Labels, ABC):
         if statistics is None:
             return super().strata(part, statistics)
         self.mask_statistics(statistics)
+        if self.config.cut_few and self.source.areas and self.source.shares_images:  # so that most of each one trains
+            return {key: self.source.where(key)[0] for key in part}
         return by_rarest({key: self._classes_by_key[key] for key in part})
 
     def audit(self, source: Source, assignment: Assignment) -> list[str]:
@@ -110,12 +113,26 @@ class MaskLabels(Labels, ABC):
         train_classes = self._classes_in(assignment["train"])
         if not train_classes:
             raise Untrainable(f"The training masks of {self.config.path} hold nothing but background.")
+        if isinstance(source, PairSource):
+            self._require_mostly_drawn_on(source)
         warnings = []
         if untrained := sorted(all_classes - train_classes):
             warnings.append(f"No training mask has the class {first_few(untrained)}, so it cannot be learned.")
         if untested := sorted(all_classes - self._classes_in(assignment["test"])):
             warnings.append(f"No test mask has the class {first_few(untested)}, so there is nothing to score for it.")
         return warnings
+
+    def _require_mostly_drawn_on(self, source: PairSource) -> None:
+        """Labelling tools export a blank mask for a frame that nobody looked at, as for one with nothing in it."""
+        if self.config.blank_labels != "auto" or self.config.literal or source.areas:
+            return
+        blank = [source.name(key) for key, classes in self._classes_by_key.items() if not classes]
+        if 2 * len(blank) > len(self._classes_by_key):
+            raise Untrainable(
+                f"{len(blank):,} of {len(self._classes_by_key):,} images have a blank mask: {first_few(blank)}. If "
+                "there is nothing in them, pass --set data.blank_labels=empty. If they were never labelled, pass "
+                "--set data.blank_labels=unlabelled to leave them out."
+            )
 
     def _classes_in(self, keys: Iterable[str]) -> set[str]:
         return {name for key in keys for name in self._classes_by_key[key]}

@@ -134,7 +134,7 @@ def test_predict_overwrites_nobodys_masks(filtra, segment_run, pairs, class_run)
     data = shutil.copytree(pairs, Path("data"))
     before = {path: path.read_bytes() for path in data.rglob("*.png")}
     for out in ("data/masks", "data/images"):
-        assert "did not write it" in filtra("predict", segment_run, "data/images", "--out", out, status=2).err
+        assert "no record of writing it" in filtra("predict", segment_run, "data/images", "--out", out, status=2).err
     assert before == {path: path.read_bytes() for path in data.rglob("*.png")}
     assert len(filtra("predict", segment_run, "data", "--out", "out", "--json").json) == 20
     assert "--out DIR" in filtra("predict", segment_run, "data", status=2).err
