@@ -83,6 +83,7 @@ class ObjectLabels(MaskLabels):
         if masks.background < 0 or masks.classes[0] != "background":
             raise InputError("The masks have no background, so no objects. Name its value with data.background.")
         spec = replace(spec, masks=masks.coding, classes=self._class_names(masks.classes))
+        spec = replace(spec, channel_suffixes=self.source.config.channel_suffixes)
         objects = self._object_statistics(list(statistics.positions), set(train), spec)
         if not len(objects.train_sizes):
             raise Untrainable(f"The training masks of {self.config.path} hold no objects.")

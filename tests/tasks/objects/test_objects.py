@@ -111,7 +111,7 @@ def test_no_objects_is_an_ordinary_result_and_the_table_covers_its_folder(filtra
     predict(filtra, run, sample()[0], name="=full.png")
     assert len(table()) == count
     Path("out/objects.csv").write_text("mine")
-    assert "did not write it" in filtra("predict", run, "new.png", "--out", "out", status=2).err
+    assert "has been changed" in filtra("predict", run, "new.png", "--out", "out", status=2).err
 
 
 def test_frames_pixel_size_and_missing_pixels_reach_the_output(filtra, run):
