@@ -147,3 +147,29 @@ def test_a_slurm_job_saves_before_submitit_hears_of_the_time_limit(images, monke
     assert saved_steps == [2]
     task()
     assert run.folder.result.exists()
+
+
+@posix_only
+def test_slurm_gets_one_array_and_no_job_twice(filtra, monkeypatch, tmp_path):
+    """Scripts stand in for Slurm. No job runs, so each ends without a result."""
+    pytest.importorskip("submitit")
+    scripts = {
+        "sbatch": 'cat "$1" >> submitted; echo Submitted batch job 7',
+        "squeue": "cat queue 2> /dev/null; rm -f queue",
+        "srun": "exit 1",
+    }
+    for name, script in scripts.items():
+        Path(name).write_text(f"#!/bin/sh\n{script}\n")
+        Path(name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    command = ["sweep", "--out", "runs", "--preset", "quickstart", "--seeds", "0,1", "--jobs", 1]
+    command += ["--slurm", "cpus-per-task=4", "--slurm", "time=2:00:00"]
+
+    assert "job 7_0 ended early" in filtra(*command, status=1).err
+    submitted = Path("submitted").read_text()
+    for option in ("--array=0-1%1", "--cpus-per-task=4", "--time=2:00:00"):
+        assert f"#SBATCH {option}\n" in submitted
+
+    Path("queue").write_text("7_0 RUNNING\n7_1 PENDING\n")
+    assert "2 were queued" in filtra(*command, status=1).err
+    assert Path("submitted").read_text() == submitted
