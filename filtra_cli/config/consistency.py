@@ -1,6 +1,7 @@
 """Checks that the settings of a config fit each other. Each value has been checked by itself already."""
 
 from filtra_cli.config.schema import Config, DataConfig, ModelConfig
+from filtra_cli.config.user_code import is_user_code
 from filtra_cli.errors import InputError
 
 _WIDE_RESNET_STAGES = 3
@@ -42,7 +43,7 @@ def _check_architecture(model: ModelConfig) -> None:
     unet_levels = len(model.channels) if model.backbone == "unet" else 0
     if unet_levels > _MAX_UNET_LEVELS:
         raise InputError("A unet has at most seven levels, one for each of model.channels.")
-    if len(model.scalars) > unet_levels:
+    if len(model.scalars) > unet_levels and not is_user_code(model.backbone):
         raise InputError("model.scalars has a number for each of a unet's first levels, and no more.")
 
 

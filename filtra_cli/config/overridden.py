@@ -41,7 +41,7 @@ def _overrides(model: ModelConfig) -> Iterator[tuple[str, list[str]]]:
         yield "model.backbone=resnet", _model_keys("channels")
     if is_user_code(model.backbone):
         yield "a backbone of your own", _model_keys("channels", "width", "kernel_size", "depth", "dropout")
-        yield "a backbone of your own", _model_keys("interpolation", "basis", "bandwidth")
+        yield "a backbone of your own", _model_keys("interpolation", "basis", "bandwidth", "scalars")
     if model.conv != "filtra":
         yield f"model.conv={model.conv}", _model_keys("basis", "interpolation")
 

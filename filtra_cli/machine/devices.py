@@ -3,6 +3,7 @@
 import os
 import platform
 import shutil
+import threading
 import warnings
 from importlib import metadata
 from pathlib import Path
@@ -13,6 +14,7 @@ from filtra_cli.errors import InputError, first_line
 from filtra_cli.messages import warn
 from filtra_cli.version import __version__
 
+_WARNING_FILTERS_LOCK = threading.Lock()  # Two threads in `catch_warnings` would leave the filters changed.
 _REMEDY = (
     "Update the NVIDIA driver, or install a torch build that suits it and the card; "
     "./run takes one in FILTRA_TORCH (see docs/runs.md)."
@@ -42,7 +44,7 @@ def _kernel_fault(index: int) -> str | None:
 
 def _cuda_fault(index: int) -> str | None:
     """Why torch cannot compute on a GPU that seems to be there. `None` if it can, or if there is no GPU."""
-    with warnings.catch_warnings(record=True) as caught:
+    with _WARNING_FILTERS_LOCK, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         if torch.cuda.is_available():
             return _kernel_fault(index)
