@@ -7,7 +7,7 @@ from torch._subclasses import FakeTensorMode
 
 from filtra_cli import build_model
 from filtra_cli.errors import InputError
-from filtra_cli.models.network import convolutions
+from filtra_cli.models.network import convolutions, count_weights
 from filtra_cli.symmetry.probes import rough_images
 
 NETWORKS = {
@@ -123,3 +123,25 @@ def test_every_backbone_can_be_traced(preset, per_pixel):
     assert relative_error(traced(other), network(other)) < 1e-5
     assert network.per_pixel == per_pixel
     assert hasattr(network, "stride") == per_pixel
+
+
+@pytest.mark.parametrize(("depth", "side"), [(18, 32), (34, 64), (50, 64)])
+def test_resnets_are_exact_at_even_and_odd_sides(depth, side):
+    settings = {"model.backbone": "resnet", "model.depth": depth, "model.width": 1 / 16, "data.size": side}
+    network = randomise(build_model("images", settings)).double().eval()
+    x = rough_images(2, 3, (side - 3, side + 2))
+    with torch.no_grad():
+        assert relative_error(*network(x)) > 1e-4
+        assert symmetry_error(network, x) < 1e-10
+
+
+@pytest.mark.parametrize(("depth", "weights"), [(18, 11_176_512), (34, 21_284_672), (50, 23_508_032)])
+def test_a_vanilla_resnet_has_the_weights_of_torchvisions_without_its_last_layer(depth, weights):
+    settings = {"model.backbone": "resnet", "model.depth": depth, "model.conv": "vanilla"}
+    with torch.device("meta"):
+        assert count_weights(build_model("images", settings).backbone) == weights
+
+
+def test_a_resnet_of_another_depth_is_refused():
+    with pytest.raises(InputError, match="18, 34 or 50"):
+        build_model("images", {"model.backbone": "resnet", "model.depth": 20})

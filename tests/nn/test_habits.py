@@ -279,3 +279,14 @@ def test_the_older_tf32_flags_can_be_read_inside_true_float32(matmul_precision):
         with true_float32():
             assert flags() == (False, False, "highest")
         assert flags() == before
+
+
+def test_overlapping_calls_hold_float32_until_the_last_has_ended():
+    """As when two threads predict, and the first to start is the first to end."""
+    before = torch.backends.cudnn.conv.fp32_precision
+    first = true_float32()
+    first.__enter__()
+    with true_float32():
+        first.__exit__(None, None, None)
+        assert torch.backends.cudnn.conv.fp32_precision == "ieee"
+    assert torch.backends.cudnn.conv.fp32_precision == before
