@@ -124,7 +124,7 @@ def _older_cudnn_flag() -> bool:
 
 
 @contextmanager
-def _ieee_switches() -> Iterator[None]:
+def ieee_switches() -> Iterator[None]:
     """Set torch's process-wide switches to full float32, and then put them back.
 
     Torch has newer switches (`fp32_precision`) and older flags (`allow_tf32`). Reading an older one, as its compiler
@@ -167,7 +167,7 @@ def true_float32() -> Iterator[None]:
     global _float32_users
     with _float32_lock:
         if _float32_users == 0:
-            _float32_restorer.enter_context(_ieee_switches())
+            _float32_restorer.enter_context(ieee_switches())
         _float32_users += 1
     try:
         yield

@@ -37,7 +37,7 @@ from filtra_cli.nn import (
     to_plain,
 )
 from filtra_cli.nn.freezing import freeze
-from filtra_cli.nn.modes import true_float32
+from filtra_cli.nn.modes import ieee_switches, true_float32
 
 # Every type has eight channels, so that one input serves all layers.
 REGULAR = FieldType.regular("c4", 2)
@@ -272,7 +272,7 @@ def test_the_older_tf32_flags_can_be_read_inside_true_float32(matmul_precision):
         backends = torch.backends
         return backends.cudnn.allow_tf32, backends.cuda.matmul.allow_tf32, torch.get_float32_matmul_precision()
 
-    with true_float32():  # only to restore the switches afterwards
+    with ieee_switches():  # only to restore the switches afterwards
         torch.backends.cudnn.allow_tf32 = True
         torch.set_float32_matmul_precision(matmul_precision)
         before = flags()
