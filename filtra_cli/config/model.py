@@ -24,7 +24,7 @@ def _timm_name(text: str) -> str | None:
     """The setting is easily taken for a switch. Switching it off works; switching it on needs a name."""
     name = text.strip()
     if name.lower() in ("true", "yes", "on", ""):
-        raise ValueError("the name of a timm model, such as tf_efficientnet_lite0")
+        raise ValueError("the name of a timm model, such as resnet18.a1_in1k")
     if name.lower() in ("none", "false", "no", "off"):
         return None
     return name
