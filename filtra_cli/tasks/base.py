@@ -209,8 +209,5 @@ class Task(TaskArchitecture, TaskTraining[SplitT], TaskEvaluation[SplitT]):
     def predict(self, network: Network, inputs: Inputs, options: PredictOptions) -> Iterator[Row]:
         return self.predictor.predict(network, inputs, options)
 
-    def answer(self, network: Network, image: Inputs, probabilities: bool) -> Row:
-        return self.predictor.answer(network, image, probabilities)
-
     def export_metadata(self) -> dict[str, object]:
         return self.predictor.export_metadata()

@@ -177,6 +177,17 @@ def test_vortices_are_told_by_their_sense(filtra):
     assert filtra("train", "--data", "vortices.npz", *flags, "--out", "run", "--json").json["accuracy"] == 100
 
 
+def test_the_direction_of_a_wind_rotates_with_it(filtra):
+    rng = np.random.default_rng(0)
+    northward = rng.normal(0, 0.2, (30, 2, 12, 12)) + np.array([0, 1])[:, None, None]
+    np.savez("winds.npz", x=northward.astype(np.float32))
+    flags = [*TINY, *sets(data__inputs="vector"), "--task", "direction", "--max-steps", 40]
+    filtra("train", "--data", "winds.npz", *flags, "--out", "run")
+    westward = np.zeros((2, 12, 12), np.float32)
+    westward[0] = -1
+    assert filtra_cli.predict("run", westward, axes="CYX")["angle_deg"] == pytest.approx(90, abs=0.1)
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
@@ -186,6 +197,6 @@ def test_vortices_are_told_by_their_sense(filtra):
     ],
 )
 def test_inputs_that_cannot_be_right_are_refused(filtra, images, flags, message):
-    error = filtra("train", "--data", images, *flags, "--out", "run", status=2).err
+    error = filtra("train", "--data", images, *flags, "--max-steps", 1, "--out", "run", status=2).err
     assert message in " ".join(error.split())
     assert not Path("run").exists()

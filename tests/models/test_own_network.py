@@ -125,7 +125,7 @@ def test_the_page_runs(filtra):
             shortened = line.replace("--max-steps 300", "--max-steps 2 --limit 20").replace("0,1,2", "0")
             arguments = shlex.split(shortened)[1:]
             outputs[arguments[0]] = filtra(*arguments).out
-    assert "vanilla" in outputs["report"]
+    assert "Conv, quickstart" in outputs["report"]
     assert "Passed" in outputs["check-equivariance"]
     assert Path("filters.png").stat().st_size
     rows = filtra("report", "runs/own", "--json").json
@@ -243,6 +243,8 @@ def test_other_tasks_train(filtra, example, task):
     flags = ["--data", data.data, *data.reading, *own("Levels"), *SMALL, *sets(data__size=16), "--limit", 4]
     filtra("train", *flags, "--out", "run")
     assert check_equivariance(load_model("run", trust_code=True), size=(9, 12)).passed
+    if task == "segment":  # the export takes images of any size, and is compared at two
+        filtra("export", "run", "--format", "pt2", "--out", "model.pt2", "--trust-code")
 
 
 def test_a_module_may_be_named_and_may_return_no_pixels(net_file):
