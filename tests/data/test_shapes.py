@@ -170,6 +170,7 @@ def test_a_roi_set_is_for_the_only_image_beside_it():
         roifile.roiwrite(f"data/{folder}/RoiSet.zip", [roi])
     source = source_of("data", None)
     assert [classes_of(source, key).sum() for key in source.everything()] == [25, 49]
+    assert classes_of(source_of("data/a/image.png", "data")).sum() == 25
 
 
 def test_shapes_in_two_formats_are_never_drawn_twice():

@@ -21,13 +21,14 @@ from filtra_cli.io.shapes.placing import MapIndex, PlacedShapes, Placer
 from filtra_cli.messages import WarningLog, first_few
 
 _LABEL_AFFIX = re.compile(r"[_ .-](labels|annotations|roiset|rois?)$|^roiset[_ .-]", re.IGNORECASE)
+_IMAGEJ_FILE_NAME = re.compile(r"roiset\.zip|[0-9]{4,}(-[0-9]+)+\.roi", re.IGNORECASE)  # an ROI is named by its place
 _IMAGE_FOLDERS = {"labels": "images", "Annotations": VOC_IMAGES}  # by the folder of labels, in YOLO and in VOC
 _SPLIT_DEPTH = 2  # a split's name is that of a file's folder or of the one above, as in `train/labels`
 
 
 def _is_unnamed_roi(path: Path) -> bool:
     """Whether a file has the name that ImageJ gives it, which says nothing of its image."""
-    return path.suffix.lower() == ".roi" or path.stem.lower() == "roiset"
+    return _IMAGEJ_FILE_NAME.fullmatch(path.name) is not None
 
 
 def _possible_names(drawing: Drawing) -> list[str]:
@@ -70,7 +71,9 @@ class Matcher:
         """Lay each drawing, and return the names of those whose image is not there."""
         names_here = self._names.within(self._root, [drawing.image for drawing in drawings if drawing.image])
         drawings_by_file = Counter(drawing.path for drawing in drawings if drawing.image)
-        is_only_file = len({drawing.path for drawing in drawings}) == 1
+        # The single ROIs in a folder count as one file.
+        files = {each.path.parent if _is_unnamed_roi(each.path) else each.path for each in drawings}
+        is_only_file = len(files) == 1
         named: list[tuple[Drawing, DrawnImage, bool]] = []
         unnamed = []
         orphans = []
@@ -165,7 +168,7 @@ class Matcher:
     def _lay_unnamed(self, drawing: Drawing, is_only_file: bool) -> bool:
         """Lay a drawing that is named after no image on the only image, or on all that it lies on. False for none."""
         first_image = self._images[0]
-        if len(self._images) == 1 and (is_only_file or _is_unnamed_roi(drawing.path)):
+        if len(self._images) == 1 and is_only_file:
             self._lay_or_stop(Placer(drawing), first_image)
             return True
         if drawing.system is None:
