@@ -95,6 +95,7 @@ def predict(
     probabilities: bool = False,
     scale: float | None = None,
     any_range: bool = False,
+    trust_code: bool = False,
 ) -> dict[str, Any]:
     """What `filtra predict --json` says of one image, with an array as its `mask`. No file is written.
 
@@ -111,6 +112,7 @@ def predict(
         probabilities: Also return `probabilities`: by class name, or for masks shaped (classes, height, width).
         scale: Things look this many times as large as in training. By default, declared pixel sizes decide.
         any_range: Answer also if the image's values lie far outside the training images'.
+        trust_code: Run the Python code that the run names as its network.
 
     Returns:
         The image's row. Its `path` is `None` for an array. Its `problem` is `None`, or why the image has no answer.
@@ -120,6 +122,7 @@ def predict(
     """
     from pathlib import Path
 
+    from filtra_cli.config import trust
     from filtra_cli.runs.resolve import override_settings
     from filtra_cli.tools.inference import loading, predicting
 
@@ -130,7 +133,8 @@ def predict(
         "data.min_probability": min_probability,
     }
     overrides = override_settings({key: value for key, value in options.items() if value is not None})
-    network = loading.trained_network(Path(run), {}) if isinstance(run, str | os.PathLike) else run
+    with trust.scope(trust_code):
+        network = loading.trained_network(Path(run), {}) if isinstance(run, str | os.PathLike) else run
     return predicting.predict_one(network, image, overrides, axes, probabilities, any_range, scale)
 
 

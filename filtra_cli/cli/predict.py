@@ -8,6 +8,8 @@ import typer
 from filtra_cli.cli import options, output
 from filtra_cli.errors import InputError
 
+_RUN_HELP = "A run folder, a checkpoint file or an ONNX export."
+
 
 def _flatten(row: dict[str, Any], column_per_class: bool) -> dict[str, Any]:
     """An image's result with one value for each column of a table.
@@ -50,7 +52,7 @@ def _show(results: list[dict[str, Any]], number_format: str, as_csv: bool, colum
 
 
 def predict(
-    run: options.Run,
+    run: Annotated[Path, typer.Argument(metavar="RUN", help=_RUN_HELP, show_default=False)],
     paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="Image files, folders or .npz files.")],
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Where masks go. Objects are counted without it too.")
@@ -60,6 +62,8 @@ def predict(
         bool, typer.Option("--probabilities", help="Also give every class's probability; for masks, as a TIFF.")
     ] = False,
     polygons: Annotated[bool, typer.Option("--polygons", help="Also write the outlines as GeoJSON.")] = False,
+    boxes: Annotated[bool, typer.Option("--boxes", help="Also write objects' rotated boxes as YOLO's text.")] = False,
+    rois: Annotated[bool, typer.Option("--rois", help="Also write objects' outlines as ImageJ's ROIs.")] = False,
     overwrite: options.Overwrite = False,
     scale: Annotated[
         float | None,
@@ -100,7 +104,7 @@ def predict(
     network = loading.trained_network(run, overrides)
     inputs = predicting.open_inputs(network, paths, overrides)
     predict_options = PredictOptions(
-        out, overlays, probabilities, polygons, overwrite=overwrite, any_range=any_range, scale=scale
+        out, overlays, probabilities, polygons, boxes, rois, overwrite=overwrite, any_range=any_range, scale=scale
     )
     results = predicting.predict(network, inputs, predict_options)
     if as_json:

@@ -21,7 +21,7 @@ from filtra_cli.io.shape_formats import require_geo_extra
 from filtra_cli.messages import warn
 from filtra_cli.tasks import result_table
 from filtra_cli.tasks.info import Row
-from filtra_cli.tasks.outputs import PredictOptions, ResultFiles
+from filtra_cli.tasks.outputs import CLASS_NAMES_FILE, PredictOptions, ResultFiles
 
 # After the table is rewritten, results wait this many times as long as that took. So a long table costs little.
 _WAIT_PER_TABLE_SECOND = 10
@@ -75,7 +75,7 @@ class OutputFolder:
     def __init__(
         self, out: Path, images: dict[Path, Path], options: PredictOptions, default_suffix: str, table_name: str | None
     ) -> None:
-        if options.polygons:
+        if options.polygons or options.boxes or options.rois:
             require_geo_extra()
         self._out = out
         self._options = options
@@ -89,6 +89,8 @@ class OutputFolder:
         self._temporary_folders = ExitStack()
         self._next_commit = 0.0
 
+        if options.boxes:
+            self._reserved = {str(out / relative.parent / CLASS_NAMES_FILE).casefold() for relative in images.values()}
         for path, relative in images.items():
             suffixes = [self._expected_suffix(path), *options.suffixes().values()]
             self._bases[str(path)] = self._reserve(out / relative.parent / stem(relative.name), suffixes, path)
@@ -102,7 +104,9 @@ class OutputFolder:
         folder = result.base.parent
         temporary = self._temporary_folders.enter_context(files.staging_for_outputs(folder))
         row = write(replace(result, base=temporary / result.base.name)) | result.paths()
-        self._waiting += [files.StagedOutput(file, folder / file.name, path) for file in sorted(temporary.iterdir())]
+        for file in sorted(temporary.iterdir()):
+            source = None if file.name == CLASS_NAMES_FILE else path
+            self._waiting.append(files.StagedOutput(file, folder / file.name, source))
         if self._table is not None:
             mask = Path(row["mask"]).relative_to(self._out).as_posix()
             self._waiting_rows[mask] = [{"path": layout.name, "mask": mask, **cells} for cells in row["objects"]]

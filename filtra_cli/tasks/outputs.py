@@ -14,7 +14,14 @@ from filtra_cli.io.masks.writing import OutputLayout, write_png, write_raster
 from filtra_cli.tasks.info import Row
 
 # The files beside a mask. Each key is both a field of `PredictOptions` and a key of the image's row.
-_OPTIONAL_SUFFIXES = {"overlay": "-overlay.png", "probabilities": "-probabilities.tif", "polygons": ".geojson"}
+_OPTIONAL_SUFFIXES = {
+    "overlay": "-overlay.png",
+    "probabilities": "-probabilities.tif",
+    "polygons": ".geojson",
+    "boxes": ".txt",
+    "rois": "-RoiSet.zip",
+}
+CLASS_NAMES_FILE = "classes.txt"  # YOLO's, which serves all the boxes in its folder
 
 
 @dataclass(frozen=True)
@@ -25,6 +32,8 @@ class PredictOptions:
     overlay: bool = False
     probabilities: bool = False
     polygons: bool = False
+    boxes: bool = False
+    rois: bool = False
     overwrite: bool = False
     any_range: bool = False
     scale: float | None = None

@@ -155,6 +155,8 @@ class PixelPredictor(Predictor):
 
     def predict(self, network: Model, inputs: Inputs, options: PredictOptions) -> Iterator[Row]:
         matcher = self._matcher(options)
+        if (options.boxes or options.rois) and self.table_name is None:
+            raise InputError("--boxes and --rois are for a run on objects. For a mask's outlines, use --polygons.")
         if options.out is None and (self.table_name is None or options.suffixes()):
             raise InputError("This run writes files for each image. Say where with --out DIR.")
         out = options.out.expanduser() if options.out else None

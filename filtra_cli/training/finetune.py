@@ -11,6 +11,7 @@ from filtra_cli.config.schema import Config
 from filtra_cli.config.values import Settings, settings_of
 from filtra_cli.data.cache.loaded import Dataset
 from filtra_cli.errors import InputError
+from filtra_cli.io.images.channel_names import folded
 from filtra_cli.messages import first_few
 from filtra_cli.models.network import Network
 from filtra_cli.runs.checkpoints import Checkpoint, read_checkpoint
@@ -52,12 +53,26 @@ def _normalisation_in(unit_range: np.ndarray, parent: DataSpec) -> tuple[np.ndar
     return offset + scale * parent.mean, scale * parent.std
 
 
+def _require_same_channel_order(config: Config, spec: DataSpec, parent: Checkpoint) -> None:
+    old_names = folded(parent.spec.seen.channel_names)
+    new_names = folded(spec.seen.channel_names)
+    if old_names == new_names or sorted(old_names) != sorted(new_names):
+        return
+    bands = config.data.bands or range(1, spec.channels + 1)
+    reordered = ",".join(str(bands[new_names.index(name)]) for name in old_names)
+    raise InputError(
+        f"{parent.path} takes the channels {', '.join(parent.spec.seen.channel_names)}, and the data has them in "
+        f"another order. Reorder them with --bands {reordered}."
+    )
+
+
 def keep_normalisation(config: Config, data: Dataset, parent: Checkpoint) -> DataSpec:
     """The data's spec, with the normalisation that the parent's first layer learned on if the units are the same."""
     objects = replace(data.spec.objects, more_levels=parent.spec.objects.more_levels)
     spec = replace(data.spec, objects=objects)
     if spec.channels != parent.spec.channels:
         raise InputError(f"{parent.path} takes {parent.spec.channels} channel(s), but the data has {spec.channels}.")
+    _require_same_channel_order(config, spec, parent)
     unit_range = _unit_range(spec)
     if config.data.name in PUBLIC or unit_range is None:
         return spec

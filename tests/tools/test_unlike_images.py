@@ -71,6 +71,14 @@ def test_training_images_are_brought_to_one_order_of_channels_or_refused():
         dataset("images", {"data.path": "clash"})
 
 
+def test_fine_tuning_stops_at_another_order_of_channels(filtra, named_run):
+    write_classes("swapped", lambda number: NAMES[::-1])
+    command = ["train", "--init", named_run, "--data", "swapped", "--max-steps", 1]
+    assert "--bands 2,1" in filtra(*command, status=2).err
+    filtra(*command, "--bands", "2,1", "--out", "child")
+    assert load_model("child").spec.seen.channel_names == tuple(NAMES)
+
+
 def test_values_in_other_units_get_a_problem_and_the_others_an_answer(filtra, named_run):
     image = two_channels()[1]
     save_ome("new/a_same.tif", image)

@@ -102,6 +102,8 @@ class Scaled:
             self.factor = factor or _conversion_factor(self.extent, self.scaling)
         if warn and factor is None:
             self.warn_of_range()
+            if spec.masks is not None and spec.seen.scale_of(image.geometry.measured_micrometres) != 1:
+                image.file_warnings.append("another pixel size than the training images; only `predict` resamples")
 
     @cached_property
     def extent(self) -> Extent:

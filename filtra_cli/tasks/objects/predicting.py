@@ -1,6 +1,7 @@
 """A label image for each image, with a row for each of its objects."""
 
 from dataclasses import asdict, replace
+from functools import partial
 from typing import final
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import special
 from filtra_cli.config.datasets import DataSpec, ObjectRules
 from filtra_cli.config.schema import Config
 from filtra_cli.data.pixels.scaling import Scaled
+from filtra_cli.errors import InputError
 from filtra_cli.io.angles import reported
 from filtra_cli.io.masks.canvas import Canvas
 from filtra_cli.io.masks.writing import OutputLayout, write_raster
@@ -18,7 +20,7 @@ from filtra_cli.tasks.objects.channels import INSIDE
 from filtra_cli.tasks.objects.decoding import Detections, describe_objects
 from filtra_cli.tasks.objects.settings import channels_of, rules_of
 from filtra_cli.tasks.objects.windows import MAX_MARGIN, Window, windows
-from filtra_cli.tasks.outputs import FramePrediction, PredictOptions, ResultFiles
+from filtra_cli.tasks.outputs import CLASS_NAMES_FILE, FramePrediction, PredictOptions, ResultFiles
 from filtra_cli.tasks.predictors import PixelPredictor
 from filtra_cli.tasks.runner import Model
 from filtra_cli.tasks.tiles import outputs_on
@@ -125,7 +127,25 @@ class ObjectPredictor(PixelPredictor):
         masks = [frame.mask for frame in frames]
         write_raster(path, masks, frames[0].layout, result.get("no_data"), stored=lambda ids: ids.astype(dtype))
         files.write_optional(frames, _polygon_properties, one_shape_per_value=True)
+        if files.options.boxes:
+            self._write_boxes(frames, files)
+        if files.options.rois:
+            from filtra_cli.io.shapes.writing import write_rois
+
+            outlined = [(frame.mask, frame.layout, partial(_polygon_properties, frame)) for frame in frames]
+            write_rois(files.optional("rois"), outlined)
         return {"mask": str(path), "count": result["count"], **files.paths(), **result}
+
+    def _write_boxes(self, frames: list[FramePrediction], files: ResultFiles) -> None:
+        from filtra_cli.io.shapes.writing import write_boxes, write_class_names
+
+        frame = frames[0]
+        if len(frames) > 1:
+            raise InputError(f"{frame.layout.name} is a stack, and YOLO's boxes have no frames. Choose a --plane.")
+        path = files.optional("boxes")
+        write_boxes(path, frame.mask, partial(_polygon_properties, frame), self.spec.classes)
+        if self.channels.has_classes:
+            write_class_names(path.with_name(CLASS_NAMES_FILE), self.spec.classes)
 
     def in_memory(self, frames: list[FramePrediction], mask: np.ndarray) -> Row:
         return {"mask": mask.astype(_id_dtype(frames)), **self.summary(frames)}
