@@ -122,12 +122,13 @@ def test_objects_are_counted_without_any_file(filtra, run):
 
 
 @pytest.mark.parametrize("key", ["boxes", "rois"])
-def test_boxes_and_rois_are_read_back_as_labels(filtra, run, segment_run, key):
-    rows = filtra("predict", run, "day1", "--out", "out", f"--{key}", "--json").json
+def test_boxes_and_rois_are_read_back_as_labels(filtra, run, example, segment_run, key):
+    images = example("objects").data / "images"
+    rows = filtra("predict", run, images, "--out", "out", f"--{key}", "--json").json
     Path("labels").mkdir()
     for row in rows:
         shutil.copy(row[key], "labels")
-    facts = filtra("inspect", "day1", "--task", "objects", "--labels", "labels", "--json").json
+    facts = filtra("inspect", images, "--task", "objects", "--labels", "labels", "--json").json
     assert facts["objects"] == sum(row["count"] for row in rows)
     assert "on objects" in filtra("predict", segment_run, "day1", "--out", "out", f"--{key}", status=2).err
 
