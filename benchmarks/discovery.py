@@ -1,6 +1,7 @@
 """How time and memory of discovery and splitting grow with the number of images. Each size runs in its own process.
 
 Every patient has a folder of ten tiny images with the same ten names, which is the hard case for matching names.
+The pass that decodes each image is left out: `loading.py` measures that.
 
 Usage: python benchmarks/discovery.py [COUNT COUNT]
 """
@@ -12,12 +13,17 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from dataclasses import replace
 from multiprocessing import get_context
 from pathlib import Path
+from types import SimpleNamespace
+from typing import cast
 
 import numpy as np
 
 from filtra_cli.data.datasets import assign_splits, open_source
+from filtra_cli.data.discovery.base import Source
+from filtra_cli.data.splitting.relations import RelationFinder
 from filtra_cli.data.statistics import DataStatistics
 from filtra_cli.runs.resolve import resolve
 from filtra_cli.tasks.build import labels_of
@@ -42,6 +48,18 @@ def _write_data(folder: Path, count: int) -> None:
     (folder / "labels.csv").write_text("\n".join(lines))
 
 
+def _random_statistics(source: Source) -> DataStatistics:
+    """What splitting needs of the decoded images, for random pixels: their hashes and thumbnails."""
+    generator = np.random.default_rng(0)
+    keys = list(source.everything())
+    _, image = next(source.read_images(keys[:1]))
+    relation_finder = RelationFinder(source, keys)
+    for key in keys:
+        relation_finder.add(key, replace(image, values=generator.integers(0, 256, (1, SIDE, SIDE), np.uint8)))
+    hashes = {key: number for number, key in enumerate(keys)}
+    return cast(DataStatistics, SimpleNamespace(hashes=hashes.copy, duplicates=[], relation_finder=relation_finder))
+
+
 def _peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
@@ -64,8 +82,7 @@ def _measure(folder: Path) -> dict[str, float]:
         open_source(folder_reader)
     with timed("discovering with a table"):
         source = open_source(table_reader)
-    with timed("reading and hashing"):
-        statistics = DataStatistics(source, list(source.everything()))
+    statistics = _random_statistics(source)
     with timed("splitting"):
         assign_splits(source, table_reader, statistics, None)
     results["added peak memory, MB"] = _peak_megabytes() - megabytes_before

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, final
+from typing import final
 
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
@@ -136,10 +136,6 @@ class FileSource(Source):
             split=declared.split if self._declares("split") else sample.split,
             group=declared.group if self._declares("group") else sample.group,
         )
-
-    def _add(self, parts: Parts, split: str, label: Any) -> str:
-        """Enter one image, and return its key."""
-        return self._enter(self._as_declared(Sample(parts, label, split)))
 
     def _enter(self, sample: Sample) -> str:
         key = nfc("/".join(sample.image))

@@ -28,11 +28,7 @@ class TableReader(Protocol):
     def joined(self, first: Any, second: Any) -> Any: ...
 
 
-def split_in(row: Row, columns: Columns) -> str | None:
-    return columns.split_in(row)
-
-
-def file_in(row: Row, columns: Columns, names: Names | None = None) -> int | None:
+def file_in(row: Row, columns: Columns) -> int | None:
     """The position in `columns.names.files` of the file that a row names, if any. Splits tell namesakes apart."""
     cell = row.cells[columns.name]
     files = columns.names.files
