@@ -230,7 +230,7 @@ def test_rows_that_lie_on_no_object_are_named(filtra, example):
 def test_axes_in_another_convention_are_learned_and_reported_in_it(filtra, example):
     data = example("objects")
     rows = [line.split(",") for line in (data.data / "points.csv").read_text().splitlines()[1:]]
-    lines = [f"{name};{x};{y};{-np.radians(float(angle) + 90):.4f}" for name, x, y, angle in rows[::2]]
+    lines = [f"{name};{x};{y};{-np.radians((float(angle) + 90) % 360):.4f}" for name, x, y, angle in rows[::2]]
     Path("t.csv").write_text("\n".join(["image;X;Y;theta", *lines]))
     convention = sets(data__angle_zero="right", data__angle_clockwise=True, data__angle_unit="radians")
     flags = *OBJECTS, "--labels", "t.csv", "--angle-column", "theta", "--period", 180, *convention, *data.recipe
