@@ -148,7 +148,8 @@ class SceneSource(FileSource):
         declared_splits = [split for split in ("val", "test") if self.part(split)]
         units = len(self.part("train")) + len(declared_splits)
         if self.config.cut_few:
-            too_few = self.part("train") if units < _ENOUGH_SCENES else {}
+            is_worth_cutting = units < _ENOUGH_SCENES and self._fill_enough_areas(self.part("train"))
+            too_few = self.part("train") if units < len(SPLITS) or is_worth_cutting else {}
         else:
             too_few = self.everything() if units < len(SPLITS) else {}
         bounds = {}
@@ -158,6 +159,9 @@ class SceneSource(FileSource):
                 if box is not None:
                     bounds[image] = box
         return bounds
+
+    def _fill_enough_areas(self, images: Iterable[str]) -> bool:
+        return sum(math.prod(self.header(image).shape) for image in images) >= _WANTED_AREAS * _MIN_AREA_SIDE**2
 
     def _area_side(self, bounds: Iterable[Box]) -> int:
         pixels = sum(math.prod(box.shape) for box in bounds)

@@ -126,7 +126,7 @@ class ObjectLabels(MaskLabels):
     def _object_statistics(self, keys: list[str], train: set[str], spec: DataSpec) -> _ObjectStatistics:
         assert spec.masks is not None
         train_sizes = [np.empty((0, 3))]
-        classes = []
+        classes: dict[str, np.ndarray] = {}
         placements = []
         unnumbered_masks = 0
         from_polygons = False
@@ -134,13 +134,23 @@ class ObjectLabels(MaskLabels):
             objects = mask_objects(self.source.mask(key), spec.masks)
             placement = place(self._points_of(key), objects.ids)
             placements.append(placement)
-            classes.append(self._object_table(objects, placement, spec)[1:, CLASS_COLUMN])
+            image, box = self.source.where(key)
+            if box is None or self.source.header(image).large:
+                classes[key] = self._object_table(objects, placement, spec)[1:, CLASS_COLUMN]
+            elif image not in classes:  # an object that lies in several areas counts once
+                whole = mask_objects(self.source.mask(image), spec.masks)
+                whole_placement = place(self._points_of(image), whole.ids)
+                classes[image] = self._object_table(whole, whole_placement, spec)[1:, CLASS_COLUMN]
             unnumbered_masks += objects.from_components
             from_polygons = not np.isscalar(objects.angles)
             if key in train:
                 train_sizes.append(object_sizes(objects.ids, objects.last_id))
         return _ObjectStatistics(
-            np.concatenate(train_sizes), np.concatenate(classes), placements, unnumbered_masks, from_polygons
+            np.concatenate(train_sizes),
+            np.concatenate(list(classes.values())),
+            placements,
+            unnumbered_masks,
+            from_polygons,
         )
 
     def _crop_side(self, rules: ObjectRules, image_side: float) -> int:

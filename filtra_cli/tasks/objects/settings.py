@@ -6,6 +6,9 @@ from filtra_cli.config.datasets import DataSpec, ObjectRules
 from filtra_cli.config.schema import Config
 from filtra_cli.tasks.objects.channels import Channels
 
+_MIN_PROBABILITY = 0.75
+_MIN_PROBABILITY_OF_DOTS = 0.65  # a spot has no sharp edge, so its pixels are less sure. Chosen on training fields
+
 
 def channels_of(config: Config, spec: DataSpec) -> Channels:
     return Channels(has_heading=config.data.angle_column is not None, period=config.data.period, classes=spec.classes)
@@ -13,4 +16,7 @@ def channels_of(config: Config, spec: DataSpec) -> Channels:
 
 def rules_of(config: Config, spec: DataSpec) -> ObjectRules:
     """The rules that training chose, with the user's `--min-probability`."""
-    return replace(spec.objects, least_probability=config.data.min_probability)
+    threshold = config.data.min_probability
+    if threshold is None:
+        threshold = _MIN_PROBABILITY_OF_DOTS if spec.objects.dot_radius else _MIN_PROBABILITY
+    return replace(spec.objects, least_probability=threshold)

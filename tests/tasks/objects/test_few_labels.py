@@ -151,8 +151,9 @@ def test_some_outlines_suffice_and_no_score_needs_the_others(filtra):
 
 
 @pytest.mark.parametrize("images", [3, 4])
-def test_most_of_each_of_a_few_images_trains(images):
+def test_most_of_each_of_a_few_images_trains(filtra, images):
     write_objects(Path("data"), samples(images, shape=(160, 160), count=20))
+    assert filtra("inspect", "data", *OBJECTS, "--json").json["objects"] == 20 * images
     trained_pixels = Counter()
     for area in load("data").areas:
         if area["split"] == "train":
