@@ -18,7 +18,7 @@ from filtra_cli.machine.ranks import Ranks
 def test_two_ranks_match_one_process_and_resume(filtra, images):
     # A batch of 7 is shared unevenly, and so are the 11 test images.
     recipe = sets(train__optimizer="sgd", train__schedule="constant", train__batch_size=7, data__test_fraction=0.18)
-    flags = ["train", "--data", images, *TINY, *recipe]
+    flags = ["train", "--data", images, *TINY, *recipe, *sets(augment__cooldown=0)]  # It would go by the run's length.
     alone = filtra(*flags, "--epochs", 2, "--out", "alone", "--json").json
     torchrun(*flags, "--max-steps", 4, "--epochs", 2, "--out", "shared", launcher=True)
     shared = torchrun("train", "--resume", "shared", *sets(train__max_steps="null"))
