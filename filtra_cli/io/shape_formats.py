@@ -36,7 +36,7 @@ FORMATS = (
     ShapeFormat("gis", (".shp", ".gpkg"), rb"\A(\x27\x0a|SQLite format 3)"),
 )
 SUFFIXES = tuple(sorted({suffix for shape_format in FORMATS for suffix in shape_format.suffixes}))
-SHAPE_SUFFIXES = tuple(suffix for suffix in SUFFIXES if suffix != ".txt")  # which may as well be a table
+_SURE_SUFFIXES = tuple(suffix for suffix in SUFFIXES if suffix != ".txt")  # which may as well be a table
 _UNREAD_SUFFIXES = (".kml", ".kmz", ".dbf", ".shx")  # of shapes too, so that the error can name the formats
 
 
@@ -68,7 +68,7 @@ def has_shape_signature(path: Path) -> bool:
 
 def names_shapes(labels: str) -> bool:
     """Whether `--labels` names a file of shapes, and not a table or a mask."""
-    return labels.lower().endswith(SHAPE_SUFFIXES + _UNREAD_SUFFIXES) or has_shape_signature(Path(labels))
+    return labels.lower().endswith(_SURE_SUFFIXES + _UNREAD_SUFFIXES) or has_shape_signature(Path(labels))
 
 
 def may_be_in(path: Path, shape_format: ShapeFormat) -> bool:

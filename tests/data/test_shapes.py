@@ -137,6 +137,23 @@ def test_a_coco_file_for_each_split_finds_that_splits_images():
     assert classes_of(source_of("data/val", "json")).sum() == 64
 
 
+def test_a_yolo_data_set_keeps_its_splits_and_each_image_its_own_labels():
+    scenes("set/images/train/0.png", "set/images/train/1.png", "set/images/val/0.png", "set/images/later/0.png")
+    save_text("set/data.yaml", "train: images/train\nval: images/val\ntest: images/later\nnames:\n  0: ship")
+    save_text("set/labels/train/0.txt", YOLO_BOX)
+    save_text("set/labels/val/0.txt", YOLO_BOX + "0 0.1 0.1 0.1 0.1")
+    save_text("set/labels/later/0.txt", "")
+    source = source_of("set", None, "objects")
+    assert splits_of(source) == {
+        "test": ["images/later/0.png"],
+        "train": ["images/train/0.png"],
+        "val": ["images/val/0.png"],
+    }
+    assert [ids_of(source, key).max() for key in source.everything()] == [1, 2, 0]
+    assert list(source.skipped) == [str(Path("set/images/train/1.png").resolve())]
+    assert len(source_of("set", None, blank_labels="empty").part("train")) == 2
+
+
 def test_an_image_without_labels_does_not_get_those_of_another_split():
     scenes("images/train/0.png", "images/train/1.png")
     save_text("labels/train/0.txt", YOLO_BOX)
@@ -184,6 +201,25 @@ def test_shapes_in_two_formats_are_never_drawn_twice():
     write({"type": "FeatureCollection", "generator": "filtra", "features": [feature(RING)]}, "data/a.geojson")
     with pytest.raises(InputError, match="two formats"):
         source_of("data", None)
+
+
+def test_shapes_go_into_a_manifest_and_come_back_from_it(filtra):
+    scenes("data/a.png", "data/b.png", "data/c.png", "data/unlabelled.png")
+    coco({"a.png": [("cell", CELL)], "b.png": [("cell", NUCLEUS)], "c.png": [("cell", [1, 1, 2, 2])]})
+    filtra("inspect", "data", "--labels", "coco.json", "--manifest", "manifest.csv")
+    source = source_of("manifest.csv", None)
+    pixels = {key: classes_of(source, key).sum() for key in source.everything()}
+    assert pixels == {"data/a.png": 900, "data/b.png": 64, "data/c.png": 4}
+
+
+def test_a_manifest_pairs_images_with_shapes_of_any_name():
+    scenes("a.png", "b.png")
+    write([feature(RING)], "b.geojson")
+    save_text("a.txt", YOLO_BOX)
+    save_text("manifest.csv", "image,mask,split\na.png,b.geojson,train\nb.png,a.txt,test\n")
+    source = source_of("manifest.csv", None, target="none")
+    assert splits_of(source) == {"train": ["a.png"], "test": ["b.png"]}
+    assert [classes_of(source, key).sum() for key in ("a.png", "b.png")] == [800, 320]
 
 
 def test_files_on_a_map_find_their_tiles_without_trying_each(monkeypatch):

@@ -32,6 +32,15 @@ def drop_classes(drawings: Sequence[Drawing], names: Sequence[str]) -> None:
         drawing.shapes = kept
 
 
+def _class_by_label(labels: list[str], config: DataConfig, warnings: list[str]) -> dict[str, str]:
+    """The class of each label that may not be its own: its usual spelling, or none with `--target none`."""
+    if config.literal:
+        return {}
+    if (config.target or "").lower() == "none":
+        return {label: "" for label in labels if label != BACKGROUND}
+    return usual_spellings(labels, warnings)
+
+
 @final
 class ShapeClasses:
     """The classes of some shapes. With `objects`, each shape is an instance.
@@ -47,8 +56,8 @@ class ShapeClasses:
         self._ignored = {name.casefold() for name in (config.ignore or "").split(",")} - {"", "none"}
         all_labels = [shape.label for shape in shapes if shape.role not in (AREA, IGNORE)]
         labels = [label for label in all_labels if label.casefold() not in self._ignored]
-        self._spellings = {} if config.literal else usual_spellings(labels, warnings)
-        distinct = {self._spellings.get(label, label) for label in labels}
+        self._class_by_label = _class_by_label(labels, config, warnings)
+        distinct = {self._class_by_label.get(label, label) for label in labels}
         named = sorted(distinct - {"", BACKGROUND, config.background})
         if named and "" in distinct:
             self._check_unclassed(labels, named, warnings)
@@ -86,7 +95,7 @@ class ShapeClasses:
             return None
         if shape.label == self._config.background:
             return BACKGROUND
-        return self._spellings.get(shape.label, shape.label) or self._class_of_unclassed
+        return self._class_by_label.get(shape.label, shape.label) or self._class_of_unclassed
 
     def is_foreground(self, shape: Shape) -> bool:
         return self.of(shape) not in (None, BACKGROUND)
