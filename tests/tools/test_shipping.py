@@ -15,11 +15,13 @@ from helpers import FIXTURES, ROOT
 from PIL import Image
 
 from filtra_cli import load_model, predict
+from filtra_cli.errors import FiltraError
+from filtra_cli.runs.resolve import resolve
 from filtra_cli.tasks import tiles
-from filtra_cli.tasks.build import task_of
+from filtra_cli.tasks.build import build_network, task_of
 from filtra_cli.tasks.onnx_runner import OnnxRunner
 from filtra_cli.tasks.torch_runner import TorchRunner
-from filtra_cli.tools.export import bundle, onnx_format
+from filtra_cli.tools.export import bundle, exporter, onnx_format
 from filtra_cli.tools.export.precision import converted
 
 # Runs a script as if only the packages of a bundle's requirements were installed.
@@ -128,6 +130,19 @@ def test_a_bundle_of_a_u_net_is_exact_in_tiles_at_any_size(trained, exported, mo
     np.testing.assert_allclose(tiles.fields_of(runner, Scene()), expected, atol=1e-4 * np.abs(expected).max())
 
 
+def test_a_graph_for_even_sides_alone_would_not_pass_for_a_bundle(trained, exported):
+    runner = onnx_format.runner_for(onnx_format.read(exported("segment") / "model.onnx"), "")
+    with pytest.raises(FiltraError, match="differs from the network"):
+        exporter.require_same_on_tiles(load_model(trained("segment")), runner)
+
+
+def test_a_pretrained_u_net_keeps_its_padding_for_a_bundle():
+    settings = {"task": "segment", "model.pretrained": "test_resnet", "model.channels": [4, 4, 4], "data.size": 16}
+    network = build_network(resolve(None, None, settings)).eval()
+    exporter.export(network, "onnx", Path("m.onnx"), any_size=True)
+    exporter.require_same_on_tiles(network, onnx_format.runner_for(onnx_format.read(Path("m.onnx")), ""))
+
+
 def test_int8_is_reported_beside_float32(filtra, class_run, images):
     result = filtra("export", class_run, "--out", "m.onnx", "--precision", "int8", "--json").json
     trained = json.loads((class_run / "result.json").read_text())
@@ -147,7 +162,7 @@ def test_fewer_bits_give_nearly_the_same_outputs(trained, exported, name, precis
     images = np.random.RandomState(0).rand(1, network.spec.channels, *[network.spec.size] * 2).astype(np.float32)
     moments = np.repeat([[[0.5], [0.1]]], network.spec.channels, 2) if network.per_pixel else None
     model = converted(onnx_format.read(exported(name) / "model.onnx"), precision, [images])
-    runner = OnnxRunner(onnx_format.with_moments_as_input(model).SerializeToString(), "")
+    runner = onnx_format.runner_for(model, "")
     expected = TorchRunner(network).infer(images, moments)
     error = np.abs(runner.infer(images, moments) - expected).max() / np.abs(expected).max()
     assert runner.metadata["precision"] == precision

@@ -2,6 +2,7 @@
 
 import tempfile
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -43,21 +44,32 @@ def _require_any_size(network: Network, options: ExportOptions, flag: str) -> No
 
 
 def _float32_models(
-    checkpoint: Checkpoint, network: Network, options: ExportOptions, parities: tuple[Parity, ...]
+    checkpoint: Checkpoint, network: Network, options: ExportOptions, every_size: bool
 ) -> tuple[dict[Parity, onnx.ModelProto], float]:
-    """The verified model for each parity, and the largest of their errors."""
-    provenance = provenance_of(checkpoint)
-    history = history_of(checkpoint)
+    """The verified model for each parity that needs its own, and the largest of their errors.
+
+    With `every_size`, they together equal a U-Net on images of any height and width.
+    """
+    # A pretrained U-Net pads each rotated copy at its far edges. Ours pads the image, and then depends on its parity.
+    pads_each_copy = bool(network.config.model.pretrained) and network.factor == 1
+    needs_parities = every_size and not pads_each_copy and network.stride > 1
+    export = partial(
+        exporter.export,
+        size=options.size,
+        engine=options.engine,
+        provenance=provenance_of(checkpoint),
+        history=history_of(checkpoint),
+        any_size=every_size and pads_each_copy,
+    )
     models = {}
     errors = []
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, bundle.MODEL_FILE)
-        for parity in parities:
-            error = exporter.export(
-                network, "onnx", path, options.size, options.engine, provenance, history=history, remainders=parity
-            )
-            errors.append(error)
+        for parity in PARITIES if needs_parities else [EVEN]:
+            errors.append(export(network, "onnx", path, remainders=parity))
             models[parity] = onnx_format.read(path)
+    if every_size:
+        exporter.require_same_on_tiles(network, onnx_format.runner_for(merged(models), "The export"))
     return models, max(errors)
 
 
@@ -78,15 +90,15 @@ def _in_precision(
 
 
 def _onnx_model(
-    checkpoint: Checkpoint, network: Network, options: ExportOptions, parities: tuple[Parity, ...]
+    checkpoint: Checkpoint, network: Network, options: ExportOptions, every_size: bool
 ) -> tuple[onnx.ModelProto, dict[str, Any]]:
     """The model, and what was measured of it, by JSON key."""
     if options.precision == "float32":
-        models, error = _float32_models(checkpoint, network, options, parities)
+        models, error = _float32_models(checkpoint, network, options, every_size)
         return merged(models), {"error": error}
     _require_any_size(network, options, "--precision")
     validation = loading.validation_images(checkpoint, loading.config_of(checkpoint, options.overrides))
-    models, error = _float32_models(checkpoint, network, options, parities)
+    models, error = _float32_models(checkpoint, network, options, every_size)
     model, comparison = _in_precision(models, network, options.precision, validation)
     return model, {"error": error, **comparison}
 
@@ -107,7 +119,7 @@ def export_file(checkpoint: Checkpoint, out: Path, options: ExportOptions) -> di
     out = files.prepare_output(out)
     with files.writing_output(out, options.overwrite) as staged:
         if options.file_format == "onnx":
-            model, measured = _onnx_model(checkpoint, network, options, (EVEN,))
+            model, measured = _onnx_model(checkpoint, network, options, every_size=False)
             staged.write_bytes(model.SerializeToString())
         else:
             provenance = provenance_of(checkpoint)
@@ -130,9 +142,8 @@ def export_bundle(checkpoint: Checkpoint, folder: Path, options: ExportOptions) 
     for name in texts:
         files.require_replaceable(folder / name, options.overwrite)
 
-    parities = PARITIES if network.per_pixel and network.stride > 1 else (EVEN,)
     with files.writing_output(out, options.overwrite) as staged:
-        model, measured = _onnx_model(checkpoint, network, options, parities)
+        model, measured = _onnx_model(checkpoint, network, options, every_size=network.per_pixel)
         staged.write_bytes(onnx_format.with_moments_as_input(model).SerializeToString())
         for name, text in texts.items():
             staged.with_name(name).write_bytes(text.encode())

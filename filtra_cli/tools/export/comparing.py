@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import onnx
-import torch
 
 from filtra_cli.data.cache.loaded import SceneSplit, Split
 from filtra_cli.models.network import Network
@@ -14,7 +13,7 @@ from filtra_cli.tasks.onnx_runner import OnnxRunner
 from filtra_cli.tasks.scoring import score
 from filtra_cli.tasks.torch_runner import RunnerNetwork, symmetries_of
 from filtra_cli.tools.bench.meters import median_seconds
-from filtra_cli.tools.export.onnx_format import with_moments_as_input
+from filtra_cli.tools.export.onnx_format import runner_for
 from filtra_cli.tools.export.parities import EVEN, Parity
 
 # Enough to find the ranges of the activations, in a few seconds.
@@ -68,10 +67,7 @@ def compare(models: dict[str, onnx.ModelProto], network: Network, split: Split) 
     """For each model by its name: the primary metric, `bytes`, `seconds_per_image` and `quarter_turn_error`."""
     metric = task_of(network).primary_metric.metric
     images = sample_batches(network, split)[0]
-    runners = {
-        name: OnnxRunner(with_moments_as_input(model).SerializeToString(), "The export", torch.get_num_threads())
-        for name, model in models.items()
-    }
+    runners = {name: runner_for(model, "The export") for name, model in models.items()}
     works = {name: partial(runner.infer, images) for name, runner in runners.items()}
     seconds = median_seconds(works, network.device, _TIMING_ROUNDS)
     return {

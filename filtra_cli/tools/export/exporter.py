@@ -7,6 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from filtra_cli import files
@@ -18,6 +19,8 @@ from filtra_cli.runs.exports import EXPORT_FORMAT, run_metadata
 from filtra_cli.runs.provenance import Provenance
 from filtra_cli.symmetry.probes import rough_images
 from filtra_cli.tasks.build import task_of
+from filtra_cli.tasks.runner import Runner
+from filtra_cli.tasks.torch_runner import TorchRunner
 from filtra_cli.tools.export import onnx_format, pt2_format, safetensors_format
 from filtra_cli.tools.export.tracing import trace
 from filtra_cli.version import __version__
@@ -79,6 +82,22 @@ def _default_size(network: Network, engine: str) -> tuple[tuple[int, int], int |
     return (side, side), network.stride
 
 
+def require_same_on_tiles(network: Network, runner: Runner) -> None:
+    """Refuse a U-Net's runner unless it equals the network on even and odd sides, under another image's moments."""
+    std = network.preprocess.std.flatten()
+    moments = torch.stack([network.preprocess.mean.flatten(), 2 * std.square()])[None].numpy()
+    for extra_rows, extra_columns in [(2, 6), (2, 5), (3, 6), (3, 5)]:
+        size = (2 * network.stride + extra_rows, 3 * network.stride + extra_columns)
+        images = _probe_images(network, 1, size).numpy()
+        expected = TorchRunner(network).infer(images, moments)
+        error = np.abs(runner.infer(images, moments) - expected).max() / np.abs(expected).max()
+        if not error < TOLERANCE:
+            raise FiltraError(
+                f"On an image of {size[0]}x{size[1]}, the bundle differs from the network by {error:.1e}, "
+                "so it was not written. Export with --out instead."
+            )
+
+
 def _flat_outputs(model: Callable[[torch.Tensor], torch.Tensor], batches: list[torch.Tensor]) -> torch.Tensor:
     return torch.cat([model(batch).flatten() for batch in batches])
 
@@ -94,6 +113,7 @@ def export(
     *,
     history: History | None = None,
     remainders: tuple[int, int] = (0, 0),
+    any_size: bool = False,
 ) -> float:
     """Write a network to a file, and return the error of the reloaded file, relative to the largest output.
 
@@ -106,11 +126,14 @@ def export(
         provenance: Where the weights came from, for the metadata.
         history: The images that the network has seen, which ONNX records so that `eval` can leave them out.
         remainders: For a free size, what the height and the width exceed a multiple of the stride by: 0 or 1.
+        any_size: For a free size, keep the network's own padding in the graph, which then needs no multiple.
     """
     writer = WRITERS[file_format]
     size_multiple = None
     if size is None:
         size, size_multiple = _default_size(network, engine)
+    if size_multiple and any_size:
+        remainders = (1, 3)  # so that the trace has the padding in it, and is not square
     network.require_size(min(size))
 
     def probe(count: int, height: int, width: int) -> torch.Tensor:
@@ -122,6 +145,9 @@ def export(
     batches = [images[:1], images[1:]]
     if size_multiple:
         batches.append(probe(1, 2 * size_multiple, 11 * size_multiple))
+    if size_multiple and any_size:
+        batches.append(_probe_images(network, 1, size))
+        size_multiple = 1
     expected = _flat_outputs(network.eval(), batches)
 
     metadata = _metadata(network, size) | {"size_multiple": json.dumps(size_multiple), "engine": engine}

@@ -11,7 +11,7 @@ from onnx import helper, numpy_helper
 from torch import Tensor
 
 from filtra_cli.errors import InputError
-from filtra_cli.tasks.onnx_runner import IMAGES, MOMENTS, open_session
+from filtra_cli.tasks.onnx_runner import IMAGES, MOMENTS, OnnxRunner, open_session
 from filtra_cli.tools.export.tracing import Traced, no_moments
 
 OPSET = 18  # the lowest that torch's exporter writes
@@ -91,3 +91,8 @@ def with_moments_as_input(model: onnx.ModelProto) -> onnx.ModelProto:
         if constant.name == MOMENTS and MOMENTS not in input_names:
             graph.input.append(helper.make_tensor_value_info(MOMENTS, constant.data_type, constant.dims))
     return result
+
+
+def runner_for(model: onnx.ModelProto, name: str) -> OnnxRunner:
+    """What runs one of our models, on as many threads as torch has. `name` stands for it in errors."""
+    return OnnxRunner(with_moments_as_input(model).SerializeToString(), name, torch.get_num_threads())

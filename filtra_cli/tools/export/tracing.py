@@ -75,6 +75,8 @@ def trace(
             free_axes[axis] = name
             strides = Dim(name, min=2)  # torch.export treats a length of 1 as a special case
             lengths[axis] = size_multiple * strides + example.shape[axis] % size_multiple
+            if size_multiple == 1:  # a network that pads by itself has conditions on the size that `Dim` refuses
+                lengths[axis] = Dim.DYNAMIC
     if with_moments:
         moments = no_moments(network.spec.channels)
         program = torch.export.export(plain, (example, moments), dynamic_shapes=(lengths, None))

@@ -4,8 +4,6 @@ import json
 from dataclasses import replace
 from pathlib import Path
 
-import torch
-
 from filtra_cli import files
 from filtra_cli.config.datasets import PUBLIC
 from filtra_cli.config.schema import Config
@@ -40,17 +38,16 @@ def config_of(checkpoint: Checkpoint, overrides: Settings) -> Config:
 
 def exported_network(path: Path, overrides: Settings) -> RunnerNetwork:
     """What stands in for the network of an ONNX export, with `overrides` applied to its config."""
-    from filtra_cli.tasks.onnx_runner import OnnxRunner
     from filtra_cli.tools.export import onnx_format
 
     if overrides.get("train.device", "cpu") not in ("auto", "cpu"):
         raise InputError("An ONNX export is run on the CPU. Drop --device, or name the run.")
-    model = onnx_format.with_moments_as_input(onnx_format.read(path.expanduser()))
+    model = onnx_format.read(path.expanduser())
     metadata = onnx_format.metadata_of(model)
     if "export_format" not in metadata:
         raise InputError(f"{path} was not exported by filtra, or a tool has dropped its metadata.")
     files.check_format(json.loads(metadata["export_format"]), EXPORT_FORMAT, path)
-    runner = OnnxRunner(model.SerializeToString(), str(path), torch.get_num_threads())
+    runner = onnx_format.runner_for(model, str(path))
     runner.config = _with_overrides(runner.config, overrides)
     return RunnerNetwork(runner)
 
