@@ -150,5 +150,5 @@ def _scene_tiles(
     legend: Mapping[str, Any] = {}
     for result in results:
         pair, legend = task.mistake_tiles(frozen, split.scenes[result.position])
-        tiles += [tile._replace(text=f"{_short_name(split, result)}: {tile.text}") for tile in pair]
+        tiles += [tile._replace(text=f"{_short_name(split, result)}\n{tile.text}") for tile in pair]
     return tiles, legend
