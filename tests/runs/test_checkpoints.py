@@ -45,7 +45,7 @@ def test_a_stored_run_reads_and_scales_its_pixels_as_it_did(filtra, name):
         assert rows[path]["label"] == label
         assert rows[path]["probability"] == pytest.approx(probability, abs=1e-5)
     shutil.copy("run/best.pt", "alone.pt")
-    for arguments in ([run, "--data", data], ["alone.pt"]):
+    for arguments in ([run, "--data", data], ["alone.pt", "--data", data]):
         assert filtra("eval", *arguments, "--json").json["loss"] == pytest.approx(recorded["loss"], rel=1e-4)
     filtra("train", "--resume", run, "--data", data, "--epochs", 3)
     assert filtra("eval", run, "--json").json["samples"] == 5
