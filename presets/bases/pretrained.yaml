@@ -1,6 +1,6 @@
 # What sets `images-pretrained` apart, under every task.
 model:
-  pretrained: tf_efficientnet_lite0
+  pretrained: resnet18.a1_in1k
 train:
   auto_steps: 2000
   auto_epochs: 40
