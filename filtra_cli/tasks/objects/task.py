@@ -22,6 +22,7 @@ from filtra_cli.io.images import ImageData
 from filtra_cli.messages import first_few
 from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldType, Group
+from filtra_cli.nn.freezing import freeze
 from filtra_cli.symmetry.planar import rotate
 from filtra_cli.tasks.base import Score
 from filtra_cli.tasks.info import Comparison, Metrics
@@ -112,9 +113,10 @@ class Objects(PixelTask):
     def require_complete_labels(self, network: Network, data: Dataset) -> None:
         if self.config.data.partial:
             return
+        frozen = freeze(network)  # the network may be in training mode, in which a pass changes its statistics
         for split in (data.val, data.train):  # a long run may have learned by heart which training objects are drawn
             assert isinstance(split, SceneSplit)
-            require_most_drawn(_fields_and_labels(network, split), rules_of(self.config, self.spec))
+            require_most_drawn(_fields_and_labels(frozen, split), rules_of(self.config, self.spec))
 
     def targets(self, pixel_labels: Tensor, scenes: Sequence[LabelledScene], transforms: Transforms) -> Tensor:
         return object_targets(pixel_labels, scenes, transforms, self.channels.period)

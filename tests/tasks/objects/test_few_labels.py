@@ -46,6 +46,7 @@ def test_dots_train_a_network_that_is_scored_by_position(filtra):
     result = filtra("train", "--data", *data, *RECIPE, "--max-steps", 150, "--out", "run").json
     assert result["f1"] > 90
     assert result["f1_by_iou"]["0.5"] is None
+    assert filtra("eval", "run", "--json").json["loss"] == pytest.approx(result["loss"])
 
     write_objects(Path("outlined"), [drops(np.random.default_rng(seed)) for seed in (7, 8, 9)])
     Path("outlined/points.csv").unlink()
