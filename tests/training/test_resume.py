@@ -65,7 +65,7 @@ def test_kill_9(filtra, command, wait_for):
 
 
 def test_more_epochs_extend_a_run(filtra, command):
-    command += sets(train__schedule="constant")
+    command += sets(train__schedule="constant", augment__cooldown=0)  # Neither may go by the length.
     filtra(*command, "--out", "whole")
     filtra(*command, "--epochs", 2, "--out", "extended")
     filtra("train", "--resume", "extended/last.pt", "--epochs", 4)
