@@ -34,7 +34,7 @@ class Symmetry(NamedTuple):
             images = images[..., ::-1]
         matrix = np.array(self.input_matrix)
         mixed = _mix_channels(np.rot90(images, self.quarter_turns, (2, 3)), matrix)
-        is_negated = (matrix < 0).any(1)  # about its zero, which lies at one half: x becomes 1 - x
+        is_negated = np.min(matrix, axis=1) < 0  # about its zero, which lies at one half: x becomes 1 - x
         return mixed + is_negated[:, None, None] if is_negated.any() else mixed
 
     def undo_on_output(self, outputs: np.ndarray) -> np.ndarray:

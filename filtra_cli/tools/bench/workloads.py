@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from filtra_cli.config import trust
 from filtra_cli.config.datasets import DataSpec, default_spec
 from filtra_cli.config.schema import Config
 from filtra_cli.machine.ranks import Ranks
@@ -65,7 +66,8 @@ def training_step(network: Network, device: torch.device) -> Work:
 
 
 def variant_training_step(config: Config, variant: str, device: torch.device, spec: DataSpec | None = None) -> Work:
-    return training_step(build_variant(config, variant, spec), device)
+    with trust.scope(trust_code=True):  # this may run in a fresh process, whose parent has built the same network
+        return training_step(build_variant(config, variant, spec), device)
 
 
 def _forward(network: Network, images: Tensor, dtype: torch.dtype) -> Tensor:

@@ -27,6 +27,7 @@ _SHEET_SCENES = 6
 _SCENE_COLUMNS = 4  # two scenes, each with its truth and its answer
 _SCENE_INCHES = 2.8
 _CAPTION_LENGTH = 24  # characters that fit above a tile
+_ANSWER_LENGTH = 18  # and those that fit after the word "answer"
 
 
 class ComparesImages(Protocol):
@@ -131,8 +132,8 @@ def _image_tiles(network: Network, split: FittedSplit, results: list[ImageResult
     tiles = []
     for image, result in zip(images, results, strict=True):
         comparison = result.comparison
-        truth = caption(_as_words(comparison.truth), _CAPTION_LENGTH)
-        answer = caption(_as_words(comparison.answer), _CAPTION_LENGTH)
+        truth = caption(_as_words(comparison.truth), _ANSWER_LENGTH)
+        answer = caption(_as_words(comparison.answer), _ANSWER_LENGTH)
         if "probability" in comparison.details:
             answer += f", {comparison.details['probability']:.0%}"
         lines = f"{_short_name(split, result)}\ntruth: {truth}\nanswer: {answer}"
