@@ -35,7 +35,7 @@ class Trial(NamedTuple):
 
 TRIALS = {
     "exposure": Trial(ONE_FIELD, "train/masks", 400, gains=(0.25, 1, 4, 16)),
-    "partial": Trial("*.png", "some-masks", 800, flags=("--partial",)),
+    "partial": Trial("*.png", "some-masks", 400, flags=("--partial",)),
     "dots": Trial("*.png", None, 800),
 }
 
