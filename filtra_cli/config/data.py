@@ -115,8 +115,8 @@ class DataConfig:
     """Cut fewer than five training images into areas, so that most of each one trains."""
     object_size: Annotated[float, Interval(ge=1, le=2000)] | None = None
     """The usual [object width](objects.md#object-size) in pixels. Inferred if unset."""
-    min_probability: Annotated[Fraction, Trait.RESUMABLE] = 0.75
-    """Less probable objects are dropped."""
+    min_probability: Annotated[Fraction | None, Trait.RESUMABLE] = None
+    """Less probable objects are dropped. If unset, 0.75; or 0.65 for a run that learned from dots."""
     limit: Count | None = None
     """Keep this many images of each split."""
     train_limit: Count | None = None
