@@ -42,10 +42,13 @@ nav:
       - own-data.md
       - segmentation.md
       - objects.md
+      - label-formats.md
       - few-labels.md
   - Research:
       - paper.md
+      - sweeps.md
       - layers.md
+      - own-network.md
       - equivariance.md
       - method.md
   - Reference:

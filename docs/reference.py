@@ -1,4 +1,4 @@
-"""Writes the parts of the manual that come from the code: the commands' help, and the table of config keys.
+"""Writes the parts of the manual that come from the code: the commands' flags, and the table of config keys.
 
 Usage: python docs/reference.py [--check]
 """
@@ -7,6 +7,7 @@ import ast
 import inspect
 import re
 import sys
+from collections import Counter
 from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
@@ -20,15 +21,54 @@ from filtra_cli.config.settings import SECTIONS, SETTINGS
 from filtra_cli.config.values import settings_of
 
 _GENERATED_PART = re.compile(r"(?<=<!-- generated -->\n).*?(?=<!-- end -->)", re.DOTALL)
-_HELP_WIDTH = 100
+_NAME_WIDTH = 22  # of the column of flags; the few longer ones stick out
+
+Flag = tuple[str, str]  # as `--help` shows it: the name with its value, and the meaning
+
+
+def _flags(command: Any) -> list[Flag]:
+    context = command.context_class(command)
+    options = [parameter for parameter in command.params if parameter.param_type_name == "option"]
+    return [option.get_help_record(context) for option in options if not option.hidden]
+
+
+def _flag_list(flags: list[Flag]) -> str:
+    """A line for each flag, with the meanings aligned."""
+    return "\n".join(f"  {name:<{_NAME_WIDTH}}  {meaning}" for name, meaning in flags)
+
+
+def _argument_name(argument: Any) -> str:
+    """Such as `RUN`, `PATH...`, or `[RUN]` if it may be left out."""
+    name = argument.metavar or argument.name.upper()
+    name = name.strip("[]")
+    return name if argument.required else f"[{name}]"
+
+
+def _short_name(flag: Flag) -> str:
+    """Its first spelling, without the value."""
+    name, _ = flag
+    return name.split()[0].rstrip(",")
+
+
+def _command_section(name: str, command: Any, shared_flags: list[Flag]) -> str:
+    arguments = [parameter for parameter in command.params if parameter.param_type_name == "argument"]
+    usage = " ".join(["filtra", name, *map(_argument_name, arguments)])
+    summary = command.help.splitlines()[0]
+    flags = _flags(command)
+    own_flags = [flag for flag in flags if flag not in shared_flags]
+    shared_names = [f"`{_short_name(flag)}`" for flag in flags if flag in shared_flags]
+    listing = f"{usage}\n{_flag_list(own_flags)}".rstrip()
+    return f"## {name}\n\n{summary}\n\n```text\n{listing}\n```\n\nShared flags: {', '.join(shared_names)}.\n"
 
 
 def command_sections() -> Iterator[str]:
-    """A heading and the `--help` text for each command."""
+    """A section for each command, and a last one that describes the flags which several of them have."""
     root: Any = typer.main.get_command(app)
+    counts = Counter(flag for command in root.commands.values() for flag in _flags(command))
+    shared_flags = [flag for flag, count in counts.items() if count > 1]
     for name, command in root.commands.items():
-        with command.context_class(command, info_name=f"filtra {name}", terminal_width=_HELP_WIDTH) as context:
-            yield f"## {name}\n\n```text\n{command.get_help(context)}\n```\n"
+        yield _command_section(name, command, shared_flags)
+    yield f"## Shared flags\n\n```text\n{_flag_list(shared_flags)}\n```\n"
 
 
 def _field_docstrings(section: type) -> dict[str, str]:

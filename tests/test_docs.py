@@ -6,10 +6,13 @@ import sys
 from pathlib import Path
 
 import pytest
+import typer
 import yaml
 from helpers import ROOT
 
 import filtra_cli.nn
+import filtra_cli.optim
+from filtra_cli.cli.app import app
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -51,8 +54,9 @@ def test_the_quoted_scores_are_the_stored_ones(filtra, name):
 
 
 def test_no_python_example_goes_untested():
+    """The last two pages are run by tests/tools/test_export.py and tests/models/test_own_network.py."""
     pages = {page.name for page in PAGES if "```python" in page.read_text("utf-8")}
-    assert pages == {"layers.md", "tutorial.md", "python.md", "export.md"}
+    assert pages == {"layers.md", "tutorial.md", "python.md", "export.md", "own-network.md"}
 
 
 @pytest.mark.parametrize("script", ["benchmarks/results_page.py", "docs/reference.py"])
@@ -69,8 +73,25 @@ def test_the_manual_builds_strictly_and_loads_nothing_from_other_hosts(tmp_path)
     loaded = re.findall(r"<(?:link|script|img|iframe)\b[^>]*\b(?:src|href)=\"([^\"]*)", "".join(pages.values()))
     assert loaded
     assert [address for address in loaded if "//" in address] == []
-    public_names = [*filtra_cli.__all__[1:], *filtra_cli.nn.__all__]
+    public_names = [*filtra_cli.__all__[1:], *filtra_cli.nn.__all__, *filtra_cli.optim.__all__]
     assert [name for name in public_names if f'.{name}"' not in pages["python.html"]] == []
+
+
+@pytest.mark.parametrize("contents", ["README.md", "docs/index.md"])
+def test_the_tables_of_contents_list_every_page(contents):
+    text = (ROOT / contents).read_text("utf-8")
+    pages = [page.name for page in PAGES if page.name not in ("README.md", "index.md")]
+    assert [name for name in pages if f"{name})" not in text] == []
+
+
+def test_the_manual_gives_a_command_only_flags_that_it_has():
+    commands = typer.main.get_command(app).commands
+    text = "\n".join(page.read_text("utf-8") for page in PAGES)
+    calls = re.findall(rf"filtra ({'|'.join(commands)}) ([^`#\n]*)", text)
+    assert calls
+    for name, arguments in calls:
+        known_flags = {flag for option in commands[name].params for flag in option.opts + option.secondary_opts}
+        assert set(re.findall(r"(?<!\S)--[\w-]+", arguments)) <= known_flags, f"{name} {arguments}"
 
 
 def test_the_citation_is_of_this_version():

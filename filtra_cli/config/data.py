@@ -46,7 +46,7 @@ class DataConfig:
     path: DataPath = None
     """Where the data is."""
     labels: DataPath = None
-    """A [table](own-data.md#labels-from-a-table), [polygons](segmentation.md#polygons), or one image's mask."""
+    """A [table](own-data.md#labels-from-a-table), [polygons](label-formats.md), or one image's mask."""
     unlabelled: DataPath = None
     """[Unlabelled images](few-labels.md#unlabelled-images) to learn from too."""
     more_labels: DataPath = None
@@ -102,7 +102,7 @@ class DataConfig:
     ignore: Annotated[str, AfterValidator(_ignored_values)] | None = None
     """The [mask values](segmentation.md#what-masks-may-hold), classes of shapes, or a table's numbers to ignore."""
     labelled_area: DataPath = None
-    """For [polygons](segmentation.md#polygons): a file that outlines the labelled part."""
+    """For [polygons](label-formats.md#what-is-not-drawn): a file that outlines the labelled part."""
     drop_classes: tuple[str, ...] = ()
     """[Classes of shapes](label-formats.md#classes) to leave out, as if they were not drawn."""
     partial: bool = False
