@@ -171,7 +171,8 @@ def make_folder(out: Path | None, name: str) -> tuple[RunFolder, bool]:
     path = _DEFAULT_PARENT / name if out is None else out.expanduser()
     if out is not None and path.is_dir():
         folder = RunFolder(path)
-        if not (path / _LOCK).exists():  # otherwise the lock is tried first, to name a live run as such
+        # With a lock file, the caller checks emptiness once it holds the lock, so a live run is reported as in use.
+        if not (path / _LOCK).exists():
             folder.require_empty()
         return folder, True
     try:

@@ -5,7 +5,7 @@ A new task derives from `ImageTask` (per_image.py) or `PixelTask` (per_pixel.py)
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import ClassVar, Generic, NamedTuple, TypeVar
@@ -18,7 +18,7 @@ from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import Config
 from filtra_cli.data import augment
 from filtra_cli.data.augment import Transforms
-from filtra_cli.data.cache.loaded import Split
+from filtra_cli.data.cache.loaded import Dataset, Split
 from filtra_cli.data.discovery.inputs import Inputs
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.network import Network
@@ -40,6 +40,13 @@ class Batch(NamedTuple):
     images: Tensor  # (batch, channel, y, x)
     targets: Tensor
     moments: Tensor | None = None  # for crops: each whole image's mean and variance, (batch, 2, channel)
+
+
+class SampleAnswers(NamedTuple):
+    """A task gives one of the two, with an entry for each image."""
+
+    rows: Sequence[Row] = ()
+    images: Sequence[np.ndarray] = ()  # RGB, shaped (y, x, 3)
 
 
 @dataclass(frozen=True)
@@ -125,6 +132,8 @@ class TaskEvaluation(ABC, Generic[SplitT]):
     primary_metric: PrimaryMetric
     by_class: ClassVar[dict[str, str]] = {}  # the heading of each metric that has a value for each class, by its key
     has_confusion_matrix: ClassVar[bool] = False  # whether `confusion` is implemented
+    has_calibration: ClassVar[bool] = False  # whether `draw_calibration` is implemented
+    has_balanced_accuracy: ClassVar[bool] = False  # whether that metric can tell that a run ended at chance
     plot_file: ClassVar[str | None] = None  # the name of the file that `draw` writes
     min_validation_images: ClassVar[int] = 100  # validation images; on fewer, the best checkpoint is mostly luck
 
@@ -168,6 +177,10 @@ class TaskEvaluation(ABC, Generic[SplitT]):
         """The confusion matrix: a row for each true class, and a column for each predicted one."""
         raise NotImplementedError
 
+    def draw_calibration(self, records: np.ndarray, path: Path) -> None:
+        """Write the reliability diagram."""
+        raise NotImplementedError
+
     def draw(self, network: Network, split: SplitT, score: Score, path: Path) -> None:
         """Write the figure that goes with a test score. It is called only if the task has a `plot_file`."""
         raise NotImplementedError
@@ -194,6 +207,13 @@ class Task(TaskArchitecture, TaskTraining[SplitT], TaskEvaluation[SplitT]):
     @abstractmethod
     def describe(self) -> str:
         """A few words on what is learned, for the start of a training run."""
+
+    def require_complete_labels(self, network: Network, data: Dataset) -> None:
+        """Raise `InputError` if the trained network shows that the labels leave out most of what it was to find."""
+
+    @abstractmethod
+    def sample_answers(self, outputs: Tensor) -> SampleAnswers:
+        """What TensorBoard shows of a batch of outputs."""
 
     def decoding_error(self, probe: Callable[[], Tensor]) -> float | None:
         """The fraction of a decoded result that changes if the network's outputs are rotated or flipped first.

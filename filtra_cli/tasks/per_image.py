@@ -1,6 +1,7 @@
 """The base of the tasks that give one answer for each image."""
 
 from abc import abstractmethod
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -11,7 +12,8 @@ from filtra_cli.data.augment import Transforms
 from filtra_cli.data.cache.loaded import FittedSplit
 from filtra_cli.data.pixels.fitting import to_unit
 from filtra_cli.models.network import Network
-from filtra_cli.tasks.base import Batch, Task
+from filtra_cli.tasks.base import Batch, SampleAnswers, Task
+from filtra_cli.tasks.predictors import ImagePredictor
 
 
 class ImageTask(Task[FittedSplit]):
@@ -20,6 +22,7 @@ class ImageTask(Task[FittedSplit]):
     It implements `describe`, `head`, `out_type`, `losses`, `records` and `metrics`.
     """
 
+    predictor_type: ClassVar[type[ImagePredictor]]
     sample_noun = "images"
 
     def batch(self, split: FittedSplit, rows: np.ndarray, transforms: Transforms, device: torch.device) -> Batch:
@@ -27,6 +30,10 @@ class ImageTask(Task[FittedSplit]):
         images = augment.transformed(images, transforms, self.config.augment.fill, self.inputs)
         targets = self.labels.transformed(split.labels[rows], transforms)
         return Batch(images, augment.send(torch.from_numpy(targets), device))
+
+    def sample_answers(self, outputs: Tensor) -> SampleAnswers:
+        predictor = self.predictor_type(self.config, self.spec)
+        return SampleAnswers(rows=predictor.rows(outputs.double().numpy()))
 
     def dummy_split(self, images: np.ndarray) -> FittedSplit:
         positions = np.arange(len(images))

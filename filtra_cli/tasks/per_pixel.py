@@ -14,7 +14,7 @@ from filtra_cli.config.user_code import is_user_code
 from filtra_cli.data import augment
 from filtra_cli.data.augment import Transforms
 from filtra_cli.data.batches import crops
-from filtra_cli.data.cache.loaded import Dataset, SceneSplit
+from filtra_cli.data.cache.loaded import SceneSplit
 from filtra_cli.data.cache.scenes import LabelledScene, RotatedScene, Scenes, TrainingScene
 from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.errors import InputError
@@ -102,9 +102,6 @@ class PixelTask(Task[SceneSplit]):
     def targets(self, pixel_labels: Tensor, scenes: Sequence[LabelledScene], transforms: Transforms) -> Tensor:
         """The loss's targets, from the stored labels, shaped (batch, y, x), of transformed crops of these scenes."""
         return pixel_labels
-
-    def require_complete_labels(self, network: Network, data: Dataset) -> None:
-        """Raise `InputError` if the trained network shows that the labels leave out most of what it was to find."""
 
     def dummy_split(self, images: np.ndarray) -> SceneSplit:
         scenes = Scenes(self.spec)

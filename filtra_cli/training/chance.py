@@ -64,7 +64,7 @@ def chance_problem(loop: Loop, test: Score | None) -> str | None:
 
     The held-out images decide. If they are too few to, the training images do. Every rank must call this.
     """
-    if loop.config.task != "classify" or not _is_full_run(loop):
+    if not loop.task.has_balanced_accuracy or not _is_full_run(loop):
         return None
     data = loop.data
     splits: list[tuple[str, Split, Score | None]] = [("training", data.train, None)]

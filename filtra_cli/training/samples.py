@@ -13,8 +13,6 @@ from filtra_cli.nn.modes import true_float32
 from filtra_cli.plots.display import Display
 from filtra_cli.symmetry.groups import Element, Group
 from filtra_cli.tasks.build import task_of
-from filtra_cli.tasks.objects.channels import INSIDE
-from filtra_cli.tasks.predictors import ImagePredictor
 
 _TINY_NORM = 1e-12  # Keeps an output of zeros from being divided by zero.
 
@@ -53,15 +51,6 @@ def equivariance_errors(network: Network, images: Tensor) -> dict[str, float]:
     return errors
 
 
-def _pixel_answers(network: Network, outputs: Tensor) -> list[np.ndarray]:
-    """For each image, as RGB: the probability of lying in an object, or the colour of each pixel's class."""
-    if network.config.task == "objects":
-        return list(outputs[:, INSIDE, :, :, None].sigmoid().expand(-1, -1, -1, 3).numpy())
-    from filtra_cli.plots.overlays import class_colours  # It imports matplotlib, which is slow.
-
-    return list(class_colours(network.spec)[outputs.argmax(1).numpy()])
-
-
 @torch.no_grad()
 @true_float32()
 def draw_predictions(network: Network, images: Tensor) -> Predictions:
@@ -70,9 +59,8 @@ def draw_predictions(network: Network, images: Tensor) -> Predictions:
     display = Display(pixels, network.spec)
     strip = np.hstack([display.rgb(image) for image in pixels])
 
-    predictor = task_of(network).predictor
-    if not isinstance(predictor, ImagePredictor):
-        return Predictions(np.vstack([strip, np.hstack(_pixel_answers(network, outputs))]), "")
-    rows = predictor.rows(outputs.double().numpy())
-    lines = [f"{number}: {json.dumps(row, ensure_ascii=False)}" for number, row in enumerate(rows, 1)]
+    answers = task_of(network).sample_answers(outputs)
+    if answers.images:
+        return Predictions(np.vstack([strip, np.hstack(answers.images)]), "")
+    lines = [f"{number}: {json.dumps(row, ensure_ascii=False)}" for number, row in enumerate(answers.rows, 1)]
     return Predictions(strip, "\n".join(lines))

@@ -20,7 +20,6 @@ from filtra_cli.models.pretrained import load_pretrained
 from filtra_cli.runs.checkpoints import read_checkpoint
 from filtra_cli.runs.folder import RunFolder
 from filtra_cli.tasks.build import labels_of, network_to_train
-from filtra_cli.tasks.per_pixel import PixelTask
 from filtra_cli.tasks.scoring import final_score
 from filtra_cli.training import finetune, results
 from filtra_cli.training.chance import chance_problem
@@ -118,8 +117,7 @@ def _train_and_test(loop: Loop) -> dict[str, Any]:
     network = loop.stepper.ema_model
     network.load_state_dict(best.weights)
     network.spec = best.spec
-    if isinstance(loop.task, PixelTask):
-        loop.task.require_complete_labels(network, loop.data)
+    loop.task.require_complete_labels(network, loop.data)
     extra_results = loop.conclude()
 
     test = None

@@ -4,6 +4,9 @@ import ast
 
 from helpers import ROOT
 
+from filtra_cli.data.labels import LabelReader
+from filtra_cli.tasks.base import Task
+from filtra_cli.tasks.predictors import Predictor
 from filtra_cli.tasks.registry import TASK_INFOS, TASKS
 
 PACKAGE = ROOT / "filtra_cli"
@@ -24,14 +27,16 @@ def test_nothing_compares_a_tasks_name():
     assert not [name for name, tree in MODULES.items() if names_a_task(tree)]
 
 
+def subclass_names(base):
+    yield base.__name__
+    for subclass in base.__subclasses__():
+        yield from subclass_names(subclass)
+
+
 def test_nothing_asks_which_kind_of_label_or_task_it_has():
-    kinds = {
-        node.name
-        for name, tree in MODULES.items()
-        if name.startswith(("data.labels", "tasks."))
-        for node in tree.body
-        if isinstance(node, ast.ClassDef)
-    }
+    for info in TASK_INFOS:
+        info.load()
+    kinds = {name for base in (Task, LabelReader, Predictor) for name in subclass_names(base)}
 
     def asks(tree):
         calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]

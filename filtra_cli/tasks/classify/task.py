@@ -29,6 +29,8 @@ class Classify(ImageTask):
     predictor_type = ClassPredictor
     output = "logits"
     has_confusion_matrix = True
+    has_calibration = True
+    has_balanced_accuracy = True
     by_class: ClassVar = {"precision_by_class": "precision %", "recall": "recall %"}
 
     def describe(self) -> str:

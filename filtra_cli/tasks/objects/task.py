@@ -24,7 +24,7 @@ from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldType, Group
 from filtra_cli.nn.freezing import freeze
 from filtra_cli.symmetry.planar import rotate
-from filtra_cli.tasks.base import Score
+from filtra_cli.tasks.base import SampleAnswers, Score
 from filtra_cli.tasks.info import Comparison, Metrics
 from filtra_cli.tasks.labels import MAX_CLASSES_NAMED
 from filtra_cli.tasks.objects import pixel_codes
@@ -171,6 +171,11 @@ class Objects(PixelTask):
         details = {key: metrics[key] for key in ("f1", *MISTAKES)}
         is_mistake = any(metrics[key] for key in MISTAKES)
         return Comparison(metrics["true_objects"], metrics["predicted_objects"], details, is_mistake=is_mistake)
+
+    def sample_answers(self, outputs: Tensor) -> SampleAnswers:
+        """Each pixel's probability of lying in an object, in grey."""
+        probabilities = outputs[:, INSIDE, :, :, None].sigmoid()
+        return SampleAnswers(images=list(probabilities.expand(-1, -1, -1, 3).numpy()))
 
     def mistake_tiles(self, network: Network, scene: LabelledScene) -> tuple[list["Tile"], Mapping[str, Any]]:
         from filtra_cli.tasks.objects import plots

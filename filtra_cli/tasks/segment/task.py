@@ -17,7 +17,7 @@ from filtra_cli.data.cache.scenes import LabelledScene
 from filtra_cli.messages import first_few
 from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldType, Group
-from filtra_cli.tasks.base import Score
+from filtra_cli.tasks.base import SampleAnswers, Score
 from filtra_cli.tasks.info import Comparison, Metrics
 from filtra_cli.tasks.labels import MAX_CLASSES_NAMED
 from filtra_cli.tasks.per_pixel import PixelTask
@@ -94,6 +94,12 @@ class Segment(PixelTask):
 
     def compare(self, record: np.ndarray) -> Comparison:
         return compare_masks(record, self.spec.classes)
+
+    def sample_answers(self, outputs: Tensor) -> SampleAnswers:
+        """Each pixel in the colour of its class."""
+        from filtra_cli.plots.overlays import class_colours
+
+        return SampleAnswers(images=list(class_colours(self.spec)[outputs.argmax(1).numpy()]))
 
     def mistake_tiles(self, network: Network, scene: LabelledScene) -> tuple[list["Tile"], Mapping[str, Any]]:
         from filtra_cli.tasks.segment.plots import mistake_tiles

@@ -14,7 +14,6 @@ from filtra_cli.models.network import Network
 from filtra_cli.runs.folder import RunFolder
 from filtra_cli.tasks.base import Score
 from filtra_cli.tasks.build import task_of
-from filtra_cli.tasks.classify.task import Classify
 from filtra_cli.tasks.scoring import final_score, score
 from filtra_cli.tools.inference import rows
 from filtra_cli.tools.inference.loading import test_images
@@ -81,7 +80,7 @@ def _check_options(network: Network, options: EvalOptions) -> None:
     name = network.config.task
     if options.confusion and not task.has_confusion_matrix:
         raise InputError(f"A {name} run does not choose one of several classes, so has no confusion matrix.")
-    if options.calibration and not isinstance(task, Classify):
+    if options.calibration and not task.has_calibration:
         raise InputError(f"--calibration is for a run that gives each image one class, and this is a {name} run.")
     if options.rows:
         files.require_replaceable(options.rows.expanduser(), options.overwrite)
@@ -112,7 +111,7 @@ def evaluate(run: Path, network: Network, options: EvalOptions) -> dict[str, Any
     if options.confusion:
         result["classes"] = network.spec.classes
         result["confusion"] = _confusion_matrix(network, test_score, plots)
-    if options.calibration and isinstance(task, Classify):
+    if options.calibration:
         with plots.writing(_PLOT_FILES["calibration"]) as path:
             task.draw_calibration(test_score.records, path)
     if options.rows or options.mistakes:

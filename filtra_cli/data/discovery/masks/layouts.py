@@ -128,6 +128,11 @@ def _could_be_drawn_on(folder: Folder, image: Parts, mask: Parts) -> bool:
 
 
 def _read_as_masks(folder: Folder, masks: list[Parts]) -> Pairing | None:
+    """Try `masks` as the masks, and the folder's other files as the images.
+
+    The result is `None` unless only the masks look flat, the names pair up, and each image of a sample could have
+    its first mask drawn on it.
+    """
     images = _without(folder.files, masks)
     if not _look_like_masks(folder, masks) or _look_like_masks(folder, images):
         return None
