@@ -4,6 +4,7 @@ from pathlib import Path
 
 import format1_data
 import format3_data
+import format4_data
 import numpy as np
 import pytest
 import torch
@@ -102,6 +103,29 @@ def test_a_format_3_checkpoint_gives_its_recorded_answer(filtra, task):
     (row,) = filtra("predict", FIXTURES / f"checkpoints-format-3/{task}.pt", "x.png", "--json").json
     assert row.pop("problem") is None
     assert row == {key: value if key in ("path", "labels") else close(value) for key, value in expected.items()}
+
+
+def test_a_format_4_run_matches_channels_pixel_size_and_exposure(filtra):
+    format4_data.write()
+    format4_data.write_new()
+    run = shutil.copytree(FIXTURES / "run-format-4", "run")
+    recorded = read_json(Path("run/result.json"))
+    expected = read_json(FIXTURES / "run-format-4-outputs.json")
+    (row,) = filtra("predict", run, "new.tif", "--json").json
+    objects = [[item[key] for key in ("area", "x", "y", "probability", "mean_1")] for item in row["objects"]]
+    assert len(expected) == 4
+    assert objects == [close(numbers) for numbers in expected]
+    assert filtra("eval", run, "--data", "wells", "--json").json["loss"] == pytest.approx(recorded["loss"], rel=1e-3)
+    resumed = filtra("train", "--resume", run, "--data", "wells", "--epochs", 21, "--json").json
+    assert resumed["steps"] == recorded["steps"] // 20 * 21
+    assert resumed["first_loss"] == recorded["first_loss"]
+
+
+def test_a_format_4_checkpoint_scales_vectors_as_it_did():
+    image = np.random.RandomState(1).randn(11, 14, 3).astype(np.float32)
+    expected = read_json(FIXTURES / "checkpoints-format-4/outputs.json")["vectors"]
+    row = filtra_cli.predict(FIXTURES / "checkpoints-format-4/vectors.pt", image, probabilities=True)
+    assert row["probabilities"] == pytest.approx(expected, abs=1e-5)
 
 
 def test_a_checkpoint_names_no_folder_of_the_machine(filtra, tmp_path):

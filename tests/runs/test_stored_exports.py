@@ -14,7 +14,7 @@ LOADERS = {"onnx": onnx_format.load, "pt2": pt2_format.load, "safetensors": safe
 
 
 @pytest.mark.parametrize("suffix", LOADERS)
-@pytest.mark.parametrize("release", [1, 2, 3])
+@pytest.mark.parametrize("release", [1, 2, 3, 4])
 def test_an_export_of_a_release_gives_its_stored_answers(release, suffix):
     folder = FIXTURES / f"exports-format-{release}"
     stored = json.loads((folder / "outputs.json").read_text())
