@@ -188,6 +188,10 @@ def test_every_key_is_documented():
     assert [key for key in SETTINGS if f"`{key}`" not in page] == []
 
 
-@pytest.mark.parametrize("arguments", [["eval"], ["predict", "run"], ["export", "run"], ["visualize-filters"]])
+@pytest.mark.parametrize("arguments", [["eval"], ["predict", "run"], ["export"], ["visualize-filters"]])
 def test_a_missing_argument_is_named(filtra, arguments):
     assert "Missing" in filtra(*arguments, status=2).err
+
+
+def test_an_export_without_a_place_names_both_flags(filtra):
+    assert "--out FILE or --bundle DIR" in filtra("export", "run", status=2).err

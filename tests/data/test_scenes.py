@@ -188,7 +188,7 @@ def test_an_interrupted_prediction_leaves_no_file(filtra, segment_run, large, mo
 
     monkeypatch.setattr("filtra_cli.io.masks.canvas.Canvas.read", stop)
     filtra("predict", segment_run, "a.tif", "--out", "out", status=130)
-    assert not list(Path("out").iterdir())
+    assert [path.name for path in Path("out").iterdir()] == [".filtra"]  # the folder of the lock and the hashes
 
 
 def test_what_is_past_the_limits_is_refused_from_its_header(filtra, segment_run):

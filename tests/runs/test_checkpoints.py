@@ -10,7 +10,7 @@ import pytest
 import torch
 from helpers import FIXTURES, MakesAFolder, save
 
-from filtra_cli import files, load_model
+from filtra_cli import files, load_model, predict
 
 RUN = FIXTURES / "run-format-1"
 
@@ -124,7 +124,7 @@ def test_a_format_4_run_matches_channels_pixel_size_and_exposure(filtra):
 def test_a_format_4_checkpoint_scales_vectors_as_it_did():
     image = np.random.RandomState(1).randn(11, 14, 3).astype(np.float32)
     expected = read_json(FIXTURES / "checkpoints-format-4/outputs.json")["vectors"]
-    row = filtra_cli.predict(FIXTURES / "checkpoints-format-4/vectors.pt", image, probabilities=True)
+    row = predict(FIXTURES / "checkpoints-format-4/vectors.pt", image, probabilities=True)
     assert row["probabilities"] == pytest.approx(expected, abs=1e-5)
 
 
