@@ -231,8 +231,9 @@ def writing_output(path: Path, overwrite: bool = False) -> Iterator[Path]:
     Files that the block writes beside the temporary path, such as a world file, are treated alike. If one of them
     may not be replaced, none is.
     """
-    with locked_outputs(path.parent):
-        require_replaceable(path, overwrite)
+    require_replaceable(path, overwrite)
+    with _as_write_error(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
     with _as_write_error(path), staging(path.parent) as folder:
         yield folder / path.name
         with locked_outputs(path.parent):

@@ -148,7 +148,9 @@ def ieee_switches() -> Iterator[None]:
         torch.set_float32_matmul_precision(matmul_precision)
         for switch, precision in zip(switches, precisions, strict=True):
             # The value that was read may have been inherited. Writing it back would cut the switch off from its parent.
-            switch.fp32_precision = "none"
+            # But cuDNN's operators must go on agreeing with the older flag, whatever their parent is set to later.
+            if switch not in (torch.backends.cudnn.conv, torch.backends.cudnn.rnn):  # type: ignore[attr-defined]
+                switch.fp32_precision = "none"
             if switch.fp32_precision != precision:
                 switch.fp32_precision = precision
 

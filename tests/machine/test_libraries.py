@@ -63,6 +63,8 @@ def test_true_float32_leaves_the_switches_following_their_parent(monkeypatch):
     assert {switch.fp32_precision for switch in switches} == {"tf32"}
     torch.backends.fp32_precision = "ieee"
     assert {switch.fp32_precision for switch in switches} == {"ieee"}
+    torch.backends.fp32_precision = "none"
+    assert torch.backends.cudnn.allow_tf32  # `torch.export` reads it, and fails if it disagrees with the switches
 
 
 def test_engines_are_timed_once_for_images_of_similar_sizes():

@@ -306,7 +306,8 @@ def test_the_default_model_exports(task):
 def test_the_encoder_computes_what_timm_does():
     model, x = randomise(timm.create_model("tf_efficientnet_lite0")).eval(), torch.rand(2, 3, 32, 48)
     torch.save(model.state_dict(), "w")
-    encoder = build_model("images-pretrained", {"model.weights": "w"}).eval().backbone[0].module
+    settings = {"model.pretrained": "tf_efficientnet_lite0", "model.weights": "w"}
+    encoder = build_model("images-pretrained", settings).eval().backbone[0].module
     assert relative_error(encoder(x), model.forward_intermediates(x, intermediates_only=True)[-2]) < 1e-5
 
 

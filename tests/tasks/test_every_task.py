@@ -45,7 +45,8 @@ def test_it_is_learned_and_eval_and_report_repeat_the_score(filtra, example, tra
     result = result_of(run)
     again = filtra("eval", run, "--plots", ".", "--json").json
     assert example(name).learned(result), result
-    assert all(again[key] == result[key] for key in again.keys() - {"run", "plots", "left_out"})
+    for key in again.keys() - {"run", "plots", "left_out"}:
+        assert again[key] == result[key], key
     assert (primary_metric.metric in again["intervals"]) != ("no_interval_reason" in again)
     assert all(map(is_drawn, again.get("plots", [])))
     printed = primary_metric.number(result[primary_metric.metric])

@@ -26,7 +26,7 @@ def test_copies_within_groups_do_not_narrow_a_bootstrap_interval():
 
 def test_the_interval_of_an_accuracy_counts_patients():
     patients = np.arange(20) // 10
-    records = np.column_stack([patients, patients])  # each patient has one class, and all are right
+    records = np.column_stack([patients, patients, np.ones(20)])  # each patient has one class; all are right and sure
     task = task_for("images")
     assert task.intervals(records)["accuracy"] == wilson(100, 20)
     intervals = task.intervals(records, patients)

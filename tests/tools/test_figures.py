@@ -123,7 +123,7 @@ def test_by_angle_and_confusion(filtra, class_run, direction_run):
     result = filtra("eval", class_run, "--by-angle", "--angles", 4, "--confusion", "--plots", "p", "--json").json
     assert result["by_angle"] == [{"angle_deg": angle, "accuracy": result["accuracy"]} for angle in (0, 90, 180, 270)]
     assert torch.tensor(result["confusion"]).sum(1).tolist() == [4, 4, 4]
-    assert sorted(path.name for path in Path("p").iterdir()) == ["by-angle.png", "confusion.png"]
+    assert sorted(path.name for path in Path("p").iterdir()) == [".filtra", "by-angle.png", "confusion.png"]
     assert "green [bold]" in filtra("eval", class_run, "--confusion", "--plots", "p").out
     assert "345°" in filtra("eval", direction_run, "--by-angle", "--plots", "p").out
 

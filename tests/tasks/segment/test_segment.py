@@ -106,7 +106,7 @@ def test_a_folder_with_masks_is_recognised_learned_and_scored_again(filtra, segm
     scores = [row["dice"] for row in result["by_angle"]]
     assert scores[::2] == pytest.approx([trained["dice"]] * 4)
     assert min(scores) > 80
-    assert sorted(path.name for path in Path("p").iterdir()) == ["by-angle.png", "confusion.png", "masks.png"]
+    assert {path.name for path in Path("p").iterdir()} == {".filtra", "by-angle.png", "confusion.png", "masks.png"}
     assert "Passed" in filtra("check-equivariance", segment_run, "--size", "19x30").out
     filtra("visualize-filters", segment_run, "--out", "filters.png")
 
@@ -133,8 +133,8 @@ def test_predict_writes_masks_like_the_training_ones(filtra, segment_run, pairs)
 def test_predict_overwrites_nobodys_masks(filtra, segment_run, pairs, class_run):
     data = shutil.copytree(pairs, Path("data"))
     before = {path: path.read_bytes() for path in data.rglob("*.png")}
-    for out in ("data/masks", "data/images"):
-        assert "no record of writing it" in filtra("predict", segment_run, "data/images", "--out", out, status=2).err
+    for out, cause in [("data/masks", "no record of writing it"), ("data/images", "one of the images to predict")]:
+        assert cause in filtra("predict", segment_run, "data/images", "--out", out, status=2).err
     assert before == {path: path.read_bytes() for path in data.rglob("*.png")}
     assert len(filtra("predict", segment_run, "data", "--out", "out", "--json").json) == 20
     assert "--out DIR" in filtra("predict", segment_run, "data", status=2).err
