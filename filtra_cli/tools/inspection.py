@@ -83,7 +83,7 @@ def inspect(
 ) -> dict[str, Any]:
     """What `filtra inspect --json` prints. It also draws a contact `sheet` and writes a manifest, if asked to.
 
-    A file that cannot be read is an error. Anything else that would stop training is returned as `refusal`.
+    An unreadable file and ambiguous labels are errors. Data that cannot be learned from has a `refusal`.
     """
     labels = labels_of(config)
     counted = labels.counted.replace("images", "pictures")  # the JSON keeps its released word

@@ -8,6 +8,7 @@ from helpers import task_for
 
 from filtra_cli import build_model
 from filtra_cli.tasks.build import task_of
+from filtra_cli.tasks.classify.metrics import PROBABILITY_UNITS
 from filtra_cli.tasks.intervals import bootstrap, wilson
 from filtra_cli.tasks.scoring import final_score
 
@@ -26,7 +27,8 @@ def test_copies_within_groups_do_not_narrow_a_bootstrap_interval():
 
 def test_the_interval_of_an_accuracy_counts_patients():
     patients = np.arange(20) // 10
-    records = np.column_stack([patients, patients, np.ones(20)])  # each patient has one class; all are right and sure
+    probabilities = np.full(20, PROBABILITY_UNITS)
+    records = np.column_stack([patients, patients, probabilities])  # each patient has one class, and all are right
     task = task_for("images")
     assert task.intervals(records)["accuracy"] == wilson(100, 20)
     intervals = task.intervals(records, patients)

@@ -75,7 +75,8 @@ def test_exports_and_a_reduced_precision(filtra, monkeypatch):
     monkeypatch.setattr(devices, "_cpu_multiplies_bfloat16", lambda: True)
     flags = [*sets(model__channels="8,8", model__pool_after="1"), "--batch-size", 2, "--rounds", 1, "--no-memory"]
     rows = filtra("bench", "--preset", "quickstart", *flags, "--no-e2cnn").out.splitlines()
-    ratios = {words: [row.count("×") for row in rows if words in row] for words in ("bfloat16", "ONNX")}
+    table = [row for row in rows if not row.startswith("In the ONNX rows")]
+    ratios = {words: [row.count("×") for row in table if words in row] for words in ("bfloat16", "ONNX")}
     assert ratios == {"bfloat16": [1, 1, 1], "ONNX": [2, 2, 2]}
 
 

@@ -138,7 +138,9 @@ def test_a_round_counts_as_an_epoch_for_validation(filtra, hues, train):
 
 
 def test_two_ranks_match_one_process(filtra, hues, train):
-    flags = [*train, "--unlabelled", hues / "pool", *sets(train__optimizer="sgd", train__to_label=3)]
+    # With the cooldown, two of these images tie for the last pseudo-label, and rounding picks one.
+    settings = sets(train__optimizer="sgd", train__to_label=3, augment__cooldown=0)
+    flags = [*train, "--unlabelled", hues / "pool", *settings]
     filtra(*flags, "--out", "alone")
     assert torchrun(*flags, "--out", "shared")["pool"]["samples"] == 240
     weights = [torch.load(f"{run}/last.pt")["weights"] for run in ("alone", "shared")]
