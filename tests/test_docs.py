@@ -43,7 +43,9 @@ def test_the_tutorial_runs(filtra):
     assert all(Path(name).stat().st_size for name in promised.split())
 
 
-@pytest.mark.parametrize("name", ["counts", "every-angle", "kernels", "like-for-like", "nuclei", "quickstart"])
+@pytest.mark.parametrize(
+    "name", ["counts", "every-angle", "kernels", "kmnist-d8-reg", "like-for-like", "nuclei", "quickstart"]
+)
 def test_the_quoted_scores_are_the_stored_ones(filtra, name):
     """These results stand in tables that benchmarks/results_page.py does not write."""
     page = (ROOT / "docs" / "measurements.md").read_text("utf-8")
