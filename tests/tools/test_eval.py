@@ -24,7 +24,7 @@ def test_precision_and_calibration_by_hand():
 def test_a_mislabelled_image_comes_first(filtra, class_run, images):
     filtra("eval", class_run, "--rows", "right.csv")
     easiest = list(csv.DictReader(Path("right.csv").read_text("utf-8").splitlines()))[-1]
-    original = Path(easiest["path"]).relative_to(images)
+    original = Path(*Path(easiest["path"]).parts[-2:])  # The run may have trained on another worker's copy.
     shutil.copytree(images, "copy")
     wrong_class = next(path for path in Path("copy").iterdir() if path != Path("copy", original.parent))
     Path("copy", original).rename(wrong_class / "moved.png")
