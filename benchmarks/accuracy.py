@@ -60,7 +60,7 @@ def _one_copy_accuracy(run: Path) -> float:
     checkpoint = read_checkpoint(run)
     config = checkpoint.config
     plain = checkpoint.network(replace(config, model=replace(config.model, conv="vanilla")))
-    test = test_images(run, plain, elsewhere=False)
+    test = test_images(run, plain)
     return score(plain, test.split).metrics["accuracy"]
 
 

@@ -21,7 +21,8 @@ from typing import cast
 
 import numpy as np
 
-from filtra_cli.data.datasets import assign_splits, open_source
+from filtra_cli.data.datasets.assigning import assign_splits
+from filtra_cli.data.datasets.opening import open_source
 from filtra_cli.data.discovery.base import Source
 from filtra_cli.data.splitting.relations import RelationFinder
 from filtra_cli.data.statistics import DataStatistics
@@ -53,7 +54,7 @@ def _random_statistics(source: Source) -> DataStatistics:
     generator = np.random.default_rng(0)
     keys = list(source.everything())
     _, image = next(source.read_images(keys[:1]))
-    relation_finder = RelationFinder(source, keys)
+    relation_finder = RelationFinder(source.config)
     for key in keys:
         relation_finder.add(key, replace(image, values=generator.integers(0, 256, (1, SIDE, SIDE), np.uint8)))
     hashes = {key: number for number, key in enumerate(keys)}

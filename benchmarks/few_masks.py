@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from filtra_cli.data.datasets import open_source
+from filtra_cli.data.datasets.opening import open_source
 from filtra_cli.data.discovery.pairs import PairSource
 from filtra_cli.runs.folder import RunFolder
 from filtra_cli.tasks.segment.labels import Masks

@@ -41,7 +41,7 @@ def main(run: Path) -> None:
     keep_freed_memory()
     network = loading.trained_network(run, {"train.device": "cpu"})
     task = Objects(network.config, network.spec)
-    scenes = loading.test_images(run, network, elsewhere=False).split.scenes  # type: ignore[attr-defined]
+    scenes = loading.test_images(run, network).split.scenes  # type: ignore[attr-defined]
     network_seconds = decoding_seconds = 0.0
     changed_counts = changed_pixels = 0
     most_objects = 0

@@ -35,7 +35,7 @@ def measure(run: Path) -> None:
     network = loading.trained_network(run, {"data.limit": TEST_IMAGES, "train.device": "cpu"})
     task = Direction(network.config, network.spec)
     fill = network.config.augment.fill
-    split = loading.test_images(run, network, elsewhere=False).split
+    split = loading.test_images(run, network).split
     assert isinstance(split, FittedSplit)
     upright = to_unit(split.images[np.arange(len(split))])
     transforms = task.held_out_transforms(split)

@@ -8,7 +8,7 @@ import rasterio.warp
 import shapely
 from helpers import save
 
-from filtra_cli.data.datasets import open_source
+from filtra_cli.data.datasets.opening import open_source
 from filtra_cli.runs.resolve import resolve
 from filtra_cli.tasks.build import labels_of
 from filtra_cli.tasks.objects.numbering import mask_objects

@@ -65,6 +65,9 @@ def evaluate(
     partial: Annotated[
         bool, typer.Option("--partial", help="With --data: only some of the objects there are drawn.")
     ] = False,
+    group_column: options.GroupColumn = None,
+    scale: options.Scale = None,
+    any_range: options.AnyRange = False,
     limit: options.Limit = None,
     full: Annotated[bool, typer.Option("--full", help="Test every image, even if the run had a --limit.")] = False,
     by_angle: Annotated[bool, typer.Option("--by-angle", help="Also score at each rotation, and plot it.")] = False,
@@ -92,6 +95,7 @@ def evaluate(
         "data.path": data,
         "data.labels": labels,
         "data.labelled_area": labelled_area,
+        "data.group_column": group_column,
         "data.limit": limit,
         "data.min_probability": min_probability,
         "train.device": device,
@@ -111,6 +115,9 @@ def evaluate(
     network = loading.trained_network(run, overrides)
     eval_options = evaluation.EvalOptions(
         other_data=data is not None,
+        names_labels=labels is not None,
+        any_range=any_range,
+        scale=scale,
         angles=angles if by_angle else None,
         confusion=confusion,
         calibration=calibration,

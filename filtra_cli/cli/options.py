@@ -35,6 +35,11 @@ Target = Annotated[str | None, typer.Option("--target", metavar="COLUMN", help="
 AngleColumn = Annotated[str | None, typer.Option("--angle-column", metavar="COLUMN", help="Its column of angles.")]
 Period = Annotated[int | None, typer.Option("--period", metavar="DEG", help="180 if the angles are axes; else 360.")]
 SplitColumn = Annotated[str | None, typer.Option("--split-column", metavar="COLUMN", help="Its column of splits.")]
+AnyRange = Annotated[bool, typer.Option("--any-range", help="Answer also for values far outside the training images'.")]
+Scale = Annotated[
+    float | None,
+    typer.Option(metavar="F", help="Things look F times as large as in training. By default, pixel sizes decide."),
+]
 GroupColumn = Annotated[
     str | None, typer.Option("--group-column", metavar="COLUMN", help="Its column of groups, each kept in one split.")
 ]

@@ -65,13 +65,8 @@ def predict(
     boxes: Annotated[bool, typer.Option("--boxes", help="Also write objects' rotated boxes as YOLO's text.")] = False,
     rois: Annotated[bool, typer.Option("--rois", help="Also write objects' outlines as ImageJ's ROIs.")] = False,
     overwrite: options.Overwrite = False,
-    scale: Annotated[
-        float | None,
-        typer.Option(metavar="F", help="Things look F times as large as in training. By default, pixel sizes decide."),
-    ] = None,
-    any_range: Annotated[
-        bool, typer.Option("--any-range", help="Answer also for values far outside the training images'.")
-    ] = False,
+    scale: options.Scale = None,
+    any_range: options.AnyRange = False,
     bands: options.Bands = None,
     plane: options.Plane = None,
     level: options.Level = None,

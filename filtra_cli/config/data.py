@@ -75,6 +75,8 @@ class DataConfig:
     """What a blank row of labels, or an image with nothing drawn, means. `auto` stops where that is in doubt."""
     class_level: Annotated[int, Interval(ge=1, le=30)] | None = None
     """Which of nested [folders](own-data.md#folders) is the class, from 1 for the outermost. Inferred if unset."""
+    numeric_classes: bool = False
+    """Labels that look like [amounts](own-data.md#numbers) are classes."""
     literal: bool = False
     """Take labels as they stand: `Cat` is not `cat`, and none is doubted. Runs of earlier releases have this."""
     encoding: str | None = None
@@ -139,3 +141,8 @@ class DataConfig:
     """Seeds the split, which `train.seed` does not."""
     turn_test: bool = False
     """Rotate validation and test images by fixed uniform angles, and flip half if training flips."""
+
+    @property
+    def has_groups_off(self) -> bool:
+        """Whether `--group-column none` says that only copies are related."""
+        return (self.group_column or "").lower() == "none"

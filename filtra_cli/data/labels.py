@@ -74,6 +74,10 @@ class LabelReader:
             return TableSource(path, self.config, self)
         return self.in_folder(path)
 
+    def labels_file(self) -> str | None:
+        """The file or folder in `data.labels`, if the labels of the opened source come from it."""
+        return self.config.labels
+
     def in_folder(self, root: Path) -> Source:
         """A folder of images that comes without a table."""
         raise Untrainable(f"Give the label of each image in {root} in a table, with --labels FILE.")
@@ -106,6 +110,9 @@ class LabelReader:
         raise InputError(f"These labels cannot come from {array}. Give a folder of images, and a table.")
 
     # Splitting and describing
+
+    def require_suitable(self, source: Source) -> None:
+        """Raise `Untrainable` if a new run's labels look like those of another task."""
 
     def strata(self, part: Part, statistics: DataStatistics | None) -> Part:
         """The stratum of each key. Every split gets its fraction of each stratum."""

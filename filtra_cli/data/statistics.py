@@ -70,7 +70,7 @@ class DataStatistics:
         keys = source.statistics_keys(keys)
         self.positions = {key: position for position, key in enumerate(keys)}
         self.facts = np.zeros(len(keys), _RECORD)
-        self.relation_finder = RelationFinder(source, keys)
+        self.relation_finder = RelationFinder(source.config, source.areas)
         self._extents = DiskCache()
         self._channel_order = seen.ChannelOrder()
         self._prefitted = self._guess_spec(keys) if fit_early else None

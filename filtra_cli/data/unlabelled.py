@@ -13,10 +13,12 @@ import numpy as np
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.cache.loaded import Dataset, FittedSplit, Split, UnlabelledSet
+from filtra_cli.data.discovery.base import Source, progress
 from filtra_cli.data.discovery.inputs import Inputs
 from filtra_cli.data.pixels import fitting
 from filtra_cli.data.pixels.extents import Extent, extent_of
 from filtra_cli.data.pixels.hashing import content_hash
+from filtra_cli.data.splitting.relations import RelationFinder, relatives
 from filtra_cli.data.tables import to_label
 from filtra_cli.errors import InputError
 from filtra_cli.io.disk_cache import DiskImages
@@ -38,6 +40,7 @@ class _Reader(Inputs):
         row_by_hash: Where each of those lies in `images`.
         hash_by_name: The hash of every image that was read, usable or not.
         left_out: How many images or files are not usable, by the reason.
+        finder: Has each usable image, by its hash as text.
     """
 
     progress_title = "reading unlabelled images"
@@ -50,6 +53,7 @@ class _Reader(Inputs):
         self.hash_by_name: dict[str, int] = {}
         self.left_out: Counter[str] = Counter()
         self.warnings: list[str] = []
+        self.finder = RelationFinder(config)
         self._split_by_hash = split_by_hash
         self._folder = self.root.parent if is_single(self.root) else self.root
         super().__init__([self.root], config, spec)
@@ -90,7 +94,18 @@ class _Reader(Inputs):
                 self.left_out[reason] += 1
             else:
                 self.row_by_hash[image_hash] = len(self.row_by_hash)
+                self.finder.add(str(image_hash), image)
                 yield fitted
+
+    def leave_out_relatives(self, source: Source, held_out: list[str]) -> None:
+        """Drop the images that are related to these validation and test images, as a near copy of one is."""
+        keys = [f"/{key}" for key in held_out]  # no hash starts with a slash
+        for position, image in progress(source.read_images(held_out), len(held_out)):
+            self.finder.add(keys[position], image)
+        all_keys = [*keys, *map(str, self.row_by_hash)]
+        for key in relatives(keys, self.finder.among(all_keys, len(all_keys)).links()).difference(keys):
+            del self.row_by_hash[int(key)]
+            self.left_out["related to held-out images"] += 1
 
 
 def _new_labels(reader: _Reader, classes: tuple[str, ...]) -> dict[int, str]:
@@ -138,12 +153,15 @@ def _unlabelled_set(reader: _Reader, labels: dict[int, str]) -> UnlabelledSet:
     )
 
 
-def with_unlabelled(data: Dataset, config: DataConfig) -> Dataset:
+def with_unlabelled(data: Dataset, source: Source) -> Dataset:
     """The data with `data.unlabelled`. Those images that `data.more_labels` labels join the training split."""
+    config = source.config
     history = data.history
     if history is None or history.names:
         raise InputError("--unlabelled cannot tell which images this older run has seen. Train without --init.")
     reader = _Reader(config, data.spec, history.hashes)
+    if not config.literal:
+        reader.leave_out_relatives(source, data.assignment["val"] + data.assignment["test"])
     labels = _new_labels(reader, data.spec.classes) if config.more_labels else {}
     if reader.left_out:
         reasons = ", ".join(f"{count:,} {reason}" for reason, count in reader.left_out.items())

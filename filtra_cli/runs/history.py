@@ -6,7 +6,9 @@ from pathlib import Path
 
 from filtra_cli.config.datasets import PUBLIC
 from filtra_cli.config.schema import Config, DataConfig
-from filtra_cli.data import datasets
+from filtra_cli.data.datasets.assigning import divide_as_stored
+from filtra_cli.data.datasets.opening import open_source
+from filtra_cli.data.labels import LabelReader
 from filtra_cli.data.splitting.history import History, hashes_of
 from filtra_cli.errors import InputError
 from filtra_cli.messages import warn
@@ -37,8 +39,8 @@ def history_of(checkpoint: Checkpoint, max_ancestors: int = _MAX_ANCESTORS) -> H
     hashes: dict[str, int] = {}
     with contextlib.suppress(InputError):  # the data may have gone
         label_reader = labels_of(config)
-        source = datasets.open_source(label_reader)
-        assignment = assignment or datasets.divide_as_stored(source, label_reader, checkpoint.spec)
+        source = open_source(label_reader)
+        assignment = assignment or divide_as_stored(source, label_reader, checkpoint.spec)
         available = source.everything()
         hashes = hashes_of(source, [key for key in _split_by_key(assignment) if key in available])
     if assignment is None:
@@ -46,6 +48,16 @@ def history_of(checkpoint: Checkpoint, max_ancestors: int = _MAX_ANCESTORS) -> H
         return history
     known_by_name = {key: split for key, split in _split_by_key(assignment).items() if key not in hashes}
     return replace(history.with_split(hashes, assignment), names=history.names | known_by_name)
+
+
+def earlier_data_of(checkpoint: Checkpoint, max_ancestors: int = _MAX_ANCESTORS) -> list[LabelReader]:
+    """Readers of the run's own data, and of that of each run that it was fine-tuned from."""
+    config = replace(checkpoint.config, data=data_of(checkpoint))
+    readers: list[LabelReader] = [] if config.data.name in PUBLIC else [labels_of(config)]
+    if config.train.init and max_ancestors > 0:
+        with contextlib.suppress(InputError):
+            readers += earlier_data_of(read_checkpoint(Path(config.train.init)), max_ancestors - 1)
+    return readers
 
 
 def _inherited_history(config: Config, max_ancestors: int) -> History:

@@ -60,6 +60,23 @@ class Score:
     intervals: Metrics = field(default_factory=dict)  # 95% intervals, under the keys of `metrics`
 
 
+class ChanceLevel(NamedTuple):
+    """A metric's value for guessing and for perfect answers, and why a run may have ended at the first.
+
+    Attributes:
+        key: The metric's key.
+        name: What to call it, with its article.
+        guessing: Its value for the images that gave some metrics.
+    """
+
+    key: str
+    name: str
+    unit: str
+    guessing: Callable[[Metrics], float]
+    perfect: float
+    likely_causes: str
+
+
 class TaskArchitecture(ABC):
     """The parts of a network that depend on its task."""
 
@@ -133,7 +150,6 @@ class TaskEvaluation(ABC, Generic[SplitT]):
     by_class: ClassVar[dict[str, str]] = {}  # the heading of each metric that has a value for each class, by its key
     has_confusion_matrix: ClassVar[bool] = False  # whether `confusion` is implemented
     has_calibration: ClassVar[bool] = False  # whether `draw_calibration` is implemented
-    has_balanced_accuracy: ClassVar[bool] = False  # whether that metric can tell that a run ended at chance
     plot_file: ClassVar[str | None] = None  # the name of the file that `draw` writes
     min_validation_images: ClassVar[int] = 100  # validation images; on fewer, the best checkpoint is mostly luck
 
@@ -168,6 +184,10 @@ class TaskEvaluation(ABC, Generic[SplitT]):
     def selection_metric(self, metrics: Metrics, train: SplitT) -> float:
         """The value that the best checkpoint minimises. Negate a metric of which more is better."""
         return metrics[self.primary_metric.metric]
+
+    def chance_level(self) -> ChanceLevel | None:
+        """How a network that has learned nothing would score, if that is known."""
+        return None
 
     def tuned(self, records: np.ndarray) -> DataSpec:
         """The spec, with any setting that is chosen on these validation records, such as a threshold."""

@@ -44,7 +44,8 @@ class Predictor(ABC):
         """What the user of an export needs to decode its output, beyond the names of the classes."""
         return {}
 
-    def _matcher(self, options: PredictOptions) -> Matcher:
+    def matcher(self, options: PredictOptions) -> Matcher:
+        """What brings new images to the training images."""
         standardises = self.config.model.standardise_for(len(self.spec.classes)) == "image"
         return Matcher(self.spec, standardises, options.any_range, options.scale)
 
@@ -70,6 +71,11 @@ class ImagePredictor(Predictor):
         """As `rows`, with `probabilities` by class."""
         raise InputError("Probabilities are for classes, masks and objects. This run gives a number.")
 
+    def matcher(self, options: PredictOptions) -> Matcher:
+        if options.scale not in (None, 1):
+            raise InputError("This run resizes each image whole, so --scale can only be 1. Others are for masks.")
+        return super().matcher(options)
+
     def require_answerable(self, image: ImageData) -> None:
         """Raise `NoAnswer` if the task's question makes no sense for this image."""
 
@@ -78,13 +84,11 @@ class ImagePredictor(Predictor):
             raise InputError(
                 "--out and the files in it are for masks and objects. To keep these answers, use --csv > FILE."
             )
-        if options.scale not in (None, 1):
-            raise InputError("This run resizes each image whole, so --scale can only be 1. Others are for masks.")
         decode = self.rows_with_probabilities if options.probabilities else self.rows
         made_up_outputs = np.ones((1, len(self.spec.classes) if self.has_classes else 2))  # only its keys are used
         no_answer = dict.fromkeys(decode(made_up_outputs)[0])
 
-        images = self._fitted_images(inputs, self._matcher(options))
+        images = self._fitted_images(inputs, self.matcher(options))
         while batch := list(islice(images, self.config.train.batch_size)):
             pixels = [image.pixels for image in batch if image.pixels is not None]
             answers = iter(decode(_outputs_of(network, pixels)) if pixels else [])
@@ -106,6 +110,8 @@ class ImagePredictor(Predictor):
                     origin["frame"] = image.frame.number + 1
                 try:
                     scaled = matcher.whole_image(image)
+                    if scaled.is_all_missing():
+                        raise no_pixels(image.name)
                     self.require_answerable(image)
                 except NoAnswer as error:
                     inputs.report(image.name, error)
@@ -154,7 +160,7 @@ class PixelPredictor(Predictor):
         return {}
 
     def predict(self, network: Model, inputs: Inputs, options: PredictOptions) -> Iterator[Row]:
-        matcher = self._matcher(options)
+        matcher = self.matcher(options)
         if (options.boxes or options.rois) and self.table_name is None:
             raise InputError("--boxes and --rois are for a run on objects. For a mask's outlines, use --polygons.")
         if options.out is None and (self.table_name is None or options.suffixes()):
@@ -181,9 +187,7 @@ class PixelPredictor(Predictor):
             folder.commit()
 
     def answer(self, network: Model, image: Inputs, options: PredictOptions) -> Row:
-        (row,) = self._rows(
-            network, image, self._matcher(options), options, lambda _, frames: self._with_arrays(frames)
-        )
+        (row,) = self._rows(network, image, self.matcher(options), options, lambda _, frames: self._with_arrays(frames))
         return row
 
     def _rows(

@@ -16,10 +16,10 @@ import numpy as np
 from tqdm import tqdm
 
 from filtra_cli.data.pixels.resizing import resized_window
-from filtra_cli.data.pixels.scaling import Resampled, Scaled
+from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.errors import NotFinite
 from filtra_cli.io.disk_cache import DiskCache
-from filtra_cli.io.images.raster import Box
+from filtra_cli.io.images.raster import WHOLE, Box
 from filtra_cli.machine.allocator import release_freed_memory
 from filtra_cli.tasks.runner import Model, PixelLayout, Runner, Symmetry, runner_of
 
@@ -131,13 +131,6 @@ def run_tile(network: Model, scene: "Scene", tile: Tile, exact: bool = False) ->
     return outputs
 
 
-def run_tiles(network: Model, scene: "Scene") -> Iterator[tuple[slice, slice, np.ndarray]]:
-    """The rows and columns of each tile's core, with its outputs."""
-    for tile in tiles_of(network, scene.shape):
-        rows, cols = tile.core.slices
-        yield rows, cols, run_tile(network, scene, tile)
-
-
 class TiledOutputs:
     """A network's outputs on a scene, read by window. Each tile is computed once, when it is first needed.
 
@@ -212,13 +205,40 @@ class TiledOutputs:
 
 
 @final
+class _Resampled:
+    """A scene in which things look `scale` times as large as in the training images, brought to their pixel size."""
+
+    def __init__(self, scene: "Scene", scale: float) -> None:
+        self._scene = scene
+        self.shape = tuple(max(1, round(length / scale)) for length in scene.shape)
+
+    @property
+    def moments(self) -> np.ndarray:
+        return self._scene.moments
+
+    def window(self, rows: slice = WHOLE, cols: slice = WHOLE) -> np.ndarray:
+        def read(box: Box) -> np.ndarray:
+            return self._scene.window(*box.slices)
+
+        return resized_window(read, self._scene.shape, self.shape, Box.of(rows, cols, self.shape))
+
+
+@final
 class _ResampledOutputs(TiledOutputs):
     """The network runs at the pixel size that it was trained on, and its outputs are resampled to the image's."""
 
-    def __init__(self, network: Model, scaled: Scaled, on_disk: bool, exact: bool) -> None:
-        super().__init__(network, scaled, scaled.no_data_mask, on_disk, exact)
-        self._at_trained_size = TiledOutputs(self._runner, Resampled(scaled), on_disk=on_disk, exact=exact)
-        side = math.ceil(_core_side(self._runner.layout) * min(scaled.scale, 1))  # bounds the memory at both sizes
+    def __init__(
+        self,
+        network: Model,
+        scene: "Scene",
+        scale: float,
+        no_data_mask: Callable[[slice, slice], np.ndarray | None] | None = None,
+        on_disk: bool = False,
+        exact: bool = True,
+    ) -> None:
+        super().__init__(network, scene, no_data_mask, on_disk, exact)
+        self._at_trained_size = TiledOutputs(self._runner, _Resampled(scene, scale), on_disk=on_disk, exact=exact)
+        side = math.ceil(_core_side(self._runner.layout) * min(scale, 1))  # bounds the memory at both sizes
         self.tiles = [Tile(cell, cell) for cell in Box(0, 0, *self.shape).cells(side)]
 
     def compute(self, tile: Tile) -> np.ndarray:
@@ -236,9 +256,22 @@ def outputs_on(network: Model, scaled: Scaled, on_disk: bool, exact: bool) -> Ti
     """The outputs at a new image's own size, whatever its `scale`."""
     if scaled.scale == 1:
         return TiledOutputs(network, scaled, scaled.no_data_mask, on_disk, exact)
-    return _ResampledOutputs(network, scaled, on_disk, exact)
+    return _ResampledOutputs(network, scaled, scaled.scale, scaled.no_data_mask, on_disk, exact)
 
 
-def fields_of(network: Model, scene: "Scene") -> np.ndarray:
+def run_tiles(network: Model, scene: "Scene", scale: float = 1.0) -> Iterator[tuple[slice, slice, np.ndarray]]:
+    """The rows and columns of each tile's core, with its outputs. Things look `scale` times as large as in training."""
+    if scale == 1:
+        for tile in tiles_of(network, scene.shape):
+            yield *tile.core.slices, run_tile(network, scene, tile)
+        return
+    outputs = _ResampledOutputs(network, scene, scale, exact=False)
+    for tile in outputs.tiles:
+        outputs.discard_above(tile.core.top)
+        yield *tile.core.slices, outputs.compute(tile)[None]
+
+
+def fields_of(network: Model, scene: "Scene", scale: float = 1.0) -> np.ndarray:
     """The exact outputs on a whole scene, shaped (channel, y, x)."""
-    return TiledOutputs(network, scene).read(Box(0, 0, *scene.shape))
+    outputs = TiledOutputs(network, scene) if scale == 1 else _ResampledOutputs(network, scene, scale)
+    return outputs.read(Box(0, 0, *scene.shape))

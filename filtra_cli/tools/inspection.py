@@ -10,6 +10,8 @@ import numpy as np
 from filtra_cli import files
 from filtra_cli.config.schema import Config
 from filtra_cli.data import datasets
+from filtra_cli.data.datasets.assigning import assign_splits, divide_as_stored
+from filtra_cli.data.datasets.opening import open_source
 from filtra_cli.data.discovery import manifest
 from filtra_cli.data.discovery.base import Source, Untrainable
 from filtra_cli.data.discovery.folders import FileSource
@@ -48,9 +50,9 @@ def _try_splitting(source: Source, labels: Labels, statistics: DataStatistics) -
     splits: Splits = {}
     try:
         if source.fixed_spec:
-            splits = datasets.divide_as_stored(source, labels, source.fixed_spec)
+            splits = divide_as_stored(source, labels, source.fixed_spec)
         else:
-            splits, _ = datasets.assign_splits(source, labels, statistics, None)
+            splits, _ = assign_splits(source, labels, statistics, None)
         source.warn(*labels.audit(source, splits))
     except Untrainable as error:
         return splits, str(error)
@@ -89,11 +91,11 @@ def inspect(
     counted = labels.counted.replace("images", "pictures")  # the JSON keeps its released word
     label_refusal = None
     try:
-        source = datasets.open_source(labels)
+        source = open_source(labels)
     except Untrainable as error:
         label_refusal = str(error)
         labels = Upright(labels.config)  # needs no labels, so the images can still be described
-        source = datasets.open_source(labels)
+        source = open_source(labels)
 
     for output in filter(None, (sheet, manifest_path)):
         _require_no_input(output, source)

@@ -9,6 +9,7 @@ from filtra_cli.config.annotations import Trait
 from filtra_cli.config.schema import Config
 from filtra_cli.config.settings import keys_with
 from filtra_cli.config.values import differences
+from filtra_cli.data.labels import LabelReader
 from filtra_cli.data.splitting.history import History
 from filtra_cli.data.splitting.splits import Assignment
 from filtra_cli.errors import InputError
@@ -16,7 +17,7 @@ from filtra_cli.machine.cores import usable_cores
 from filtra_cli.machine.threads import use_threads
 from filtra_cli.runs.checkpoints import Checkpoint, read_checkpoint
 from filtra_cli.runs.folder import RunFolder
-from filtra_cli.runs.history import history_of
+from filtra_cli.runs.history import earlier_data_of, history_of
 from filtra_cli.training.loop import Loop
 from filtra_cli.training.progress import Progress
 
@@ -40,6 +41,8 @@ class RunContext:
     """The run in `train.init`, until this one has a checkpoint of its own."""
     history: History | None
     """The images that this run or its parents have seen."""
+    earlier_data: list[LabelReader]
+    """The data of those parents, as long as `parent` is set."""
 
 
 def _may_change(key: str, has_checkpoint: bool) -> bool:
@@ -63,12 +66,14 @@ def read_context(folder: RunFolder, config: Config) -> RunContext:
 
     parent = None
     history = None
+    earlier_data = []
     if last is not None:
         history = last.history
     elif config.train.init:
         parent = read_checkpoint(Path(config.train.init))
         history = history_of(parent)
-    return RunContext(folder, config, set(changes), folder.read_split(), last, parent, history)
+        earlier_data = earlier_data_of(parent)
+    return RunContext(folder, config, set(changes), folder.read_split(), last, parent, history, earlier_data)
 
 
 def starting_progress(context: RunContext, fingerprint: int, rank_count: int) -> Progress:

@@ -74,7 +74,9 @@ def _prepare(context: RunContext, ranks: Ranks) -> Loop:
     stored_spec = last.spec if last else None
     use_threads(config.train.threads)
     device = ranks.together(lambda: devices.pick_device(config.train.device, ranks.local))
-    data = ranks.together(lambda: load_dataset(config, labels, context.assignment, stored_spec, context.history))
+    data = ranks.together(
+        lambda: load_dataset(config, labels, context.assignment, stored_spec, context.history, context.earlier_data)
+    )
     fingerprint = data.fingerprint()
     if ranks.size > 1:
         _require_same_data(ranks, data, fingerprint)

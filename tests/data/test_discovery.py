@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from helpers import dataset, save
 
-from filtra_cli.data.datasets import open_source
+from filtra_cli.data.datasets.opening import open_source
 from filtra_cli.errors import InputError
 from filtra_cli.runs.resolve import resolve
 from filtra_cli.tasks.build import labels_of
@@ -348,3 +348,37 @@ def test_an_earlier_releases_config_reads_as_it_did():
     Path("config.yaml").write_text("format: 3\ndata:\n  path: data\n")
     source = open_source(labels_of(resolve(None, Path("config.yaml"))))
     assert source.everything()["a_test/disc/000.png"] == "a_test"
+
+
+# Labels that are for another task
+
+
+@pytest.mark.parametrize(
+    ("heading", "label_of", "is_amount"),
+    [
+        ("label", lambda number: number % 12 / 4, True),
+        ("label", lambda number: number, True),
+        ("age", lambda number: 20 + number % 12, True),
+        ("species", lambda number: number % 12, False),
+        ("species_id", lambda number: 1000 + 7 * (number % 12), False),
+    ],
+)
+def test_numbers_that_look_like_amounts_do_not_become_classes_unasked(heading, label_of, is_amount):
+    names = [f"{number}.png" for number in range(48)]
+    write_images(names)
+    write_table(image=names, **{heading: [label_of(number) for number in range(48)]})
+    if is_amount:
+        with pytest.raises(InputError, match=r"--task regress.* data\.numeric_classes=true"):
+            assignment()
+    held_out = {"val_fraction": 0, "test_fraction": 0}
+    assert len(assignment(numeric_classes=is_amount, **held_out)["train"]) == 48
+
+
+def test_masks_in_class_folders_are_not_images_to_classify():
+    images = [f"{shape}/{shape}{number}.png" for shape in SHAPES for number in range(6)]
+    write_images(images)
+    for image in images:
+        save(f"data/{image.replace('.png', '_mask.png')}", np.tri(8, dtype=np.uint8) * 255)
+    source = discover()
+    assert sorted(source.everything()) == images
+    assert Counter(source.skipped.values()) == {"a mask": 12}

@@ -90,6 +90,47 @@ def test_a_test_folder_of_known_or_copied_images_is_not_scored(filtra, first):
     assert filtra("train", "--data", "own", *ONE_STEP).json["accuracy"] is None
 
 
+def test_near_copies_of_training_images_are_neither_scored_nor_tested_after_fine_tuning(filtra, first):
+    write("darker", range(45), lambda n: f"{100 - n}.png", lambda image: image // 2)
+    result = filtra("eval", "first", "--data", "darker", "--json").json
+    assert result["left_out"] == {"used for training": 21, "used for validation": 3}
+    filtra("train", "--init", "first", "--data", "darker", *ONE_STEP, *sets(data__split_seed=5), "--out", "second")
+    old, new = split_of("first"), split_of("second", lambda name: 100 - int(name))
+    assert all(old[split] < new[split] for split in old)
+
+    shutil.rmtree("before")
+    assert "only their exact copies" in filtra("eval", "first", "--data", "darker").err
+
+
+def write_table(folder, numbers, name=lambda n: f"{n}.png", path=None):
+    """A folder of images, and a table in which image n has the patient of image n + 30."""
+    lines = ["image,label,patient"]
+    for n in numbers:
+        save(f"{folder}/{name(n)}", IMAGES[n])
+        lines.append(f"{name(n)},{'ab'[n % 2]},P{n % 30 // 3}")
+    Path(path or f"{folder}/labels.csv").write_text("\n".join(lines))
+
+
+def test_new_images_of_a_training_patient_are_not_scored(filtra):
+    write_table("before", range(30))
+    write_table("later", range(30, 60))
+    filtra("train", "--data", "before", "--labels", "before/labels.csv", *ONE_STEP, "--out", "run")
+    outcome = filtra("eval", "run", "--data", "later", "--json")
+    assert (outcome.json["samples"], outcome.json["groups"]) == (6, 2)
+    assert "--group-column none" in outcome.err
+    assert filtra("eval", "run", "--data", "later", "--group-column", "none", "--json").json["samples"] == 30
+
+
+def test_other_images_do_not_get_the_labels_of_their_namesakes(filtra):
+    write_table("before", range(30), path="labels.csv")
+    write_table("other", range(30, 60), lambda n: f"{n - 30}.png", path="unused.txt")
+    filtra("train", "--data", "before", "--labels", "labels.csv", *ONE_STEP, "--group-column", "none", "--out", "run")
+    assert "--labels" in filtra("eval", "run", "--data", "other", status=2).err
+    assert filtra("eval", "run", "--data", "other", "--labels", "labels.csv", "--json").json["samples"] == 30
+    shutil.move("before", "moved")
+    assert filtra("eval", "run", "--data", "moved", "--json").json["samples"] == 6
+
+
 def test_a_run_of_format_2_knows_its_images_through_its_data_or_else_by_name(filtra):
     format1_data.write()
     run = shutil.copytree(FIXTURES / "run-format-2", Path("run"))

@@ -8,8 +8,9 @@ import pytest
 from helpers import dataset, fashion, on_map, save, write_dicom
 from PIL import Image
 
-from filtra_cli.data.datasets import load_dataset, load_test
-from filtra_cli.data.splitting.near_copies import near_copies, thumbnail
+from filtra_cli.data.datasets import load_dataset
+from filtra_cli.data.datasets.testing import load_test
+from filtra_cli.data.splitting.near_copies import grey_image, near_copies, thumbnail
 from filtra_cli.errors import InputError
 from filtra_cli.io.images import ImageData
 from filtra_cli.runs.resolve import resolve
@@ -59,7 +60,7 @@ def test_resuming_and_scoring_count_the_same_groups_and_keep_a_stored_split():
     write_near_copies()
     config = resolve("images", None, {"data.path": "data"})
     data = load()
-    test = load_test(labels_of(config), data.spec, data.assignment, data.history, elsewhere=False)
+    test = load_test(labels_of(config), data.spec, data.assignment, data.history)
     assert test.split.groups.tolist() == data.test.groups.tolist()
     resumed = load_dataset(config, labels_of(config), data.assignment, data.spec)
     assert resumed.val.groups.tolist() == data.val.groups.tolist()
@@ -104,7 +105,7 @@ def look_alikes(kind):
 def test_only_the_planted_copy_is_found_among_look_alikes(kind):
     images = look_alikes(kind).astype(np.float32)
     images = [*images, 2 * images[7].T + 5]
-    thumbnails = np.array([thumbnail(ImageData("", image[None])) for image in images], np.float16)
+    thumbnails = np.array([thumbnail(grey_image(ImageData("", image[None]))) for image in images], np.float16)
     assert near_copies(thumbnails, len(images)) == [[7, 300]]
 
 
@@ -159,3 +160,95 @@ def test_one_mosaic_is_split_in_blocks_that_do_not_overlap():
     assert len(steps[0]) > 48
     for first, second in combinations(steps, 2):
         assert min(abs(one - other) for one, other in product(first, second)) > 1
+
+
+def scene(seed, side):
+    """Smooth, with a little noise, as a photograph is."""
+    generator = np.random.default_rng(seed)
+    coarse = generator.integers(0, 200, (side // 6, side // 6), np.uint8)
+    smooth = np.array(Image.fromarray(coarse).resize((side, side), Image.Resampling.BICUBIC))
+    return smooth // 2 + generator.integers(0, 20, (side, side), np.uint8)
+
+
+def test_copies_rotated_by_any_angle_stay_together():
+    for number, copy in product(range(20), range(3)):
+        rotated = Image.fromarray(scene(number, 48)).rotate(copy * (37 + number), Image.Resampling.BILINEAR)
+        save(f"data/{number % 2}/{number}_{copy}.png", np.fliplr(rotated) if copy == 2 else np.array(rotated))
+    data = load(**{"data.group_column": "none"})
+    assert_origins_are_the_groups(data)
+    assert "60 near copies" in " ".join(data.warnings)
+
+
+@pytest.mark.parametrize("ending", ["png", "jpg"])
+def test_crops_without_coordinates_stay_together_if_they_overlap(ending):
+    for number, (top, left) in product(range(10), [(0, 0), (0, 24), (24, 24), (16, 48)]):
+        crop = scene(number, 96)[top : top + 48, left : left + 48]
+        if ending == "png":
+            crop = np.rot90(crop.T, top // 8)
+        save(f"data/{number % 2}/{top}{left}.{number}.{ending}", crop)
+    data = load()
+    assert "40 tiles that overlap" in " ".join(data.warnings)
+    scenes = [{Path(key).stem.split(".")[1] for key in keys} for keys in data.assignment.values()]
+    assert sum(map(len, scenes)) == 10
+    assert "overlap" not in " ".join(load(**{"data.group_column": "none"}).warnings)
+
+
+def test_the_crops_of_one_image_for_each_class_are_split_in_blocks_that_do_not_overlap():
+    for label in range(4):
+        image = scene(label, 24 * 41)
+        for step in range(40):
+            save(f"data/{label}/{step}.png", image[:48, 24 * step : 24 * step + 48])
+    splits = [{(key[0], int(Path(key).stem)) for key in keys} for keys in load().assignment.values()]
+    assert {label for label, _ in splits[2]} == set("0123")
+    for first, second in combinations(splits, 2):
+        assert not {(label, step + offset) for label, step in first for offset in (-1, 1)} & second
+
+
+@pytest.mark.parametrize("moves", [False, True])
+def test_a_logo_that_all_images_share_joins_none(moves):
+    for number in range(20):
+        image = scene(number, 48)
+        corner = number if moves else 0
+        image[corner : corner + 24, :24] = scene(99, 24)
+        save(f"data/{number % 2}/{number}.png", image)
+    assert "Related" not in " ".join(load().warnings)
+
+
+def test_the_start_of_the_names_is_a_group_unless_it_is_the_class():
+    for patient, scan in product(range(10), range(4)):
+        save(f"data/{patient % 2}/P{patient}_scan_{scan}.png", texture([patient, scan]))
+        save(f"by_class/{patient}/class{patient}_{scan}.png", texture([patient, scan]))
+    assert_origins_are_the_groups(load())
+    assert "group" not in " ".join(load(**{"data.path": "by_class"}).warnings)
+
+
+def test_the_start_of_the_names_is_a_group_for_amounts_too():
+    lines = ["image,amount"]
+    for patient, scan in product(range(10), range(4)):
+        save(f"data/P{patient}_{scan}.png", texture([patient, scan]))
+        lines.append(f"P{patient}_{scan}.png,{patient}.{scan}")
+    Path("amounts.csv").write_text("\n".join(lines))
+    assert_origins_are_the_groups(load(**{"task": "regress", "data.labels": "amounts.csv"}))
+
+
+def test_names_that_start_anew_in_the_users_own_splits_still_train():
+    for (number, split), patient, scan in product(enumerate(["train", "test"]), range(10), range(2)):
+        save(f"data/{split}/{patient % 2}/P{patient}_{scan}.png", texture([number, patient, scan]))
+    assert len(load().test) == 20
+
+
+@pytest.mark.parametrize("name", ["groups", "donor_train"])
+def test_an_array_of_ids_beside_the_images_is_their_groups(name):
+    patients = np.arange(40) % 10
+    images = [texture(number) for number in range(40)]
+    np.savez("data.npz", x=images, y=patients % 2, note=1, weight=np.linspace(0, 1, 40), **{name: patients})
+    splits = load(**{"data.path": "data.npz"}).assignment.values()
+    assert sum(len({patients[int(Path(key).name)] for key in keys}) for keys in splits) == 10
+
+
+def test_a_near_copy_of_a_test_image_is_not_learned_from_without_its_label():
+    for number in range(30):
+        save(f"data/{number % 2}/{number}.png", texture(number))
+        save(f"unlabelled/{number}.jpg", texture(number))
+    data = load(**{"data.unlabelled": "unlabelled"})
+    assert {Path(name).stem for name in data.pool.names} == {Path(key).stem for key in data.assignment["train"]}

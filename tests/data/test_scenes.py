@@ -13,7 +13,7 @@ from helpers import SMALL, dataset, same_weights, save, sets
 from scipy import ndimage
 
 from filtra_cli.config.datasets import DataSpec, eight_bit
-from filtra_cli.data.datasets import open_source
+from filtra_cli.data.datasets.opening import open_source
 from filtra_cli.data.discovery import scenes
 from filtra_cli.data.pixels.scaling import scene_of
 from filtra_cli.io.images import ReadOptions, read, tiff, windows

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import tifffile
 import zarr
+from astropy.io import fits
 from helpers import no_data, on_map, save, write_dicom
 
 from filtra_cli.errors import InputError
@@ -37,6 +38,36 @@ def test_a_fourth_band_of_data_that_is_tagged_as_alpha_needs_a_choice(dtype, pla
     assert np.array_equal(read("x.tif", bands=(1, 2, 3, 4)).values, BANDS)
     assert np.array_equal(read("x.tif", bands=(1, 2, 3)).values, BANDS[:3])
     assert len(read("x.tif", trust_alpha_tag=True).values) == 3
+
+
+def as_tiff_series(arrays):
+    with tifffile.TiffWriter("x.tif") as file:
+        for array in arrays:
+            file.write(array)
+    return "x.tif"
+
+
+def as_fits_extensions(arrays):
+    fits.HDUList([fits.PrimaryHDU(), *map(fits.ImageHDU, arrays)]).writeto("x.fits", overwrite=True)
+    return "x.fits"
+
+
+def as_zarr_members(arrays):
+    group = zarr.open_group("x.zarr", mode="w")
+    for number, array in enumerate(arrays):
+        group.create_array(str(number), data=array)
+    return "x.zarr"
+
+
+@pytest.mark.parametrize("write", [as_tiff_series, as_fits_extensions, as_zarr_members])
+def test_a_second_image_in_a_file_needs_a_choice_unless_it_is_a_preview(write):
+    first = BANDS[0]
+    name = write([first, BANDS[1, :9]])
+    with pytest.raises(InputError, match=r"2 separate images.* --plane 1"):
+        read(name)
+    assert np.array_equal(read(name, plane="1").values[0], first)
+    assert np.array_equal(read(name, first_plane_of_stack=True).values[0], first)
+    assert np.array_equal(read(write([first, first[::2, ::2]])).values[0], first)
 
 
 def test_a_true_alpha_band_masks_a_map():

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import tifffile
 from helpers import dataset, no_data, on_map
+from mask_examples import COLOURS, expected, instances, load, png, truth, write
 from PIL import Image
-from scipy import ndimage
 
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.errors import InputError
@@ -17,54 +17,6 @@ from filtra_cli.io.images import ReadOptions
 from filtra_cli.io.masks.aligning import aligned_mask
 from filtra_cli.io.masks.canvas import Canvas
 from filtra_cli.io.masks.writing import OutputLayout, write_mask
-
-COLOURS = np.array([[0, 0, 0], [200, 0, 0], [128, 128, 128], [0, 90, 255]], np.uint8)
-
-
-def truth(number, classes=2):
-    """Three squares, on places and of classes that vary with the number."""
-    mask = np.zeros((24, 32), np.uint8)
-    for n in range(3):
-        mask[8 * (n % 2) + 8 * (number % 2) :][:8, 8 * n : 8 * n + 8] = 1 + (number + 2 * n // 3) % (classes - 1)
-    return mask
-
-
-def instances(number):
-    mask = np.zeros((24, 32), np.uint16)
-    for n in range(3 + number):
-        mask[6 * (n // 5) :][:4, 6 * (n % 5) : 6 * (n % 5) + 4] = n + 1
-    return mask
-
-
-def png(path, array, palette=None):
-    image = Image.fromarray(array)
-    if palette is not None:
-        image.putpalette(palette.tobytes())
-    image.save(path, "PNG")
-
-
-def write(save, image="images/{}.png", mask="masks/{}.png", count=8):
-    for number in range(count):
-        paths = [Path("data", form.format(number, split="train" if number < 6 else "val")) for form in (image, mask)]
-        for path in paths:
-            path.parent.mkdir(parents=True, exist_ok=True)
-        png(paths[0], np.random.default_rng(number).integers(0, 256, (24, 32), np.uint8))
-        save(paths[1], number)
-
-
-def load(**overrides):
-    """The data, and each image's classes by its number."""
-    data = dataset("segment", {"data.path": "data"} | {f"data.{key}": value for key, value in overrides.items()})
-    classes = {
-        int(next(filter(str.isdigit, Path(key).name))): getattr(data, split).scenes[row].classes()
-        for split, keys in data.assignment.items()
-        for row, key in enumerate(keys)
-    }
-    return data, np.stack([classes[number] for number in sorted(classes)])
-
-
-def expected(make, *arguments):
-    return np.stack([make(number, *arguments) for number in range(8)])
 
 
 @pytest.mark.parametrize(
@@ -352,104 +304,3 @@ def test_a_rare_class_reaches_every_split():
     assert all(
         any(split.scenes[n].classes().any() for n in range(len(split))) for split in (data.train, data.val, data.test)
     )
-
-
-def two_squares(number):
-    """A square of 1 and a smaller one of 2, which touch neither each other nor the border."""
-    mask = np.zeros((24, 32), np.uint8)
-    mask[2 + number :][:8, 2:10] = 1
-    mask[12:18, 14 + number :][:, :6] = 2
-    return mask
-
-
-def test_classes_that_are_numbered_from_a_background_of_1(filtra):
-    write(lambda path, n: png(path, two_squares(n) + 1))
-    data, classes = load()
-    assert data.spec.classes == ("background", "2", "3")
-    assert np.array_equal(classes, expected(two_squares))
-    assert filtra("inspect", "data", "--task", "objects", "--json").json["objects"] == 16
-
-
-def test_numbered_objects_with_no_sign_of_a_background_stop():
-    write(lambda path, n: png(path, np.kron(np.arange(1, 49).reshape(6, 8), np.ones((4, 4))).astype(np.uint8)))
-    with pytest.raises(InputError, match=r"data\.background"):
-        dataset("objects", {"data.path": "data"})
-
-
-@pytest.mark.parametrize("task", ["segment", "objects"])
-def test_a_255_that_may_be_a_class_stops(task):
-    write(lambda path, n: png(path, np.array([0, 1, 255], np.uint8)[two_squares(n)]))
-    with pytest.raises(InputError, match="--ignore none"):
-        dataset(task, {"data.path": "data"})
-    assert np.array_equal(load(ignore="none")[1], expected(two_squares))
-    assert np.array_equal(load(ignore="255")[1] == 255, expected(two_squares) == 2)
-
-
-def test_an_outline_of_255_is_ignored():
-    def outlined(number):
-        square = two_squares(number) == 1
-        return np.where(square, 1, 255 * ndimage.binary_dilation(square)).astype(np.uint8)
-
-    write(lambda path, n: png(path, outlined(n)))
-    assert np.array_equal(load()[1], expected(outlined))
-
-
-def test_values_that_may_be_organs_or_objects_stop():
-    def organs(number):
-        mask = np.zeros((24, 32), np.uint8)
-        for value in range(1, 9):
-            mask[number:][: 2 * value, 3 * value :][:, :2] = value
-        return mask
-
-    write(lambda path, n: png(path, organs(n)))
-    with pytest.raises(InputError, match=r"data\.masks=classes"):
-        load()
-    assert np.array_equal(load(masks="classes")[1], expected(organs))
-
-
-def cell_and_nucleus(number):
-    layers = np.zeros((2, 24, 32), np.uint8)
-    layers[0, 4:16, 4 + number :][:, :12] = 255
-    layers[1, 8:12, 8 + number :][:, :4] = 255
-    return layers
-
-
-def as_values(path, number):
-    png(path, (cell_and_nucleus(number) > 0).sum(0, np.uint8))
-
-
-def as_channels(path, number):
-    tifffile.imwrite(path, cell_and_nucleus(number), imagej=True, metadata={"axes": "CYX"})
-
-
-def as_files(path, number):
-    for name, layer in zip(("cell", "nucleus"), cell_and_nucleus(number), strict=True):
-        png(path.with_stem(f"{number}_{name}"), layer)
-
-
-@pytest.mark.parametrize(
-    ("save", "folder"), [(as_values, ""), (as_channels, ""), (as_files, ""), (as_files, "sample{0}/")]
-)
-def test_objects_inside_others_stop(save, folder):
-    write(save, folder + "images/{0}.png", folder + "masks/{0}.png")
-    with pytest.raises(InputError, match="lies inside"):
-        dataset("objects", {"data.path": "data"})
-
-
-def test_the_outer_objects_can_be_chosen_whole():
-    write(as_files)
-    assert np.array_equal(load(mask_names="cell")[1], expected(cell_and_nucleus)[:, 0] > 0)
-
-
-def test_mostly_blank_masks_stop_until_they_are_called_empty_or_unlabelled(filtra):
-    write(lambda path, n: png(path, truth(n) * (n < 6)), count=24)
-    assert "18 of 24 images have a blank mask" in filtra("train", "--data", "data", status=2).err
-    for meaning, count in (("empty", 24), ("unlabelled", 6)):
-        facts = filtra("inspect", "data", "--set", f"data.blank_labels={meaning}", "--json").json
-        assert (facts["samples"], facts["refusal"]) == (count, None)
-
-
-def test_a_word_is_no_mask_value_to_ignore():
-    write(lambda path, n: png(path, truth(n)))
-    with pytest.raises(InputError, match=r"'pool'.* is no mask value"):
-        load(ignore="pool")

@@ -194,14 +194,21 @@ def test_no_file_causes_a_request():
             server.accept()
 
 
-def test_a_partly_labelled_scene_gets_a_warning_and_can_be_limited(filtra):
+def test_a_partly_labelled_scene_stops_until_its_area_is_given_or_the_rest_called_empty(filtra):
     scene(mask=np.zeros((400, 400)))
     write([feature(shapely.box(x, y, x + 9, y + 9)) for x in range(5, 190, 40) for y in range(5, 190, 40)])
-    assert "--labelled-area" in filtra("inspect", "scene.tif", "--labels", "labels.geojson").err
+    assert "--labelled-area" in filtra("inspect", "scene.tif", "--labels", "labels.geojson", status=2).err
+    filtra("inspect", "scene.tif", "--labels", "labels.geojson", "--set", "data.blank_labels=empty")
     write([feature(on_map(shapely.box(0, 0, 200, 200), 4326))], "done.geojson")
     outcome = filtra("inspect", "scene.tif", "--labels", "labels.geojson", "--labelled-area", "done.geojson", "--json")
     assert outcome.json["classes"] == {"background": 200**2 - 25 * 81, "foreground": 25 * 81}
     assert "--labelled-area" not in outcome.err
+
+
+def test_a_few_shapes_may_lie_near_each_other_by_chance(filtra):
+    scene(mask=np.zeros((400, 400)))
+    write([feature(shapely.box(x, y, x + 9, y + 9)) for x in (5, 120) for y in (5, 120)])
+    assert filtra("inspect", "scene.tif", "--labels", "labels.geojson", "--json").json["classes"]["foreground"] == 324
 
 
 @pytest.mark.parametrize("task", ["segment", "objects"])

@@ -10,7 +10,7 @@ import pytest
 from helpers import TINY, spotted
 
 from filtra_cli.config.schema import DataConfig
-from filtra_cli.data.datasets import open_source
+from filtra_cli.data.datasets.opening import open_source
 from filtra_cli.errors import InputError
 from filtra_cli.io.tables.numbers import placeholders, read_numbers
 from filtra_cli.tasks.classify.labels import Classes

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from examples import drops, write_objects
 from helpers import FIXTURES, SMALL, TINY, blobs, dataset, save, spotted, write_spotted
 from PIL import Image
 
@@ -115,6 +116,22 @@ def test_a_network_that_standardises_each_image_takes_any_exposure(filtra):
     rows = [predict(model, images[1] * gain) for gain in (1, 0.25, 16)]
     assert [row["probability"] for row in rows] == pytest.approx([rows[0]["probability"]] * 3, abs=1e-3)
 
+    fresh = 1000 - images[:10]
+    losses = []
+    for gain in (1, 16):
+        write_spotted(f"gain-{gain}", (fresh + 30) * gain)
+        losses.append(filtra("eval", "run", "--data", f"gain-{gain}", "--json").json["loss"])
+    assert losses[1] == pytest.approx(losses[0], rel=1e-3)
+
+
+def test_eval_stops_at_values_that_predict_would_not_answer_for(filtra):
+    write_spotted("data", spotted())
+    write_spotted("other", np.random.default_rng(1).uniform(100, 300, (10, 12, 12, 2)))
+    filtra("train", "--data", "data", *TINY, "--max-steps", 1, "--out", "run")
+    assert "--any-range" in filtra("eval", "run", "--data", "other", status=2).err
+    assert filtra("eval", "run", "--data", "other", "--any-range", "--json").json["samples"] == 10
+    assert "--data" in filtra("eval", "run", "--any-range", status=2).err
+
 
 def test_a_classifier_refuses_another_field_of_view_but_not_finer_pixels(filtra, named_run):
     image = two_channels()[1]
@@ -173,6 +190,32 @@ def test_objects_are_counted_alike_at_another_pixel_size(example, trained):
     assert np.mean((declared["mask"][1::3, 1::3] > 0) == (expected["mask"] > 0)) > 0.97
     assert np.array_equal(predict(model, finer, scale=3)["mask"], declared["mask"])
     assert not np.array_equal(predict(model, "finer.tif", scale=1)["mask"], declared["mask"])
+
+
+@pytest.mark.parametrize(("task", "metric"), [("segment", "dice"), ("objects", "f1")])
+def test_eval_resamples_as_predict_does(filtra, trained, task, metric):
+    rng = np.random.default_rng(7)
+    samples = [drops(rng) if task == "objects" else (*blobs(rng, (30, 30)), []) for _ in range(3)]
+    finer = [
+        (image.repeat(3, 0).repeat(3, 1), mask.repeat(3, 0).repeat(3, 1), [(3 * x, 3 * y, a) for x, y, a in points])
+        for image, mask, points in samples
+    ]
+    scores = []
+    for name, written, scale in (("same", samples, 1), ("finer", finer, 3), ("unscaled", finer, 1)):
+        table = write_objects(Path(name), written)[:2] if task == "objects" else write_masks(name, written)
+        flags = ["--data", name, *table, "--scale", scale, "--plots", f"{name}-plots", "--json"]
+        scores.append(filtra("eval", trained(task), *flags).json)
+    same, resampled, unscaled = scores
+    assert resampled[metric] == pytest.approx(same[metric], abs=5)
+    assert resampled[metric] > 85
+    assert unscaled["loss"] != pytest.approx(resampled["loss"], rel=0.05)
+
+
+def write_masks(folder, samples):
+    for number, (image, mask, _) in enumerate(samples):
+        save(f"{folder}/images/{number}.png", image)
+        save(f"{folder}/masks/{number}.png", mask * 255)
+    return []
 
 
 @pytest.mark.parametrize("scale", [0.6, 2.5])

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import sets
+from examples import needle, write_table
+from helpers import SHARES, sets
 
 from filtra_cli.runs.folder import RunFolder
 from filtra_cli.runs.resolve import changes_from_preset, resolve
@@ -75,6 +76,20 @@ def test_a_full_run_that_ends_at_chance_fails_and_names_the_flips(filtra):
     assert outcome.json["problem"] == json.loads(Path("run/result.json").read_text())["problem"]
     assert "ended at chance" in filtra(*command, "--out", "run", "--continue", status=1).err
     assert filtra(*command, "--max-steps", 5).json["problem"] is None
+
+
+@pytest.mark.parametrize(
+    ("to_table", "remedy"),
+    [(lambda degrees: -degrees, "data.angle_clockwise=true"), (lambda degrees: degrees + 90, "data.angle_zero=right")],
+)
+def test_angles_in_another_convention_end_in_an_error_that_names_it(filtra, to_table, remedy):
+    rng = np.random.default_rng(0)
+    rows = [(needle(degrees, (SIDE, SIDE), rng), to_table(degrees)) for degrees in rng.uniform(0, 360, 114)]
+    table = write_table(Path("data"), "image,angle", rows)
+    command = ["train", "--data", "data/images", *table, "--task", "direction", "--angle-column", "angle", *FULL_RUN]
+    command += [*SHARES, "--json"]
+    assert remedy in filtra(*command, status=1).json["problem"]
+    assert filtra(*command, "--set", remedy).json["angle_error_deg"] < 15
 
 
 def test_sizes_closer_than_the_zoom_are_told_apart(filtra):

@@ -3,7 +3,7 @@
 import math
 import zlib
 from collections.abc import Callable
-from typing import Protocol, final
+from typing import NamedTuple, Protocol, final
 
 import numpy as np
 import torch
@@ -44,9 +44,15 @@ class Scene(Protocol):
 
 
 class LabelledScene(Scene, Protocol):
-    """A scene with its mask. `table` has a row for each object, or is `None` if the mask holds only classes."""
+    """A scene with its mask.
+
+    Attributes:
+        table: A row for each object, or `None` if the mask holds only classes.
+        scale: How many times as large things look as in the training images.
+    """
 
     table: np.ndarray | None
+    scale: float
 
     def classes(self, rows: slice = WHOLE, cols: slice = WHOLE) -> np.ndarray:
         """Each pixel's class, shaped (y, x); or with a `table`, its 32-bit object code."""
@@ -59,14 +65,22 @@ class TrainingScene(LabelledScene, Protocol):
     spots: np.ndarray
 
 
+class _Layout(NamedTuple):
+    """How a scene is stored. From `start` on lie its moments, its pixels (channels last) and its mask."""
+
+    start: int
+    pixel_type: type
+    scale: float
+
+
 @final
 class StoredScene:
-    """A `TrainingScene` in a disk cache. From `start` on lie its moments, its pixels (channels last) and its mask."""
+    """A `TrainingScene` in a disk cache."""
 
     def __init__(
         self,
         disk_cache: DiskCache,
-        start: int,
+        layout: _Layout,
         shape: tuple[int, int],
         spec: DataSpec,
         table: np.ndarray | None,
@@ -76,10 +90,11 @@ class StoredScene:
         self.channels = spec.channels
         self.table = table
         self.spots = spots
+        self.scale = layout.scale
         self._disk_cache = disk_cache
-        self._pixel_type: np.dtype = np.dtype(fitting.stored_type(spec))
-        self._moments_start = start
-        self._pixels_start = start + 2 * spec.channels * np.dtype(np.float64).itemsize
+        self._pixel_type: np.dtype = np.dtype(layout.pixel_type)
+        self._moments_start = layout.start
+        self._pixels_start = layout.start + 2 * spec.channels * np.dtype(np.float64).itemsize
         self._mask_start = self._pixels_start + math.prod(shape) * spec.channels * self._pixel_type.itemsize
 
     @property
@@ -117,6 +132,7 @@ class RotatedScene:
     def __init__(self, scene: LabelledScene, degrees: float, inputs: InputFields | None = None) -> None:
         self.moments = scene.moments
         self.table = scene.table
+        self.scale = scene.scale
 
         # The rotation pads with zeros, so the classes count from 1 while it runs.
         classes_from_1 = torch.from_numpy(scene.classes() + np.float64(1))[None, None]
@@ -164,7 +180,7 @@ class Scenes:
         self.tables: list[np.ndarray | None] = []
         self.spots: list[np.ndarray] = []
         self._disk_cache = DiskCache()
-        self._starts: list[int] = []
+        self._layouts: list[_Layout] = []
 
     def __len__(self) -> int:
         return len(self.shapes)
@@ -172,7 +188,7 @@ class Scenes:
     def __getitem__(self, position: int) -> StoredScene:
         return StoredScene(
             self._disk_cache,
-            self._starts[position],
+            self._layouts[position],
             self.shapes[position],
             self.spec,
             self.tables[position],
@@ -205,7 +221,8 @@ class Scenes:
         self.shapes.append((height, width))
         self.tables.append(table)
         self.spots.append(_class_spots(classes) if table is None else _object_spots(classes))
-        self._starts.append(self._disk_cache.append(scaled.moments))
+        pixel_type = fitting.stored_type(self.spec) if scaled.clips else np.float32
+        self._layouts.append(_Layout(self._disk_cache.append(scaled.moments), pixel_type, scaled.scale))
         for rows in scaled.image.strips():
             self._write(fitting.stored_window(scaled, rows).transpose(1, 2, 0))
         self._write(classes)

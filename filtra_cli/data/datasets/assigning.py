@@ -1,10 +1,12 @@
 """Giving each image of a source its split, so that nothing is tested that the network has learned from."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from filtra_cli.config.datasets import DataSpec
+from filtra_cli.data.datasets.earlier import splits_of_relatives
 from filtra_cli.data.discovery.base import Part, Source, Untrainable, spread
 from filtra_cli.data.labels import LabelReader
 from filtra_cli.data.split_names import SPLITS
@@ -37,7 +39,8 @@ def group_numbers(keys: list[str], statistics: DataStatistics) -> np.ndarray:
     hashes = statistics.hashes()
     declared = sets_by_value({key: groups[key] for key in keys if key in groups})
     duplicates = sets_by_value({key: hashes[key] for key in keys})
-    related = [*duplicates, *statistics.relation_finder.among(keys).groups(declared)]
+    relations = statistics.relation_finder.among(keys, len(statistics.source.everything()))
+    related = [*duplicates, *relations.groups(declared)]
     number_by_key = {key: number for number, unit in enumerate(connected_units(keys, related)) for key in unit}
     return np.array([number_by_key[key] for key in keys], np.int64)
 
@@ -45,7 +48,7 @@ def group_numbers(keys: list[str], statistics: DataStatistics) -> np.ndarray:
 def _too_related(problem: str, relations: Relations) -> Untrainable:
     message = f"{problem} Related images must stay in one split, and the data has {relations.summary()}."
     if relations.patients or relations.overlaps:
-        message += " If the files' patient IDs or coordinates mean nothing, pass --group-column none."
+        message += " If patient IDs and overlaps are not to count, pass --group-column none."
     return Untrainable(message)
 
 
@@ -62,7 +65,7 @@ def _divide(
 ) -> Assignment:
     """Split the user's data. Related images stay together, and those that were `seen` keep their split."""
     parts = _strata_by_split(source, reader, statistics)
-    tile_groups = statistics.relation_finder.tile_groups(list(source.everything()), relations.overlaps)
+    tile_groups = relations.tile_groups({key: stratum for part in parts.values() for key, stratum in part.items()})
     groups = relations._replace(overlaps=tile_groups).groups(audit.declared_groups(source))
     related = [*statistics.duplicates, *groups]
 
@@ -104,7 +107,16 @@ def warn_of_left_out(source: Source, left_out: dict[str, list[str]], purpose: st
     for earlier_split, keys in left_out.items():
         names = first_few([source.name(key) for key in keys])
         source.warn(
-            f"Left {len(keys):,} image(s) out of {purpose}, as they or their copies are {USES[earlier_split]}: {names}."
+            f"Left {len(keys):,} image(s) out of {purpose}, as they or related ones are {USES[earlier_split]}: {names}."
+        )
+
+
+def warn_of_relatives(source: Source, keys: list[str]) -> None:
+    """Warn of new images that are treated as the ones that they are related to."""
+    if keys:
+        source.warn(
+            f"{len(keys):,} new image(s), such as {source.name(keys[0])}, are near copies of the run's own, overlap "
+            "them, or share their group or patient. With --group-column none, only copies count."
         )
 
 
@@ -148,7 +160,7 @@ def _image_count(assignment: Assignment) -> int:
 def _new_split(source: Source, reader: LabelReader, statistics: DataStatistics, seen: dict[str, str]) -> Assignment:
     """A split in which no test image has a relative in another split."""
     hashes = statistics.hashes()
-    relations = statistics.relation_finder.among(list(hashes))
+    relations = statistics.relation_finder.among(list(hashes), len(hashes))
     # Exact copies have rules and warnings of their own.
     inexact_copies = [keys for keys in relations.near_copies if len({hashes[key] for key in keys}) > 1]
     relations = relations._replace(near_copies=inexact_copies)
@@ -179,18 +191,24 @@ def assign_splits(
     statistics: DataStatistics,
     past: History | None,
     stored: Assignment | None = None,
+    earlier_data: Sequence[LabelReader] = (),
 ) -> tuple[Assignment, History]:
     """A new run's split, in which nothing is tested that the network will have learned from; and its history.
 
     Args:
         past: The history of the run that this one starts from.
         stored: The split that this run wrote before it was stopped.
+        earlier_data: The data of the runs that `past` tells of.
     """
+    reader.require_suitable(source)
     hashes = statistics.hashes()
     past = past or History(source.config)
     seen = past.recognise(source, list(hashes), hashes)
     if seen:
         source.warn(f"{len(seen):,} image(s) are known from the run in --init, and keep their split.")
+    related = splits_of_relatives(source, list(hashes), seen, past, earlier_data)
+    warn_of_relatives(source, list(related))
+    seen |= related
 
     if stored:
         assignment = _without_copies_of_held_out(stored, hashes, seen)

@@ -11,9 +11,12 @@ from typing import Any, NamedTuple
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.discovery.base import Source, row_keys, rows_by_split
+from filtra_cli.data.discovery.grouping import Candidate, with_groups
+from filtra_cli.data.discovery.manifest import Sample
 from filtra_cli.data.pixels import by_type
 from filtra_cli.data.pixels.fitting import choice_of
-from filtra_cli.data.split_names import SPLIT_NAMES
+from filtra_cli.data.split_names import SPLIT_NAMES, SPLITS
+from filtra_cli.data.tables import headings
 from filtra_cli.errors import InputError
 from filtra_cli.io.images import format_name
 from filtra_cli.io.images.arranging import arrange
@@ -35,9 +38,13 @@ class _Role(NamedTuple):
     content: str  # "images" or "labels"
 
 
+def _words(name: str) -> list[str]:
+    return re.split(r"[_\-/ ]", name.lower())
+
+
 def _role(name: str) -> _Role | None:
     """What an array's name says of it, as `x_train`, `train/images` or plain `x` do; or `None` for other names."""
-    words = re.split(r"[_\-/ ]", name.lower())
+    words = _words(name)
     contents = [_CONTENT_WORDS[word] for word in words if word in _CONTENT_WORDS]
     splits = [SPLIT_NAMES[word] for word in words if word in SPLIT_NAMES]
     has_other_words = len(contents) + len(splits) < len(words)
@@ -129,6 +136,24 @@ def image_arrays(path: Path) -> dict[str, StoredArray]:
     return {role.split: array for role, array in _find_arrays(path).items() if role.content == "images"}
 
 
+def _columns(
+    openers: dict[str, Callable[[], StoredArray]], images: dict[str, StoredArray]
+) -> dict[str, dict[str, StoredArray]]:
+    """The arrays that have one value for each image of a split: by their name without the split, and then by split."""
+    columns: dict[str, dict[str, StoredArray]] = {}
+    for name, open_array in openers.items():
+        words = _words(name)
+        split = next((SPLIT_NAMES[word] for word in words if word in SPLIT_NAMES), "train")
+        try:
+            array = open_array()
+        except InputError:  # such as a scalar, or Python objects. It is reported as left out
+            continue
+        if split in images and array.shape[0] == math.prod(array.shape) == images[split].shape[0]:
+            heading = "_".join(word for word in words if word not in SPLIT_NAMES)
+            columns.setdefault(heading, {})[split] = array
+    return columns
+
+
 class ArraySource(Source):
     """A file with an array of images for each split, and one of labels beside it."""
 
@@ -147,8 +172,30 @@ class ArraySource(Source):
         if not self.everything():
             raise InputError(f"There are no images in {path}.")
         used_names = {array.name for array in arrays.values()}
-        for name in sorted(_openers(path).keys() - used_names):
+        other_arrays = {name: opener for name, opener in _openers(path).items() if name not in used_names}
+        group_arrays = []
+        if not config.group_column and not config.literal:
+            group_arrays = self._find_groups(other_arrays)
+        for name in sorted(other_arrays.keys() - group_arrays):
             self.skipped[f"{path}:{name}"] = "an array that is not named as images or labels are"
+
+    def _find_groups(self, openers: dict[str, Callable[[], StoredArray]]) -> list[str]:
+        """Take groups from other arrays as from a table's columns. Returns the arrays that are called groups."""
+        keys = list(self.everything())
+        candidates = []
+        for heading, arrays in _columns(openers, self.images).items():
+            cells: dict[str, str] = {}
+            for split, array in arrays.items():
+                cells |= row_keys(split, [str(value) for value in array.read().ravel().tolist()])
+            if headings.plain(heading.removesuffix("s")) in headings.GROUPS:
+                self.groups = cells
+                self.names_groups = True
+                return [array.name for array in arrays.values()]
+            candidates.append(Candidate(f"the array '{heading}'", [cells.get(key, "") for key in keys]))
+        samples = [Sample((key,), label, split) for split in SPLITS for key, label in self.part(split).items()]
+        samples = with_groups(samples, candidates, self.warnings)
+        self.groups = {key: sample.group for key, sample in zip(keys, samples, strict=True) if sample.group}
+        return []
 
     def class_order(self, names: Iterable[str]) -> tuple[str, ...]:
         """Class numbers are sorted as numbers, so that 10 comes after 9."""

@@ -10,6 +10,7 @@ from tqdm import tqdm
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.pixels import fitting
+from filtra_cli.data.pixels.matching import Matcher
 from filtra_cli.data.split_names import SPLITS
 from filtra_cli.errors import InputError
 from filtra_cli.io.disk_cache import DiskImages
@@ -48,18 +49,22 @@ class Source(ABC):
         parts: The labels by key, for each split that the data itself declares.
         areas: The keys that stand for a part of an image.
         groups: The group, such as a patient, of each key that has one.
+        names_groups: Whether the user names those, so that a name means the same group in other data.
         skipped: The reason for each file that is left out.
         warnings: All warnings about the data, from discovery to loading. Nothing here prints them; the command does.
         fixed_spec: The spec of a public data set. That of other data follows from its images.
         samples: Whether a sample may stand for an image that is too large to hold.
         merges_grey: Whether three equal bands count as one.
         remake: For a benchmark that can be remade from other data, whether this is the remake.
+        matcher: If a trained network is scored on this data, what brings each image to its training images.
     """
 
     fixed_spec: DataSpec | None = None
     samples = False
     merges_grey = False
+    names_groups = False
     remake: bool | None = None
+    matcher: Matcher | None = None
 
     def __init__(self, config: DataConfig) -> None:
         self.config = config
@@ -110,9 +115,13 @@ class Source(ABC):
 
     def load(self, keys: Sequence[str], spec: DataSpec, file_warnings: WarningLog) -> np.ndarray | DiskImages:
         """These images, fitted to the spec. Every one is decoded now, so a corrupt one is named at once."""
-        images = DiskImages(len(keys), (spec.channels, spec.size, spec.size), fitting.stored_type(spec))
+        dtype = fitting.stored_type(spec) if self.matcher is None else np.float32
+        images = DiskImages(len(keys), (spec.channels, spec.size, spec.size), dtype)
         for position, image in progress(self.read_images(keys, spec), len(keys)):
-            images[position] = fitting.fit(image, spec)
+            if self.matcher is None:
+                images[position] = fitting.fit(image, spec)
+            else:
+                images[position] = fitting.fit_unit(self.matcher.whole_image(image))
             file_warnings.add(image.name, image.file_warnings)
         return images
 

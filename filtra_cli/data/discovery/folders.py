@@ -10,7 +10,7 @@ from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.discovery import manifest
 from filtra_cli.data.discovery.base import Source, Untrainable
 from filtra_cli.data.discovery.class_folders import read_class_folders, wrapper_depth
-from filtra_cli.data.discovery.grouping import Candidate, folder_candidates, with_groups
+from filtra_cli.data.discovery.grouping import Candidate, folder_candidates, name_candidates, with_groups
 from filtra_cli.data.discovery.manifest import Parts, Sample
 from filtra_cli.data.discovery.pairing import pair_up
 from filtra_cli.data.pixels import fitting
@@ -106,14 +106,16 @@ class FileSource(Source):
         """Enter a layout's samples, and return their keys.
 
         What a manifest file declares counts first. If then none has a split, they get those of their folders. If
-        none has a group, they get those that their folders or the table's unused `columns` identify.
+        none has a group, they get those that the table's unused `columns`, their folders or their names identify.
         """
         samples = [self._as_declared(sample) for sample in samples]
         if not self._declares("split") and not any(sample.split for sample in samples):
             samples = _with_splits_of_folders(samples)
-        has_groups = self._declares("group") or self.config.group_column or any(sample.group for sample in samples)
+        self.names_groups = any(sample.group for sample in samples)
+        has_groups = self.names_groups or self._declares("group") or self.config.group_column
         if samples and not has_groups and not self.config.literal:
-            samples = with_groups(samples, [*columns, *folder_candidates(samples)], self.warnings)
+            candidates = [*columns, *folder_candidates(samples), *name_candidates(samples)]
+            samples = with_groups(samples, candidates, self.warnings)
         return [self._enter(sample) for sample in samples]
 
     def _declares(self, heading: str) -> bool:
@@ -170,8 +172,8 @@ class FolderSource(FileSource):
     def __init__(self, root: Path, config: DataConfig, needs_classes: bool) -> None:
         super().__init__(root, config)
         images = self._find()
-        if pair_up(self.root, images).all_masks():
-            self.warnings.append(f"{self.root} seems to hold images and their masks, not classes. Try --task segment.")
+        pairing = pair_up(self.root, images)
+        pairs = [(self._path(image), self._path(mask)) for image, masks in pairing.masks.items() for mask in masks]
         images = self._unwrapped(images)
         samples = read_class_folders(self.root, images, config, needs_classes)
         if needs_classes:
@@ -183,10 +185,23 @@ class FolderSource(FileSource):
             )
         for parts in sorted(set(images) - {sample.image for sample in samples}):
             self._skip(parts, "in no class folder")
+        if not config.literal:
+            samples = self._without_masks(samples, pairs)
         if needs_classes and not config.literal:
             spellings = usual_spellings((sample.label for sample in samples), self.warnings)
             samples = [sample._replace(label=spellings[sample.label]) for sample in samples]
         self.add_samples(samples)
+
+    def _without_masks(self, samples: list[Sample], pairs: list[tuple[str, str]]) -> list[Sample]:
+        """Leave out each mask that lies in its image's own class. `pairs` has the paths of each image and mask."""
+        if not pairs:
+            return samples
+        labels = {self._path(sample.image): sample.label for sample in samples}
+        masks = [mask for image, mask in pairs if mask in labels and labels[mask] == labels.get(image)]
+        self.skipped |= dict.fromkeys(masks, "a mask")
+        if len(masks) < len(pairs):
+            self.warnings.append(f"{self.root} seems to hold images and their masks, not classes. Try --task segment.")
+        return [sample for sample in samples if self._path(sample.image) not in self.skipped]
 
     def _unwrapped(self, images: list[Parts]) -> list[Parts]:
         """Move the root into any folders that wrap all others, and return the images below it."""

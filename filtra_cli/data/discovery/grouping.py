@@ -1,4 +1,4 @@
-"""Finding groups, such as patients, by what a column or a level of folders holds.
+"""Finding groups, such as patients, by what a column, a level of folders or the start of the names holds.
 
 Keeping images together cannot make a score too high, so this needs no flag. What it must avoid is taking an
 attribute, such as a scanner or an age, for a group: few and large groups leave little to train on.
@@ -22,13 +22,21 @@ _ID_WORDS = {"id", "uid", "no", "nr", "number"}
 _NUMBER = re.compile(r"[-+]?[0-9]+([.,][0-9]*)?")
 _FRACTION = re.compile(r"[-+]?[0-9]*[.,][0-9]*[1-9][0-9]*([eE].*)?")
 _DIGIT = re.compile(r"[0-9]")
+_NAME_PART = re.compile(r"[^-_ ]+")
+_MAX_ID_PARTS = 4  # of a file's name, as in TCGA-A1-A0SB-01
 
 
 class Candidate(NamedTuple):
-    """A column or a level of folders, with a value for each sample. An empty value joins no group."""
+    """A column, a level of folders or a part of the names, with a value for each sample.
+
+    Attributes:
+        values: An empty one joins no group.
+        may_restart: Whether the user's own splits may each count from 1, so that a value in two of them is no leak.
+    """
 
     name: str
     values: Sequence[str]
+    may_restart: bool = False
 
 
 def folder_candidates(samples: Sequence[Sample]) -> list[Candidate]:
@@ -39,6 +47,25 @@ def folder_candidates(samples: Sequence[Sample]) -> list[Candidate]:
         names = [sample.image[-1 - level] if len(sample.image) > level else "" for sample in samples]
         candidates.append(Candidate("their folders", _with_class_if_numbered_anew(names, samples)))
     return candidates
+
+
+def name_candidates(samples: Sequence[Sample]) -> list[Candidate]:
+    """The shortest start of the files' names that is numbered, and makes enough groups: `P007` of `P007_slice3.png`."""
+    names = [sample.image[-1] for sample in samples]
+    part_ends = [[part.end() for part in _NAME_PART.finditer(name)][:-1] for name in names]  # the last counts images
+    for count in range(_MAX_ID_PARTS):
+        starts = [name[: ends[count]] if count < len(ends) else "" for name, ends in zip(names, part_ends, strict=True)]
+        starts = [start if _DIGIT.search(start) else "" for start in starts]
+        if _are_enough_for_splits(starts, samples) and _can_be_split(starts, samples):
+            return [Candidate("the start of their names", starts, may_restart=True)]
+    return []
+
+
+def _are_enough_for_splits(values: Sequence[str], samples: Sequence[Sample]) -> bool:
+    """Whether there are several values, and on average one of each class for each split."""
+    classes = [sample.label if isinstance(sample.label, str) else "" for sample in samples]
+    pairs = {(name, value) for name, value in zip(classes, values, strict=True) if value}
+    return len(set(values) - {""}) >= _MIN_GROUPS and len(pairs) >= len(SPLITS) * len(set(classes))
 
 
 def _with_class_if_numbered_anew(names: list[str], samples: Sequence[Sample]) -> list[str]:
@@ -147,7 +174,7 @@ def with_groups(samples: list[Sample], candidates: Sequence[Candidate], warnings
             if _can_be_split(joined, samples):
                 groups = joined
                 origins.append(candidate.name)
-        elif _is_surely_an_id(candidate.values, samples):
+        elif not candidate.may_restart and _is_surely_an_id(candidate.values, samples):
             raise InputError(
                 f"By {candidate.name}, the images of '{crossing}' belong together, but they lie in several splits, so "
                 "a score would be too high. Correct the splits; or, if they are not related, pass --group-column none."

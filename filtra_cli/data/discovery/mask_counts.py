@@ -149,7 +149,7 @@ class Tally:
             self.pieces.update(single_pieces(mask).tolist())
         if len(mask.numbers) > 2 and not mask.lossy:
             self._add_contacts(mask)
-        if mask.overlap and (self.overlap is None or mask.overlap.fraction > self.overlap.fraction):
+        if mask.overlap and (self.overlap is None or mask.overlap > self.overlap):
             self.overlap = mask.overlap
 
     def _add_pixels(self, mask: Mask) -> None:

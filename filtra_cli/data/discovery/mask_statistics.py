@@ -89,6 +89,18 @@ def _require_no_overlap(tally: Tally, max_fraction: float) -> None:
         )
 
 
+def _require_no_hidden_channel(tally: Tally) -> None:
+    """Of two channels the later counts, which suits a nucleus after its cell, and not one before it."""
+    overlap = tally.overlap
+    if overlap is None or tally.by_object:
+        return
+    if overlap.is_hidden and overlap.fraction > _NESTED_CLASS_FRACTION:
+        raise InputError(
+            f"{overlap.fraction:.0%} of {overlap.smaller} lies under {overlap.larger}, and would be lost, since the "
+            "later channel counts. Save the masks with the inner class last."
+        )
+
+
 def _class_names(coding: MaskCoding, values: ValueSet, colour_names: dict[int, str]) -> tuple[str, ...]:
     if coding.rule in ("nonzero", "bright"):
         return BACKGROUND, "foreground"
@@ -116,6 +128,8 @@ def inferred_mask_statistics(
         return MaskStatistics(tally, coding, (BACKGROUND, *file_classes))
     if objects and not config.literal:
         _require_no_overlap(tally, _NESTED_OBJECT_FRACTION)
+    elif not config.literal:
+        _require_no_hidden_channel(tally)
     values = ValueSet(tally, config, objects)
     coding, instances = read_values(values)
     return MaskStatistics(tally, coding, _class_names(coding, values, colour_names), instances, values.warnings)

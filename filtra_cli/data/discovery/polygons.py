@@ -92,10 +92,10 @@ class DrawnSource(SceneSource):
             )
         if objects and not config.literal:
             shape_checks.require_separate_objects(labelled, self._classes)
+        shape_checks.require_whole_scenes_labelled(labelled, config)
 
         keys = self.add_samples(self._samples(labelled, images, drawings))
         self._images = dict(zip(keys, labelled, strict=True))
-        self.warnings += shape_checks.partial_coverage_warnings(labelled, config)
         self.warnings += log.lines()
 
     # Laying the shapes on the images

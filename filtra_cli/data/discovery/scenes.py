@@ -42,6 +42,23 @@ class _Cell(NamedTuple):
     column: int
 
 
+class _Conversion(NamedTuple):
+    """The attributes of a whole `Scaled` image that its areas share."""
+
+    factor: float
+    clips: bool
+    scale: float
+    moments: np.ndarray
+
+
+def _converted(part: ImageData, spec: DataSpec, whole: Scaled | _Conversion) -> Scaled:
+    """A part or a sample of an image, converted as the whole is."""
+    scaled = Scaled(part, spec, whole.factor)
+    scaled.clips = whole.clips
+    scaled.scale = whole.scale
+    return scaled
+
+
 def _spans(start: int, stop: int, side: int) -> list[tuple[int, int]]:
     """An interval in equal parts of at most that length."""
     count = math.ceil((stop - start) / side)
@@ -91,7 +108,7 @@ class SceneSource(FileSource):
         self._cells: dict[str, _Cell] = {}
         self._headers: dict[str, windows.Header] = {}
         self._hashes: dict[tuple[str, DataConfig], SceneHashes] = {}
-        self._factors_and_moments: dict[tuple[str, Scaling], tuple[float, np.ndarray]] = {}
+        self._conversions: dict[tuple[str, Scaling], _Conversion] = {}
 
     @abstractmethod
     def mask(self, key: str, image: ImageData | None = None, spec: DataSpec | None = None) -> Mask:
@@ -242,21 +259,28 @@ class SceneSource(FileSource):
             return super()._read_image(key, spec)
         return windows.read_window(Path(self.paths[image]), choice_of(self.config, spec), box)
 
+    def _whole(self, image: ImageData, spec: DataSpec) -> Scaled:
+        return scene_of(image, spec) if self.matcher is None else self.matcher.scene(image)
+
+    def _conversion_of(self, image: str, spec: DataSpec) -> _Conversion:
+        overview = self.overview(image, spec)
+        whole = self._whole(overview, spec)
+        extent = extent_of(overview)
+        if (extent.high > extent.low).any():  # otherwise a sample has missed the data, and all must be read
+            whole = _converted(overview, spec, whole)
+        return _Conversion(whole.factor, whole.clips, whole.scale, whole.moments)
+
     def scaled(self, key: str, spec: DataSpec) -> Scaled:
         """An image or an area in [0, 1]. An area is scaled and standardised as its whole image is."""
         if key not in self.areas:
-            return Scaled(self._read_image(key, spec), spec)
+            return self._whole(self._read_image(key, spec), spec)
         image = self.areas[key].image
         cache_key = (image, spec.scaling)
-        if cache_key not in self._factors_and_moments:
-            overview = self.overview(image, spec)
-            extent = extent_of(overview)
-            sample_is_blank = not (extent.high > extent.low).any()  # it has missed the data, so all must be read
-            whole = scene_of(overview, spec) if sample_is_blank else Scaled(overview, spec)
-            self._factors_and_moments[cache_key] = whole.factor, whole.moments
-        factor, moments = self._factors_and_moments[cache_key]
-        area = Scaled(self._read_image(key, spec), spec, factor)
-        area.moments = moments
+        if cache_key not in self._conversions:
+            self._conversions[cache_key] = self._conversion_of(image, spec)
+        conversion = self._conversions[cache_key]
+        area = _converted(self._read_image(key, spec), spec, conversion)
+        area.moments = conversion.moments
         return area
 
     def pairs(self, keys: Sequence[str], spec: DataSpec) -> Iterator[tuple[Scaled, Mask]]:

@@ -21,9 +21,9 @@ _NESTED_FRACTION = 1 / 3
 _REPEATED_FRACTION = 0.5  # of a shape's area, under a shape of another plane, for the two to be one object
 _MAX_CHECKED_IMAGES = 200  # this and the next bound the time of a check that looks only for what is common
 _MAX_CHECKED_SHAPES = 2000  # of one image
-# The convex hull of n shapes is expected to cover n / (n + 4) of their image: little for a few, and all for many.
-_HULL_OFFSET = 4
-_MIN_HULL_RATIO = 0.6  # of that
+_MIN_SHAPES_FOR_HULL = 3
+_HULL_DRAWS = 99  # so that one scene in a hundred, at most, is refused by chance
+_MAX_HULL_RATIO = 0.6  # of the area that so many shapes span on average. A narrow margin without any is usual
 _FEW_IMAGES = 3  # fewer are taken for scenes, which are often labelled only in part
 
 
@@ -119,22 +119,31 @@ def _describe_nesting(image: DrawnImage, overlap: _Overlap, classes: ShapeClasse
     )
 
 
-def partial_coverage_warnings(images: Sequence[DrawnImage], config: DataConfig) -> list[str]:
-    """A warning for each scene whose shapes all lie in one part of it."""
-    if config.labelled_area or config.background == "none" or config.partial:
-        return []
-    warnings = []
+def _hull_areas_by_chance(count: int) -> np.ndarray:
+    """The fraction of an image that so many points span, in several draws, if they lie anywhere."""
+    points = np.random.default_rng(0).uniform(size=(_HULL_DRAWS, min(count, _MAX_CHECKED_SHAPES), 2))
+    return shapely.area(shapely.convex_hull(shapely.multipoints(points)))
+
+
+def require_whole_scenes_labelled(images: Sequence[DrawnImage], config: DataConfig) -> None:
+    """Stop if a scene's shapes lie in one part of it, and are too many for that to be chance (a Monte Carlo test)."""
+    is_settled = config.labelled_area or config.background == "none" or config.blank_labels == "empty"
+    if is_settled or config.partial or config.literal:
+        return
     for image in images:
         is_scene = len(images) < _FEW_IMAGES or image.header.large
         if not is_scene or image.labelled_area is not None:
             continue
         shapes, outlines = image.outlines_near(image.whole)
+        if len(shapes) < _MIN_SHAPES_FOR_HULL:
+            continue
         whole = as_polygon(image.whole)
         corners = shapely.get_coordinates(shapely.envelope(outlines))
-        covered = shapely.multipoints(corners).convex_hull.intersection(whole).area / whole.area if shapes else 1
-        if covered < _MIN_HULL_RATIO * len(shapes) / (len(shapes) + _HULL_OFFSET):
-            warnings.append(
-                f"The polygons span only {covered:.0%} of {image.path}, and all the rest is learned as "
-                "background. If only a part was labelled, give that part's outline with --labelled-area FILE."
+        covered = shapely.multipoints(corners).convex_hull.intersection(whole).area / whole.area
+        by_chance = _hull_areas_by_chance(len(shapes))
+        if covered < min(by_chance.min(), _MAX_HULL_RATIO * by_chance.mean()):
+            raise InputError(
+                f"The {len(shapes):,} shapes span only {covered:.0%} of {image.path}. If only that part was labelled, "
+                "give its outline with --labelled-area FILE. If there is nothing in the rest, add "
+                "--set data.blank_labels=empty."
             )
-    return warnings

@@ -28,7 +28,7 @@ class TableReader(Protocol):
     def joined(self, first: Any, second: Any) -> Any: ...
 
 
-def file_in(row: Row, columns: Columns) -> int | None:
+def _file_in(row: Row, columns: Columns) -> int | None:
     """The position in `columns.names.files` of the file that a row names, if any. Splits tell namesakes apart."""
     cell = row.cells[columns.name]
     files = columns.names.files
@@ -43,22 +43,26 @@ def file_in(row: Row, columns: Columns) -> int | None:
     return numbers[0] if numbers else None
 
 
-def _rows_by_image(columns: Columns) -> RowsByImage:
-    """Match rows to files. The rows that name none are dropped from `columns`, with a warning."""
+def match_rows(columns: Columns, wanted: str = "file") -> RowsByImage:
+    """The rows that name each file. It adds a warning to `columns` of those that name no `wanted`."""
     rows_by_image: RowsByImage = {}
-    matched_rows = []
     orphans = []
     for row in columns.rows:
-        number = file_in(row, columns)
+        number = _file_in(row, columns)
         if number is None:
             orphans.append(f"'{row.cells[columns.name]}' (line {row.line})")
         else:
             rows_by_image.setdefault(columns.names.files[number], []).append(row)
-            matched_rows.append(row)
     if orphans:
-        columns.warnings.append(f"{len(orphans):,} row(s) of {columns.path} name no file: {first_few(orphans)}.")
+        columns.warnings.append(f"{len(orphans):,} row(s) of {columns.path} name no {wanted}: {first_few(orphans)}.")
+    return rows_by_image
+
+
+def _rows_by_image(columns: Columns) -> RowsByImage:
+    """Match rows to files, and drop from `columns` those that name none."""
+    rows_by_image = match_rows(columns)
     if not columns.config.literal:
-        columns.rows = matched_rows
+        columns.rows = sorted(row for rows in rows_by_image.values() for row in rows)
         _require_one_folder(columns, rows_by_image)
     return rows_by_image
 

@@ -66,7 +66,9 @@ def to_stored(unit: np.ndarray, spec: DataSpec) -> np.ndarray:
 
 
 def stored_window(scaled: Scaled, rows: slice = WHOLE) -> np.ndarray:
-    """Some rows of an image at its own resolution, as they are stored."""
+    """Some rows of an image at its own resolution, as they are stored. One that is not to be clipped stays float32."""
+    if not scaled.clips:
+        return scaled.window(rows)
     image = scaled.image
     if scaled.is_8_bit and len(image.values) == scaled.spec.channels and image.missing(rows) is None:
         return np.multiply(image.values[:, rows], _8_TO_16_BITS, dtype=np.uint16)  # the same result, without floats

@@ -48,8 +48,6 @@ class Matcher:
     def whole_image(self, image: ImageData) -> Scaled:
         """The image for a network that sees it whole, resized to one side."""
         scaled = self._with_checked_values(image)
-        if scaled.is_all_missing():
-            raise no_pixels(image.name)
         if self.scale is None:
             self._check_field_of_view(image)
         return scaled

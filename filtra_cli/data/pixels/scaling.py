@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable, Iterator
 from functools import cached_property
-from typing import final
 
 import numpy as np
 from tqdm import tqdm
@@ -11,7 +10,6 @@ from tqdm import tqdm
 from filtra_cli.config.datasets import DataSpec, Scaling
 from filtra_cli.data.pixels.extents import Extent, combined, extent_of
 from filtra_cli.data.pixels.moments import moments_of, pooled
-from filtra_cli.data.pixels.resizing import resized_window
 from filtra_cli.errors import InputError
 from filtra_cli.io.images.raster import WHOLE, Box, ImageData
 from filtra_cli.io.images.windows import read_window, strided
@@ -102,8 +100,6 @@ class Scaled:
             self.factor = factor or _conversion_factor(self.extent, self.scaling)
         if warn and factor is None:
             self.warn_of_range()
-            if spec.masks is not None and spec.seen.scale_of(image.geometry.measured_micrometres) != 1:
-                image.file_warnings.append("another pixel size than the training images; only `predict` resamples")
 
     @cached_property
     def extent(self) -> Extent:
@@ -210,25 +206,6 @@ class _Windowed(Scaled):
 
     def window(self, rows: slice = WHOLE, cols: slice = WHOLE) -> np.ndarray:
         return strided(lambda box: self._read(box).window(), rows, cols, self.shape)
-
-
-@final
-class Resampled:
-    """A scaled image at the pixel size of the training images."""
-
-    def __init__(self, scaled: Scaled) -> None:
-        self._scaled = scaled
-        self.shape = tuple(max(1, round(length / scaled.scale)) for length in scaled.shape)
-
-    @property
-    def moments(self) -> np.ndarray:
-        return self._scaled.moments
-
-    def window(self, rows: slice = WHOLE, cols: slice = WHOLE) -> np.ndarray:
-        def read(box: Box) -> np.ndarray:
-            return self._scaled.window(*box.slices)
-
-        return resized_window(read, self._scaled.shape, self.shape, Box.of(rows, cols, self.shape))
 
 
 def scene_of(image: ImageData, spec: DataSpec, warn: bool = True) -> Scaled:

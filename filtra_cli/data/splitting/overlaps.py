@@ -1,4 +1,4 @@
-"""Finding map tiles that show the same ground, from the coordinates that their files declare."""
+"""Finding tiles that show the same ground, from their places on a map or in a stitched mosaic."""
 
 import math
 from collections import defaultdict
@@ -18,7 +18,7 @@ Cell = tuple[int, int, int, int]
 
 
 class Footprint(NamedTuple):
-    """The bounding box of an image on the map, in the coordinate system with the EPSG code `system`, or 0."""
+    """The bounding box of an image. `system` is a map's EPSG code, 0 for a map without one, or below 0 for a mosaic."""
 
     system: int
     west: float

@@ -51,6 +51,8 @@ def _delimiter(columns: Columns, cells: Collection[str]) -> str | None:
     if not delimiters and "\n" in characters:
         delimiters = ["\n"]
     if not delimiters and not _has_several_without_delimiter(columns):
+        if any(cell.startswith("+") or cell.endswith("+") for cell in cells):  # a sign, as in CD4+
+            characters.discard("+")
         delimiters = [delimiter for delimiter in _WEAK_DELIMITERS if delimiter in characters]
     if not delimiters:
         return None

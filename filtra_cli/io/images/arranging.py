@@ -24,11 +24,24 @@ from filtra_cli.io.images.raster import (
 )
 
 _AXIS_ORDER = "PCYX"
+_MAX_PREVIEW_FRACTION = 1 / 3  # of the image's pixels. A pyramid's second level has a quarter
+
+
+def _require_one_image(raster: Raster, choice: ReadOptions) -> None:
+    """Refuse to pass over further images of a file unasked, unless they are previews. `raster` has named axes."""
+    is_settled = choice.plane or choice.indices or choice.first_plane_of_stack
+    pixels = math.prod(raster.lengths("Y") + raster.lengths("X"))
+    if not is_settled and max(raster.other_sizes, default=0) > _MAX_PREVIEW_FRACTION * pixels:
+        raise Unreadable(
+            f"holds {1 + len(raster.other_sizes):,} separate images. Save each as a file of its own, or take only the "
+            "first with --plane 1"
+        )
 
 
 def arrange(raster: Raster, choice: ReadOptions, name: str) -> ImageData:
     """Decode the image that `choice` selects from an open file."""
     raster = with_named_axes(raster, choice)
+    _require_one_image(raster, choice)
     plane = _plane_number(raster, choice)
     planes = _upright_and_cropped(_decode_planes(raster, choice, plane), raster, choice)
     masked_out = None
@@ -84,6 +97,7 @@ def arrange(raster: Raster, choice: ReadOptions, name: str) -> ImageData:
 def frames(raster: Raster, choice: ReadOptions, name: str, channels: int) -> Iterator[ImageData]:
     """Each plane of a stack, or only the chosen one, for a network with that many input channels."""
     stack = with_named_axes(raster, choice)
+    _require_one_image(stack, choice)
     stack.warnings = list(raster.warnings)  # advice on --plane does not apply when every plane is read
     bands_are_guessed = "?" in raster.axes and not choice.bands
     if bands_are_guessed and channels == 1 and math.prod(stack.lengths("C")) not in (1, 3):

@@ -88,6 +88,7 @@ def open_fits(path: Path, choice: ReadOptions) -> Iterator[Raster]:
         raster = _raster_of(same_shape, choice)
         raster.geometry = Geometry(sky=_wcs_text(images[0].header))
         if len(same_shape) < len(images):
+            raster.other_sizes = tuple(math.prod(hdu.shape[-2:]) for hdu in images if hdu.shape != images[0].shape)
             raster.warnings.append("extensions of other sizes, which are not read")
         yield raster
 

@@ -93,6 +93,7 @@ class Raster:
         levels: The number of pyramid levels.
         patient: DICOM's patient id.
         channel_names: The declared name of each band. Empty, or with empty names, where there are none.
+        other_sizes: The pixels in a plane of each further image in the file, which is not read.
     """
 
     axes: str
@@ -113,6 +114,7 @@ class Raster:
     patient: str | None = None
     alpha_may_be_data: bool = False
     channel_names: tuple[str, ...] = ()
+    other_sizes: tuple[int, ...] = ()
 
     def lengths(self, letter: str) -> list[int]:
         """The lengths of all axes with that letter."""

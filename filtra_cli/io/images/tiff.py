@@ -136,13 +136,14 @@ def _stored_raster(file: Any, level: int, this_file_only: bool) -> Raster:
     """The stored numbers of the first series. Further series of its shape and type are planes of a stack."""
     first = file.series[0].levels[level]
     axes = _axes_of(first)
-    stack = [
-        _Series(series.levels[level], this_file_only)
+    read_series = [
+        series
         for series in file.series
         if series.shape == file.series[0].shape and series.dtype == first.dtype and level < len(series.levels)
     ]
     if "?" in axes:
-        stack = stack[:1]
+        read_series = read_series[:1]
+    stack = [_Series(series.levels[level], this_file_only) for series in read_series]
 
     def decode_stack(index: Index) -> np.ndarray:
         if isinstance(index[0], int):
@@ -155,7 +156,11 @@ def _stored_raster(file: Any, level: int, this_file_only: bool) -> Raster:
         raster = Raster(f"P{axes}", (len(stack), *stack[0].shape), decode_stack)
     raster.stack_axes = stack_letters(first.axes, axes)
     raster.windowed = stack[0].page_numbers is not None and supports_windows(first.keyframe)
-    if sum(map(_is_main_image, file.series)) > len(stack):
+    read_ids = set(map(id, read_series))
+    others = [series.keyframe for series in file.series if _is_main_image(series) and id(series) not in read_ids]
+    if level == 0:  # a coarser level is of a slide, whose label may well be as large
+        raster.other_sizes = tuple(page.imagelength * page.imagewidth for page in others)
+    if others:
         raster.warnings.append("several images in one file, of which only the first is read")
     return raster
 

@@ -1,8 +1,10 @@
 """A level of an OME-Zarr image, or a bare Zarr array, from a local folder."""
 
+import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -75,21 +77,20 @@ def _multiscale_raster(group: Any, choice: ReadOptions) -> Raster:
     return raster
 
 
-def _image_in(group: Any, choice: ReadOptions, warnings: list[str]) -> Any:
-    """The member that `data.dataset` names, or else the group's own image or its first one."""
+def _image_in(group: Any, choice: ReadOptions) -> tuple[Any, list[Any]]:
+    """The member that `data.dataset` names, or else the group's own image or its first one; and any passed over."""
     if choice.dataset and choice.dataset in group:
-        return group[choice.dataset]
+        return group[choice.dataset], []
     # `data.dataset` names the image's member, so a mask's store need not have it.
     if choice.dataset and not choice.indices and not choice.lenient_zarr:
         members = first_few(sorted(group.keys()), 12)
         raise Unreadable(f"has no member '{choice.dataset}', only {members}. Correct data.dataset")
     skip_own_image = choice.dataset and choice.lenient_zarr
     if _ome_metadata(group).get("multiscales") and not skip_own_image:
-        return group
-    # bioformats2raw numbers the images of a file from 0.
-    if "1" in group:
-        warnings.append("several images in one file, of which only the first is read")
-    return group.get("0", group)
+        return group, []
+    # bioformats2raw numbers the images of a file from 0, and the levels of each likewise.
+    other_names = takewhile(group.__contains__, map(str, count(1)))
+    return group.get("0", group), [group.get(f"{name}/0", group[name]) for name in other_names]
 
 
 @contextmanager
@@ -98,9 +99,9 @@ def open_zarr(path: Path, choice: ReadOptions) -> Iterator[Raster]:
 
     store = zarr.storage.LocalStore(path, read_only=True)  # a bare name might be taken for a URL
     node: Any = zarr.open(store, mode="r")
-    warnings: list[str] = []
+    others: list[Any] = []
     if isinstance(node, zarr.Group):
-        node = _image_in(node, choice, warnings)
+        node, others = _image_in(node, choice)
     if isinstance(node, zarr.Array):
         axis_names = getattr(node.metadata, "dimension_names", None) or ()
         raster = _array_raster(node, list(axis_names))
@@ -108,7 +109,10 @@ def open_zarr(path: Path, choice: ReadOptions) -> Iterator[Raster]:
         raster = _multiscale_raster(node, choice)
     else:
         raise Unreadable("is a Zarr group, but no OME-Zarr image. Give the folder of one image or array within it")
-    raster.warnings = warnings
+    if choice.level == 0:
+        raster.other_sizes = tuple(math.prod(other.shape[-2:]) for other in others if isinstance(other, zarr.Array))
+    if others:
+        raster.warnings.append("several images in one file, of which only the first is read")
     yield raster
 
 

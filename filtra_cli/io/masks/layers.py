@@ -14,9 +14,10 @@ class Layer(NamedTuple):
 
 
 class Overlap(NamedTuple):
-    """Two layers by name, and the fraction of the smaller that lies inside the larger."""
+    """Two layers by name, and the fraction of the smaller that lies inside the larger, which may hide it."""
 
     fraction: float
+    is_hidden: bool
     smaller: str
     larger: str
 
@@ -40,7 +41,7 @@ def merge(layers: Iterable[Layer], shape: tuple[int, ...]) -> Merged:
         areas_and_names.append((len(covered), name))
         for number, pixels in zip(*np.unique(covered[covered > 0], return_counts=True), strict=True):
             (smaller_area, smaller), (_, larger) = sorted([areas_and_names[number - 1], areas_and_names[-1]])
-            overlaps.append(Overlap(pixels / smaller_area, smaller, larger))
+            overlaps.append(Overlap(pixels / smaller_area, larger == name, smaller, larger))
         is_contested[is_set] = covered > 0
         numbers[is_set] = len(areas_and_names)
     return Merged(numbers, is_contested, max(overlaps, default=None))

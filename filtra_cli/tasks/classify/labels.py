@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from statistics import median
 from typing import Any, final
 
 import numpy as np
@@ -13,6 +14,7 @@ from filtra_cli.config.datasets import DataSpec
 from filtra_cli.data.discovery.base import Part, Source, Untrainable, spread
 from filtra_cli.data.discovery.folders import FolderSource
 from filtra_cli.data.labels import ClassNames, Description
+from filtra_cli.data.split_names import SPLITS, words_of
 from filtra_cli.data.splitting.splits import Assignment, rare_classes
 from filtra_cli.data.statistics import DataStatistics
 from filtra_cli.data.tables.columns import Columns
@@ -25,12 +27,14 @@ from filtra_cli.tasks.labels import Labels
 _CONTACT_SHEET_IMAGES = 60
 _EXAMPLES_PER_CLASS = (20, 10, 5, 2)  # the first that fits on the contact sheet is used
 _MAX_NUMERIC_CLASSES = 10  # the digits. More numbers than that may be amounts
-_NUMBER = re.compile(r"[-+]?[0-9]+([.,][0-9]*)?")
+_NUMBER = re.compile(r"[-+]?[0-9]+([.,][0-9]*)?([eE][-+]?[0-9]+)?")
+_CLASS_WORDS = {"label", "labels", "class", "category", "id", "code"}  # in a heading
 
 
 @final
 class Classes(Labels, ClassNames):
     public = True
+    _heading = "label"  # of the table's column of labels
 
     def in_folder(self, root: Path) -> Source:
         return FolderSource(root, self.config, needs_classes=True)
@@ -38,6 +42,7 @@ class Classes(Labels, ClassNames):
     def in_table(self, columns: Columns) -> dict[int, Any]:
         column = columns.target()
         cells = columns.cells(column)
+        self._heading = columns.header[column]
         if self.config.literal:
             return dict(cells)
         spellings = usual_spellings(cells.values(), columns.warnings)
@@ -50,6 +55,16 @@ class Classes(Labels, ClassNames):
                 "--task multilabel. If it is one class, add --set data.separator=none."
             )
         return labels
+
+    def require_suitable(self, source: Source) -> None:
+        if self.config.literal or self.config.numeric_classes or isinstance(source, FolderSource):
+            return
+        counts = Counter(source.everything().values())
+        if _look_like_amounts(counts, self._heading):
+            raise Untrainable(
+                f"The labels are {len(counts):,} different numbers, such as {first_few(list(counts))}, and look like "
+                "amounts. If they are, pass --task regress. If each is a class, add --set data.numeric_classes=true."
+            )
 
     def strata(self, part: Part, statistics: DataStatistics | None) -> Part:
         return part
@@ -82,7 +97,7 @@ class Classes(Labels, ClassNames):
             warnings.append(f"No test image has the class {first_few(untested)}, so the scores say nothing of it.")
         if rare_classes(train_counts.elements()):
             warnings.append(_imbalance_warning(train_counts))
-        return warnings + _number_warnings(classes)
+        return warnings
 
     def require_varied(self, labels: list[Any]) -> None:
         if len(set(labels)) < 2:
@@ -118,7 +133,12 @@ def _imbalance_warning(counts: Counter[str]) -> str:
     )
 
 
-def _number_warnings(classes: Sequence[str]) -> list[str]:
-    if len(classes) > _MAX_NUMERIC_CLASSES and all(_NUMBER.fullmatch(name) for name in classes):
-        return [f"Each of the {len(classes):,} numbers is a class. If they are amounts, pass --task regress."]
-    return []
+def _look_like_amounts(counts: Counter[str], heading: str) -> bool:
+    """Whether the labels are many numbers: fractions, mostly rare ones, or neither counted up nor called classes."""
+    if len(counts) <= _MAX_NUMERIC_CLASSES or not all(map(_NUMBER.fullmatch, counts)):
+        return False
+    numbers = sorted(float(name.replace(",", ".")) for name in counts)
+    if not all(number.is_integer() for number in numbers) or median(counts.values()) < len(SPLITS):
+        return True
+    are_counted_up = numbers[0] in (0, 1) and numbers[-1] - numbers[0] < len(numbers)
+    return not are_counted_up and _CLASS_WORDS.isdisjoint(words_of(heading))

@@ -10,17 +10,38 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from filtra_cli.config.datasets import PUBLIC
+from filtra_cli.config.schema import Config
 from filtra_cli.data.cache.loaded import FittedSplit
 from filtra_cli.data.splitting.splits import rare_classes
 from filtra_cli.models.factory import LayerFactory
 from filtra_cli.models.heads import invariant_head
 from filtra_cli.nn import FieldType, Group
+from filtra_cli.tasks.base import ChanceLevel
 from filtra_cli.tasks.classify.labels import Classes
 from filtra_cli.tasks.classify.metrics import PROBABILITY_UNITS, accuracy_intervals, accuracy_metrics, confusion_matrix
 from filtra_cli.tasks.classify.predicting import ClassPredictor
 from filtra_cli.tasks.info import Comparison, Metrics
 from filtra_cli.tasks.labels import MAX_CLASSES_NAMED
 from filtra_cli.tasks.per_image import ImageTask
+
+
+def _causes_of_chance(config: Config) -> str:
+    group = config.model.group
+    sentences = []
+    remedies = []
+    if group.startswith("d"):
+        remedies.append(f"--set model.group=c{group[1:]}")
+    if config.augment.mirror:
+        remedies.append("--set augment.mirror=off")
+    if remedies:
+        sentences.append(
+            "This run treats an image and its mirror image alike. If a flip changes the class, as it does for "
+            f"left- and right-handed things, train with {' '.join(remedies)}."
+        )
+    if config.augment.rotate or config.augment.quarter_turns or group[1:] != "1":
+        sentences.append("Classes that differ only by a rotation cannot be told apart: that is --task direction.")
+    sentences.append("Otherwise check the labels, with `filtra inspect`.")
+    return " ".join(sentences)
 
 
 @final
@@ -30,7 +51,6 @@ class Classify(ImageTask):
     output = "logits"
     has_confusion_matrix = True
     has_calibration = True
-    has_balanced_accuracy = True
     by_class: ClassVar = {"precision_by_class": "precision %", "recall": "recall %"}
 
     def describe(self) -> str:
@@ -45,6 +65,17 @@ class Classify(ImageTask):
 
     def out_type(self, group: Group) -> FieldType:
         return FieldType.trivial(group, len(self.spec.classes))
+
+    def chance_level(self) -> ChanceLevel:
+        """Guessing has the same balanced accuracy, however unequal the classes are."""
+        return ChanceLevel(
+            "balanced_accuracy",
+            "a balanced accuracy",
+            "%",
+            guessing=lambda metrics: 100 / len(metrics["recall"]),
+            perfect=100,
+            likely_causes=_causes_of_chance(self.config),
+        )
 
     def _balances_classes(self, train: FittedSplit) -> bool:
         balance = self.config.train.balance

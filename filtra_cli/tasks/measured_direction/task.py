@@ -9,11 +9,12 @@ from torch import Tensor
 
 from filtra_cli.data.cache.loaded import FittedSplit
 from filtra_cli.models.network import Network
-from filtra_cli.tasks.base import Score
+from filtra_cli.tasks.base import ChanceLevel, Score
 from filtra_cli.tasks.info import Metrics
 from filtra_cli.tasks.measured_direction.labels import Angles
 from filtra_cli.tasks.measured_direction.metrics import angle_metrics
 from filtra_cli.tasks.measured_direction.predicting import AnglePredictor
+from filtra_cli.tasks.shared.angle_chance import angle_chance_level
 from filtra_cli.tasks.shared.vector_task import VectorTask, angle_between, angles
 
 
@@ -36,6 +37,9 @@ class MeasuredDirection(VectorTask):
 
     def metrics(self, records: np.ndarray) -> Metrics:
         return angle_metrics(records)
+
+    def chance_level(self) -> ChanceLevel:
+        return angle_chance_level(self.config.data)
 
     def draw(self, network: Network, split: FittedSplit, score: Score, path: Path) -> None:
         from filtra_cli.tasks.measured_direction import plots

@@ -28,6 +28,7 @@ class EmptyField:
     def __init__(self, image: np.ndarray) -> None:
         self._image = image
         self.channels = len(image)
+        self.scale = 1.0
         self.shape = image.shape[1:]
         self.moments = moments_of(image[None].astype(np.float64))
         self.table: np.ndarray | None = np.full((1, 2), np.nan, np.float32)

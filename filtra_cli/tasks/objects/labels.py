@@ -60,6 +60,9 @@ class ObjectLabels(MaskLabels):
         self.source.cut()
         return self.source
 
+    def labels_file(self) -> str | None:
+        return None if self._has_unused_table else self.config.labels
+
     def _dot_radius(self, spec: DataSpec | None = None) -> float:
         """0 unless the labels are dots."""
         return self.source.dot_radius(spec) if isinstance(self.source, MarkedSource) else 0.0

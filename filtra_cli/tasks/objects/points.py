@@ -11,7 +11,7 @@ from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.discovery.grouping import Candidate, with_groups
 from filtra_cli.data.discovery.manifest import Parts, Sample
 from filtra_cli.data.discovery.scenes import SceneSource
-from filtra_cli.data.discovery.table import file_in
+from filtra_cli.data.discovery.table import match_rows
 from filtra_cli.data.split_names import SPLITS
 from filtra_cli.data.tables.columns import Columns
 from filtra_cli.data.tables.names import Names
@@ -79,26 +79,14 @@ def read_point_table(path: Path, images: list[Parts], config: DataConfig, marks_
         wanted = "a dot or a box" if marks_objects else "an angle or a class"
         raise InputError(f"No row of {path} has {wanted}.")
 
-    rows_by_image: dict[Parts, list[Row]] = {}
-    orphans = []
-    for row in columns.rows:
-        index = file_in(row, columns)
-        if index is None:
-            orphans.append(f"'{row.cells[columns.name]}' (line {row.line})")
-        else:
-            rows_by_image.setdefault(images[index], []).append(row)
-    warnings = [*table.warnings, columns.describe(), *columns.warnings]
-    if orphans:
-        wanted = "image" if marks_objects else "image with a mask"
-        warnings.append(f"{len(orphans):,} row(s) of {path} name no {wanted}: {first_few(orphans)}.")
-
+    rows_by_image = match_rows(columns, "image" if marks_objects else "image with a mask")
     named = [image for image in images if image in rows_by_image]
     rows_of_images = [rows_by_image[image] for image in named]
     return PointTable(
         samples=[_sample_of(image, rows_by_image[image], columns) for image in named],
         points=[[point_by_line[row.line] for row in rows if row.line in point_by_line] for rows in rows_of_images],
         candidates=_group_candidates(rows_of_images, columns),
-        warnings=warnings,
+        warnings=[*table.warnings, columns.describe(), *columns.warnings],
     )
 
 
@@ -108,9 +96,11 @@ def points_beside_masks(path: Path, source: SceneSource) -> dict[str, list[Point
     source.skipped.pop(str(path), None)
     source.warnings += table.warnings
     samples = table.samples
-    has_groups = source.config.group_column or source.groups or any(sample.group for sample in samples)
-    if not has_groups and not source.config.literal:
-        samples = with_groups(samples, table.candidates, source.warnings)
+    source.names_groups |= any(sample.group for sample in samples)
+    has_groups = source.config.group_column or source.names_groups
+    if table.candidates and not has_groups and not source.config.literal:
+        by_path = Candidate("their paths", [source.groups.get("/".join(sample.image), "") for sample in samples])
+        samples = with_groups(samples, [*table.candidates, by_path], source.warnings)
 
     by_key = {"/".join(sample.image): sample for sample in samples}
     source.groups |= {key: sample.group for key, sample in by_key.items() if sample.group}

@@ -1,13 +1,13 @@
 """A label image for each image, with a row for each of its objects."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import partial
 from typing import final
 
 import numpy as np
 from scipy import special
 
-from filtra_cli.config.datasets import DataSpec, ObjectRules
+from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import Config
 from filtra_cli.data.pixels.scaling import Scaled
 from filtra_cli.errors import InputError
@@ -44,7 +44,7 @@ class ObjectPredictor(PixelPredictor):
         prediction = FramePrediction.empty(scaled, np.int32, options, len(self.spec.classes))
         outputs = outputs_on(network, scaled, prediction.layout.large, exact=True)
         has_partial_objects = False
-        for window in windows(outputs, self._rules_at(scaled.scale)):
+        for window in windows(outputs, rules_of(self.config, self.spec, scaled.scale)):
             self._add_window(prediction, window, scaled)
             has_partial_objects |= window.partial > 0
         if has_partial_objects:
@@ -52,14 +52,6 @@ class ObjectPredictor(PixelPredictor):
         if options.overlay:
             prediction.overlay = self._overlay(scaled, prediction.mask, prediction.objects)
         return prediction
-
-    def _rules_at(self, scale: float) -> ObjectRules:
-        """The rules for objects that look so many times as large as in training."""
-        if scale == 1:
-            return self.rules
-        shrink = max(1, round(self.rules.shrink * scale))
-        least_area = max(1, round(self.rules.least_area * scale**2))
-        return replace(self.rules, shrink=shrink, least_area=least_area)
 
     def _add_window(self, prediction: FramePrediction, window: Window, scaled: Scaled) -> None:
         """Its objects get the ids that follow those of the earlier windows."""

@@ -14,9 +14,16 @@ def channels_of(config: Config, spec: DataSpec) -> Channels:
     return Channels(has_heading=config.data.angle_column is not None, period=config.data.period, classes=spec.classes)
 
 
-def rules_of(config: Config, spec: DataSpec) -> ObjectRules:
-    """The rules that training chose, with the user's `--min-probability`."""
+def rules_of(config: Config, spec: DataSpec, scale: float = 1.0) -> ObjectRules:
+    """The rules that training chose, with the user's `--min-probability`, for objects `scale` times as large."""
     threshold = config.data.min_probability
     if threshold is None:
         threshold = _MIN_PROBABILITY_OF_DOTS if spec.objects.dot_radius else _MIN_PROBABILITY
-    return replace(spec.objects, least_probability=threshold)
+    rules = spec.objects
+    return replace(
+        rules,
+        shrink=max(1, round(rules.shrink * scale)),
+        least_area=max(1, round(rules.least_area * scale**2)),
+        least_probability=threshold,
+        dot_radius=rules.dot_radius * scale,
+    )

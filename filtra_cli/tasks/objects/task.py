@@ -24,7 +24,7 @@ from filtra_cli.models.network import Network
 from filtra_cli.nn import FieldType, Group
 from filtra_cli.nn.freezing import freeze
 from filtra_cli.symmetry.planar import rotate
-from filtra_cli.tasks.base import SampleAnswers, Score
+from filtra_cli.tasks.base import ChanceLevel, SampleAnswers, Score
 from filtra_cli.tasks.info import Comparison, Metrics
 from filtra_cli.tasks.labels import MAX_CLASSES_NAMED
 from filtra_cli.tasks.objects import pixel_codes
@@ -39,6 +39,7 @@ from filtra_cli.tasks.objects.settings import channels_of, rules_of
 from filtra_cli.tasks.objects.targets import CLASS_INDEX, UNKNOWN_CLASS, WEIGHT, object_targets
 from filtra_cli.tasks.objects.undrawn import require_most_drawn
 from filtra_cli.tasks.per_pixel import PixelTask
+from filtra_cli.tasks.shared.angle_chance import angle_chance_level
 from filtra_cli.tasks.shared.ranking import best_to_worst
 from filtra_cli.tasks.tiles import fields_of
 
@@ -140,20 +141,23 @@ class Objects(PixelTask):
 
     # Evaluation
 
-    def detect(self, fields: np.ndarray) -> Detections:
+    def detect(self, fields: np.ndarray, scale: float = 1.0) -> Detections:
         """The objects in the network's output on a whole image, shaped (channel, y, x)."""
-        ids = decode(fields, rules_of(self.config, self.spec))
+        ids = decode(fields, rules_of(self.config, self.spec, scale))
         return describe_objects(ids, fields, self.channels)
+
+    def _detect_in(self, network: Network, scene: LabelledScene) -> Detections:
+        return self.detect(fields_of(network, scene, scene.scale), scene.scale)
 
     def evaluate_scene(self, network: Network, scene: LabelledScene, transform: Transforms) -> tuple[float, np.ndarray]:
         assert scene.table is not None
-        fields = fields_of(network, scene)
+        fields = fields_of(network, scene, scene.scale)
         codes = scene.classes()
         targets = self.targets(torch.from_numpy(codes)[None], [scene], transform)
         loss = self.losses(torch.from_numpy(fields)[None], targets).item()
 
-        detections = self.detect(fields)
-        matches = match_codes(codes, detections.ids, self.spec.objects)
+        detections = self.detect(fields, scene.scale)
+        matches = match_codes(codes, detections.ids, rules_of(self.config, self.spec, scene.scale))
         true_table = scene.table.astype(np.float64)
         true_table[:, pixel_codes.ANGLE_COLUMN] += math.degrees(transform.angle[0])
         predicted_table = np.column_stack([detections.angles, detections.classes])
@@ -162,6 +166,9 @@ class Objects(PixelTask):
 
     def metrics(self, records: np.ndarray) -> Metrics:
         return object_metrics(records, self.channels)
+
+    def chance_level(self) -> ChanceLevel | None:
+        return angle_chance_level(self.config.data) if self.channels.has_heading else None
 
     def selection_metric(self, metrics: Metrics, train: SceneSplit) -> float:
         return -metrics["f1"]
@@ -180,7 +187,7 @@ class Objects(PixelTask):
     def mistake_tiles(self, network: Network, scene: LabelledScene) -> tuple[list["Tile"], Mapping[str, Any]]:
         from filtra_cli.tasks.objects import plots
 
-        detections = self.detect(fields_of(network, scene))
+        detections = self._detect_in(network, scene)
         return plots.mistake_tiles(scene, detections, self.spec, self.channels.period), plots.COLOURS
 
     def draw(self, network: Network, split: SceneSplit, score: Score, path: Path) -> None:
@@ -188,7 +195,7 @@ class Objects(PixelTask):
 
         positions = best_to_worst(-f1_by_image(score.records), MISTAKE_IMAGES)
         scenes = [split.scenes[position] for position in positions]
-        examples = ((scene, self.detect(fields_of(network, scene))) for scene in scenes)
+        examples = ((scene, self._detect_in(network, scene)) for scene in scenes)
         draw_mistakes(examples, score.metrics, self.spec, self.channels.period, path)
 
     def decoding_error(self, probe: Callable[[], Tensor]) -> float | None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from filtra_cli.config.datasets import IGNORED, DataSpec
-from filtra_cli.data.cache.scenes import LabelledScene, Scene, Scenes
+from filtra_cli.data.cache.scenes import LabelledScene, Scenes
 from filtra_cli.data.discovery.scenes import SceneSource
 from filtra_cli.models.network import Network
 from filtra_cli.plots import overlays
@@ -75,8 +75,8 @@ def mistake_tiles(network: Network, scene: LabelledScene) -> tuple[list[Tile], M
     return tiles, overlays.legend(spec)
 
 
-def _predicted_classes(network: Network, scene: Scene) -> np.ndarray:
+def _predicted_classes(network: Network, scene: LabelledScene) -> np.ndarray:
     classes = np.empty(scene.shape, np.uint8)
-    for rows, cols, logits in run_tiles(network, scene):
+    for rows, cols, logits in run_tiles(network, scene, scene.scale):
         classes[rows, cols] = np.asarray(logits[0]).argmax(0)
     return classes

@@ -76,7 +76,7 @@ class Segment(PixelTask):
     def evaluate_scene(self, network: Network, scene: LabelledScene, transform: Transforms) -> tuple[float, np.ndarray]:
         loss = 0.0
         tile_records = []
-        for rows, cols, logits in run_tiles(network, scene):
+        for rows, cols, logits in run_tiles(network, scene, scene.scale):
             outputs = torch.as_tensor(logits).contiguous()
             targets = torch.from_numpy(scene.classes(rows, cols).astype(np.int64))[None]
             loss += self.losses(outputs, targets).item() * targets.numel() / math.prod(scene.shape)

@@ -8,12 +8,14 @@ from typing import Any, final
 
 from filtra_cli import files
 from filtra_cli.data.cache.loaded import Split
+from filtra_cli.data.datasets.testing import OtherData
 from filtra_cli.errors import InputError
 from filtra_cli.messages import warn
 from filtra_cli.models.network import Network
 from filtra_cli.runs.folder import RunFolder
 from filtra_cli.tasks.base import Score
 from filtra_cli.tasks.build import task_of
+from filtra_cli.tasks.outputs import PredictOptions
 from filtra_cli.tasks.scoring import final_score, score
 from filtra_cli.tools.inference import rows
 from filtra_cli.tools.inference.loading import test_images
@@ -33,6 +35,9 @@ class EvalOptions:
 
     Attributes:
         other_data: Whether the network's config names other data than it was trained on.
+        names_labels: Whether the user has named the labels of that data.
+        any_range: Score also images of that data whose values are far outside the training images'.
+        scale: How many times as large things look in that data, or `None` to go by the declared pixel sizes.
         angles: Also score at this many evenly spaced rotations.
         confusion: Also count and draw the confusion matrix.
         calibration: Also draw the reliability diagram.
@@ -43,6 +48,9 @@ class EvalOptions:
     """
 
     other_data: bool = False
+    names_labels: bool = False
+    any_range: bool = False
+    scale: float | None = None
     angles: int | None = None
     confusion: bool = False
     calibration: bool = False
@@ -86,6 +94,15 @@ def _check_options(network: Network, options: EvalOptions) -> None:
         files.require_replaceable(options.rows.expanduser(), options.overwrite)
 
 
+def _other_data(network: Network, options: EvalOptions) -> OtherData | None:
+    if not options.other_data:
+        if options.any_range or options.scale is not None:
+            raise InputError("--any-range and --scale are for other images than the run's own. Give those with --data.")
+        return None
+    matcher = task_of(network).predictor.matcher(PredictOptions(any_range=options.any_range, scale=options.scale))
+    return OtherData(matcher, names_labels=options.names_labels)
+
+
 def evaluate(run: Path, network: Network, options: EvalOptions) -> dict[str, Any]:
     """The test metrics of a run's network, or of an export's, as `filtra eval --json` prints them."""
     task = task_of(network)
@@ -93,7 +110,7 @@ def evaluate(run: Path, network: Network, options: EvalOptions) -> dict[str, Any
     _check_options(network, options)
     plots = _Plots(run, options, task.plot_file)
 
-    split, left_out, _ = test_images(run, network, elsewhere=options.other_data)
+    split, left_out, _ = test_images(run, network, _other_data(network, options))
     result: dict[str, Any] = {"run": str(run), "task": network.config.task, "samples": len(split), "left_out": left_out}
     if len(split) == 0:
         warn("No image is left that the network has not learned from, so the score is null.")

@@ -9,7 +9,10 @@ from filtra_cli.config.datasets import PUBLIC
 from filtra_cli.config.schema import Config
 from filtra_cli.config.values import Settings, build, from_tree, settings_of
 from filtra_cli.data.cache.loaded import Split
-from filtra_cli.data.datasets import Test, divide_as_stored, load_test, open_source
+from filtra_cli.data.datasets.assigning import divide_as_stored
+from filtra_cli.data.datasets.opening import open_source
+from filtra_cli.data.datasets.testing import OtherData, Test, load_test
+from filtra_cli.data.labels import LabelReader
 from filtra_cli.data.splitting.history import History
 from filtra_cli.data.splitting.splits import Assignment
 from filtra_cli.errors import InputError
@@ -19,7 +22,7 @@ from filtra_cli.models.network import Network
 from filtra_cli.runs.checkpoints import Checkpoint, read_checkpoint
 from filtra_cli.runs.exports import EXPORT_FORMAT, history_in, is_onnx
 from filtra_cli.runs.folder import RunFolder
-from filtra_cli.runs.history import data_of, history_of
+from filtra_cli.runs.history import data_of, earlier_data_of, history_of
 from filtra_cli.runs.paths import require_data_paths
 from filtra_cli.runs.resolve import relocated
 from filtra_cli.tasks.build import labels_of, seeded_network
@@ -79,30 +82,35 @@ def _stored_split(checkpoint: Checkpoint) -> Assignment | None:
     return folder.read_split()
 
 
-def _history_of_export(path: Path) -> History | None:
+def _history_and_config_of_export(path: Path) -> tuple[History | None, Config]:
     from filtra_cli.tools.export import onnx_format
 
     metadata = onnx_format.metadata_of(onnx_format.read(path.expanduser()))
-    return history_in(metadata, from_tree(json.loads(metadata["config"]), str(path)).data)
+    config = from_tree(json.loads(metadata["config"]), str(path))
+    return history_in(metadata, config.data), config
 
 
-def test_images(run: Path, network: Network, elsewhere: bool) -> Test:
+def test_images(run: Path, network: Network, other: OtherData | None = None) -> Test:
     """The images to score a run or an export on, without any that it was trained on.
 
-    `elsewhere` says that the network's config names other data than the run's own.
+    With `other`, the network's config names other data than the run's own.
     """
     require_data_paths(network.config, run)
     if is_onnx(run):
         stored_split = None
-        history = _history_of_export(run)
+        history, own_config = _history_and_config_of_export(run)
+        earlier_data: list[LabelReader] = [labels_of(own_config)]
     else:
         checkpoint = read_checkpoint(run)
         stored_split = _stored_split(checkpoint)
-        history = history_of(checkpoint) if elsewhere else checkpoint.history
+        history = checkpoint.history if other is None else history_of(checkpoint)
+        earlier_data = [] if other is None else earlier_data_of(checkpoint)
     config = network.config
-    if elsewhere and not (history and history.areas):  # a few images are cut into areas only if the run's were
+    if other is not None and not config.data.literal:  # a run of an earlier release keeps its scores
+        other = other._replace(earlier_data=earlier_data)
+    if other is not None and not (history and history.areas):  # a few images are cut up only if the run's were
         config = replace(config, data=replace(config.data, cut_few=False))
-    test = load_test(labels_of(config), network.spec, stored_split, history, elsewhere)
+    test = load_test(labels_of(config), network.spec, stored_split, history, other)
     warn(*test.warnings)
     return test
 
@@ -126,4 +134,4 @@ def validation_images(checkpoint: Checkpoint, config: Config) -> Split:
             "Give their place with --data, or export in float32."
         )
     only_validation = {"train": [], "val": [], "test": keys}
-    return load_test(reader, checkpoint.spec, only_validation, None, elsewhere=False).split
+    return load_test(reader, checkpoint.spec, only_validation, None).split

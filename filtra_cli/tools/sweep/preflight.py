@@ -8,7 +8,7 @@ import torch
 from filtra_cli.config import trust
 from filtra_cli.config.datasets import PUBLIC
 from filtra_cli.config.schema import Config
-from filtra_cli.data.datasets import open_source
+from filtra_cli.data.datasets.opening import open_source
 from filtra_cli.errors import InputError
 from filtra_cli.tasks.build import build_network, fresh_network, labels_of
 from filtra_cli.tools.sweep.plan import PlannedRun

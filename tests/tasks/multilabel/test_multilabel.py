@@ -12,7 +12,7 @@ from PIL import Image
 
 from filtra_cli import load_model
 from filtra_cli.config.schema import DataConfig
-from filtra_cli.data.datasets import open_source
+from filtra_cli.data.datasets.opening import open_source
 from filtra_cli.errors import InputError
 from filtra_cli.tasks.multilabel.labels import LabelSets
 from filtra_cli.tasks.multilabel.metrics import average_precision
@@ -71,6 +71,11 @@ def test_a_row_of_totals_is_no_image():
     read(WIDE, ticks("1", "0"))
     Path("t.csv").write_text(Path("t.csv").read_text() + "\nTotal:,4,4,4")
     assert list(open_source(LabelSets(DataConfig(path="images", labels="t.csv"))).everything().values()) == SETS
+
+
+def test_a_plus_sign_that_ends_a_name_is_no_delimiter():
+    source = read("image,tags", lambda names: " ".join(f"{name}+" for name in names))
+    assert source.everything()["p3.png"] == ("bare_soil+", "scene+")
 
 
 def test_a_name_keeps_its_spaces_where_another_delimiter_separates_the_labels():

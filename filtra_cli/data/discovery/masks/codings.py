@@ -62,19 +62,26 @@ def _also_fit_classes(values: ValueSet) -> bool:
     return not (_are_counted_up(values) or _are_too_many_for_classes(values) or _are_alike_in_area(values))
 
 
+def _may_be_few_objects(values: ValueSet) -> bool:
+    """Whether values that are too few to be surely objects look like them all the same, as six wells of a plate do."""
+    if values.objects or values.config.literal or max(values.tally.value_counts) < _MIN_COUNTED_OBJECTS:
+        return False
+    return values.tally.numbered and _are_one_piece_each(values) and _are_alike_in_area(values)
+
+
 def _are_objects(values: ValueSet) -> bool:
     if values.config.masks != "auto":
         return values.config.masks == "instances"
     if values.tally.by_object:
         return True
-    if not _fit_objects(values):
-        return False
-    if _also_fit_classes(values):
+    fit_objects = _fit_objects(values)
+    fit_both = _also_fit_classes(values) if fit_objects else _may_be_few_objects(values)
+    if fit_both:
         raise InputError(
             f"The values of {values.mask_with(max(values.drawn))} are one piece each, and may be classes or number "
             "objects. Say which, with --set data.masks=classes or --set data.masks=instances."
         )
-    return True
+    return fit_objects
 
 
 def _as_objects(values: ValueSet) -> MaskCoding:
