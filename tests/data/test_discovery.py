@@ -374,6 +374,15 @@ def test_numbers_that_look_like_amounts_do_not_become_classes_unasked(heading, l
     assert len(assignment(numeric_classes=is_amount, **held_out)["train"]) == 48
 
 
+def test_a_column_of_ids_is_not_the_label_only_because_no_other_is_left():
+    write_table(donor=PATIENTS)
+    with pytest.raises(InputError, match="--target"):
+        labels()
+    assert labels(target="donor") == PATIENTS
+    write_table(stage=[f"T{number % 4}" for number in range(24)])
+    assert set(labels()) == {"T0", "T1", "T2", "T3"}
+
+
 def test_masks_in_class_folders_are_not_images_to_classify():
     images = [f"{shape}/{shape}{number}.png" for shape in SHAPES for number in range(6)]
     write_images(images)

@@ -28,6 +28,7 @@ class MaskStatistics:
         classes: The name of each of the coding's values.
         instances: Whether each value of a mask is one object.
         assumptions: Warnings about how the values were read.
+        refusal: Why no network may be trained on them as they were read.
     """
 
     tally: Tally
@@ -35,6 +36,7 @@ class MaskStatistics:
     classes: tuple[str, ...]
     instances: bool = False
     assumptions: list[str] = field(default_factory=list)
+    refusal: str | None = None
 
     @property
     def warnings(self) -> list[str]:
@@ -131,5 +133,6 @@ def inferred_mask_statistics(
     elif not config.literal:
         _require_no_hidden_channel(tally)
     values = ValueSet(tally, config, objects)
-    coding, instances = read_values(values)
-    return MaskStatistics(tally, coding, _class_names(coding, values, colour_names), instances, values.warnings)
+    coding, instances, refusal = read_values(values)
+    classes = _class_names(coding, values, colour_names)
+    return MaskStatistics(tally, coding, classes, instances, values.warnings, refusal)

@@ -23,6 +23,8 @@ from filtra_cli.io.tables.numbers import placeholders, read_numbers
 from filtra_cli.messages import first_few
 
 _TOTALS = ("total", "totals", "grandtotal", "sum", "mean", "average")  # in the name column of a spreadsheet's last row
+_CODE = re.compile(r"[^\W\d]+[-_ ]?[0-9]+")
+_MIN_IDS = 5  # fewer codes are as likely to be classes
 _MAX_HEADINGS_NAMED = 12  # in an error
 
 
@@ -164,12 +166,20 @@ class Columns:
                 )
 
     def _find_targets(self) -> list[int]:
-        """The column with a heading such as `label`, or else the only one that is left."""
+        """The column with a heading such as `label`, or else the only one that is left, unless that holds ids."""
         called_so = self._take_by_heading(headings.TARGETS)
         if called_so is not None:
             return [called_so]
         left = [column for column in self.others if self._plain(column) not in headings.GROUPS]
-        return left if len(left) == 1 else []
+        if len(left) != 1 or (self._holds_ids(left[0]) and not self.config.literal):
+            return []
+        return left
+
+    def _holds_ids(self, column: int) -> bool:
+        """Whether its cells are codes such as `P007`, with fewer rows for each than there are codes."""
+        cells = self.cells(column).values()
+        codes = set(cells)
+        return len(codes) >= _MIN_IDS and len(codes) ** 2 > len(cells) and all(map(_CODE.fullmatch, codes))
 
     # Reading them
 

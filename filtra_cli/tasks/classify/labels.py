@@ -63,7 +63,8 @@ class Classes(Labels, ClassNames):
         if _look_like_amounts(counts, self._heading):
             raise Untrainable(
                 f"The labels are {len(counts):,} different numbers, such as {first_few(list(counts))}, and look like "
-                "amounts. If they are, pass --task regress. If each is a class, add --set data.numeric_classes=true."
+                "amounts. If they are, pass --task regress, or for angles --task direction. If each is a class, add "
+                "--set data.numeric_classes=true."
             )
 
     def strata(self, part: Part, statistics: DataStatistics | None) -> Part:

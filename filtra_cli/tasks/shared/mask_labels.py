@@ -109,6 +109,9 @@ class MaskLabels(Labels, ABC):
         return by_rarest({key: self._classes_by_key[key] for key in part})
 
     def audit(self, source: Source, assignment: Assignment) -> list[str]:
+        assert self._mask_statistics is not None
+        if self._mask_statistics.refusal:
+            raise Untrainable(self._mask_statistics.refusal)
         all_classes = self._classes_in(self._classes_by_key)
         train_classes = self._classes_in(assignment["train"])
         if not train_classes:

@@ -17,10 +17,11 @@ _NESTED_FRACTION = 0.25  # of the values that lie inside another. With a nucleus
 
 
 class Reading(NamedTuple):
-    """`instances` says that each value is one object."""
+    """`instances` says that each value is one object. `refusal` is why no network may be trained on this reading."""
 
     coding: MaskCoding
     instances: bool = False
+    refusal: str | None = None
 
 
 def _are_counted_up(values: ValueSet) -> bool:
@@ -69,19 +70,23 @@ def _may_be_few_objects(values: ValueSet) -> bool:
     return values.tally.numbered and _are_one_piece_each(values) and _are_alike_in_area(values)
 
 
+def _classes_or_objects(values: ValueSet) -> str:
+    return (
+        f"The values of {values.mask_with(max(values.drawn))} are one piece each, and may be classes or number "
+        "objects. Say which, with --set data.masks=classes or --set data.masks=instances."
+    )
+
+
 def _are_objects(values: ValueSet) -> bool:
     if values.config.masks != "auto":
         return values.config.masks == "instances"
     if values.tally.by_object:
         return True
-    fit_objects = _fit_objects(values)
-    fit_both = _also_fit_classes(values) if fit_objects else _may_be_few_objects(values)
-    if fit_both:
-        raise InputError(
-            f"The values of {values.mask_with(max(values.drawn))} are one piece each, and may be classes or number "
-            "objects. Say which, with --set data.masks=classes or --set data.masks=instances."
-        )
-    return fit_objects
+    if not _fit_objects(values):
+        return False
+    if _also_fit_classes(values):
+        raise InputError(_classes_or_objects(values))
+    return True
 
 
 def _as_objects(values: ValueSet) -> MaskCoding:
@@ -146,4 +151,6 @@ def read_values(values: ValueSet) -> Reading:
     coding = _as_objects(values) if instances else _as_classes(values)
     if values.objects and is_inferred and not values.config.literal:
         _require_not_nested(values)
+    if is_inferred and not instances and _may_be_few_objects(values):
+        return Reading(coding, refusal=_classes_or_objects(values))
     return Reading(coding, instances)
