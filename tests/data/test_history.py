@@ -121,6 +121,14 @@ def test_new_images_of_a_training_patient_are_not_scored(filtra):
     assert filtra("eval", "run", "--data", "later", "--group-column", "none", "--json").json["samples"] == 30
 
 
+def test_an_image_added_to_a_training_patients_folder_is_not_scored(filtra):
+    write("before", range(30), lambda n: f"P{n % 10}/{n}.png")
+    filtra("train", "--data", "before", *ONE_STEP, "--out", "run")
+    shutil.move("before", "grown")
+    write("grown", range(30, 40), lambda n: f"P{n % 10}/{n}.png")
+    assert filtra("eval", "run", "--data", "grown", "--json").json["samples"] == 8
+
+
 def test_other_images_do_not_get_the_labels_of_their_namesakes(filtra):
     write_table("before", range(30), path="labels.csv")
     write_table("other", range(30, 60), lambda n: f"{n - 30}.png", path="unused.txt")

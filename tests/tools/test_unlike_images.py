@@ -1,5 +1,6 @@
 """A run knows what it was trained on: `predict` adapts an image to that, or gives it a `problem`."""
 
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from helpers import FIXTURES, SMALL, TINY, blobs, dataset, save, spotted, write_
 from PIL import Image
 
 from filtra_cli import load_model, predict
+from filtra_cli.data.public.sources import SAMPLE
 from filtra_cli.errors import InputError
 from filtra_cli.tasks import tiles
 
@@ -237,6 +239,12 @@ def test_a_setting_for_printing_is_no_pixel_size_and_an_absurd_one_is_a_problem(
     assert "--scale" in predict(model, "absurd.tif")["problem"]
     with pytest.raises(InputError, match="--scale must be"):
         predict(model, image, scale=0)
+
+
+def test_public_data_in_another_file_scores_the_same(filtra):
+    trained = filtra("train", "--preset", "quickstart", "--limit", 20, "--max-steps", 1, "--out", "run", "--json").json
+    elsewhere = filtra("eval", "run", "--data", shutil.copy(SAMPLE, "copy.npz"), "--json").json
+    assert elsewhere["loss"] == pytest.approx(trained["loss"])
 
 
 def test_a_new_run_on_public_data_answers_every_frame(filtra):

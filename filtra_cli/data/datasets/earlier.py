@@ -79,7 +79,7 @@ def splits_of_relatives(
 
     links = comparison.finder.among(list(comparison.hashes), len(comparison.hashes)).links()
     if not source.config.has_groups_off:
-        links = [*links, *sets_by_value(comparison.groups)]
+        links = [*links, *sets_by_value(comparison.groups), *sets_by_value(source.groups)]
     new_keys = set(keys) - seen.keys()
     found: dict[str, str] = {}
     for split in reversed(SPLITS):  # so that an earlier split replaces a later one

@@ -102,7 +102,8 @@ def load_test(
         source.warn("The run does not record its images' content, and its data has gone. They are known by name alone.")
 
     source.apply_split({"test": list(part)})
-    source.matcher = None if other is None else other.matcher
+    if other is not None and source.fixed_spec is None:
+        source.matcher = other.matcher
     subset = limited(part, reader, "test")
     image_warnings = WarningLog()
     split = load_split(source, reader, subset, spec, image_warnings)
