@@ -32,7 +32,7 @@ from filtra_cli.tasks.build import labels_of
 DEFAULT_COUNTS = (10_000, 100_000)
 CLASSES = 5
 IMAGES_PER_PATIENT = 10
-SIDE = 8
+SIDE = 16  # the least at which overlaps are looked for
 
 
 def _write_data(folder: Path, count: int) -> None:
@@ -50,7 +50,7 @@ def _write_data(folder: Path, count: int) -> None:
 
 
 def _random_statistics(source: Source) -> DataStatistics:
-    """What splitting needs of the decoded images, for random pixels: their hashes and thumbnails."""
+    """What splitting needs of the decoded images, for random pixels: their hashes and descriptors."""
     generator = np.random.default_rng(0)
     keys = list(source.everything())
     _, image = next(source.read_images(keys[:1]))

@@ -88,22 +88,34 @@ class ComplexConvolution(torch.autograd.Function):
         return images_gradient, real_gradient, imaginary_gradient, None
 
 
+def settings_of(conv: nn.Conv2d) -> tuple[int, int, int, int]:
+    """Its size, stride, padding and dilation."""
+    return conv.kernel_size[0], conv.stride[0], int(conv.padding[0]), conv.dilation[0]
+
+
+def fourier_convolution(
+    x: Tensor, real: Tensor, imaginary: Tensor, bias: Tensor | None, settings: tuple[int, int, int, int]
+) -> Tensor:
+    """What `nn.Conv2d` computes, from its folded kernels."""
+    geometry = Geometry(Axis(x.shape[2], *settings), Axis(x.shape[3], *settings))
+    plan = cached_plan(geometry, x.dtype, x.device)
+    result = ComplexConvolution.apply(x.permute(0, 2, 3, 1), real, imaginary, plan)
+    if bias is not None:
+        result = result.add_(bias)
+    return result.permute(0, 3, 1, 2)
+
+
 class FourierConv2d(nn.Module):
     """The equal of an `nn.Conv2d`. It learns the folded kernels themselves, and so pays nothing for folding."""
 
     def __init__(self, conv: nn.Conv2d) -> None:
         super().__init__()
-        self.settings = (conv.kernel_size[0], conv.stride[0], int(conv.padding[0]), conv.dilation[0])
+        self.settings = settings_of(conv)
         self.real, self.imaginary = map(nn.Parameter, fold(conv.weight.detach()))
         self.bias = conv.bias
 
     def forward(self, x: Tensor) -> Tensor:
-        geometry = Geometry(Axis(x.shape[2], *self.settings), Axis(x.shape[3], *self.settings))
-        plan = cached_plan(geometry, x.dtype, x.device)
-        result = ComplexConvolution.apply(x.permute(0, 2, 3, 1), self.real, self.imaginary, plan)
-        if self.bias is not None:
-            result = result.add_(self.bias)
-        return result.permute(0, 3, 1, 2)
+        return fourier_convolution(x, self.real, self.imaginary, self.bias, self.settings)
 
 
 def use_fourier_layers(plain: Network, steerable: Network) -> None:

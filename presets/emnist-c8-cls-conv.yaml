@@ -1,4 +1,3 @@
-extends: emnist-c8-cls
+extends: [emnist-c8-cls, bases/conv-row]
 description: EMNIST classes, C8, plain convolution
-model.conv: vanilla
 paper.figure: 72.6

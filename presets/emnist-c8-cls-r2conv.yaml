@@ -1,4 +1,3 @@
-extends: emnist-c8-cls
+extends: [emnist-c8-cls, bases/r2conv-row]
 description: EMNIST classes, C8, R2Conv
-model.conv: r2conv
 paper.figure: 76.7

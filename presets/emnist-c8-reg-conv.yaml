@@ -1,4 +1,3 @@
-extends: emnist-c8-reg
+extends: [emnist-c8-reg, bases/conv-row]
 description: EMNIST direction, C8, plain convolution
-model.conv: vanilla
 paper.figure: 37.4

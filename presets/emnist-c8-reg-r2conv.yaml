@@ -1,4 +1,3 @@
-extends: emnist-c8-reg
+extends: [emnist-c8-reg, bases/r2conv-row]
 description: EMNIST direction, C8, R2Conv
-model.conv: r2conv
 paper.figure: 34.5

@@ -1,4 +1,3 @@
-extends: emnist-d8-cls
+extends: [emnist-d8-cls, bases/conv-row]
 description: EMNIST classes, D8, plain convolution
-model.conv: vanilla
 paper.figure: 80.1

@@ -1,4 +1,3 @@
-extends: emnist-d8-cls
+extends: [emnist-d8-cls, bases/r2conv-row]
 description: EMNIST classes, D8, R2Conv
-model.conv: r2conv
 paper.figure: 80.1

@@ -1,4 +1,3 @@
-extends: emnist-d8-reg
+extends: [emnist-d8-reg, bases/conv-row]
 description: EMNIST direction, D8, plain convolution
-model.conv: vanilla
 paper.figure: 25.5

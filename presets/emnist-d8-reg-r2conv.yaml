@@ -1,4 +1,3 @@
-extends: emnist-d8-reg
+extends: [emnist-d8-reg, bases/r2conv-row]
 description: EMNIST direction, D8, R2Conv
-model.conv: r2conv
 paper.figure: 29.2

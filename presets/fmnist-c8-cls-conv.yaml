@@ -1,4 +1,3 @@
-extends: fmnist-c8-cls
+extends: [fmnist-c8-cls, bases/conv-row]
 description: Fashion-MNIST classes, C8, plain convolution
-model.conv: vanilla
 paper.figure: 89.3

@@ -1,4 +1,3 @@
-extends: fmnist-c8-cls
+extends: [fmnist-c8-cls, bases/r2conv-row]
 description: Fashion-MNIST classes, C8, R2Conv
-model.conv: r2conv
 paper.figure: 90.5

@@ -1,4 +1,3 @@
-extends: fmnist-c8-reg
+extends: [fmnist-c8-reg, bases/conv-row]
 description: Fashion-MNIST direction, C8, plain convolution
-model.conv: vanilla
 paper.figure: 3.1

@@ -1,4 +1,3 @@
-extends: fmnist-c8-reg
+extends: [fmnist-c8-reg, bases/r2conv-row]
 description: Fashion-MNIST direction, C8, R2Conv
-model.conv: r2conv
 paper.figure: 2.9

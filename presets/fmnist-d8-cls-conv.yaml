@@ -1,4 +1,3 @@
-extends: fmnist-d8-cls
+extends: [fmnist-d8-cls, bases/conv-row]
 description: Fashion-MNIST classes, D8, plain convolution
-model.conv: vanilla
 paper.figure: 88.3

@@ -1,4 +1,3 @@
-extends: fmnist-d8-cls
+extends: [fmnist-d8-cls, bases/r2conv-row]
 description: Fashion-MNIST classes, D8, R2Conv
-model.conv: r2conv
 paper.figure: 90.8

@@ -1,4 +1,3 @@
-extends: fmnist-d8-reg
+extends: [fmnist-d8-reg, bases/conv-row]
 description: Fashion-MNIST direction, D8, plain convolution
-model.conv: vanilla
 paper.figure: 3.6

@@ -1,4 +1,3 @@
-extends: fmnist-d8-reg
+extends: [fmnist-d8-reg, bases/r2conv-row]
 description: Fashion-MNIST direction, D8, R2Conv
-model.conv: r2conv
 paper.figure: 3.7

@@ -1,4 +1,3 @@
-extends: kmnist-c8-cls
+extends: [kmnist-c8-cls, bases/conv-row]
 description: KMNIST classes, C8, plain convolution
-model.conv: vanilla
 paper.figure: 96.4

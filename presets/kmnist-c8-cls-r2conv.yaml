@@ -1,4 +1,3 @@
-extends: kmnist-c8-cls
+extends: [kmnist-c8-cls, bases/r2conv-row]
 description: KMNIST classes, C8, R2Conv
-model.conv: r2conv
 paper.figure: 97.3

@@ -1,4 +1,3 @@
-extends: kmnist-c8-reg
+extends: [kmnist-c8-reg, bases/conv-row]
 description: KMNIST direction, C8, plain convolution
-model.conv: vanilla
 paper.figure: 4.8

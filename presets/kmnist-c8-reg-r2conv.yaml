@@ -1,4 +1,3 @@
-extends: kmnist-c8-reg
+extends: [kmnist-c8-reg, bases/r2conv-row]
 description: KMNIST direction, C8, R2Conv
-model.conv: r2conv
 paper.figure: 3.4

@@ -1,4 +1,3 @@
-extends: kmnist-d8-cls
+extends: [kmnist-d8-cls, bases/conv-row]
 description: KMNIST classes, D8, plain convolution
-model.conv: vanilla
 paper.figure: 95.2

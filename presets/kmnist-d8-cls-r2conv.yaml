@@ -1,4 +1,3 @@
-extends: kmnist-d8-cls
+extends: [kmnist-d8-cls, bases/r2conv-row]
 description: KMNIST classes, D8, R2Conv
-model.conv: r2conv
 paper.figure: 96.8

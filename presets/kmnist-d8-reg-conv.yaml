@@ -1,4 +1,3 @@
-extends: kmnist-d8-reg
+extends: [kmnist-d8-reg, bases/conv-row]
 description: KMNIST direction, D8, plain convolution
-model.conv: vanilla
 paper.figure: 6.4

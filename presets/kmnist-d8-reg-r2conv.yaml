@@ -1,4 +1,3 @@
-extends: kmnist-d8-reg
+extends: [kmnist-d8-reg, bases/r2conv-row]
 description: KMNIST direction, D8, R2Conv
-model.conv: r2conv
 paper.figure: 4.5

@@ -1,4 +1,3 @@
-extends: mnist-c8-cls
+extends: [mnist-c8-cls, bases/conv-row]
 description: MNIST classes, C8, plain convolution
-model.conv: vanilla
 paper.figure: 98.5

@@ -1,4 +1,3 @@
-extends: mnist-c8-cls
+extends: [mnist-c8-cls, bases/r2conv-row]
 description: MNIST classes, C8, R2Conv
-model.conv: r2conv
 paper.figure: 98.8

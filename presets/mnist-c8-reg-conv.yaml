@@ -1,4 +1,3 @@
-extends: mnist-c8-reg
+extends: [mnist-c8-reg, bases/conv-row]
 description: MNIST direction, C8, plain convolution
-model.conv: vanilla
 paper.figure: 6.6

@@ -1,4 +1,3 @@
-extends: mnist-c8-reg
+extends: [mnist-c8-reg, bases/r2conv-row]
 description: MNIST direction, C8, R2Conv
-model.conv: r2conv
 paper.figure: 4.8

@@ -1,4 +1,3 @@
-extends: mnist-d8-cls
+extends: [mnist-d8-cls, bases/conv-row]
 description: MNIST classes, D8, plain convolution
-model.conv: vanilla
 paper.figure: 98.0

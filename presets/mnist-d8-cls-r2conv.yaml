@@ -1,4 +1,3 @@
-extends: mnist-d8-cls
+extends: [mnist-d8-cls, bases/r2conv-row]
 description: MNIST classes, D8, R2Conv
-model.conv: r2conv
 paper.figure: 98.1

@@ -1,4 +1,3 @@
-extends: mnist-d8-reg
+extends: [mnist-d8-reg, bases/conv-row]
 description: MNIST direction, D8, plain convolution
-model.conv: vanilla
 paper.figure: 10.6

@@ -1,4 +1,3 @@
-extends: mnist-d8-reg
+extends: [mnist-d8-reg, bases/r2conv-row]
 description: MNIST direction, D8, R2Conv
-model.conv: r2conv
 paper.figure: 8.9

@@ -1,5 +1,4 @@
-# The paper's backbone for MNIST and its relatives, trained as its authors' script does.
-extends: bases/authors-script
+# The paper's backbone for MNIST and its relatives. All three rows of its table train in the same way.
 data:
   val_fraction: 0.05
   turn_test: true
@@ -13,3 +12,14 @@ model:
   global_pool: max
   group_pool: max
   hidden: 64
+  start: he
+# The paper states none of the settings below, nor the start. We chose them on validation images.
+train:
+  epochs: 14
+  batch_size: 128
+  optimizer: group-muon
+  lr: 2.5e-3
+  weight_decay: 0.2
+  schedule: linear
+  clip_norm: 0.1  # Low enough to act on nearly every step, so that a batch with a gross error counts no more.
+  precision: mixed

@@ -45,18 +45,18 @@ def test_a_preset_is_what_its_name_says(name):
     assert config.paper.figure > 0
     if row != ["fast"]:
         assert config.model.basis == "paper"
-    if row != ["fast"] and task == "cls":
+    if row != ["fast"] and data == "cifar10":
         assert config.model.start == "authors"
         assert config.train.precision == "float32"
-        assert config.train.epochs == (260 if data == "cifar10" else 60)
+        assert config.train.epochs == 260
 
 
-@pytest.mark.parametrize("cell", [cell for cell in CELLS if cell.endswith("reg")])
-def test_the_three_rows_of_a_direction_cell_share_one_recipe(cell):
+@pytest.mark.parametrize("cell", [cell for cell in CELLS if "mnist" in cell])
+def test_the_three_rows_of_a_cell_share_one_recipe(cell):
     filtra_row = resolve(cell)
     assert filtra_row.model.start == "he"
-    assert filtra_row.train.direction_loss == "mse"
-    assert filtra_row.train == resolve("kmnist-d8-reg").train
+    assert filtra_row.task == "classify" or filtra_row.train.direction_loss == "mse"
+    assert replace(filtra_row.train, direction_loss="mse") == resolve("kmnist-d8-reg").train
     for row in ("r2conv", "conv"):
         other_row = resolve(f"{cell}-{row}")
         assert replace(other_row.model, conv="filtra") == filtra_row.model

@@ -66,7 +66,7 @@ def test_validations_are_a_change_only_where_they_choose_the_weights(filtra, pre
 
 def test_json_has_the_settings_that_vary_and_the_weights(filtra):
     rows = filtra("report", "runs/a", "runs/b", "runs/d", "--json").json
-    assert [row["settings"] for row in rows] == [{"train.lr": 5e-5}, {"train.lr": 0.1}]
+    assert [row["settings"] for row in rows] == [{"train.lr": 2.5e-3}, {"train.lr": 0.1}]
     assert [row["weights"] for row in rows] == [7, 7]
 
 
@@ -142,9 +142,9 @@ def test_the_papers_presets_are_laid_out_as_its_table(filtra):
 def test_markdown_has_a_column_for_each_varied_setting(filtra):
     markdown = filtra("report", "runs", "--format", "markdown", "--details").out
     assert "| method | train.epochs | train.lr | fmnist-c8 |" in markdown
-    assert "| FILTRA | 60 | 5e-05 | 91.00 ± 1.41 (n=2) (paper 90.5) |" in markdown
-    assert "| FILTRA (shortened) | 1 | 5e-05 | 70.00 (paper 90.5) |" in markdown
-    assert "| FILTRA (overridden) | 60 | 0.1 | 88.00 (paper 90.5) |" in markdown
+    assert "| FILTRA | 14 | 0.0025 | 91.00 ± 1.41 (n=2) (paper 90.5) |" in markdown
+    assert "| FILTRA (shortened) | 1 | 0.0025 | 70.00 (paper 90.5) |" in markdown
+    assert "| FILTRA (overridden) | 14 | 0.1 | 88.00 (paper 90.5) |" in markdown
     assert "a\\|b" in markdown
     assert "filtra train --preset fmnist-c8-cls --set train.epochs=1 --seed 0" in markdown
 
@@ -153,7 +153,7 @@ def test_the_terminal_and_csv(filtra):
     assert "Changed from the preset: train.epochs=1." in filtra("report", "runs/c").out
     rows = list(csv.DictReader(io.StringIO(filtra("report", "runs", "--format", "csv").out)))
     assert [row["method"] for row in rows] == ["FILTRA", "FILTRA", "FILTRA", "Conv", "R2Conv"]
-    assert [row["train.epochs"] for row in rows[:4]] == ["1", "60", "60", "60"]
+    assert [row["train.epochs"] for row in rows[:4]] == ["1", "14", "14", "14"]
 
 
 @pytest.mark.parametrize(

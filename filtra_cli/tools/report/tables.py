@@ -44,16 +44,17 @@ def score_heading(cell: Cell) -> str:
 
 
 def setting_columns(cells: Sequence[Cell]) -> list[str]:
-    """The settings that get a column: those that tell two cells of one preset apart, or are overridden and vary.
+    """The settings with a column: those that tell apart cells of a preset or a method, or are overridden and vary.
 
     What merely differs between two presets is left out, as their names say it.
     """
-    by_preset: dict[tuple[str, str], list[Cell]] = {}
+    alike: dict[tuple[str | None, str], list[Cell]] = {}
     for cell in cells:
-        by_preset.setdefault((cell.recipe, cell.column), []).append(cell)
+        for name in (cell.config.preset, cell.method):
+            alike.setdefault((name, cell.column), []).append(cell)
     wanted = {key for cell in cells for key in cell.overrides}
-    for same_preset in by_preset.values():
-        wanted.update(varying_keys([cell.settings for cell in same_preset]))
+    for namesakes in alike.values():
+        wanted.update(varying_keys([cell.settings for cell in namesakes]))
     wanted -= _ALWAYS_SHOWN
     return [key for key in varying_keys([cell.settings for cell in cells]) if key in wanted]
 
