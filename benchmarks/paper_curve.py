@@ -24,7 +24,7 @@ def draw() -> None:
     axes.plot(kept, test, "D", color="C3", label=f"test, {result['samples']:,} images: {test:.2f}°")
     axes.axhline(paper, color="C7", linestyle="--", label=f"the paper's test figure: {paper}°")
     axes.set(xscale="log", yscale="log", xlabel="epoch", ylabel="mean angle error")
-    for axis, ticks, unit in (axes.xaxis, [1, 2, 3, 5, 7, 9], ""), (axes.yaxis, [3, 4, 5, 7, 10], "°"):
+    for axis, ticks, unit in (axes.xaxis, [1, 2, 3, 5, 7, 10, 14], ""), (axes.yaxis, [3, 4, 5, 7, 10], "°"):
         axis.set_ticks(ticks, [f"{tick}{unit}" for tick in ticks])
         axis.set_minor_locator(NullLocator())
     axes.set_title(CELL)
