@@ -252,20 +252,28 @@ class _ResampledOutputs(TiledOutputs):
         self._at_trained_size.discard_above(int(row * ratio) - filter_radius)
 
 
+def _outputs_at_scale(
+    network: Model,
+    scene: "Scene",
+    scale: float,
+    no_data_mask: Callable[[slice, slice], np.ndarray | None] | None = None,
+    on_disk: bool = False,
+    exact: bool = True,
+) -> TiledOutputs:
+    """The outputs at the scene's own size. Things in it look `scale` times as large as in training."""
+    if scale == 1:
+        return TiledOutputs(network, scene, no_data_mask, on_disk, exact)
+    return _ResampledOutputs(network, scene, scale, no_data_mask, on_disk, exact)
+
+
 def outputs_on(network: Model, scaled: Scaled, on_disk: bool, exact: bool) -> TiledOutputs:
-    """The outputs at a new image's own size, whatever its `scale`."""
-    if scaled.scale == 1:
-        return TiledOutputs(network, scaled, scaled.no_data_mask, on_disk, exact)
-    return _ResampledOutputs(network, scaled, scaled.scale, scaled.no_data_mask, on_disk, exact)
+    """The outputs on a new image, which are NaN where its pixels are missing."""
+    return _outputs_at_scale(network, scaled, scaled.scale, scaled.no_data_mask, on_disk, exact)
 
 
 def run_tiles(network: Model, scene: "Scene", scale: float = 1.0) -> Iterator[tuple[slice, slice, np.ndarray]]:
-    """The rows and columns of each tile's core, with its outputs. Things look `scale` times as large as in training."""
-    if scale == 1:
-        for tile in tiles_of(network, scene.shape):
-            yield *tile.core.slices, run_tile(network, scene, tile)
-        return
-    outputs = _ResampledOutputs(network, scene, scale, exact=False)
+    """The rows and columns of each tile's core, with its outputs shaped (1, channel, y, x)."""
+    outputs = _outputs_at_scale(network, scene, scale, exact=False)
     for tile in outputs.tiles:
         outputs.discard_above(tile.core.top)
         yield *tile.core.slices, outputs.compute(tile)[None]
@@ -273,5 +281,4 @@ def run_tiles(network: Model, scene: "Scene", scale: float = 1.0) -> Iterator[tu
 
 def fields_of(network: Model, scene: "Scene", scale: float = 1.0) -> np.ndarray:
     """The exact outputs on a whole scene, shaped (channel, y, x)."""
-    outputs = TiledOutputs(network, scene) if scale == 1 else _ResampledOutputs(network, scene, scale)
-    return outputs.read(Box(0, 0, *scene.shape))
+    return _outputs_at_scale(network, scene, scale).read(Box(0, 0, *scene.shape))
