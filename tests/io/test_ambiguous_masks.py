@@ -50,7 +50,7 @@ def test_an_outline_of_255_is_ignored():
     assert np.array_equal(load()[1], expected(outlined))
 
 
-def test_values_that_may_be_organs_or_objects_stop():
+def test_values_that_may_be_organs_or_objects_stop(filtra):
     def organs(number):
         mask = np.zeros((24, 32), np.uint8)
         for value in range(1, 9):
@@ -60,6 +60,7 @@ def test_values_that_may_be_organs_or_objects_stop():
     write(lambda path, n: png(path, organs(n)))
     with pytest.raises(InputError, match=r"data\.masks=classes"):
         load()
+    assert "data.masks=classes" in filtra("inspect", "data", "--task", "segment", "--json").json["refusal"]
     assert np.array_equal(load(masks="classes")[1], expected(organs))
 
 

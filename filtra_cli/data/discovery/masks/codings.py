@@ -58,35 +58,26 @@ def _fit_objects(values: ValueSet) -> bool:
 
 def _also_fit_classes(values: ValueSet) -> bool:
     """Whether values that may be objects may as well be classes of one piece each, as organs are."""
-    if values.objects or values.config.literal:
-        return False
     return not (_are_counted_up(values) or _are_too_many_for_classes(values) or _are_alike_in_area(values))
 
 
 def _may_be_few_objects(values: ValueSet) -> bool:
     """Whether values that are too few to be surely objects look like them all the same, as six wells of a plate do."""
-    if values.objects or values.config.literal or max(values.tally.value_counts) < _MIN_COUNTED_OBJECTS:
-        return False
-    return values.tally.numbered and _are_one_piece_each(values) and _are_alike_in_area(values)
+    are_enough = max(values.tally.value_counts) >= _MIN_COUNTED_OBJECTS
+    return are_enough and values.tally.numbered and _are_one_piece_each(values) and _are_alike_in_area(values)
 
 
-def _classes_or_objects(values: ValueSet) -> str:
-    return (
-        f"The values of {values.mask_with(max(values.drawn))} are one piece each, and may be classes or number "
-        "objects. Say which, with --set data.masks=classes or --set data.masks=instances."
-    )
-
-
-def _are_objects(values: ValueSet) -> bool:
+def _are_objects(values: ValueSet) -> bool | None:
+    """`None` if the values may be objects or classes, and the user has not said which."""
     if values.config.masks != "auto":
         return values.config.masks == "instances"
     if values.tally.by_object:
         return True
-    if not _fit_objects(values):
-        return False
-    if _also_fit_classes(values):
-        raise InputError(_classes_or_objects(values))
-    return True
+    fit_objects = _fit_objects(values)
+    if values.objects or values.config.literal:
+        return fit_objects
+    is_ambiguous = _also_fit_classes(values) if fit_objects else _may_be_few_objects(values)
+    return None if is_ambiguous else fit_objects
 
 
 def _as_objects(values: ValueSet) -> MaskCoding:
@@ -148,9 +139,13 @@ def read_values(values: ValueSet) -> Reading:
     if blurred is not None:
         return Reading(blurred)
     instances = _are_objects(values)
+    if instances is None:
+        refusal = (
+            f"The values of {values.mask_with(max(values.drawn))} are one piece each, and may be classes or number "
+            "objects. Say which, with --set data.masks=classes or --set data.masks=instances."
+        )
+        return Reading(_as_classes(values), refusal=refusal)
     coding = _as_objects(values) if instances else _as_classes(values)
     if values.objects and is_inferred and not values.config.literal:
         _require_not_nested(values)
-    if is_inferred and not instances and _may_be_few_objects(values):
-        return Reading(coding, refusal=_classes_or_objects(values))
     return Reading(coding, instances)
