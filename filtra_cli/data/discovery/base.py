@@ -50,6 +50,7 @@ class Source(ABC):
         areas: The keys that stand for a part of an image.
         groups: The group, such as a patient, of each key that has one.
         names_groups: Whether the user names those, so that a name means the same group in other data.
+        label_heading: What a table calls the column, or columns, that the labels come from.
         skipped: The reason for each file that is left out.
         warnings: All warnings about the data, from discovery to loading. Nothing here prints them; the command does.
         fixed_spec: The spec of a public data set. That of other data follows from its images.
@@ -63,6 +64,7 @@ class Source(ABC):
     samples = False
     merges_grey = False
     names_groups = False
+    label_heading = "label"
     remake: bool | None = None
     matcher: Matcher | None = None
 

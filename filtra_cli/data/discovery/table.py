@@ -110,6 +110,7 @@ class TableSource(FileSource):
         else:
             columns, rows_by_image = self._read_table(images)
         labels = reader.in_table(columns)
+        self.label_heading = ", ".join(columns.header[column] for column in columns.targets)
         self.warnings += [columns.describe(), *columns.warnings]
 
         samples = []

@@ -34,7 +34,6 @@ _CLASS_WORDS = {"label", "labels", "class", "category", "id", "code"}  # in a he
 @final
 class Classes(Labels, ClassNames):
     public = True
-    _heading = "label"  # of the table's column of labels
 
     def in_folder(self, root: Path) -> Source:
         return FolderSource(root, self.config, needs_classes=True)
@@ -42,7 +41,6 @@ class Classes(Labels, ClassNames):
     def in_table(self, columns: Columns) -> dict[int, Any]:
         column = columns.target()
         cells = columns.cells(column)
-        self._heading = columns.header[column]
         if self.config.literal:
             return dict(cells)
         spellings = usual_spellings(cells.values(), columns.warnings)
@@ -60,7 +58,7 @@ class Classes(Labels, ClassNames):
         if self.config.literal or self.config.numeric_classes or isinstance(source, FolderSource):
             return
         counts = Counter(source.everything().values())
-        if _look_like_amounts(counts, self._heading):
+        if _look_like_amounts(counts, source.label_heading):
             raise Untrainable(
                 f"The labels are {len(counts):,} different numbers, such as {first_few(list(counts))}, and look like "
                 "amounts. If they are, pass --task regress, or for angles --task direction. If each is a class, add "
