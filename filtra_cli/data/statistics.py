@@ -15,7 +15,7 @@ from filtra_cli.data.pixels import fitting, seen
 from filtra_cli.data.pixels.extents import Extent, choose_scaling, extent_of
 from filtra_cli.data.pixels.hashing import content_hash
 from filtra_cli.data.pixels.signed import with_input_fields
-from filtra_cli.data.splitting.history import area_hashes
+from filtra_cli.data.splitting.fingerprints import area_hashes
 from filtra_cli.data.splitting.relations import RelationFinder
 from filtra_cli.errors import InputError
 from filtra_cli.io.disk_cache import DiskCache, DiskImages

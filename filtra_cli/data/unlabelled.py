@@ -13,11 +13,12 @@ import numpy as np
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.data.cache.loaded import Dataset, FittedSplit, Split, UnlabelledSet
-from filtra_cli.data.discovery.base import Source, progress
+from filtra_cli.data.discovery.base import Source
 from filtra_cli.data.discovery.inputs import Inputs
 from filtra_cli.data.pixels import fitting
 from filtra_cli.data.pixels.extents import Extent, extent_of
 from filtra_cli.data.pixels.hashing import content_hash
+from filtra_cli.data.splitting.fingerprints import read_into
 from filtra_cli.data.splitting.relations import RelationFinder, relatives
 from filtra_cli.data.tables import to_label
 from filtra_cli.errors import InputError
@@ -99,9 +100,9 @@ class _Reader(Inputs):
 
     def leave_out_relatives(self, source: Source, held_out: list[str]) -> None:
         """Drop the images that are related to these validation and test images, as a near copy of one is."""
-        keys = [f"/{key}" for key in held_out]  # no hash starts with a slash
-        for position, image in progress(source.read_images(held_out), len(held_out)):
-            self.finder.add(keys[position], image)
+        prefix = "/"  # no hash starts with a slash
+        read_into(self.finder, source, held_out, prefix)
+        keys = [prefix + key for key in held_out]
         all_keys = [*keys, *map(str, self.row_by_hash)]
         for key in relatives(keys, self.finder.among(all_keys, len(all_keys)).links()).difference(keys):
             del self.row_by_hash[int(key)]

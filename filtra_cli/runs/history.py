@@ -9,7 +9,8 @@ from filtra_cli.config.schema import Config, DataConfig
 from filtra_cli.data.datasets.assigning import divide_as_stored
 from filtra_cli.data.datasets.opening import open_source
 from filtra_cli.data.labels import LabelReader
-from filtra_cli.data.splitting.history import History, hashes_of
+from filtra_cli.data.splitting.fingerprints import hashes_of
+from filtra_cli.data.splitting.history import History
 from filtra_cli.errors import InputError
 from filtra_cli.messages import warn
 from filtra_cli.runs.checkpoints import Checkpoint, read_checkpoint

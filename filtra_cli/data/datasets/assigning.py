@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from filtra_cli.config.datasets import DataSpec
-from filtra_cli.data.datasets.earlier import splits_of_relatives
+from filtra_cli.data.datasets.earlier import NewImages, splits_of_relatives
 from filtra_cli.data.discovery.base import Part, Source, Untrainable, spread
 from filtra_cli.data.labels import LabelReader
 from filtra_cli.data.split_names import SPLITS
@@ -206,7 +206,7 @@ def assign_splits(
     seen = past.recognise(source, list(hashes), hashes)
     if seen:
         source.warn(f"{len(seen):,} image(s) are known from the run in --init, and keep their split.")
-    related = splits_of_relatives(source, list(hashes), seen, past, earlier_data)
+    related = splits_of_relatives(NewImages(source, hashes, statistics.relation_finder), seen, past, earlier_data)
     warn_of_relatives(source, list(related))
     seen |= related
 

@@ -3,71 +3,66 @@
 A checkpoint holds only a hash of each image, which finds exact copies. For the rest, the run's own data is read again.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 from filtra_cli.data.datasets.opening import open_source
-from filtra_cli.data.discovery.base import Area, Source, progress
+from filtra_cli.data.discovery.base import Source
 from filtra_cli.data.labels import LabelReader
-from filtra_cli.data.pixels.extents import extent_of
-from filtra_cli.data.pixels.hashing import content_hash
 from filtra_cli.data.split_names import SPLITS
-from filtra_cli.data.splitting.history import History, area_hashes
+from filtra_cli.data.splitting.fingerprints import read_into
+from filtra_cli.data.splitting.history import History
 from filtra_cli.data.splitting.relations import RelationFinder, relatives, sets_by_value
 from filtra_cli.errors import InputError
 
 
-class _Comparison:
-    """The images of several sources, in one search. Each source's keys get a prefix, which keeps them apart.
+class NewImages(NamedTuple):
+    """Images that have been read once. `hashes` has each by its key, and `finder` has its descriptors."""
 
-    Attributes:
-        hashes: The content hash of each image in the search, by its prefixed key.
-        groups: The group of each for which a table or a manifest names one.
-    """
+    source: Source
+    hashes: dict[str, int]
+    finder: RelationFinder
 
-    def __init__(self, source: Source) -> None:
-        self.finder = RelationFinder(source.config)
-        self.hashes: dict[str, int] = {}
-        self.groups: dict[str, str] = {}
+    @staticmethod
+    def read(source: Source, keys: Sequence[str]) -> "NewImages":
+        finder = RelationFinder(source.config)
+        return NewImages(source, read_into(finder, source, keys), finder)
 
-    def add(self, source: Source, keys: Sequence[str], prefix: str) -> dict[str, int]:
-        """Read these images, and return their hashes by their own keys. A copy of one that is there is passed over."""
-        known_hashes = set(self.hashes.values())
-        self.finder.areas |= {prefix + key: Area(prefix + image, box) for key, (image, box) in source.areas.items()}
-        hashes = area_hashes(source, keys)
-        read_keys = source.statistics_keys(keys)
-        for position, image in progress(source.read_images(read_keys), len(read_keys)):
-            key = read_keys[position]
-            if key not in hashes:
-                hashes[key] = content_hash(image, extent_of(image))
-            if hashes[key] not in known_hashes:
-                self.finder.add(prefix + key, image)
-        self.hashes |= {prefix + key: value for key, value in hashes.items() if value not in known_hashes}
-        if source.names_groups:
-            self.groups |= {prefix + key: source.groups[key] for key in keys if key in source.groups}
-        return hashes
+
+def _named_groups(source: Source, keys: Iterable[str], prefix: str = "") -> dict[str, str]:
+    """The groups that a table or a manifest names. Only such a name means the same group in other data."""
+    if not source.names_groups:
+        return {}
+    return {prefix + key: source.groups[key] for key in keys if key in source.groups}
 
 
 def splits_of_relatives(
-    source: Source, keys: Sequence[str], seen: dict[str, str], history: History, earlier_data: Sequence[LabelReader]
+    new: NewImages, seen: dict[str, str], history: History, earlier_data: Sequence[LabelReader]
 ) -> dict[str, str]:
     """For each image that is new to the network, but is related to ones that it has seen, the earliest of their splits.
 
     Args:
-        seen: The split of each of `keys` that the history knows.
+        new: The earlier images are added to its finder.
+        seen: The split of each of those that the history knows.
         earlier_data: The data of the runs that made the network.
     """
-    if not earlier_data or all(key in seen for key in keys):
+    source = new.source
+    new_keys = new.hashes.keys() - seen.keys()
+    if not earlier_data or not new_keys:
         return {}
-    comparison = _Comparison(source)
-    comparison.add(source, keys, prefix="")
+    searched = dict(new.hashes)  # an earlier image joins the search unless a copy of it is there
+    named_groups = _named_groups(source, new.hashes)
     known_splits = dict(seen)
     for number, reader in enumerate(earlier_data):
         prefix = f"/{number}/"  # no key starts with a slash
         try:
             earlier = open_source(reader)
-            hashes = comparison.add(earlier, list(earlier.everything()), prefix)
+            hashes = read_into(new.finder, earlier, list(earlier.everything()), prefix)
         except InputError:  # it has moved, or has gone
             continue
+        searched_hashes = set(searched.values())
+        searched |= {prefix + key: value for key, value in hashes.items() if value not in searched_hashes}
+        named_groups |= _named_groups(earlier, hashes, prefix)
         splits = history.recognise(earlier, list(hashes), hashes)
         known_splits |= {prefix + key: split for key, split in splits.items()}
     if "train" not in known_splits.values():
@@ -77,10 +72,9 @@ def splits_of_relatives(
         )
         return {}
 
-    links = comparison.finder.among(list(comparison.hashes), len(comparison.hashes)).links()
+    links = new.finder.among(list(searched), len(searched)).links()
     if not source.config.has_groups_off:
-        links = [*links, *sets_by_value(comparison.groups), *sets_by_value(source.groups)]
-    new_keys = set(keys) - seen.keys()
+        links = [*links, *sets_by_value(named_groups), *sets_by_value(source.groups)]
     found: dict[str, str] = {}
     for split in reversed(SPLITS):  # so that an earlier split replaces a later one
         related = relatives((key for key in known_splits if known_splits[key] == split), links)

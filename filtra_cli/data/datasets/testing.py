@@ -8,7 +8,7 @@ from typing import NamedTuple
 from filtra_cli.config.datasets import DataSpec
 from filtra_cli.data.cache.loaded import FittedSplit, SceneSplit, Split
 from filtra_cli.data.datasets.assigning import divide_as_stored, warn_of_left_out, warn_of_relatives
-from filtra_cli.data.datasets.earlier import splits_of_relatives
+from filtra_cli.data.datasets.earlier import NewImages, splits_of_relatives
 from filtra_cli.data.datasets.opening import open_source
 from filtra_cli.data.datasets.subsets import limited, load_split, select
 from filtra_cli.data.discovery.base import Source
@@ -58,6 +58,19 @@ def _require_no_namesakes(source: Source, new_keys: list[str], assignment: Assig
             )
 
 
+def _seen_or_related(
+    new: NewImages, reader: LabelReader, assignment: Assignment | None, history: History, other: OtherData
+) -> dict[str, str]:
+    """The split of each image of other data that the network has seen, or that is related to one that it has."""
+    seen = history.recognise(new.source, list(new.hashes), new.hashes)
+    has_old_labels = reader.labels_file() and reader.labels_file() == history.reading.labels
+    if has_old_labels and not other.names_labels and assignment:
+        _require_no_namesakes(new.source, sorted(new.hashes.keys() - seen.keys()), assignment)
+    related = splits_of_relatives(new, seen, history, other.earlier_data)
+    warn_of_relatives(new.source, [key for key, split in related.items() if split in USES])
+    return seen | related
+
+
 def load_test(
     reader: LabelReader,
     spec: DataSpec,
@@ -82,14 +95,10 @@ def load_test(
 
     left_out: dict[str, list[str]] = {}
     if history is not None and source.fixed_spec is None:
-        seen = history.recognise(source, keys)
-        if other is not None:
-            has_old_labels = reader.labels_file() and reader.labels_file() == history.reading.labels
-            if has_old_labels and not other.names_labels and assignment:
-                _require_no_namesakes(source, [key for key in keys if key not in seen], assignment)
-            related = splits_of_relatives(source, keys, seen, history, other.earlier_data)
-            warn_of_relatives(source, [key for key, split in related.items() if split in USES])
-            seen |= related
+        if other is None:
+            seen = history.recognise(source, keys)
+        else:
+            seen = _seen_or_related(NewImages.read(source, keys), reader, assignment, history, other)
         keys, left_out = unseen(keys, seen)
         part = select(keys, labels, config)
     if assignment and _holds_whole_run(assignment, left_out):

@@ -1,7 +1,6 @@
 """Which images a network has seen, known by their content, so that none that it learned from is ever tested."""
 
 import contextlib
-import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,35 +12,14 @@ import torch
 from filtra_cli.config.annotations import Trait
 from filtra_cli.config.schema import DataConfig
 from filtra_cli.config.settings import keys_with
-from filtra_cli.data.discovery.base import Source, progress
-from filtra_cli.data.pixels.extents import extent_of
-from filtra_cli.data.pixels.hashing import content_hash
+from filtra_cli.data.discovery.base import Source
 from filtra_cli.data.split_names import SPLITS
+from filtra_cli.data.splitting.fingerprints import hashes_of
 from filtra_cli.data.splitting.splits import Assignment
 from filtra_cli.errors import InputError
 
 USES = {"train": "used for training", "val": "used for validation"}
 _READING_SETTINGS = [key.removeprefix("data.") for key in keys_with(Trait.SELECTS_PIXELS)]  # they change the hash
-_BOX_HASH_SHIFT = 24  # keeps a box's CRC-32 apart from the low bits, which hold the image's orientation
-
-
-def area_hashes(source: Source, keys: Sequence[str]) -> dict[str, int]:
-    """The hash of each key that is an area. It comes from its image's hash and its box, so no area is read."""
-    hashes = {}
-    for key in keys:
-        if key in source.areas:
-            image, box = source.areas[key]
-            box_hash = zlib.crc32(repr(list(box)).encode())
-            hashes[key] = source.scene_hashes(image).oriented ^ (box_hash << _BOX_HASH_SHIFT)
-    return hashes
-
-
-def hashes_of(source: Source, keys: Sequence[str]) -> dict[str, int]:
-    """Read and hash these images and areas."""
-    image_keys = [key for key in keys if key not in source.areas]
-    images = progress(source.read_images(image_keys), len(image_keys))
-    hashes = {image_keys[position]: content_hash(image, extent_of(image)) for position, image in images}
-    return hashes | area_hashes(source, keys)
 
 
 def _record(splits: dict[Any, str], key: object, split: str) -> None:

@@ -19,7 +19,7 @@ from filtra_cli.data.discovery.pairs import NoMasks, PairSource
 from filtra_cli.data.discovery.scenes import SceneSource
 from filtra_cli.data.discovery.shape_files import has_shapes
 from filtra_cli.data.split_names import are_polygons
-from filtra_cli.data.splitting.history import area_hashes
+from filtra_cli.data.splitting.fingerprints import area_hashes
 from filtra_cli.data.splitting.splits import Assignment, by_rarest
 from filtra_cli.data.statistics import DataStatistics
 from filtra_cli.errors import InputError
