@@ -2,6 +2,8 @@
 # To train a cell this way, write a config with `extends: [kmnist-d8-reg, bases/authors-script]`.
 model:
   start: authors
+augment:
+  sharp: 0
 train:
   epochs: 60
   batch_size: 128

@@ -61,6 +61,15 @@ def test_the_three_rows_of_a_cell_share_one_recipe(cell):
         other_row = resolve(f"{cell}-{row}")
         assert replace(other_row.model, conv="filtra") == filtra_row.model
         assert replace(other_row.train, lr=filtra_row.train.lr) == filtra_row.train
+        assert other_row.augment == filtra_row.augment
+
+
+@pytest.mark.parametrize("name", [name for name in PAPER if "-reg" in name])
+def test_a_direction_preset_trains_on_both_kinds_of_rotation(name):
+    """With bilinear ones alone, the network reads the angle from the blur, and fails on sharp images."""
+    transforms = task_for(name).training_transforms(400, 0)
+    assert transforms.mode == "bilinear"
+    assert 0.1 < transforms.sharp.mean() < 0.3
 
 
 def distinct_networks():
@@ -99,6 +108,7 @@ def test_the_authors_script_is_a_base_that_a_config_can_name():
     assert network.config.preset == "kmnist-d8-reg"
     assert (train.optimizer, train.lr, train.weight_decay, train.epochs) == ("adam", 5e-5, 1e-5, 60)
     assert (train.schedule, train.clip_norm, train.precision) == ("constant", None, "float32")
+    assert network.config.augment.sharp == 0
     images = torch.rand(2, 1, 28, 28)
     weight = network.backbone.conv2.kernels[0].weight
     assert weight.abs().max().item() == pytest.approx(weight[0].numel() ** -0.5, rel=0.01)
